@@ -1,0 +1,37 @@
+project('krptt', 'c', 'cython',
+  version: '0.1.0',
+  license: 'BSD-3-Clause',
+  meson_version: '>=1.3',
+  default_options: ['buildtype=release', 'c_std=c11'],
+)
+
+py = import('python').find_installation(pure: false)
+numpy_include = run_command(py, '-c', 'import numpy; print(numpy.get_include())',
+                            check: true).stdout().strip()
+checked = get_option('boundscheck')
+
+cython_args = [
+  '--include-dir', meson.project_source_root() / 'src',
+  '-X', 'language_level=3,cdivision=True,wraparound=False',
+  '-X', 'boundscheck=@0@,initializedcheck=@0@'.format(checked ? 'True' : 'False'),
+]
+c_args = [
+  '-I' + numpy_include,
+  '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION',
+  '-DKRPTT_CHECKED=@0@'.format(checked.to_int()),
+]
+libm = meson.get_compiler('c').find_library('m', required: false)
+
+foreach name : ['blas', 'factor', 'mttkrp', 'orthogonal', 'products', 'scale', 'truncate']
+  py.extension_module(name, 'src/krptt/_kernels' / name + '.pyx',
+    cython_args: cython_args,
+    c_args: c_args,
+    dependencies: libm,
+    subdir: 'krptt/_kernels',
+    install: true,
+  )
+endforeach
+
+install_subdir('src/krptt', install_dir: py.get_install_dir(), install_tag: 'python-runtime',
+  exclude_directories: ['__pycache__'],
+)

@@ -1,0 +1,33 @@
+"""Fast tensor-train rounding with a tolerance you can trust."""
+
+from ._config import show_config
+from ._expression import Expression, linear_combination
+from ._kronecker import KroneckerOperator
+from ._norms import estimate_norm, log_norm, norm, vdot
+from ._operator import TTOperator
+from ._rounding.api import RoundInfo, round
+from ._rounding.methods import KRP, SVD, OrthRand, PublishedKRP, RandOrth
+from ._train import TensorTrain
+from ._version import __version__ as __version__
+from ._warnings import AccuracyWarning
+
+__all__ = [
+    "KRP",
+    "SVD",
+    "AccuracyWarning",
+    "Expression",
+    "KroneckerOperator",
+    "OrthRand",
+    "PublishedKRP",
+    "RandOrth",
+    "RoundInfo",
+    "TTOperator",
+    "TensorTrain",
+    "estimate_norm",
+    "linear_combination",
+    "log_norm",
+    "norm",
+    "round",
+    "show_config",
+    "vdot",
+]

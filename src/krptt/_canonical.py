@@ -1,0 +1,51 @@
+"""Mixed canonical form by QR sweeps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ._kernels.orthogonal import tall_qr
+from ._kernels.products import matmul
+from ._kernels.scale import largest, multiply_by_power, normalize
+from ._kernels.team import Team
+from ._scaling import fits_one_core
+from ._source.balance import balanced
+from ._types import Array
+
+
+def times_left(matrix: Array, core: Array) -> Array:
+    rank, size, right = core.shape
+    return matmul(matrix, core.reshape(rank, size * right)).reshape(len(matrix), size, right)
+
+
+def times_right(core: Array, matrix: Array) -> Array:
+    left, size, rank = core.shape
+    return matmul(core.reshape(left * size, rank), matrix).reshape(left, size, matrix.shape[1])
+
+
+def orthogonalize(cores: Sequence[Array], center: int, team: Team) -> list[Array]:
+    """New cores that are orthonormal towards `center` from both ends."""
+    cores, exponent = balanced(cores, "the train", team)
+    before, after = [], []
+    left = right = np.ones((1, 1), cores[0].dtype)
+    for k in range(center):
+        core = times_left(left, cores[k])
+        rank, size, columns = core.shape
+        basis, left = tall_qr(core.reshape(rank * size, columns), team)
+        before.append(basis.reshape(rank, size, len(left)))
+        exponent += normalize(left)
+    for k in range(len(cores) - 1, center, -1):
+        core = times_right(cores[k], right)
+        rows, size, rank = core.shape
+        basis, right = tall_qr(core.reshape(rows, size * rank).T, team)
+        right = right.T
+        after.append(basis.T.reshape(right.shape[1], size, rank))
+        exponent += normalize(right)
+    middle = times_right(times_left(left, cores[center]), right)
+    if team.maximum(largest(middle)) and not fits_one_core(exponent, middle.dtype):
+        raise OverflowError(
+            f"the norm, about 2**{exponent}, does not fit in one core of {middle.dtype}; "
+            "scale the train first"
+        )
+    multiply_by_power(middle, exponent)
+    return [*before, middle, *reversed(after)]

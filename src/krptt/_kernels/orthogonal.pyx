@@ -1,0 +1,98 @@
+"""Tall QR and blocked Gram-Schmidt. The rows of every matrix may be spread over a team."""
+
+cimport numpy as cnp
+from libc.math cimport sqrt
+
+from krptt._kernels.blas cimport epsilon, kind_of
+from krptt._kernels.products cimport combine, gram, inner, matmul
+from krptt._kernels.scale cimport sum_squares
+
+import numpy as np
+
+from krptt._kernels.factor import cholesky
+
+cnp.import_array()
+
+# Multiplying by R⁻¹ is several times faster than solving with R, and as stable while the
+# growth factor stays this small.
+MAX_GROWTH = 32.0
+# The second Cholesky pass restores orthogonality while eps·condition² is below this.
+cdef double REPAIRABLE = 1e-2
+# condition² is at least the number of columns; within this factor of it, one pass is enough.
+cdef double WELL_CONDITIONED = 4.0
+# A pass of Gram-Schmidt that removes less than this squared norm leaves an orthogonal rest.
+cdef double SETTLED = 0.25
+
+
+def tall_qr(cnp.ndarray a not None, team):
+    """Thin a = Q R, with Q orthonormal to working precision for any `a`, of any rank.
+
+    CholeskyQR2 (6mn² flops at gemm's rate) where its checks pass, Householder QR otherwise.
+    """
+    cdef double eps = epsilon(kind_of(a))
+    q, r = a, None
+    if team.size > 1 or a.shape[0] >= a.shape[1]:
+        for _ in range(2):
+            found = team.once(cholesky, team.total(gram(q)))
+            if found is None:
+                break
+            step, inverse, condition, growth = found
+            if eps * condition * condition > REPAIRABLE or growth > MAX_GROWTH:
+                break
+            q, r = combine(q, inverse), step if r is None else matmul(step, r)
+            if condition * condition <= WELL_CONDITIONED * a.shape[1]:
+                return q, r
+    return team.householder_qr(a)
+
+
+def r_factor(cnp.ndarray a not None, double distortion, team):
+    """R with ‖R v‖² = ‖a v‖² (1 ± distortion) for every v, up to the round-off in `a`."""
+    if team.size > 1 or a.shape[0] > a.shape[1]:
+        found = team.once(cholesky, team.total(gram(a)))
+        if found is not None:
+            condition = found[2]
+            if condition * condition <= max(
+                distortion / epsilon(kind_of(a)), WELL_CONDITIONED * a.shape[1]
+            ):
+                return found[0]
+    return team.householder_r(a)
+
+
+def deflate(cnp.ndarray basis not None, cnp.ndarray sketch not None, team):
+    """sketch -= basis C in place, with C = basisᴴ sketch; return C. 4mlc flops."""
+    coefficients = team.total(inner(basis, sketch))
+    matmul(basis, coefficients, sketch, -1.0, 1.0)
+    return coefficients
+
+
+def extend_basis(cnp.ndarray basis, cnp.ndarray sketch not None, team):
+    """Orthonormal columns, orthogonal to `basis`, that span the residual of `sketch`.
+
+    The first j columns cover the first j of the sketch. `sketch` is overwritten.
+    """
+    if basis is None:
+        return tall_qr(sketch, team)[0]
+    deflate(basis, sketch, team)
+    block = tall_qr(sketch, team)[0]
+    for _ in range(2):
+        removed = sum_squares(deflate(basis, block, team))
+        if removed <= epsilon(kind_of(basis)):
+            return block
+        block = tall_qr(block, team)[0]
+        if removed < SETTLED:
+            return block
+    # An exactly dependent sketch leaves nothing to orthogonalise; reflectors still complete it.
+    whole = team.householder_qr(np.concatenate([basis, block], axis=1))[0]
+    return np.ascontiguousarray(whole[:, basis.shape[1]:])
+
+
+def tail_norms(cnp.ndarray squares not None, double rest):
+    """out[j] = √(rest + Σ squares[j:]): what is left after keeping j directions."""
+    squares = np.ascontiguousarray(squares, dtype=np.float64)
+    cdef cnp.npy_intp j, count = squares.shape[0] + 1
+    cdef cnp.ndarray out = cnp.PyArray_EMPTY(1, &count, cnp.NPY_DOUBLE, False)
+    for j in range(count - 1, -1, -1):
+        if j < count - 1:
+            rest += max((<double*>squares.data)[j], 0.0)
+        (<double*>out.data)[j] = sqrt(rest)
+    return out

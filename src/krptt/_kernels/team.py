@@ -1,0 +1,58 @@
+"""The processes that share the rows of a tall matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .. import _validate as validate
+from .._types import Array, Seed
+from . import factor
+
+T = TypeVar("T")
+
+
+class Team:
+    """One process that holds everything. `krptt.mpi` overrides each method with a collective."""
+
+    size = 1
+
+    def share(self, mode: int) -> slice:
+        """The indices of a mode that this process holds."""
+        return slice(None)
+
+    def whole_shape(self, cores: Sequence[Array]) -> tuple[int, ...]:
+        """The shape of the train of which this process holds `cores`."""
+        return tuple(core.shape[1] for core in cores)
+
+    def generator(self, rng: Seed) -> np.random.Generator:
+        """A generator that gives every process the same numbers."""
+        return validate.generator(rng)
+
+    def collectively(self, function: Callable[..., T], *args: Any) -> T:
+        """Call a check of the input. If it raises on any process, it raises on all."""
+        return function(*args)
+
+    def total(self, part: T) -> T:
+        """The sum over all processes of a float or an array."""
+        return part
+
+    def maximum(self, part: T) -> T:
+        """The entrywise maximum over all processes of a float or an array."""
+        return part
+
+    def once(self, function: Callable[..., T], *args: Any) -> T:
+        """Call `function` on one process, so that all get the same bits."""
+        return function(*args)
+
+    def householder_qr(self, a: Array) -> tuple[Array, Array]:
+        """This process's rows of Q, and R."""
+        return factor.householder_qr(a)
+
+    def householder_r(self, a: Array) -> Array:
+        return factor.householder_r(a)
+
+
+SOLO = Team()

@@ -1,0 +1,9 @@
+from .._types import Array
+from .team import Team
+
+def truncate(
+    a: Array, norm: float, threshold: float, cap: int, team: Team
+) -> tuple[Array, Array, float, Array | None]: ...
+def dominant_basis(
+    a: Array, norm: float, threshold: float, cap: int, team: Team
+) -> tuple[Array, float]: ...

@@ -1,0 +1,114 @@
+"""Sums of Kronecker products."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from . import _validate as validate
+from ._operator import Operator
+from ._source.factors import Edge, ModeFactor, mode_factor
+
+
+class KroneckerOperator(Operator):
+    """A sum of Kronecker products.
+
+    Parameters
+    ----------
+    terms : sequence of sequences
+        Each term has d factors, one per mode: a 2-D array, a SciPy sparse matrix, a
+        `scipy.sparse.linalg.LinearOperator`, or None for the identity. Factors may be
+        rectangular. A mode that is None in every term has size None and fits any train.
+
+    Notes
+    -----
+    Terms share the work on their leading identities, and on trailing factors that are the same
+    objects. A d-dimensional Laplacian thus costs as much as an operator of rank 2, not d.
+
+    Examples
+    --------
+    >>> import numpy as np, krptt
+    >>> D = np.diag([1.0, 2.0])
+    >>> A = krptt.KroneckerOperator([[D, None], [None, D]])
+    >>> (A @ krptt.TensorTrain.ones((2, 2))).to_dense()
+    array([[2., 3.],
+           [3., 4.]])
+    """
+
+    __slots__ = ("_edges", "_ranks", "_terms")
+
+    def __init__(self, terms: Iterable[Iterable[Any]]) -> None:
+        self._terms = tuple(
+            _factors_of(term, f"terms[{t}]")
+            for t, term in enumerate(validate.sequence(terms, "terms", "terms"))
+        )
+        if not self._terms or not self._terms[0]:
+            raise ValueError("terms is empty: at least one term with one factor is needed")
+        ndim = len(self._terms[0])
+        known: dict[int, ModeFactor] = {}
+        for t, term in enumerate(self._terms):
+            if len(term) != ndim:
+                raise ValueError(f"terms[{t}] has {len(term)} factors, but terms[0] has {ndim}")
+            for k, factor in enumerate(term):
+                if factor is not None and id(factor) not in known:
+                    known[id(factor)] = mode_factor(factor, f"terms[{t}][{k}]")
+        table = [[known.get(id(factor)) for factor in term] for term in self._terms]
+        outputs, inputs = zip(*(_mode_shape(table, k) for k in range(ndim)), strict=True)
+        dtype = np.result_type(np.float32, *{factor.dtype for factor in known.values()})
+        super().__init__(outputs, inputs, dtype)
+        self._edges, self._ranks = _share_work(
+            [[None if f is None or f.is_identity else f for f in term] for term in table]
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return KroneckerOperator, (self._terms,)
+
+    def __repr__(self) -> str:
+        return self._describe(f"terms={len(self._terms)}")
+
+    @property
+    def terms(self) -> tuple[tuple[Any, ...], ...]:
+        """The factors as they were given."""
+        return self._terms
+
+
+def _factors_of(term: Any, name: str) -> tuple[Any, ...]:
+    if getattr(term, "ndim", None) == 2:
+        raise TypeError(f"{name} must be a sequence of factors, got a matrix: nest it in a list")
+    return tuple(validate.sequence(term, name, "factors"))
+
+
+def _mode_shape(table: list[list[ModeFactor | None]], k: int) -> tuple[int | None, int | None]:
+    shape = next((factor.shape for term in table if (factor := term[k])), None)
+    if shape is None:
+        return None, None
+    for t, term in enumerate(table):
+        factor = term[k]
+        if factor.shape != shape if factor else shape[0] != shape[1]:
+            found = f"has shape {factor.shape}" if factor else "is the identity"
+            raise ValueError(f"terms[{t}][{k}] {found}, but another term has shape {shape} there")
+    return shape
+
+
+def _share_work(table: list[list[ModeFactor | None]]) -> tuple[list[list[Edge]], list[int]]:
+    """The terms as paths through a graph with one layer of states per bond.
+
+    A path waits in a common state until its first factor. From there its state stands for the
+    factors still to come, so terms with the same remainder merge.
+    """
+    ndim = len(table[0])
+    states: list[dict[object, int]] = [{} for _ in range(ndim + 1)]
+    edges: list[list[Edge]] = [[] for _ in range(ndim)]
+    for term in table:
+        first = next((k for k, factor in enumerate(term) if factor), ndim - 1)
+        right = states[ndim].setdefault("done", 0)
+        for k in reversed(range(ndim)):
+            key = "waiting" if k <= first else (id(term[k]), right)
+            left = states[k].setdefault(key, len(states[k]))
+            edge = Edge(left, right, term[k])
+            if k == first or edge not in edges[k]:
+                edges[k].append(edge)
+            right = left
+    return edges, [len(layer) for layer in states]

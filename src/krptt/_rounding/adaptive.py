@@ -1,0 +1,190 @@
+"""Randomized rounding to a tolerance, stopped by an independent probe.
+
+This departs from the paper's adaptive algorithm, whose stopping rule reuses the sketch. The
+sweep takes a small part of the tolerance, counted with a safety factor; the SVD pass, whose
+errors are exact, takes the rest.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._kernels.orthogonal import deflate, extend_basis, tail_norms
+from .._kernels.products import matmul
+from .._kernels.scale import column_squares, sum_squares
+from .._source import probe
+from .._source.source import Source
+from .._types import Array
+from .columns import for_tolerance, whole_lanes
+from .compress import CarriedBudget, compress
+from .goal import Goal, Outcome
+from .methods import KRP, OrthRand, RandOrth
+from .sweep import RangeFinder, Step, sweep
+
+FIRST_BLOCK = 16
+# The part of the tolerance that the sweep aims for. In squares, it leaves the SVD pass 0.94.
+AIM = 0.35
+# On a noise floor the aim would take most of the input's rank, and the SVD pass needs little.
+# There the sweep may use this part too, and one bond this fraction of what is left of it.
+FLOOR_ALLOWANCE = 0.85
+FLOOR_SHARE = 0.8
+# The sweep is repeated without that allowance if it cost this much in size.
+SIZE_SLACK = 1.04
+# A sketch this close to full rank is no cheaper than the unfolding itself.
+NEARLY_FULL = 0.85
+# Parts of the true tolerance beyond which a sweep may have cost size, and has cost accuracy.
+GENEROUS = 0.45
+OVERSPENT = 0.95
+
+Watch = Callable[[int, int], None]
+
+
+def margin(rank: int) -> int:
+    """Columns kept beyond the last one needed: they lower the error at little cost."""
+    return 2 + rank // 16
+
+
+def decay_rate(tails: Array, span: int) -> float:
+    """How fast the logarithm of the residual fell over the last `span` columns."""
+    return math.log(tails[-1 - span] / tails[-1]) / span
+
+
+def is_floor(tails: Array) -> bool:
+    """Whether the residual dropped steeply and has now levelled off."""
+    width = len(tails) - 1
+    return width >= 8 and 3 * decay_rate(tails, max(2, width // 12)) < decay_rate(tails, width // 2)
+
+
+def next_width(tails: Array, target: float) -> int:
+    """Where the observed decay reaches the target. Each step re-reads the cores, so be bold."""
+    width = len(tails) - 1
+    rate = decay_rate(tails, max(1, width // 4))
+    needed = math.log(tails[-1] / target) / max(rate, 1e-9) if target else math.inf
+    most = width // 4 if is_floor(tails) else max(40, width // 2)
+    return whole_lanes(width + max(4, min(1.25 * needed + margin(width), most)))
+
+
+class AdaptiveBasis(RangeFinder):
+    def __init__(
+        self,
+        source: Source,
+        goal: Goal,
+        options: KRP | RandOrth | OrthRand,
+        rng: np.random.Generator,
+        watch: Watch | None,
+        known_norm: float | None,
+    ) -> None:
+        super().__init__(source)
+        self.columns, self.probe, width = for_tolerance(source, options, rng, FIRST_BLOCK)
+        self.watch, self.guess = watch, FIRST_BLOCK
+        self.safety = probe.safety_factors(source.shape, width)
+        # Room beyond a cap lets the SVD pass come close to the best result of that rank.
+        self.caps = [2 * cap + 8 for cap in goal.caps]
+        norm = source.norm(self.probe) if known_norm is None else known_norm
+        tolerance = goal.tolerance(source, norm)
+        self.aim = CarriedBudget(AIM * tolerance, source.ndim - 1)
+        self.allowance = FLOOR_ALLOWANCE * tolerance if known_norm is None else 0.0
+        self.chosen = 0.0  # the squared bounds that neither round-off nor a cap forced
+        self.margin = margin
+        self.bounds = [0.0] * (source.ndim - 1)
+        if isinstance(options, OrthRand) and not options.compress:
+            self.safety = [1.0] * len(self.safety)
+            self.aim = CarriedBudget((1 - 1e-3) * tolerance, source.ndim - 1)
+            self.allowance, self.caps, self.margin = 0.0, goal.caps, lambda rank: 0
+
+    def bound(self) -> float:
+        return math.hypot(*self.bounds)
+
+    def basis(self, step: Step) -> Array:
+        bond, unfolding, team = step.bond, step.unfolding, self.team
+        residual = matmul(unfolding, self.probe[bond])
+        norm = self.round_off.observe(unfolding, self.probe[bond], residual, step.scale)
+        floor = self.round_off.relative * norm
+        to_bound = self.safety[bond] * step.scale
+        target = max(self.aim.threshold() / to_bound, floor)
+
+        basis: Array | None = None
+        captured = np.empty(0)  # of the probe's sketch, by each column of the basis
+        width, cap = self.guess, self.caps[bond]
+        while True:
+            if self.watch:
+                self.watch(bond, min(width, cap, step.full_rank))
+            if step.full_rank <= cap and width >= NEARLY_FULL * step.full_rank:
+                # The next bond should try a sketch again, or the ranks could never fall.
+                retry = math.ceil(NEARLY_FULL * self.source.ranks[bond + 1]) - 1
+                self.guess = max(FIRST_BLOCK, min(width, retry))
+                self.aim.spend(0.0)
+                return self.full_basis(step)
+            width = min(width, cap)
+            sketch = matmul(unfolding, self.columns.take(bond, len(captured), width))
+            block = extend_basis(basis, sketch, team)
+            basis = block if basis is None else np.concatenate([basis, block], axis=1)
+            captured = np.append(captured, column_squares(deflate(block, residual, team).T))
+            tails = tail_norms(captured, team.total(sum_squares(residual)))
+            if tails[-1] <= target:
+                rank = max(1, int(np.count_nonzero(tails > target)))
+                rank += self.margin(rank)
+                self.guess, width = rank + margin(rank), min(width, rank)
+                break
+            if width == cap or self.take_allowance(tails, to_bound):
+                self.guess = width
+                break
+            width = next_width(tails, target)
+
+        error = float(tails[width])
+        self.errors[bond - 1] = error * step.scale
+        # Round-off is accounted for apart, and needs no safety factor.
+        self.bounds[bond - 1] = error * (to_bound if error > floor else step.scale)
+        if error > floor and width < cap:
+            self.chosen += self.bounds[bond - 1] ** 2
+        self.aim.spend(min(self.bounds[bond - 1], self.aim.threshold()))
+        return basis[:, :width]
+
+    def take_allowance(self, tails: Array, to_bound: float) -> bool:
+        bound = float(tails[-1]) * to_bound
+        if bound > FLOOR_SHARE * self.allowance or not is_floor(tails):
+            return False
+        self.allowance = math.sqrt(self.allowance**2 - bound**2)
+        return True
+
+
+def parameters(ranks: list[int], shape: tuple[int, ...]) -> int:
+    return sum(a * n * b for a, n, b in zip(ranks, shape, ranks[1:], strict=False))
+
+
+def round_to_tolerance(
+    source: Source,
+    goal: Goal,
+    options: KRP | RandOrth | OrthRand,
+    rng: np.random.Generator,
+    watch: Watch | None = None,
+    known_norm: float | None = None,
+) -> Outcome:
+    """`watch` sees each bond and block width before the work on it, and may raise."""
+    finder = AdaptiveBasis(source, goal, options, rng, watch, known_norm)
+    outcome = sweep(source, finder)
+    if isinstance(options, OrthRand) and not options.compress:
+        return outcome
+    # The sweep is an orthogonal projection, so its result gives the norm almost exactly.
+    norm, bonds = outcome.norm, source.ndim - 1
+    tolerance = finder.round_off.spare(goal.tolerance(source, norm))
+    spent = math.hypot(*outcome.errors)
+    # Bounds add in squares; the second limit holds even if both errors point the same way.
+    left = min(math.sqrt(max(tolerance**2 - outcome.bound**2, 0.0)), max(tolerance - spent, 0.0))
+    budget = CarriedBudget(left, bonds, tolerance / math.sqrt(max(bonds, 1)))
+    # A second sweep can help only if this one chose to spend too much: on a noise floor, or
+    # because the probe overestimated the norm.
+    generous = known_norm is None and finder.chosen > (GENEROUS * tolerance) ** 2 > 0
+    overspent = finder.chosen > (OVERSPENT * tolerance) ** 2
+    outcome, classical = compress(
+        outcome, budget, finder.round_off.relative, goal.caps, source.team
+    )
+    if generous:
+        size = parameters([1, *(core.shape[2] for core in outcome.cores)], source.shape)
+        if overspent or size > SIZE_SLACK * parameters(classical, source.shape):
+            del outcome, finder
+            return round_to_tolerance(source, goal, options, rng, watch, norm)
+    return outcome

@@ -1,0 +1,228 @@
+"""`round`: check the arguments, run a method, report."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Literal, overload
+
+import numpy as np
+
+from .. import _validate as validate
+from .._expression import Expression, as_expression
+from .._scaling import absorb, ldexp
+from .._source.source import Source, with_source
+from .._train import TensorTrain
+from .._types import Ranks, Seed
+from .._warnings import AccuracyWarning
+from . import methods
+from .adaptive import round_to_tolerance
+from .classical import round_classical
+from .cost import CostModel, SketchingLoses
+from .fixed import round_to_ranks
+from .goal import Goal, Outcome
+from .methods import KRP, SVD, Method, Options, PublishedKRP
+from .published import round_as_published
+
+
+@dataclass(frozen=True)
+class RoundInfo:
+    """What `round` achieved.
+
+    Attributes
+    ----------
+    error : float
+        ‖x − y‖ / ‖x‖. The part lost in SVDs is exact and the part lost in sketching is
+        estimated. It is never below the round-off.
+    bond_errors : tuple of float
+        The relative error made at each of the d − 1 inner bonds. They add in squares.
+    norm : float
+        ‖x‖; ``inf`` or 0 beyond the floating-point range.
+    converged : bool
+        Whether the tolerance was met. True if none was given.
+    method : str
+        The method that ran: "svd", "krp", "rand-orth", "orth-rand" or "published-krp".
+    """
+
+    error: float
+    bond_errors: tuple[float, ...]
+    norm: float
+    converged: bool
+    method: str
+
+
+def _run(
+    source: Source, goal: Goal, options: Options | None, rng: Seed
+) -> tuple[Outcome, Options]:
+    watch = None
+    if options is None:
+        model = CostModel(source, goal)
+        options, watch = (KRP(), model.watch) if model.sketching_wins() else (SVD(), None)
+    if isinstance(options, SVD):
+        return round_classical(source, goal), options
+    generator = source.team.generator(rng)
+    if goal.fixed:
+        return round_to_ranks(source, goal, options, generator), options
+    if isinstance(options, PublishedKRP):
+        return round_as_published(source, goal, options, generator), options
+    try:
+        return round_to_tolerance(source, goal, options, generator, watch), options
+    except SketchingLoses:
+        pass
+    return round_classical(source, goal), SVD()
+
+
+def round_quietly(
+    x: Expression, goal: Goal, options: Options | None, rng: Seed, name: str = "x"
+) -> tuple[TensorTrain, RoundInfo, str]:
+    """`round` on valid arguments. The string says why the tolerance was missed, if it was."""
+    source, (outcome, ran) = with_source(x, name, lambda s: (s, _run(s, goal, options, rng)))
+    cores = [np.ascontiguousarray(core) for core in outcome.cores]
+    precision = absorb(cores, source.exponent + outcome.exponent, outcome.center, source.team)
+    round_off = max(outcome.round_off, precision * outcome.norm)
+    tolerance = goal.tolerance(source, outcome.norm)
+    converged = goal.fixed or math.hypot(outcome.bound, round_off) <= tolerance * (1 + 1e-12)
+    capped = any(core.shape[0] == cap for core, cap in zip(cores[1:], goal.caps[1:], strict=False))
+    if round_off > tolerance / math.sqrt(2 * source.ndim) and not (
+        capped and outcome.bound > round_off * source.ndim
+    ):
+        cause = f"that is below the round-off of {source.dtype}, after any cancellation in {name}"
+    elif capped:
+        cause = "max_rank is too small"
+    else:
+        cause = "the published stopping rule spent more than the tolerance"
+    reference = max(outcome.norm, round_off) or 1.0
+    info = RoundInfo(
+        error=max(math.hypot(*outcome.errors), round_off) / reference,
+        bond_errors=tuple(error / reference for error in outcome.errors),
+        norm=ldexp(outcome.norm, source.exponent),
+        converged=converged,
+        method=methods.name_of(ran),
+    )
+    return x._as_result(cores), info, cause
+
+
+def _goal(
+    ndim: int, rtol: float | None, atol: float, max_rank: Ranks | None, measure: bool
+) -> Goal:
+    relative = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
+    absolute = validate.tolerance(atol, "atol")
+    caps = validate.rank_caps(max_rank, ndim)
+    if relative >= 1:
+        # Every orthogonal projection meets this tolerance, so take the smallest.
+        return Goal(1.0, 0.0, [1] * (ndim + 1), True, measure)
+    fixed = rtol is None and not absolute and max_rank is not None
+    return Goal(relative, absolute, caps, fixed, measure)
+
+
+@overload
+def round(
+    x: Expression,
+    *,
+    rtol: float | None = ...,
+    atol: float = ...,
+    max_rank: Ranks | None = ...,
+    method: Method = ...,
+    rng: Seed = ...,
+    full_output: Literal[False] = ...,
+) -> TensorTrain: ...
+@overload
+def round(
+    x: Expression,
+    *,
+    rtol: float | None = ...,
+    atol: float = ...,
+    max_rank: Ranks | None = ...,
+    method: Method = ...,
+    rng: Seed = ...,
+    full_output: Literal[True],
+) -> tuple[TensorTrain, RoundInfo]: ...
+@overload
+def round(
+    x: Expression,
+    *,
+    rtol: float | None = ...,
+    atol: float = ...,
+    max_rank: Ranks | None = ...,
+    method: Method = ...,
+    rng: Seed = ...,
+    full_output: bool,
+) -> TensorTrain | tuple[TensorTrain, RoundInfo]: ...
+def round(
+    x: Expression,
+    *,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    max_rank: Ranks | None = None,
+    method: Method = "auto",
+    rng: Seed = None,
+    full_output: bool = False,
+) -> TensorTrain | tuple[TensorTrain, RoundInfo]:
+    """A train y of low rank with ``norm(x - y) <= max(rtol * norm(x), atol)``.
+
+    The inequality always holds for "svd", and in at least 999 of 1000 runs for "auto" and "krp".
+    With no tolerance and no `max_rank`, x is rounded to the working precision of its dtype.
+
+    Parameters
+    ----------
+    x : TensorTrain or Expression
+        It is never changed, and the randomized methods never form an expression's cores.
+    rtol, atol : float, optional
+        Relative and absolute tolerance in the Frobenius norm, for the whole tensor.
+    max_rank : int or sequence of int, optional
+        An upper limit for every inner bond, or one for each of the d − 1.
+    method : {"auto", "svd", "krp", "rand-orth", "orth-rand"} or options object
+        "auto" picks "svd" or "krp" by a cost model. See `SVD`, `KRP`, `RandOrth`, `OrthRand`
+        and `PublishedKRP` for the options.
+    rng : int, numpy.random.Generator or None
+        The source of randomness. The same seed and thread count give the same bits.
+    full_output : bool
+        Also return a `RoundInfo`. With `max_rank` alone this costs one more sketch.
+
+    Returns
+    -------
+    y : TensorTrain
+    info : RoundInfo
+        Only with `full_output`.
+
+    Warns
+    -----
+    AccuracyWarning
+        If `max_rank` or round-off puts a given tolerance out of reach.
+
+    References
+    ----------
+    H. Al Daas, G. Ballard, L. Grigori, M. Martinez Aguilar, A. K. Saibaba and B. D. Verma,
+    "Adaptive Randomized Tensor Train Rounding using Khatri-Rao Products", 2025.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> x = krptt.TensorTrain.random([6] * 4, 3, rng=0)
+    >>> y = krptt.round(x + 2 * x, rtol=1e-10)
+    >>> y.ranks
+    (1, 3, 3, 3, 1)
+    >>> krptt.norm(y - 3 * x) <= 1e-10 * krptt.norm(3 * x)
+    True
+    """
+    x = as_expression(x, "x")
+
+    def check() -> tuple[Goal, Options | None]:
+        if rng is not None and not (type(rng) is int and rng >= 0):
+            validate.generator(rng)
+        return _goal(x.ndim, rtol, atol, max_rank, bool(full_output)), methods.parse(method)
+
+    goal, options = x._team.collectively(check)
+    y, info, cause = round_quietly(x, goal, options, rng)
+    if not info.converged:
+        if rtol is None and not goal.atol:
+            info = replace(info, converged=True)
+        else:
+            warnings.warn(
+                f"round reached a relative error of about {info.error:.2g}, "
+                f"not rtol={goal.rtol:.2g}, atol={goal.atol:.2g}: {cause}",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+    return (y, info) if full_output else y

@@ -1,0 +1,51 @@
+"""Classical rounding: the sweep with a lossless sketch and an SVD at each bond."""
+
+from __future__ import annotations
+
+import math
+
+from .._kernels.products import matmul
+from .._kernels.truncate import dominant_basis
+from .._source import probe
+from .._source.source import Source
+from .._types import Array
+from .compress import EvenBudget, compress
+from .goal import Goal, Outcome
+from .sweep import RangeFinder, Step, sweep
+
+# Round-off that grows by more than this during a sweep means cancellation inside the train.
+LATE_CANCELLATION = 8.0
+
+
+class SingularBasis(RangeFinder):
+    """Oseledets (2011), except that the orthogonalised cores are never formed or stored."""
+
+    def __init__(self, source: Source, goal: Goal) -> None:
+        super().__init__(source)
+        distortion = probe.distortion(source)
+        self.right, self.caps = source.factored(distortion), goal.caps
+        tolerance = goal.tolerance(source, source.norm(self.right))
+        self.tolerance = tolerance * (1 - 2 * distortion * source.ndim)
+        self.lowest_threshold = math.inf  # relative to the norm
+
+    def basis(self, step: Step) -> Array:
+        right = self.right.pop(step.bond)
+        sketch = matmul(step.unfolding, right)
+        norm = self.round_off.observe(step.unfolding, right, sketch, step.scale)
+        even = self.round_off.spare(self.tolerance) / math.sqrt(len(self.errors))
+        threshold = min(max(even / step.scale, self.round_off.relative * norm), 2 * norm)
+        if norm:
+            self.lowest_threshold = min(self.lowest_threshold, threshold / norm)
+        basis, error = dominant_basis(sketch, norm, threshold, self.caps[step.bond], self.team)
+        self.errors[step.bond - 1] = error * step.scale
+        return basis
+
+
+def round_classical(source: Source, goal: Goal) -> Outcome:
+    finder = SingularBasis(source, goal)
+    outcome = sweep(source, finder)
+    floor = finder.round_off.relative
+    if floor > LATE_CANCELLATION * finder.lowest_threshold:
+        # The early bonds kept what only later turned out to be noise.
+        outcome = compress(outcome, EvenBudget(0.0), floor, goal.caps, source.team)[0]
+    return outcome

@@ -1,0 +1,119 @@
+"""Supplies of sketch columns, already contracted with the part to the right of each bond."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from .._kernels.products import matmul
+from .._source import probe
+from .._source.sketches import GaussianTrain, KhatriRao, ShiftedKhatriRao, Sketch
+from .._source.source import Source
+from .._types import Array
+from .methods import KRP, Options, OrthRand, PublishedKRP, RandOrth
+
+# gemm works on this many columns at once, so a block in between costs as much as the next size.
+LANES = 8
+# A range needs less accuracy than a stopping rule: blocks may be this much narrower than a probe.
+NARROWER = 4
+
+
+def whole_lanes(columns: float) -> int:
+    return LANES * math.ceil(columns / LANES)
+
+
+class Columns(Protocol):
+    def take(self, bond: int, start: int, stop: int) -> Array:
+        """Columns `start` to `stop` at a bond. Bonds are visited in increasing order."""
+
+
+class ContractedColumns:
+    """Grows by contracting another block from the right end, and keeps it for the later bonds."""
+
+    def __init__(self, source: Source, options: Options, rng: np.random.Generator) -> None:
+        self.source, self.options, self.rng = source, options, rng
+        self.right: dict[int, Array] = {}
+        self.published = isinstance(options, PublishedKRP)
+        self.narrowest = 1 if self.published else probe.width(source.shape) // NARROWER
+
+    def draw(self, widths: Sequence[int]) -> Sketch:
+        """A sketch with at least `widths[k]` columns at bond k."""
+        frame = self.rng, self.source.shape, self.source.dtype, self.source.team
+        if isinstance(self.options, RandOrth):
+            return GaussianTrain(*frame, [max(width, self.narrowest) for width in widths])
+        family = KhatriRao if self.published else ShiftedKhatriRao
+        return family(*frame, [max(*widths, self.narrowest)])
+
+    def start(self, widths: Sequence[int]) -> None:
+        self.right = self.source.sketched(self.draw(widths))
+
+    def take(self, bond: int, start: int, stop: int) -> Array:
+        self.right.pop(bond - 1, None)
+        missing = stop - self.right[bond].shape[1]
+        if missing > 0:
+            widths = [missing if self.published else whole_lanes(missing)] * (self.source.ndim + 1)
+            for k, block in self.source.sketched(self.draw(widths), stop=bond).items():
+                self.right[k] = np.concatenate([self.right[k], block], axis=1)
+        return self.right[bond][:, start:stop]
+
+
+class GaussianColumns:
+    """Fresh Gaussian combinations of a lossless sketch, as in Orth-Rand."""
+
+    def __init__(self, lossless: dict[int, Array], rng: np.random.Generator) -> None:
+        self.lossless, self.rng = lossless, rng
+
+    def take(self, bond: int, start: int, stop: int) -> Array:
+        right = self.lossless[bond]
+        mixing = self.rng.standard_normal((right.shape[1], stop - start)) / math.sqrt(stop - start)
+        return matmul(right, mixing.astype(right.dtype))
+
+
+def draw_probe(source: Source, rng: np.random.Generator) -> dict[int, Array]:
+    width = probe.width(source.shape)
+    if probe.lossless_is_cheaper(source, width):
+        return source.factored(probe.distortion(source))
+    sketch = ShiftedKhatriRao(rng, source.shape, source.dtype, source.team, [width])
+    return source.sketched(sketch)
+
+
+def for_tolerance(
+    source: Source, options: Options, rng: np.random.Generator, first_block: int
+) -> tuple[Columns, dict[int, Array], float]:
+    """Columns for the range, an independent probe, and its width: infinite if it is lossless."""
+    width = probe.width(source.shape)
+    if isinstance(options, OrthRand) or probe.lossless_is_cheaper(source, width):
+        lossless = source.factored(probe.distortion(source))
+        return GaussianColumns(lossless, rng), lossless, math.inf
+    columns = ContractedColumns(source, options, rng)
+    if not isinstance(options, KRP):
+        contractions = draw_probe(source, rng)
+        columns.start([first_block] * (source.ndim + 1))
+        return columns, contractions, width
+    # One pass over the cores serves both.
+    block = whole_lanes(width + max(first_block, columns.narrowest)) - width
+    both = source.sketched(
+        ShiftedKhatriRao(rng, source.shape, source.dtype, source.team, [width, block])
+    )
+    columns.right = {k: right[:, width:] for k, right in both.items()}
+    return columns, {k: right[:, :width] for k, right in both.items()}, width
+
+
+def for_ranks(
+    source: Source, options: Options, rng: np.random.Generator, widths: list[int], measure: bool
+) -> tuple[Columns, dict[int, Array] | None]:
+    """Columns for bases of known `widths`, and a probe if the error is to be measured."""
+    columns = ContractedColumns(source, options, rng)
+    if isinstance(options, OrthRand) or probe.lossless_is_cheaper(source, columns.narrowest):
+        lossless = source.factored(probe.distortion(source))
+        return GaussianColumns(lossless, rng), lossless if measure else None
+    if measure and columns.published:
+        # The first pass sets the scales, and the published sketch's are far from the norm's.
+        contractions = draw_probe(source, rng.spawn(1)[0])
+        columns.start(widths)
+        return columns, contractions
+    columns.start(widths)
+    return columns, draw_probe(source, rng) if measure else None

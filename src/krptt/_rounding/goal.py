@@ -1,0 +1,67 @@
+"""What the caller asked for, what round-off allows, and what a method achieved.
+
+Norms and errors here are in the units of the source: divided by 2**source.exponent.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from .._kernels.scale import sum_squares, term_squares
+from .._scaling import epsilon, ldexp
+from .._source.source import Source
+from .._types import Array
+
+# Far above any norm in the source's units, and still safe to square.
+LARGEST_TOLERANCE = 1e120
+
+
+@dataclass(frozen=True)
+class Goal:
+    rtol: float
+    atol: float
+    caps: list[int]  # d + 1 limits on the ranks
+    fixed: bool  # only the caps matter
+    measure: bool  # the caller wants to know the error
+
+    def tolerance(self, source: Source, norm: float) -> float:
+        return min(max(self.rtol * norm, ldexp(self.atol, -source.exponent)), LARGEST_TOLERANCE)
+
+
+class RoundOff:
+    """The level below which a residual is noise.
+
+    It follows the size of the terms that were added, not of their sum, so it sees cancellation.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self.team = source.team
+        # A few eps for the factorisations at a bond, and a random walk over the modes.
+        self.unit = epsilon(source.dtype) * (4 + math.sqrt(source.ndim))
+        self.absolute = 0.0
+        self.relative = 0.0  # to the norm; never falls, because noise once made stays
+
+    def observe(self, left: Array, right: Array, product: Array, scale: float) -> float:
+        """Take note of product = left · right, and return its norm."""
+        norm = math.sqrt(self.team.total(sum_squares(product)))
+        noise = self.unit * math.sqrt(self.team.total(term_squares(left, right)))
+        self.absolute = max(self.absolute, noise * scale)
+        if noise:
+            self.relative = max(self.relative, self.unit, noise / max(norm, noise))
+        return norm
+
+    def spare(self, tolerance: float) -> float:
+        """What round-off leaves of a tolerance."""
+        return math.sqrt(max(tolerance**2 - self.absolute**2, 0.0))
+
+
+@dataclass
+class Outcome:
+    cores: list[Array]
+    exponent: int  # the result is 2**exponent times the cores, in the source's units
+    center: int  # the core that holds the norm
+    norm: float  # of the input
+    errors: list[float]  # one per inner bond
+    bound: float  # the total error, with a safety factor on what is only estimated
+    round_off: float

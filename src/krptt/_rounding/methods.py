@@ -1,0 +1,146 @@
+"""The options objects that select a rounding method."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from .. import _validate as validate
+
+
+def _check_flag(value: object, name: str) -> None:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+
+
+@dataclass(frozen=True)
+class SVD:
+    """Classical rounding (Oseledets 2011), ``"svd"`` for short.
+
+    It is deterministic, and allows each bond an error of tolerance/√(d − 1).
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Oversampled:
+    oversample: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.oversample is not None:
+            validate.integer(self.oversample, "oversample", 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class KRP(_Oversampled):
+    """Rounding with Khatri-Rao sketches, ``"krp"`` for short.
+
+    With a tolerance, the basis at each bond grows until an independent probe finds the residual
+    small enough, and a pass of SVDs then trims the ranks.
+
+    Parameters
+    ----------
+    oversample : int, optional
+        With `max_rank` alone: sketch this many extra columns, then truncate by SVD. The default
+        is a quarter of the rank, and at least 8. 0 skips the SVDs: fastest, and less accurate.
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandOrth(_Oversampled):
+    """Randomize-then-orthogonalize (Al Daas et al. 2023), ``"rand-orth"`` for short.
+
+    It works as `KRP` does, but finds the range with dense Gaussian trains.
+
+    Parameters
+    ----------
+    oversample : int, optional
+        As for `KRP`. With 0 this is the published fixed-rank algorithm.
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
+class OrthRand(_Oversampled):
+    """Orthogonalize-then-randomize (Al Daas et al. 2023), ``"orth-rand"`` for short.
+
+    It pays for a full orthogonalisation, and so knows its residuals exactly.
+
+    Parameters
+    ----------
+    oversample : int, optional
+        As for `KRP`. With 0 this is the published fixed-rank algorithm.
+    compress : bool
+        With a tolerance: whether a pass of SVDs trims the ranks.
+    """
+
+    compress: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_flag(self.compress, "compress")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PublishedKRP:
+    """The Khatri-Rao algorithms of Al Daas et al. (2025) as printed, for comparisons.
+
+    **It can miss its tolerance by orders of magnitude** without noticing, the more so the more
+    modes there are. The norm is estimated from the first sketch. With `max_rank` alone this is
+    the paper's fixed-rank algorithm.
+
+    Parameters
+    ----------
+    f_init, f_inc : float
+        The first block and each further block, as fractions of the largest possible rank. For a
+        sum, the first block is the largest rank of a term.
+    compress : bool
+        Whether to finish with the SVD pass, the paper's Adap-R. It spends the tolerance again.
+    """
+
+    f_init: float = 0.1
+    f_inc: float = 0.05
+    compress: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("f_init", "f_inc"):
+            value = getattr(self, name)
+            if not isinstance(value, numbers.Real):
+                raise TypeError(f"{name} must be a real number, got {value!r}")
+            if not 0 < float(value) <= 1:
+                raise ValueError(f"{name} must be above 0 and at most 1, got {value}")
+        _check_flag(self.compress, "compress")
+
+
+Options: TypeAlias = SVD | KRP | RandOrth | OrthRand | PublishedKRP
+Method: TypeAlias = Literal["auto", "svd", "krp", "rand-orth", "orth-rand"] | Options
+
+NAMES: dict[type, str] = {
+    SVD: "svd",
+    KRP: "krp",
+    RandOrth: "rand-orth",
+    OrthRand: "orth-rand",
+    PublishedKRP: "published-krp",
+}
+SHORT_FORMS: dict[str, Options | None] = {
+    "auto": None,
+    "svd": SVD(),
+    "krp": KRP(),
+    "rand-orth": RandOrth(),
+    "orth-rand": OrthRand(),
+}
+
+
+def parse(method: object) -> Options | None:
+    """The options that `method` stands for; None for "auto"."""
+    if isinstance(method, SVD | KRP | RandOrth | OrthRand | PublishedKRP):
+        return method
+    if isinstance(method, str) and method in SHORT_FORMS:
+        return SHORT_FORMS[method]
+    raise (ValueError if isinstance(method, str) else TypeError)(
+        f"method must be one of {', '.join(map(repr, SHORT_FORMS))}, "
+        f"or an options object such as KRP(), got {method!r}"
+    )
+
+
+def name_of(options: Options) -> str:
+    return next(name for kind, name in NAMES.items() if isinstance(options, kind))

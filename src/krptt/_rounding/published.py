@@ -1,0 +1,78 @@
+"""The paper's adaptive algorithm as printed, with the slips in its pseudocode mended."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._kernels.orthogonal import deflate, extend_basis
+from .._kernels.products import matmul
+from .._kernels.scale import sum_squares, term_squares
+from .._source.source import Source
+from .._types import Array
+from .columns import ContractedColumns
+from .compress import EvenBudget, compress
+from .goal import Goal, Outcome
+from .methods import PublishedKRP
+from .sweep import RangeFinder, Step, sweep
+
+
+class PublishedBasis(RangeFinder):
+    """The next block of the sketch is also the estimate of the residual.
+
+    Two departures: a residual at the level of round-off stops the loop, and a basis of full
+    rank comes from the unfolding itself.
+    """
+
+    def __init__(
+        self, source: Source, goal: Goal, options: PublishedKRP, rng: np.random.Generator
+    ) -> None:
+        super().__init__(source)
+        self.options, self.caps = options, goal.caps
+        first = max(self.first_block(k, rank) for k, rank in enumerate(source.ranks))
+        self.columns = ContractedColumns(source, options, rng)
+        self.columns.start([first])
+        norm = source.norm(self.columns.right) / math.sqrt(first)
+        self.threshold = goal.tolerance(source, norm) / math.sqrt(max(source.ndim - 1, 1))
+
+    def first_block(self, bond: int, full_rank: int) -> int:
+        if len(self.source.terms) > 1:
+            return min(full_rank, max(term.ranks[bond] for term in self.source.terms))
+        return math.ceil(self.options.f_init * full_rank)
+
+    def basis(self, step: Step) -> Array:
+        unfolding, team, cap = step.unfolding, self.team, self.caps[step.bond]
+        increment = math.ceil(self.options.f_inc * step.full_rank)
+        start, stop = 0, min(self.first_block(step.bond, step.full_rank), cap)
+        basis: Array | None = None
+        while True:
+            right = self.columns.take(step.bond, start, stop)
+            sketch = matmul(unfolding, right)
+            if basis is not None:
+                deflate(basis, sketch, team)
+                residual = math.sqrt(team.total(sum_squares(sketch)))
+                terms = math.sqrt(team.total(term_squares(unfolding, right)))
+                if residual <= self.round_off.unit * terms:
+                    return basis
+                estimate = residual * step.scale / math.sqrt(increment)
+                if estimate <= self.threshold or start == cap:
+                    self.errors[step.bond - 1] = estimate
+                    return basis
+            stop = min(stop, cap)
+            if stop >= step.full_rank:
+                return self.full_basis(step)
+            block = extend_basis(basis, sketch[:, : stop - start], team)
+            basis = block if basis is None else np.concatenate([basis, block], axis=1)
+            start, stop = stop, stop + increment
+
+
+def round_as_published(
+    source: Source, goal: Goal, options: PublishedKRP, rng: np.random.Generator
+) -> Outcome:
+    finder = PublishedBasis(source, goal, options, rng)
+    outcome = sweep(source, finder)
+    if not options.compress:
+        return outcome
+    budget = EvenBudget(finder.threshold)
+    return compress(outcome, budget, finder.round_off.relative, goal.caps, source.team)[0]

@@ -1,0 +1,73 @@
+"""An exact diagonal change of gauge that brings badly scaled cores near 1."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._kernels.scale import largest
+from .._kernels.team import SOLO, Team
+from .._scaling import is_double, ldexp_array, magnitudes
+from .._types import Array
+from .sketches import ShiftedKhatriRao
+
+# Only orders of magnitude matter here, so a narrow, fixed sketch serves every train.
+SKETCH_WIDTH = 32
+# The exponent of a bond index behind which everything is zero.
+DEAD = -(2**40)
+
+
+def _rescaled(core: Array, left: Array, right: Array) -> Array:
+    exponents = np.where((left == DEAD)[:, None], DEAD, right - left[:, None])
+    return ldexp_array(core, exponents[:, None, :])
+
+
+class BalancedCores(Sequence[Array]):
+    """Rescales a core when it is read, so that the train is never copied whole."""
+
+    def __init__(self, cores: Sequence[Array], exponents: list[Array]) -> None:
+        self.cores, self.exponents = cores, exponents
+
+    def __len__(self) -> int:
+        return len(self.cores)
+
+    def __getitem__(self, k: Any) -> Any:
+        return _rescaled(self.cores[k], self.exponents[k], self.exponents[k + 1])
+
+
+def balanced(cores: Sequence[Array], name: str, team: Team) -> tuple[Sequence[Array], int]:
+    """Cores whose partial products from the right have rows of norm near 1, and an exponent.
+
+    Raises ValueError, naming the core, on NaN or infinity.
+    """
+    rng = np.random.default_rng(0)
+    sketch = ShiftedKhatriRao(rng, team.whole_shape(cores), cores[0].dtype, team, [SKETCH_WIDTH])
+    right = sketch.start
+    exponents = [np.zeros(1, np.int64)]
+    for k in reversed(range(len(cores))):
+        sizes = magnitudes(cores[k]).max(axis=1, initial=0)
+        sizes = team.maximum(np.where(np.isnan(sizes), np.inf, sizes))
+        if np.isinf(sizes).any():
+            raise ValueError(f"core {k} of {name} contains NaN or infinity")
+        # A bound from the entries first, which makes the contraction safe to compute...
+        alive = (sizes > 0) & (exponents[-1] != DEAD)
+        left = np.where(alive, np.frexp(sizes)[1] + exponents[-1], DEAD).max(axis=1)
+        right = team.total(sketch.core(k).contract(_rescaled(cores[k], left, exponents[-1]), right))
+        # ...and then the true size, from which the bound would drift on a long train.
+        correction = np.frexp(magnitudes(right).max(axis=1))[1]
+        right = ldexp_array(right, -correction[:, None])
+        exponents.append(left + correction)
+    total = int(exponents[-1][0])
+    return BalancedCores(cores, exponents[::-1]), 0 if total == DEAD else total
+
+
+def moderate(cores: Sequence[Array], name: str, team: Team = SOLO) -> tuple[Sequence[Array], int]:
+    """As `balanced`, but cores that can safely be multiplied together are left alone."""
+    limit = 2.0 ** (100 if is_double(cores[0].dtype) else 16)
+    sizes = team.maximum(np.array([largest(core) for core in cores]))
+    if sizes.max() < limit and sizes.min(where=sizes > 0, initial=math.inf) > 1 / limit:
+        return cores, 0
+    return balanced(cores, name, team)

@@ -1,0 +1,103 @@
+"""The matrices that a Kronecker operator applies to single modes."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _validate as validate
+from .._kernels.products import matmul
+from .._kernels.scale import largest
+from .._types import Array, DType
+
+
+class ModeFactor:
+    """A dense matrix. Subclasses hold the other kinds."""
+
+    is_identity = False
+
+    def __init__(self, matrix: Any, dtype: DType, name: str) -> None:
+        self.matrix, self.dtype, self.name = matrix, dtype, name
+        self.shape = (int(matrix.shape[0]), int(matrix.shape[-1]))
+
+    def apply(self, block: Array) -> Array:
+        """Multiply the middle axis of a (c, n, r) array."""
+        count, size, rank = block.shape
+        columns = np.ascontiguousarray(block.swapaxes(0, 1)).reshape(size, count * rank)
+        if self.dtype.kind != "c":
+            # Real and imaginary parts as separate columns: half the flops, and real
+            # factorisations behind a LinearOperator need not take complex input.
+            columns = columns.view(columns.real.dtype)
+        result = np.ascontiguousarray(self.multiply(columns), columns.dtype).view(block.dtype)
+        return result.reshape(self.shape[0], count, rank).swapaxes(0, 1)
+
+    def multiply(self, columns: Array) -> Any:
+        return matmul(self.matrix.astype(columns.dtype, copy=False), columns)
+
+
+class Diagonal(ModeFactor):
+    def __init__(self, diagonal: Array, dtype: DType, name: str) -> None:
+        super().__init__(diagonal, dtype, name)
+        self.is_identity = bool((diagonal == 1).all())
+
+    def apply(self, block: Array) -> Array:
+        result: Array = block * self.matrix[:, None]
+        return result
+
+
+class Sparse(ModeFactor):
+    def multiply(self, columns: Array) -> Any:
+        return self.matrix @ columns
+
+
+class Implicit(ModeFactor):
+    """A LinearOperator: the user's code, so its results are checked."""
+
+    def multiply(self, columns: Array) -> Any:
+        result = np.asarray(self.matrix.matmat(columns.copy()))
+        if result.shape != (self.shape[0], columns.shape[1]):
+            raise ValueError(f"{self.name} returned shape {result.shape} for {columns.shape}")
+        if result.dtype.kind == "c" and self.dtype.kind != "c":
+            raise TypeError(f"{self.name} has dtype {self.dtype} but returned complex values")
+        result = np.ascontiguousarray(result, columns.dtype)
+        if largest(result) == math.inf and largest(columns) < math.inf:
+            raise ValueError(f"{self.name} returned NaN or infinity")
+        return result
+
+
+class Edge(NamedTuple):
+    """One factor of a Kronecker operator, between two bond states. None is the identity."""
+
+    left: int
+    right: int
+    factor: ModeFactor | None
+
+
+def mode_factor(value: Any, name: str) -> ModeFactor:
+    from scipy import sparse
+    from scipy.sparse.linalg import LinearOperator
+
+    matrix: Any = value
+    if isinstance(value, LinearOperator) or sparse.issparse(value):
+        dtype = validate.working_dtype(np.dtype(matrix.dtype), name)
+    else:
+        matrix, dtype = validate.numeric_array(value, name)
+    if len(matrix.shape) != 2 or 0 in matrix.shape:
+        raise ValueError(f"{name} must be a non-empty matrix or None, got shape {matrix.shape}")
+    if isinstance(value, LinearOperator):
+        return Implicit(matrix, dtype, name)
+    if sparse.issparse(value):
+        matrix = sparse.csr_array(matrix, dtype=dtype, copy=True)
+        matrix.eliminate_zeros()
+        values = matrix.data
+    else:
+        matrix = values = np.require(matrix, dtype, "CA")
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} contains NaN or infinity")
+    diagonal = matrix.diagonal()
+    square = matrix.shape[0] == matrix.shape[1]
+    if square and np.count_nonzero(diagonal) == np.count_nonzero(values):
+        return Diagonal(diagonal.copy(), dtype, name)
+    return (Sparse if sparse.issparse(matrix) else ModeFactor)(matrix, dtype, name)

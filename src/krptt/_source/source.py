@@ -1,0 +1,168 @@
+"""The input of a sweep: a weighted sum of terms, joined along the rank axis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from .._expression import Expression
+from .._kernels import scale
+from .._kernels.orthogonal import r_factor
+from .._kernels.products import matmul
+from .._scaling import Scaled, common_exponent, is_double
+from .._types import Array, DType
+from .lower import lower
+from .sketches import Core, Sketch
+
+T = TypeVar("T")
+
+
+class OutOfRange(Exception):
+    """The cores hold NaN or infinity, or are too badly scaled to be used as they are."""
+
+
+class Source:
+    """An expression as 2**exponent times a train of norm near 1, with `ranks` at its bonds.
+
+    Bond k lies before mode k. At bonds 0 and d the rank is the number of terms: `weights` sums
+    them on the left, and ones do on the right.
+
+    The first pass from the right must reach bond 0. It fixes one power of two per term and mode
+    that keeps every later contraction and push in range, however long the train.
+    """
+
+    def __init__(self, x: Expression, name: str, balanced: bool, dtype: DType | None = None):
+        self.shape, self.team, self.name, self.balanced = x.shape, x._team, name, balanced
+        self.dtype = x.dtype if dtype is None else dtype
+        self.ndim = len(self.shape)
+        weighted = lower(x, name, balanced)
+        self.coefficients = [weight for weight, _ in weighted]
+        self.terms = [term for _, term in weighted]
+        self.offsets = np.zeros((self.ndim + 1, len(weighted) + 1), np.intp)
+        self.offsets[:, 1:] = np.array([term.ranks for term in self.terms]).T.cumsum(axis=1)
+        self.ranks: list[int] = self.offsets[:, -1].tolist()
+        self.workspace = np.empty(0, self.dtype)
+        self.forget_scales()
+
+    def forget_scales(self) -> None:
+        self.shifts: dict[int, list[int]] = {}
+        # Bond indices behind which all is zero. Nothing bounds their size on the left.
+        self.dead: dict[int, Array] = {}
+
+    def has_tiny_entries(self, k: int) -> bool:
+        """Whether a zero in a contraction through mode k could be an underflow."""
+        low = min(term.smallest(k) for term in self.terms)
+        return -self.team.maximum(-low) < 2.0 ** (-400 if is_double(self.dtype) else -60)
+
+    def rescale(self, k: int, right: Array) -> Array:
+        right = np.ascontiguousarray(right)
+        if k not in self.shifts:
+            self.shifts[k], flags = scale.choose_shifts(right, self.offsets[k])
+            if flags and not self.balanced:
+                if flags != scale.HAS_ZERO_ROW or self.has_tiny_entries(k):
+                    raise OutOfRange
+            elif flags & scale.HAS_NONFINITE:
+                raise OverflowError(f"{self.name} overflows {self.dtype} at mode {k}")
+            if flags & scale.HAS_ZERO_ROW:
+                self.dead[k] = ~right.any(axis=1)
+        scale.apply_shifts(right, self.offsets[k], self.shifts[k])
+        return right
+
+    def term_scales(self) -> list[Scaled]:
+        """What each row of the contraction at bond 0 must be multiplied by."""
+        shifts = map(sum, zip(*self.shifts.values(), strict=True))
+        dead = self.dead.get(0, [False] * len(self.terms))
+        return [
+            Scaled(0.0 if zero else weight.mantissa, weight.exponent + term.exponent + shift)
+            for weight, term, shift, zero in zip(
+                self.coefficients, self.terms, shifts, dead, strict=True
+            )
+        ]
+
+    def fix_weights(self) -> None:
+        weights, self.exponent = common_exponent(self.term_scales())
+        with np.errstate(under="ignore"):
+            self.weights = np.array([weights], self.dtype)
+
+    def contract(self, k: int, right: Array, sketch: Core) -> Array:
+        """The partial contraction at bond k (the paper's W) from the one at bond k + 1."""
+        if len(self.terms) == 1:
+            joined = self.terms[0].contract(k, right, sketch)
+        else:
+            rows = self.offsets[k + 1].tolist()
+            joined = np.concatenate(
+                [
+                    term.contract(k, right[rows[t] : rows[t + 1]], sketch)
+                    for t, term in enumerate(self.terms)
+                ]
+            )
+        return self.rescale(k, self.team.total(joined))
+
+    def sketched(self, sketch: Sketch, stop: int = 0) -> dict[int, Array]:
+        """The partial contractions with `sketch` at bonds `stop` to d − 1."""
+        right = sketch.start.repeat(len(self.terms), axis=0)
+        drifts, drift, found = sketch.drifts and bool(self.shifts), 0, {}
+        limit = 200 if is_double(self.dtype) else 24
+        for k in range(self.ndim - 1, stop - 1, -1):
+            found[k] = right = self.contract(k, right, sketch.core(k))
+            if drifts:
+                right = right.copy()
+                step = scale.normalize(right)
+                scale.multiply_by_power(found[k], max(-limit, min(limit, drift + step)) - step)
+                drift += step
+        if stop == 0:
+            self.fix_weights()
+        return found
+
+    def factored(self, distortion: float) -> dict[int, Array]:
+        """The lossless sketch: W at each bond with W Wᴴ the Gram matrix of the part on its right.
+
+        This is right-to-left orthogonalisation without the Q factors.
+        """
+        right, found = np.ones((len(self.terms), 1), self.dtype), {}
+        for k in reversed(range(self.ndim)):
+            opened = self.push(k, np.ascontiguousarray(right.T), backward=True)
+            reduced = opened.reshape(opened.shape[0] * opened.shape[1], self.ranks[k])
+            if self.team.size > 1 or len(reduced) > self.ranks[k]:
+                reduced = r_factor(reduced, distortion, self.team)
+            found[k] = right = self.rescale(k, reduced.T.copy())
+        self.fix_weights()
+        return found
+
+    def norm(self, right: dict[int, Array]) -> float:
+        """The norm over 2**exponent, as the contractions `right` give or estimate it."""
+        return math.sqrt(scale.sum_squares(matmul(self.weights, right[0])))
+
+    def push(self, k: int, block: Array, backward: bool = False) -> Array:
+        """block · core k as (c, n, r): valid until the next push. Only forward pushes rescale."""
+        near, far = (k + 1, k) if backward else (k, k + 1)
+        shape = (len(block), self.terms[0].sizes[k], self.ranks[far])
+        size = shape[0] * shape[1] * shape[2]
+        if size > len(self.workspace):
+            self.workspace = np.empty(0, self.dtype)  # free the old one first
+            self.workspace = np.empty(size + size // 4, self.dtype)
+        out = self.workspace[:size].reshape(shape)
+        if len(self.terms) == 1:
+            alpha = 1.0 if backward else 2.0 ** -self.shifts[k][0]
+            self.terms[0].push(k, block, out, alpha, backward)
+        else:
+            before, after = self.offsets[near].tolist(), self.offsets[far].tolist()
+            for t, term in enumerate(self.terms):
+                alpha = 1.0 if backward else 2.0 ** -self.shifts[k][t]
+                part = block[:, before[t] : before[t + 1]]
+                term.push(k, part, out[:, :, after[t] : after[t + 1]], alpha, backward)
+        if not backward and far in self.dead:
+            out[:, :, self.dead[far]] = 0
+        return out
+
+
+def with_source(x: Expression, name: str, action: Callable[[Source], T]) -> T:
+    """Run `action` on x as it is, and again on balanced cores if it turns out to need them."""
+    try:
+        return action(Source(x, name, balanced=False))
+    except OutOfRange:
+        pass
+    return action(Source(x, name, balanced=True))

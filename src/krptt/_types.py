@@ -1,0 +1,18 @@
+"""Type aliases."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+DType: TypeAlias = np.dtype[Any]
+Scalar: TypeAlias = complex | np.number[Any]
+Integer: TypeAlias = int | np.integer[Any]
+Ranks: TypeAlias = Integer | Sequence[Integer] | NDArray[np.integer[Any]]
+# A string, so that importing krptt does not import numpy.random.
+Seed: TypeAlias = (
+    "Integer | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator"
+    " | np.random.Generator | None"
+)

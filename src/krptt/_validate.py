@@ -1,0 +1,180 @@
+"""Checks of user input. Each error names the argument and the cause."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ._types import Array, DType, Seed
+
+BLAS_MAX = 2**31 - 1
+
+
+def working_dtype(dtype: DType, name: str) -> DType:
+    """The BLAS dtype that holds values of `dtype`."""
+    if dtype.kind in "biu":
+        return np.dtype(np.float64)
+    if dtype.kind not in "fc":
+        raise TypeError(f"{name} must be numeric, got dtype {dtype}")
+    if dtype.itemsize > (8 if dtype.kind == "f" else 16):
+        raise TypeError(f"{name} has dtype {dtype}; convert it to float64 or complex128")
+    return np.promote_types(dtype, np.float32)
+
+
+def requested_dtype(dtype: Any) -> DType:
+    try:
+        result: DType = np.dtype(dtype)
+    except TypeError:
+        raise TypeError(f"dtype must be a NumPy dtype, got {dtype!r}") from None
+    if result.name not in ("float32", "float64", "complex64", "complex128"):
+        raise TypeError(f"dtype must be float32, float64, complex64 or complex128, got {result}")
+    return result.newbyteorder("=")
+
+
+def numeric_array(value: Any, name: str) -> tuple[Array, DType]:
+    """`value` as an array, not yet converted, and the dtype to convert it to."""
+    if isinstance(value, np.ma.MaskedArray) and np.any(value.mask):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    return array, working_dtype(array.dtype, name)
+
+
+def sequence(value: Any, name: str, of: str) -> list[Any]:
+    if isinstance(value, str | bytes | Mapping | set) or not np.iterable(value):
+        raise TypeError(f"{name} must be a sequence of {of}, got {type(value).__name__}")
+    return list(value)
+
+
+def read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def chain(cores: Any, modes: int, *, allow_empty_modes: bool = False) -> tuple[Array, ...]:
+    """Read-only C-contiguous cores of one dtype, each with `modes` axes between two ranks."""
+    items = sequence(cores, "cores", "arrays")
+    if not items:
+        raise ValueError("cores is empty: at least one core is needed")
+    arrays, dtypes, last, rank = [], set(), len(items) - 1, 1
+    for k, item in enumerate(items):
+        core, dtype = numeric_array(item, f"cores[{k}]")
+        given = core.shape
+        if core.ndim == modes and last == 0:
+            core = core[None, ..., None]
+        elif core.ndim == modes + 1 and k == 0 and (last or given[-1] == 1):
+            core = core[None]
+        elif core.ndim == modes + 1 and k == last:
+            core = core[..., None]
+        if core.ndim != modes + 2:
+            layout = "(r, n, r')" if modes == 1 else "(r, out, in, r')"
+            raise ValueError(f"cores[{k}] must have shape {layout}, got shape {given}")
+        if 0 in (core.shape[0], core.shape[-1]):
+            raise ValueError(f"cores[{k}] has a rank of zero: shape {given}")
+        if core.size == 0 and not allow_empty_modes:
+            raise ValueError(f"cores[{k}] has a mode of size zero: shape {given}")
+        if core.shape[0] != rank:
+            expected = f"cores[{k - 1}] has right rank {rank}" if k else "the first rank must be 1"
+            raise ValueError(f"cores[{k}] has left rank {core.shape[0]}, but {expected}")
+        rank = core.shape[-1]
+        if core.size // min(core.shape[0], rank) > BLAS_MAX:
+            raise ValueError(
+                f"cores[{k}] of shape {given} is too large for 32-bit BLAS: "
+                f"rank times mode size must be at most {BLAS_MAX}"
+            )
+        arrays.append(core)
+        dtypes.add(dtype)
+    if rank != 1:
+        raise ValueError(f"cores[{last}] has right rank {rank}, but the last rank must be 1")
+    dtype = np.result_type(*dtypes)
+    converted = (np.ascontiguousarray(core, dtype) for core in arrays)
+    return tuple(read_only(core if core.flags.aligned else core.copy()) for core in converted)
+
+
+def integer(value: Any, name: str, minimum: int = 1) -> int:
+    if isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    try:
+        result = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r}") from None
+    if result < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {result}")
+    return result
+
+
+def shape(value: Any) -> tuple[int, ...]:
+    sizes = sequence(value, "shape", "mode sizes") if np.iterable(value) else [value]
+    if not sizes:
+        raise ValueError("shape is empty: at least one mode is needed")
+    return tuple(integer(size, f"shape[{k}]") for k, size in enumerate(sizes))
+
+
+def bond_ranks(value: Any, ndim: int, name: str) -> list[int]:
+    """The ndim + 1 ranks meant by one number, or by one number per inner bond."""
+    if not np.iterable(value):
+        return [1, *[integer(value, name)] * (ndim - 1), 1]
+    items = sequence(value, name, "integers")
+    if len(items) != ndim - 1:
+        raise ValueError(
+            f"{name} must be one number or one per inner bond ({ndim - 1}), got {len(items)}"
+        )
+    return [1, *(integer(rank, f"{name}[{k}]") for k, rank in enumerate(items)), 1]
+
+
+def rank_caps(max_rank: Any, ndim: int) -> list[int]:
+    caps = bond_ranks(BLAS_MAX if max_rank is None else max_rank, ndim, "max_rank")
+    return caps if max_rank is None else [min(cap, BLAS_MAX) for cap in caps]
+
+
+def tolerance(value: Any, name: str) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    result = float(value)
+    if math.isnan(result) or result < 0:
+        raise ValueError(f"{name} must be zero or positive, got {value}")
+    return result
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(
+            f"rng must be None, a non-negative integer or a numpy.random.Generator, got {rng!r}"
+        ) from None
+
+
+def multi_indices(value: Any, sizes: Sequence[int]) -> Array:
+    """An (m, d) array of indices with negative ones counted from the end."""
+    indices = numeric_array(value, "indices")[0]
+    if indices.ndim != 2 or indices.shape[1] != len(sizes):
+        raise ValueError(f"indices must have shape (m, {len(sizes)}), got {indices.shape}")
+    if indices.dtype.kind not in "iu" and indices.size:
+        raise TypeError(f"indices must be integers, got dtype {indices.dtype}")
+    bounds = np.array(sizes)
+    outside = np.argwhere((indices >= bounds) | (indices < -bounds))
+    if len(outside):
+        row, k = outside[0]
+        raise IndexError(f"index {indices[row, k]} is out of range for mode {k} of size {sizes[k]}")
+    result: Array = indices.astype(np.intp) % bounds
+    return result
+
+
+def brief(values: Iterable[object]) -> str:
+    """A tuple's text, with the middle of a long one left out."""
+    items = tuple(values)
+    if len(items) <= 10:
+        return str(items)
+    return f"({', '.join(map(str, items[:4]))}, ..., {', '.join(map(str, items[-3:]))})"

@@ -1,0 +1,7 @@
+"""Warning categories."""
+
+
+class AccuracyWarning(RuntimeWarning):
+    """A requested tolerance was not reached. The best result found is still returned."""
+
+    __module__ = "krptt"
