@@ -97,6 +97,8 @@ def compare(name, repeats):
     groups, error_of = CASES[name]()
     for goal, group in groups.items():
         calls = {(label, t): call for label, (call, _) in group.items() for t in (1, 2)}
+        for call, _ in group.values():
+            call()  # some compile on first use
         timings = race(calls, repeats, before=lambda key: use_threads(key[1]), least=0.1)
         fastest_peer = {
             t: min(timings[label, t].seconds for label in group if not label.startswith("krptt"))

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 
 class Timing(NamedTuple):
-    seconds: float  # the median
+    seconds: float
     result: object  # of the last call
 
 
-def race(contenders, repeats, before=None, least=0.0):
+def race(contenders, repeats, before=None, least=0.0, summary=statistics.median):
     """Time each ``{name: function}`` in turn, `repeats` times over.
 
     `before(name)` runs untimed ahead of each turn. Quick functions are looped until `least`
@@ -27,7 +27,7 @@ def race(contenders, repeats, before=None, least=0.0):
                 results[name] = function()
                 calls += 1
             samples[name].append((time.perf_counter() - start) / calls)
-    return {name: Timing(statistics.median(samples[name]), results[name]) for name in contenders}
+    return {name: Timing(summary(samples[name]), results[name]) for name in contenders}
 
 
 def print_table(header, rows):

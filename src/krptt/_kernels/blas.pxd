@@ -64,11 +64,17 @@ cdef int kind_of(cnp.ndarray a) except -1
 cdef Matrix view(cnp.ndarray a) except *
 cdef cnp.ndarray readable(cnp.ndarray a)
 cdef cnp.ndarray empty(Py_ssize_t rows, Py_ssize_t cols, int kind, bint fortran)
+cdef cnp.ndarray aligned(Py_ssize_t rows, Py_ssize_t cols, int kind, Matrix* matrix)
 cdef bint single_threaded() noexcept nogil
 
 cdef void gemm(double alpha, Matrix a, bint conj, Matrix b, double beta, Matrix c) noexcept nogil
 cdef void herk(Matrix a, Matrix c) noexcept nogil
+cdef void trmm(Matrix b, Matrix lower) noexcept nogil
 cdef int potrf(Matrix a) noexcept nogil
+cdef int pstrf(Matrix a, int* pivots, double tolerance, void* work) noexcept nogil
+cdef void geqp3(
+    Matrix a, int* pivots, void* tau, void* work, int lwork, void* rwork
+) noexcept nogil
 cdef int trtri(Matrix a) noexcept nogil
 cdef void geqrt(Matrix a, Matrix t, void* work) noexcept nogil
 cdef void gemqrt(Matrix v, Matrix t, Matrix c, void* work) noexcept nogil

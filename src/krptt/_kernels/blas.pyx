@@ -19,13 +19,17 @@ ctypedef void (*Call15)(P, P, P, P, P, P, P, P, P, P, P, P, P, P, P) noexcept no
 ctypedef int (*ThreadCount)() noexcept nogil
 
 cdef enum:
-    GEMM, HERK, POTRF, TRTRI, GEQRT, GEMQRT, HEEVD, GESDD, GESVD, N_ROUTINES
+    GEMM, HERK, TRMM, POTRF, PSTRF, TRTRI, GEQP3, GEQRT, GEMQRT, HEEVD, GESDD, GESVD, N_ROUTINES
+
+cdef enum:
+    CACHE_LINE = 64
 
 # In the order of the table: routines as above, then kinds.
 ROUTINES = tuple(
     """
-    sgemm dgemm cgemm zgemm  ssyrk dsyrk cherk zherk  spotrf dpotrf cpotrf zpotrf
-    strtri dtrtri ctrtri ztrtri  sgeqrt dgeqrt cgeqrt zgeqrt  sgemqrt dgemqrt cgemqrt zgemqrt
+    sgemm dgemm cgemm zgemm  ssyrk dsyrk cherk zherk  strmm dtrmm ctrmm ztrmm
+    spotrf dpotrf cpotrf zpotrf  spstrf dpstrf cpstrf zpstrf  strtri dtrtri ctrtri ztrtri
+    sgeqp3 dgeqp3 cgeqp3 zgeqp3  sgeqrt dgeqrt cgeqrt zgeqrt  sgemqrt dgemqrt cgemqrt zgemqrt
     ssyevd dsyevd cheevd zheevd  sgesdd dgesdd cgesdd zgesdd  sgesvd dgesvd cgesvd zgesvd
     """.split()
 )
@@ -94,6 +98,15 @@ cdef cnp.ndarray readable(cnp.ndarray a):
 cdef cnp.ndarray empty(Py_ssize_t rows, Py_ssize_t cols, int kind, bint fortran):
     cdef cnp.npy_intp[2] shape = [rows, cols]
     return cnp.PyArray_EMPTY(2, shape, TYPE_NUMBERS[kind], fortran)
+
+
+cdef cnp.ndarray aligned(Py_ssize_t rows, Py_ssize_t cols, int kind, Matrix* matrix):
+    """Storage for a row-major `matrix` whose rows start on cache lines, so no load is split."""
+    cdef Py_ssize_t line = CACHE_LINE // item_size(kind), step = (cols + line - 1) // line * line
+    cdef cnp.ndarray storage = empty(1, rows * step + line, kind, False)
+    cdef char* data = storage.data + (CACHE_LINE - <size_t>storage.data % CACHE_LINE)
+    matrix[0] = Matrix(data, rows, cols, step, 1, kind)
+    return storage
 
 
 # Room for a real or complex scalar of either precision.
@@ -165,6 +178,18 @@ cdef void herk(Matrix a, Matrix c) noexcept nogil:
     )
 
 
+cdef void trmm(Matrix b, Matrix lower) noexcept nogil:
+    """b = b lower, for row-major matrices and a lower triangular factor."""
+    cdef char side = b"L", uplo = b"U", trans = b"N", diag = b"N"
+    cdef int m = <int>b.cols, n = <int>b.rows
+    cdef int lda = leading(transposed(lower)), ldb = leading(transposed(b))
+    cdef Scalar one = scalar(1, b.kind)
+    require(lower.rows == lower.cols == b.cols)
+    (<Call11>table[<int>TRMM][b.kind])(
+        &side, &uplo, &trans, &diag, &m, &n, &one, lower.data, &lda, b.data, &ldb
+    )
+
+
 # The LAPACK wrappers take column-major matrices and return LAPACK's `info`.
 
 cdef int potrf(Matrix a) noexcept nogil:
@@ -173,6 +198,27 @@ cdef int potrf(Matrix a) noexcept nogil:
     cdef int n = <int>a.rows, lda = leading(a), info = 0
     (<Call5>table[<int>POTRF][a.kind])(&uplo, &n, a.data, &lda, &info)
     return info
+
+
+cdef int pstrf(Matrix a, int* pivots, double tolerance, void* work) noexcept nogil:
+    """Pᵀ a P = Rᴴ R, stopped at a pivot below `tolerance`. Returns the number of rows of R."""
+    cdef char uplo = b"U"
+    cdef int n = <int>a.rows, lda = leading(a), rank = 0, info = 0
+    cdef Scalar limit = scalar(tolerance, a.kind)
+    (<Call9>table[<int>PSTRF][a.kind])(&uplo, &n, a.data, &lda, pivots, &rank, &limit, work, &info)
+    return rank
+
+
+cdef void geqp3(
+    Matrix a, int* pivots, void* tau, void* work, int lwork, void* rwork
+) noexcept nogil:
+    """a P = Q R, with R written over the upper triangle. `pivots` must start as zeros."""
+    cdef int m = <int>a.rows, n = <int>a.cols, lda = leading(a), info = 0
+    cdef void* routine = table[<int>GEQP3][a.kind]
+    if a.kind & COMPLEX:
+        (<Call10>routine)(&m, &n, a.data, &lda, pivots, tau, work, &lwork, rwork, &info)
+    else:
+        (<Call9>routine)(&m, &n, a.data, &lda, pivots, tau, work, &lwork, &info)
 
 
 cdef int trtri(Matrix a) noexcept nogil:

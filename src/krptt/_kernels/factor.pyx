@@ -6,8 +6,8 @@ from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy, memset
 
 from krptt._kernels.blas cimport (
-    COMPLEX, DOUBLE, Matrix, at, block, by_rows, empty, gemqrt, geqrt, gesdd, gesvd, heevd,
-    item_size, potrf, readable, require, trtri, view,
+    COMPLEX, DOUBLE, Matrix, at, block, by_rows, empty, gemqrt, geqp3, geqrt, gesdd, gesvd, heevd,
+    item_size, potrf, pstrf, readable, require, trtri, view,
 )
 from krptt._kernels.scale cimport largest
 
@@ -180,6 +180,43 @@ cdef cnp.ndarray workspace(Py_ssize_t count, int kind):
     if count > INT_MAX:
         raise ValueError(f"a workspace of {count} numbers is beyond the 32-bit sizes of LAPACK")
     return empty(1, count, kind, False)
+
+
+cdef cnp.ndarray unpivoted(Matrix r, int* pivots):
+    """The upper triangle of `r`, with its columns back in their first order."""
+    cdef cnp.ndarray out = empty(r.rows, r.cols, r.kind, True)
+    cdef Matrix target = view(out)
+    cdef Py_ssize_t j
+    clear_below_diagonal(r)
+    for j in range(r.cols):
+        copy_in(block(r, 0, r.rows, j, 1), block(target, 0, r.rows, pivots[j] - 1, 1))
+    return out
+
+
+def graded_r(cnp.ndarray a not None):
+    """R with Rᴴ R = aᴴ a and rows of falling norm, by QR with column pivoting."""
+    cdef cnp.ndarray scratch = column_major_copy(a)
+    cdef Matrix m = view(scratch)
+    cdef Py_ssize_t count = (PANEL + 3) * (m.cols + 1)
+    cdef cnp.ndarray pivots = workspace(m.cols, DOUBLE), tau = workspace(m.cols, m.kind)
+    cdef cnp.ndarray work = workspace(count, m.kind), rwork = workspace(2 * m.cols, DOUBLE)
+    cnp.PyArray_FILLWBYTE(pivots, 0)
+    with nogil:
+        geqp3(m, <int*>pivots.data, tau.data, work.data, <int>count, rwork.data)
+    return unpivoted(block(m, 0, min(m.rows, m.cols), 0, m.cols), <int*>pivots.data)
+
+
+def graded_cholesky(cnp.ndarray gram not None, double tolerance):
+    """As `graded_r` from gram = aᴴ a, without the rows whose pivots are below `tolerance`."""
+    cdef cnp.ndarray scratch = column_major_copy(gram)
+    cdef Matrix m = view(scratch)
+    if m.rows != m.cols:
+        raise ValueError(f"a Gram matrix is square, got {m.rows} x {m.cols}")
+    cdef cnp.ndarray pivots = workspace(m.cols, DOUBLE), work = workspace(2 * m.cols, DOUBLE)
+    cdef int rank
+    with nogil:
+        rank = pstrf(m, <int*>pivots.data, tolerance, work.data)
+    return unpivoted(block(m, 0, rank, 0, m.cols), <int*>pivots.data)
 
 
 def eigh(cnp.ndarray gram not None):

@@ -10,8 +10,8 @@ from cython cimport floating
 from libc.string cimport memcpy
 
 from krptt._kernels.blas cimport (
-    COMPLEX, DOUBLE, Matrix, at, block, empty, gemm, item_size, kind_of, reals_per_item, require,
-    single_threaded, view,
+    COMPLEX, DOUBLE, Matrix, aligned, at, block, empty, gemm, item_size, kind_of, reals_per_item,
+    require, single_threaded, view,
 )
 from krptt._kernels.products cimport UNPACKED_VOLUME
 
@@ -38,9 +38,9 @@ cdef extern from *:
     void weigh_double(void*, Py_ssize_t, void*, Py_ssize_t, void*, Py_ssize_t, Py_ssize_t) nogil
 
 cdef enum:
-    # Rows of the Khatri-Rao product formed at a time: few enough for L1 when gemm reads them
-    # in place, and enough to amortise packing and thread start-up when it does not.
-    UNPACKED_DEPTH = 64
+    # Rows of the Khatri-Rao product formed at a time. They fit in L2, and the matching runs of
+    # the core are long enough for the prefetcher. Threads need more to amortise their start-up.
+    UNPACKED_DEPTH = 512
     PACKED_DEPTH = 1536
     # Wider sketches amortise the packing of the core.
     UNPACKED_WIDTH = 128
@@ -123,10 +123,11 @@ def mttkrp(cnp.ndarray core not None, cnp.ndarray right not None, cnp.ndarray we
     cdef Py_ssize_t height = UNPACKED_VOLUME // (depth * width) // 6 * 6 if unpacked else rank
     cdef cnp.ndarray out = empty(rank, width, kind, False)
     cdef cnp.ndarray doubled_array = empty(right.shape[0], 2 * width, kind, False)
-    cdef cnp.ndarray tile_array = empty(min(depth, core.shape[1]), width, kind, False)
+    cdef Matrix buffer, tile
+    _storage = aligned(min(depth, core.shape[1]), width, kind, &buffer)
     cnp.PyArray_FILLWBYTE(out, 0)
     cdef Matrix x = view(core), w = view(right), result = view(out)
-    cdef Matrix doubled = view(doubled_array), buffer = view(tile_array), tile
+    cdef Matrix doubled = view(doubled_array)
     cdef Py_ssize_t b, group, low, cols, first = 0, row, rows
     with nogil:
         # Each group stored twice in a row makes every cyclic shift a contiguous read.

@@ -4,7 +4,7 @@ cimport numpy as cnp
 from libc.math cimport sqrt
 
 from krptt._kernels.blas cimport epsilon, kind_of
-from krptt._kernels.products cimport combine, gram, inner, matmul
+from krptt._kernels.products cimport combine, combine_in_place, gram, inner, matmul
 from krptt._kernels.scale cimport sum_squares
 
 import numpy as np
@@ -24,12 +24,13 @@ cdef double WELL_CONDITIONED = 4.0
 cdef double SETTLED = 0.25
 
 
-def tall_qr(cnp.ndarray a not None, team):
+def tall_qr(cnp.ndarray a not None, team, double slack=0.0):
     """Thin a = Q R, with Q orthonormal to working precision for any `a`, of any rank.
 
     CholeskyQR2 (6mn² flops at gemm's rate) where its checks pass, Householder QR otherwise.
+    Q R may miss each column by the relative amount `slack`, if that is above round-off.
     """
-    cdef double eps = epsilon(kind_of(a))
+    cdef double eps = epsilon(kind_of(a)), limit = max(MAX_GROWTH, slack / eps)
     q, r = a, None
     if team.size > 1 or a.shape[0] >= a.shape[1]:
         for _ in range(2):
@@ -37,25 +38,22 @@ def tall_qr(cnp.ndarray a not None, team):
             if found is None:
                 break
             step, inverse, condition, growth = found
-            if eps * condition * condition > REPAIRABLE or growth > MAX_GROWTH:
+            if eps * condition * condition > REPAIRABLE or growth > limit:
                 break
-            q, r = combine(q, inverse), step if r is None else matmul(step, r)
+            if r is None:
+                q, r = combine(q, inverse), step
+            else:
+                q, r = combine_in_place(q, inverse), matmul(step, r)
             if condition * condition <= WELL_CONDITIONED * a.shape[1]:
                 return q, r
     return team.householder_qr(a)
 
 
-def r_factor(cnp.ndarray a not None, double distortion, team):
-    """R with ‖R v‖² = ‖a v‖² (1 ± distortion) for every v, up to the round-off in `a`."""
-    if team.size > 1 or a.shape[0] > a.shape[1]:
-        found = team.once(cholesky, team.total(gram(a)))
-        if found is not None:
-            condition = found[2]
-            if condition * condition <= max(
-                distortion / epsilon(kind_of(a)), WELL_CONDITIONED * a.shape[1]
-            ):
-                return found[0]
-    return team.householder_r(a)
+def gram_r(cnp.ndarray a not None, double distortion, team):
+    """R with ‖R v‖² = ‖a v‖² (1 ± distortion) for every v; None if Cholesky cannot ensure that."""
+    found = team.once(cholesky, team.total(gram(a)))
+    limit = max(distortion / epsilon(kind_of(a)), WELL_CONDITIONED * a.shape[1])
+    return found[0] if found is not None and found[2] ** 2 <= limit else None
 
 
 def deflate(cnp.ndarray basis not None, cnp.ndarray sketch not None, team):
@@ -65,15 +63,16 @@ def deflate(cnp.ndarray basis not None, cnp.ndarray sketch not None, team):
     return coefficients
 
 
-def extend_basis(cnp.ndarray basis, cnp.ndarray sketch not None, team):
+def extend_basis(cnp.ndarray basis, cnp.ndarray sketch not None, team, double slack=0.0):
     """Orthonormal columns, orthogonal to `basis`, that span the residual of `sketch`.
 
-    The first j columns cover the first j of the sketch. `sketch` is overwritten.
+    The first j columns cover the first j of the sketch. `sketch` is overwritten, and `slack`
+    is as for `tall_qr`.
     """
     if basis is None:
-        return tall_qr(sketch, team)[0]
+        return tall_qr(sketch, team, slack)[0]
     deflate(basis, sketch, team)
-    block = tall_qr(sketch, team)[0]
+    block = tall_qr(sketch, team, slack)[0]
     for _ in range(2):
         removed = sum_squares(deflate(basis, block, team))
         if removed <= epsilon(kind_of(basis)):

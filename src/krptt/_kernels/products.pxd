@@ -13,5 +13,6 @@ cdef void tiled_gemm(
 cpdef cnp.ndarray matmul(cnp.ndarray a, cnp.ndarray b, cnp.ndarray out=*, double alpha=*,
                          double beta=*)
 cpdef cnp.ndarray combine(cnp.ndarray a, cnp.ndarray b)
+cdef cnp.ndarray combine_in_place(cnp.ndarray a, cnp.ndarray b)
 cpdef cnp.ndarray inner(cnp.ndarray a, cnp.ndarray b)
 cpdef cnp.ndarray gram(cnp.ndarray a)

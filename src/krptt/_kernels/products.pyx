@@ -1,10 +1,11 @@
 """Matrix products, tiled for the tall and narrow shapes of a sweep."""
 
 cimport numpy as cnp
+from libc.string cimport memcpy
 
 from krptt._kernels.blas cimport (
-    COMPLEX, Matrix, block, by_columns, by_rows, empty, gemm, herk, readable,
-    single_threaded, transposed, view,
+    COMPLEX, Matrix, aligned, at, block, by_columns, by_rows, empty, gemm, herk, item_size,
+    readable, single_threaded, transposed, trmm, view,
 )
 
 cnp.import_array()
@@ -17,6 +18,10 @@ cdef enum:
     NARROW_GRAM = 80
     # Larger results gain more from a second thread than from tiles.
     SERIAL_AREA = 4096
+    # Rows per column from which a matrix counts as tall.
+    TALL = 8
+    # trmm works in place, so its input is copied: this many entries at a time, to stay in L2.
+    TRMM_CHUNK = 65536
 
 
 cdef void tiled_gemm(
@@ -50,6 +55,12 @@ cdef void tiled_gemm(
         gemm(alpha, a, conj, b, beta, c)
 
 
+cdef void copy_rows(Matrix source, Matrix target) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(source.rows):
+        memcpy(at(target, i, 0), at(source, i, 0), source.cols * item_size(source.kind))
+
+
 cdef int check_product(Matrix a, Matrix b, Matrix c) except -1:
     if not a.kind == b.kind == c.kind:
         raise TypeError("the matrices of a product must have one dtype")
@@ -67,11 +78,14 @@ cpdef cnp.ndarray matmul(cnp.ndarray a, cnp.ndarray b, cnp.ndarray out=None, dou
     cdef Matrix ma = view(a), mb = view(b)
     if out is None:
         out = empty(ma.rows, mb.cols, ma.kind, False)
-    if ma.rows > 4 * max(ma.cols, mb.cols) and by_rows(ma) and not by_rows(mb):
-        b = cnp.PyArray_NewCopy(b, cnp.NPY_CORDER)  # small, and the tiles need it row-major
-        mb = view(b)
-    cdef Matrix mc = view(out)
+    cdef Matrix mc = view(out), given
     check_product(ma, mb, mc)
+    if ma.rows > TALL * max(ma.cols, mb.cols) and by_rows(ma):
+        # Every tile reads all of b, which is small: give it the best layout.
+        b = cnp.PyArray_GETCONTIGUOUS(b)
+        given = view(b)
+        _storage = aligned(mb.rows, mb.cols, mb.kind, &mb)
+        copy_rows(given, mb)
     with nogil:
         tiled_gemm(alpha, ma, False, mb, beta, mc)
     return out
@@ -82,6 +96,47 @@ cpdef cnp.ndarray combine(cnp.ndarray a, cnp.ndarray b):
     a = readable(a)
     cdef Matrix ma = view(a)
     return matmul(a, b, empty(ma.rows, b.shape[1], ma.kind, not by_rows(ma)))
+
+
+cdef cnp.ndarray combine_in_place(cnp.ndarray a, cnp.ndarray b):
+    """a b for a square b. It overwrites `a` where that saves a trip through fresh memory."""
+    cdef Matrix ma = view(a), mb, tile, given
+    if not (
+        cnp.PyArray_ISCARRAY(a) and not ma.kind & COMPLEX and ma.rows > TALL * ma.cols
+        and ma.cols * ma.cols * MAX_TILE <= UNPACKED_VOLUME
+    ):
+        return combine(a, b)
+    b = cnp.PyArray_GETCONTIGUOUS(b)
+    check_product(ma, view(b), ma)
+    _storage = aligned(ma.cols, ma.cols, ma.kind, &mb), aligned(MAX_TILE, ma.cols, ma.kind, &tile)
+    cdef Py_ssize_t start = 0, rows
+    given = view(b)
+    with nogil:
+        copy_rows(given, mb)
+        while start < ma.rows:
+            rows = min(<Py_ssize_t>MAX_TILE, ma.rows - start)
+            gemm(1.0, block(ma, start, rows, 0, ma.cols), False, mb,
+                 0.0, block(tile, 0, rows, 0, ma.cols))
+            copy_rows(block(tile, 0, rows, 0, ma.cols), block(ma, start, rows, 0, ma.cols))
+            start += rows
+    return a
+
+
+def times_lower(cnp.ndarray a not None, cnp.ndarray lower not None, cnp.ndarray out not None):
+    """out = a lower for a lower triangular factor and a row-major `out`. mn² flops."""
+    a, lower = cnp.PyArray_GETCONTIGUOUS(a), cnp.PyArray_GETCONTIGUOUS(lower)
+    cdef Matrix ma = view(a), factor = view(lower), mc = view(out)
+    check_product(ma, factor, mc)
+    if factor.rows != factor.cols or not cnp.PyArray_ISCARRAY(out):
+        raise ValueError("times_lower takes a square factor and a contiguous result")
+    cdef Py_ssize_t start = 0, rows
+    cdef Py_ssize_t chunk = max(TRMM_CHUNK // max(ma.cols, 1), 4 * ma.cols)
+    with nogil:
+        while start < ma.rows and ma.cols:
+            rows = min(chunk, ma.rows - start) if single_threaded() else ma.rows
+            memcpy(at(mc, start, 0), at(ma, start, 0), rows * ma.cols * item_size(ma.kind))
+            trmm(block(mc, start, rows, 0, mc.cols), factor)
+            start += rows
 
 
 cpdef cnp.ndarray inner(cnp.ndarray a, cnp.ndarray b):

@@ -4,12 +4,12 @@ cimport numpy as cnp
 from libc.math cimport sqrt
 
 from krptt._kernels.blas cimport epsilon, kind_of
-from krptt._kernels.products cimport combine, gram
-from krptt._kernels.scale cimport sum_squares
+from krptt._kernels.products cimport combine, gram, matmul
+from krptt._kernels.scale cimport column_squares, sum_squares
 
 import numpy as np
 
-from krptt._kernels.factor import cholesky, eigh, svd
+from krptt._kernels.factor import cholesky, eigh, graded_cholesky, graded_r, svd
 from krptt._kernels.orthogonal import MAX_GROWTH, tail_norms, tall_qr
 
 cnp.import_array()
@@ -20,6 +20,12 @@ cdef double RESOLUTION = 4e5
 # Eigenvectors of a Gram matrix leak eps·σ₁²/σ into the error, for the last kept σ. They are used
 # only if the leak is this many times below the error, or within this factor of eps·σ₁.
 cdef double LEAK = 30.0
+# Pivoting costs a tenth of an SVD, and shows which rows are too small to matter: those that add
+# up to this part of the threshold. Leaving them out moves the error by about its fourth power.
+cdef double NEGLIGIBLE = 1e-2
+# It pays from this size on, if at most this fraction of the rows is left.
+cdef Py_ssize_t PIVOTING_SIZE = 12
+cdef double MOST_ROWS = 0.8
 
 
 cdef Py_ssize_t rank_for(cnp.ndarray tails, double threshold, Py_ssize_t cap):
@@ -29,31 +35,91 @@ cdef Py_ssize_t rank_for(cnp.ndarray tails, double threshold, Py_ssize_t cap):
     return rank
 
 
+cdef whole_svd(cnp.ndarray a):
+    values, vectors = svd(a)
+    return values * values, vectors, 0.0
+
+
+cdef leading_svd(cnp.ndarray graded, double threshold):
+    """``(squares, V, rest)`` from the SVD of the rows that matter; None if most rows do.
+
+    The squared norms along V, and the `rest` outside it, are exact for all of `graded`.
+    """
+    cdef double noise = 4 * epsilon(kind_of(graded))
+    tails = tail_norms(column_squares(graded.T), 0.0)
+    cdef Py_ssize_t rows = rank_for(
+        tails, max(NEGLIGIBLE * threshold, min(threshold / 2, noise * tails[0])), graded.shape[0]
+    )
+    if rows == graded.shape[0] or rows > MOST_ROWS * graded.shape[0]:
+        return None
+    values, vectors = svd(graded[:rows])
+    dropped = graded[rows:].copy()
+    along = matmul(dropped, vectors)
+    matmul(along, vectors.T.conj(), dropped, -1.0, 1.0)
+    return values * values + column_squares(along), vectors, sum_squares(dropped)
+
+
+def spectrum(cnp.ndarray a, double threshold):
+    """``(squares, V, rest)``: squared singular values and right vectors, as `leading_svd`."""
+    if min(a.shape[0], a.shape[1]) >= PIVOTING_SIZE:
+        a = graded_r(a)
+        found = leading_svd(a, threshold)
+        if found is not None:
+            return found
+    return whole_svd(a)
+
+
+def gram_spectrum(cnp.ndarray product, double norm, double threshold):
+    """As `spectrum`, from aᴴ a; `rest` also covers the round-off. None if LAPACK fails."""
+    cdef Py_ssize_t size = product.shape[0]
+    cdef double noise = epsilon(kind_of(product)) * norm * norm
+    if size >= PIVOTING_SIZE:
+        graded = graded_cholesky(product, noise / size)
+        found = None
+        if 0 < len(graded) <= MOST_ROWS * size:
+            found = leading_svd(graded, threshold) or whole_svd(graded)
+        elif len(graded):
+            found = leading_svd(graded, threshold)
+        if found is not None:
+            return found[0], found[1], found[2] + noise * (1 + sqrt(size))
+    found = eigh(product)
+    return found and (found[0], found[1], noise * sqrt(size))
+
+
+cdef double residual_norm(cnp.ndarray a, cnp.ndarray vectors, Py_ssize_t rank, team) except -1:
+    if vectors.shape[1] == a.shape[1]:
+        rest = combine(a, vectors[:, rank:])
+    else:
+        rest, kept = a.copy("K"), vectors[:, :rank]
+        matmul(combine(a, kept), kept.T.conj(), rest, -1.0, 1.0)
+    return sqrt(team.total(sum_squares(rest)))
+
+
 cdef from_gram(cnp.ndarray a, product, double norm, double threshold, Py_ssize_t cap, team):
-    """``(values, vectors, rank, error, tails)`` from aᴴ a, or None if it cannot resolve the cut."""
+    """``(squares, V, rank, error, tails)`` from aᴴ a, or None if it cannot resolve the cut."""
     cdef double eps = epsilon(kind_of(a)), resolved = sqrt(RESOLUTION * eps) * norm
-    found = team.once(eigh, product)
+    found = team.once(gram_spectrum, product, norm, threshold)
     if found is None:
         return None
-    squares, vectors = found
-    # The slack covers the round-off in the eigenvalues.
-    tails = tail_norms(squares, eps * norm * norm * sqrt(a.shape[1]))
+    squares, vectors, rest = found
+    tails = tail_norms(squares, rest)
     cdef Py_ssize_t rank = rank_for(tails, threshold, cap)
     cdef double first = sqrt(squares[0]), last = sqrt(max(squares[rank - 1], 0.0))
     cdef double error = tails[rank] if rank < a.shape[1] else 0.0
-    if threshold < resolved and last < resolved:
+    if threshold < resolved and (last < resolved or (rank < cap and error > threshold)):
         return None
     if rank < a.shape[1] and error < resolved:
-        error = sqrt(team.total(sum_squares(combine(a, vectors[:, rank:]))))
+        error = residual_norm(a, vectors, rank, team)
         if first > LEAK * last and error * last < LEAK * eps * first * first:
             return None
-    return np.sqrt(squares[:rank]), vectors, rank, error, tails
+    return squares, vectors, rank, error, tails
 
 
 cdef decompose(cnp.ndarray a, double norm, double threshold, Py_ssize_t cap, team):
     """As `from_gram`, by the cheapest safe route; ``(R, R⁻¹)`` if nothing can be cut."""
     cdef double eps = epsilon(kind_of(a))
     cdef Py_ssize_t rank, rows = a.shape[0], cols = a.shape[1]
+    threshold *= 1 - 4 / RESOLUTION  # a Gram matrix may understate an error by this much
     reduced = None
     if norm > 0 and (team.size > 1 or rows >= cols):
         product = team.total(gram(a))
@@ -68,11 +134,11 @@ cdef decompose(cnp.ndarray a, double norm, double threshold, Py_ssize_t cap, tea
             if found is not None:
                 return found
     if reduced is None:
-        reduced = a if team.size == 1 and rows <= cols else team.householder_r(a)
-    values, vectors = team.once(svd, reduced)
-    tails = tail_norms(values * values, 0.0)
+        reduced = a if team.size == 1 and rows <= 2 * cols else team.householder_r(a)
+    squares, vectors, rest = team.once(spectrum, reduced, threshold)
+    tails = tail_norms(squares, rest)
     rank = rank_for(tails, threshold, cap)
-    return values[:rank], vectors, rank, tails[rank], tails
+    return squares, vectors, rank, tails[rank], tails
 
 
 def truncate(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, team):
@@ -85,8 +151,8 @@ def truncate(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t c
     found = decompose(a, norm, threshold, cap, team)
     if len(found) == 2:
         return combine(a, found[1]), found[0], 0.0, None
-    values, vectors, rank, error, tails = found
-    values = np.where(values > 0, values, 1.0).astype(a.real.dtype)
+    squares, vectors, rank, error, tails = found
+    values = (np.sqrt(squares[:rank]) if squares[0] else np.ones(1)).astype(a.real.dtype)
     vectors = vectors[:, :rank]
     return combine(a, vectors / values), (vectors * values).T.conj(), float(error), tails
 

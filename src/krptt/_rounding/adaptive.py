@@ -25,19 +25,21 @@ from .methods import KRP, OrthRand, RandOrth
 from .sweep import RangeFinder, Step, sweep
 
 FIRST_BLOCK = 16
-# The part of the tolerance that the sweep aims for. In squares, it leaves the SVD pass 0.94.
-AIM = 0.35
+# The part of the tolerance that the sweep aims for. In squares, the first leaves the SVD pass
+# 0.94. The others serve the rare sweep that must be repeated, with the norm then known.
+AIMS = (0.35, 0.03, 0.0)
 # On a noise floor the aim would take most of the input's rank, and the SVD pass needs little.
 # There the sweep may use this part too, and one bond this fraction of what is left of it.
 FLOOR_ALLOWANCE = 0.85
 FLOOR_SHARE = 0.8
-# The sweep is repeated without that allowance if it cost this much in size.
-SIZE_SLACK = 1.04
+# The sweep is repeated if what it spent made the result this much larger than the classical one.
+SIZE_SLACK = 1.06
 # A sketch this close to full rank is no cheaper than the unfolding itself.
 NEARLY_FULL = 0.85
-# Parts of the true tolerance beyond which a sweep may have cost size, and has cost accuracy.
-GENEROUS = 0.45
-OVERSPENT = 0.95
+# A spectrum counts as flat if, at its present slope, it lasts for this many more widths.
+FLAT = 0.3
+# The part of a bond's target that the QR factorisation may lose for speed. The probe sees it.
+QR_SLACK = 1e-2
 
 Watch = Callable[[int, int], None]
 
@@ -58,13 +60,24 @@ def is_floor(tails: Array) -> bool:
     return width >= 8 and 3 * decay_rate(tails, max(2, width // 12)) < decay_rate(tails, width // 2)
 
 
-def next_width(tails: Array, target: float) -> int:
-    """Where the observed decay reaches the target. Each step re-reads the cores, so be bold."""
+def expected_width(tails: Array, target: float) -> float:
+    """Where the residual will reach the target, if it goes on as over the last columns."""
     width = len(tails) - 1
-    rate = decay_rate(tails, max(1, width // 4))
-    needed = math.log(tails[-1] / target) / max(rate, 1e-9) if target else math.inf
-    most = width // 4 if is_floor(tails) else max(40, width // 2)
-    return whole_lanes(width + max(4, min(1.25 * needed + margin(width), most)))
+    span = max(1, width // 4)
+    if is_floor(tails):
+        return 1.25 * width
+    rate = max(decay_rate(tails, span), 1e-9)
+    geometric = math.log(tails[-1] / target) / rate if target else math.inf
+    # On a flat spectrum the squared residual falls in a straight line, and then off a cliff.
+    straight = span / math.expm1(min(2 * rate * span, 100.0))
+    if straight > FLAT * width:
+        return min(width + geometric, 1.3 * (width + straight)) + 2 * margin(width)
+    return width + 1.2 * geometric + margin(width)
+
+
+def next_width(width: int, expected: float) -> int:
+    """Each step re-reads the cores, so be bold; but an extrapolation holds only so far."""
+    return whole_lanes(width + max(4, min(expected - width, max(40, width))))
 
 
 class AdaptiveBasis(RangeFinder):
@@ -75,6 +88,7 @@ class AdaptiveBasis(RangeFinder):
         options: KRP | RandOrth | OrthRand,
         rng: np.random.Generator,
         watch: Watch | None,
+        aim: float,
         known_norm: float | None,
     ) -> None:
         super().__init__(source)
@@ -85,7 +99,7 @@ class AdaptiveBasis(RangeFinder):
         self.caps = [2 * cap + 8 for cap in goal.caps]
         norm = source.norm(self.probe) if known_norm is None else known_norm
         tolerance = goal.tolerance(source, norm)
-        self.aim = CarriedBudget(AIM * tolerance, source.ndim - 1)
+        self.aim = CarriedBudget(aim * tolerance, source.ndim - 1)
         self.allowance = FLOOR_ALLOWANCE * tolerance if known_norm is None else 0.0
         self.chosen = 0.0  # the squared bounds that neither round-off nor a cap forced
         self.margin = margin
@@ -110,8 +124,6 @@ class AdaptiveBasis(RangeFinder):
         captured = np.empty(0)  # of the probe's sketch, by each column of the basis
         width, cap = self.guess, self.caps[bond]
         while True:
-            if self.watch:
-                self.watch(bond, min(width, cap, step.full_rank))
             if step.full_rank <= cap and width >= NEARLY_FULL * step.full_rank:
                 # The next bond should try a sketch again, or the ranks could never fall.
                 retry = math.ceil(NEARLY_FULL * self.source.ranks[bond + 1]) - 1
@@ -120,7 +132,7 @@ class AdaptiveBasis(RangeFinder):
                 return self.full_basis(step)
             width = min(width, cap)
             sketch = matmul(unfolding, self.columns.take(bond, len(captured), width))
-            block = extend_basis(basis, sketch, team)
+            block = extend_basis(basis, sketch, team, QR_SLACK * target / norm if norm else 0.0)
             basis = block if basis is None else np.concatenate([basis, block], axis=1)
             captured = np.append(captured, column_squares(deflate(block, residual, team).T))
             tails = tail_norms(captured, team.total(sum_squares(residual)))
@@ -132,7 +144,11 @@ class AdaptiveBasis(RangeFinder):
             if width == cap or self.take_allowance(tails, to_bound):
                 self.guess = width
                 break
-            width = next_width(tails, target)
+            expected = expected_width(tails, target)
+            if self.watch:
+                # A bond that runs out of rows understates the rank of those after it.
+                self.watch(bond, int(min(expected, cap, 1.5 * step.rows)))
+            width = next_width(width, expected)
 
         error = float(tails[width])
         self.errors[bond - 1] = error * step.scale
@@ -155,36 +171,38 @@ def parameters(ranks: list[int], shape: tuple[int, ...]) -> int:
     return sum(a * n * b for a, n, b in zip(ranks, shape, ranks[1:], strict=False))
 
 
+def _trim(source: Source, goal: Goal, finder: AdaptiveBasis) -> tuple[Outcome, bool]:
+    """Sweep, then give the SVD pass what is left. Also tells if a stricter sweep is called for."""
+    outcome = sweep(source, finder)
+    # The sweep is an orthogonal projection, so its result gives the norm almost exactly.
+    tolerance = finder.round_off.spare(goal.tolerance(source, outcome.norm))
+    spent, bonds = math.hypot(*outcome.errors), source.ndim - 1
+    # Bounds add in squares; the second limit holds even if both errors point the same way.
+    left = min(math.sqrt(max(tolerance**2 - outcome.bound**2, 0.0)), max(tolerance - spent, 0.0))
+    budget = CarriedBudget(left, bonds, tolerance / math.sqrt(max(bonds, 1)))
+    outcome, classical = compress(
+        outcome, budget, finder.round_off.relative, goal.caps, source.team
+    )
+    size = parameters([1, *(core.shape[2] for core in outcome.cores)], source.shape)
+    oversized = size > SIZE_SLACK * parameters(classical, source.shape)
+    return outcome, finder.chosen > 0 and (oversized or finder.chosen > tolerance**2)
+
+
 def round_to_tolerance(
     source: Source,
     goal: Goal,
     options: KRP | RandOrth | OrthRand,
     rng: np.random.Generator,
     watch: Watch | None = None,
-    known_norm: float | None = None,
 ) -> Outcome:
-    """`watch` sees each bond and block width before the work on it, and may raise."""
-    finder = AdaptiveBasis(source, goal, options, rng, watch, known_norm)
-    outcome = sweep(source, finder)
+    """`watch` sees the bond and the expected width whenever a basis must grow, and may raise."""
     if isinstance(options, OrthRand) and not options.compress:
-        return outcome
-    # The sweep is an orthogonal projection, so its result gives the norm almost exactly.
-    norm, bonds = outcome.norm, source.ndim - 1
-    tolerance = finder.round_off.spare(goal.tolerance(source, norm))
-    spent = math.hypot(*outcome.errors)
-    # Bounds add in squares; the second limit holds even if both errors point the same way.
-    left = min(math.sqrt(max(tolerance**2 - outcome.bound**2, 0.0)), max(tolerance - spent, 0.0))
-    budget = CarriedBudget(left, bonds, tolerance / math.sqrt(max(bonds, 1)))
-    # A second sweep can help only if this one chose to spend too much: on a noise floor, or
-    # because the probe overestimated the norm.
-    generous = known_norm is None and finder.chosen > (GENEROUS * tolerance) ** 2 > 0
-    overspent = finder.chosen > (OVERSPENT * tolerance) ** 2
-    outcome, classical = compress(
-        outcome, budget, finder.round_off.relative, goal.caps, source.team
-    )
-    if generous:
-        size = parameters([1, *(core.shape[2] for core in outcome.cores)], source.shape)
-        if overspent or size > SIZE_SLACK * parameters(classical, source.shape):
-            del outcome, finder
-            return round_to_tolerance(source, goal, options, rng, watch, norm)
+        return sweep(source, AdaptiveBasis(source, goal, options, rng, watch, AIMS[0], None))
+    norm = None
+    for aim in AIMS:
+        finder = AdaptiveBasis(source, goal, options, rng, watch, aim, norm)
+        outcome, again = _trim(source, goal, finder)
+        if not again:
+            break
+        norm = outcome.norm
     return outcome

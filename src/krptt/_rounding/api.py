@@ -18,11 +18,11 @@ from .._types import Ranks, Seed
 from .._warnings import AccuracyWarning
 from . import methods
 from .adaptive import round_to_tolerance
+from .auto import round_automatically
 from .classical import round_classical
-from .cost import CostModel, SketchingLoses
 from .fixed import round_to_ranks
 from .goal import Goal, Outcome
-from .methods import KRP, SVD, Method, Options, PublishedKRP
+from .methods import SVD, Method, Options, PublishedKRP
 from .published import round_as_published
 
 
@@ -55,10 +55,8 @@ class RoundInfo:
 def _run(
     source: Source, goal: Goal, options: Options | None, rng: Seed
 ) -> tuple[Outcome, Options]:
-    watch = None
     if options is None:
-        model = CostModel(source, goal)
-        options, watch = (KRP(), model.watch) if model.sketching_wins() else (SVD(), None)
+        return round_automatically(source, goal, rng)
     if isinstance(options, SVD):
         return round_classical(source, goal), options
     generator = source.team.generator(rng)
@@ -66,11 +64,7 @@ def _run(
         return round_to_ranks(source, goal, options, generator), options
     if isinstance(options, PublishedKRP):
         return round_as_published(source, goal, options, generator), options
-    try:
-        return round_to_tolerance(source, goal, options, generator, watch), options
-    except SketchingLoses:
-        pass
-    return round_classical(source, goal), SVD()
+    return round_to_tolerance(source, goal, options, generator), options
 
 
 def round_quietly(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from .._kernels.products import matmul
 from .._kernels.truncate import dominant_basis
@@ -20,10 +21,10 @@ LATE_CANCELLATION = 8.0
 class SingularBasis(RangeFinder):
     """Oseledets (2011), except that the orthogonalised cores are never formed or stored."""
 
-    def __init__(self, source: Source, goal: Goal) -> None:
+    def __init__(self, source: Source, goal: Goal, watch: Callable[[int], None] | None) -> None:
         super().__init__(source)
         distortion = probe.distortion(source)
-        self.right, self.caps = source.factored(distortion), goal.caps
+        self.right, self.caps = source.factored(distortion, watch), goal.caps
         tolerance = goal.tolerance(source, source.norm(self.right))
         self.tolerance = tolerance * (1 - 2 * distortion * source.ndim)
         self.lowest_threshold = math.inf  # relative to the norm
@@ -41,8 +42,10 @@ class SingularBasis(RangeFinder):
         return basis
 
 
-def round_classical(source: Source, goal: Goal) -> Outcome:
-    finder = SingularBasis(source, goal)
+def round_classical(
+    source: Source, goal: Goal, watch: Callable[[int], None] | None = None
+) -> Outcome:
+    finder = SingularBasis(source, goal, watch)
     outcome = sweep(source, finder)
     floor = finder.round_off.relative
     if floor > LATE_CANCELLATION * finder.lowest_threshold:

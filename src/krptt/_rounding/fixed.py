@@ -9,6 +9,7 @@ import numpy as np
 from .._kernels.orthogonal import deflate, tall_qr
 from .._kernels.products import matmul
 from .._kernels.scale import sum_squares
+from .._scaling import epsilon
 from .._source.source import Source
 from .._types import Array
 from .columns import for_ranks
@@ -18,6 +19,9 @@ from .methods import KRP, OrthRand, PublishedKRP, RandOrth
 from .sweep import RangeFinder, Step, sweep
 
 Randomized = KRP | RandOrth | OrthRand | PublishedKRP
+
+# In eps. A sketch that needs this much is so ill-conditioned that it has lost as much already.
+QR_SLACK = 512
 
 
 def default_oversample(rank: int) -> int:
@@ -63,7 +67,7 @@ class FixedBasis(RangeFinder):
             self.round_off.observe(step.unfolding, right, sketch, step.scale)
         if complete:
             return self.full_basis(step)
-        basis = tall_qr(sketch, self.team)[0]
+        basis = tall_qr(sketch, self.team, QR_SLACK * epsilon(sketch.dtype))[0]
         if self.probe:
             residual = matmul(step.unfolding, self.probe[step.bond])
             deflate(basis, residual, self.team)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._expression import Expression
 from .._kernels import scale
-from .._kernels.orthogonal import r_factor
+from .._kernels.orthogonal import gram_r
 from .._kernels.products import matmul
 from .._scaling import Scaled, common_exponent, is_double
 from .._types import Array, DType
@@ -117,17 +117,34 @@ class Source:
             self.fix_weights()
         return found
 
-    def factored(self, distortion: float) -> dict[int, Array]:
+    def factored(
+        self, distortion: float, on_reflectors: Callable[[int], None] | None = None
+    ) -> dict[int, Array]:
         """The lossless sketch: W at each bond with W Wᴴ the Gram matrix of the part on its right.
 
-        This is right-to-left orthogonalisation without the Q factors.
+        This is right-to-left orthogonalisation without the Q factors. `on_reflectors` is told of
+        each mode that is about to need the slow, Householder kind, and may raise.
         """
         right, found = np.ones((len(self.terms), 1), self.dtype), {}
+        triangular, failures = False, 0
         for k in reversed(range(self.ndim)):
-            opened = self.push(k, np.ascontiguousarray(right.T), backward=True)
-            reduced = opened.reshape(opened.shape[0] * opened.shape[1], self.ranks[k])
-            if self.team.size > 1 or len(reduced) > self.ranks[k]:
-                reduced = r_factor(reduced, distortion, self.team)
+            rank, size, width = self.ranks[k], self.terms[0].sizes[k], right.shape[1]
+            opened = self.scratch(rank, size, width)
+            rows, after = self.offsets[k].tolist(), self.offsets[k + 1].tolist()
+            for t, term in enumerate(self.terms):
+                part = right[after[t] : after[t + 1]]
+                term.times_right(k, part, opened[rows[t] : rows[t + 1]], triangular)
+            reduced = opened.reshape(rank, size * width).T
+            reducible = self.team.size > 1 or size * width > rank
+            if reducible:
+                # Ill-conditioned modes come in runs, so after two most tries would be wasted.
+                hopeful = failures < 2 or failures % 4 == 3
+                factor = gram_r(reduced, distortion, self.team) if hopeful else None
+                failures = failures + 1 if factor is None else 0
+                if factor is None and on_reflectors:
+                    on_reflectors(k)
+                reduced = self.team.householder_r(reduced) if factor is None else factor
+            triangular = reducible and len(self.terms) == 1 and len(reduced) == rank
             found[k] = right = self.rescale(k, reduced.T.copy())
         self.fix_weights()
         return found
@@ -136,26 +153,23 @@ class Source:
         """The norm over 2**exponent, as the contractions `right` give or estimate it."""
         return math.sqrt(scale.sum_squares(matmul(self.weights, right[0])))
 
-    def push(self, k: int, block: Array, backward: bool = False) -> Array:
-        """block · core k as (c, n, r): valid until the next push. Only forward pushes rescale."""
-        near, far = (k + 1, k) if backward else (k, k + 1)
-        shape = (len(block), self.terms[0].sizes[k], self.ranks[far])
-        size = shape[0] * shape[1] * shape[2]
-        if size > len(self.workspace):
+    def scratch(self, rank: int, size: int, columns: int) -> Array:
+        """Room for one core, reused by the next call."""
+        count = rank * size * columns
+        if count > len(self.workspace):
             self.workspace = np.empty(0, self.dtype)  # free the old one first
-            self.workspace = np.empty(size + size // 4, self.dtype)
-        out = self.workspace[:size].reshape(shape)
-        if len(self.terms) == 1:
-            alpha = 1.0 if backward else 2.0 ** -self.shifts[k][0]
-            self.terms[0].push(k, block, out, alpha, backward)
-        else:
-            before, after = self.offsets[near].tolist(), self.offsets[far].tolist()
-            for t, term in enumerate(self.terms):
-                alpha = 1.0 if backward else 2.0 ** -self.shifts[k][t]
-                part = block[:, before[t] : before[t + 1]]
-                term.push(k, part, out[:, :, after[t] : after[t + 1]], alpha, backward)
-        if not backward and far in self.dead:
-            out[:, :, self.dead[far]] = 0
+            self.workspace = np.empty(count + count // 4, self.dtype)
+        return self.workspace[:count].reshape(rank, size, columns)
+
+    def push(self, k: int, carry: Array) -> Array:
+        """carry · core k as (c, n, r), valid until the next push."""
+        out = self.scratch(len(carry), self.terms[0].sizes[k], self.ranks[k + 1])
+        before, after = self.offsets[k].tolist(), self.offsets[k + 1].tolist()
+        for t, (term, shift) in enumerate(zip(self.terms, self.shifts[k], strict=True)):
+            part = carry[:, before[t] : before[t + 1]]
+            term.push(k, part, out[:, :, after[t] : after[t + 1]], 2.0**-shift, False)
+        if k + 1 in self.dead:
+            out[:, :, self.dead[k + 1]] = 0
         return out
 
 

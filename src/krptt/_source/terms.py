@@ -6,11 +6,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._kernels.products import batched_matmul, matmul
+from .._kernels.products import batched_matmul, matmul, times_lower
 from .._kernels.scale import smallest
 from .._types import Array, DType
 from .factors import Edge
 from .sketches import Core
+
+# From this rank on, the halved flops of trmm beat gemm's higher rate.
+TRIANGULAR_RANK = 96
+
+
+def _matrix_flops(ranks: list[int]) -> Array:
+    return np.multiply(ranks[:-1], ranks[1:], dtype=float) * 2
 
 
 class Term:
@@ -30,8 +37,8 @@ class Term:
         """
         raise NotImplementedError
 
-    def flops(self, k: int) -> float:
-        """The cost of `push` for one row of `block` and one slice."""
+    def flops(self) -> Array:
+        """For each mode, the cost of `push` for one row of `block` and one slice."""
         raise NotImplementedError
 
     def smallest(self, k: int) -> float:
@@ -46,6 +53,10 @@ class Term:
     def contract(self, k: int, right: Array, sketch: Core) -> Array:
         """The partial contraction at bond k from the one at bond k + 1."""
         return sketch.close(self.pushed(k, np.ascontiguousarray(right.T), True))
+
+    def times_right(self, k: int, right: Array, out: Array, triangular: bool) -> None:
+        """out (r, n, c) = core k · right, where `right` may be known to be lower triangular."""
+        out[...] = self.pushed(k, np.ascontiguousarray(right.T), True).transpose(2, 1, 0)
 
     def core(self, k: int, dtype: DType) -> Array:
         """Core k, formed. It may be the input's own array."""
@@ -82,12 +93,18 @@ class Train(Term):
     def contract(self, k: int, right: Array, sketch: Core) -> Array:
         return sketch.contract(self.core(k, right.dtype), right)
 
+    def times_right(self, k: int, right: Array, out: Array, triangular: bool) -> None:
+        rows = out.shape[0] * out.shape[1]
+        flat = self.core(k, right.dtype).reshape(rows, len(right))
+        multiply = times_lower if triangular and len(right) >= TRIANGULAR_RANK else matmul
+        multiply(flat, right, out.reshape(rows, right.shape[1]))
+
     def push_slices(self, k: int, block: Array, out: Array, alpha: float, backward: bool) -> None:
         slices = self.core(k, block.dtype).transpose((1, 0, 2) if backward else (1, 2, 0))
         batched_matmul(slices[:, None], block.transpose(2, 0, 1, 3), out.swapaxes(0, 1), alpha)
 
-    def flops(self, k: int) -> float:
-        return 2.0 * self.ranks[k] * self.ranks[k + 1]
+    def flops(self) -> Array:
+        return _matrix_flops(self.ranks)
 
     def smallest(self, k: int) -> float:
         return smallest(self.cores[k])
@@ -119,13 +136,13 @@ class Composite(Term):
         """Apply the outer factor: (c, R, n, r) to (c, n', R', r)."""
         raise NotImplementedError
 
-    def outer_flops(self, k: int) -> float:
+    def outer_flops(self) -> Array:
         """The cost of `finish` per row of the block, output slice and inner rank index."""
-        return 2.0 * self.outer_ranks[k] * self.outer_ranks[k + 1]
+        return _matrix_flops(self.outer_ranks)
 
-    def flops(self, k: int) -> float:
-        inner = self.outer_ranks[k] * self.inner.flops(k)
-        return inner + self.outer_flops(k) * self.inner.ranks[k + 1]
+    def flops(self) -> Array:
+        inner = self.inner.flops() * self.outer_ranks[:-1]
+        return inner + self.outer_flops() * self.inner.ranks[1:]
 
 
 class Hadamard(Composite):
@@ -170,8 +187,8 @@ class Applied(Composite):
         matrix = np.ascontiguousarray(matrix).reshape(1, *out.shape[1:3], near * inputs)
         batched_matmul(matrix, half.reshape(count, 1, near * inputs, rank), out)
 
-    def outer_flops(self, k: int) -> float:
-        return super().outer_flops(k) * self.inner.sizes[k]
+    def outer_flops(self) -> Array:
+        return super().outer_flops() * self.inner.sizes
 
     def smallest(self, k: int) -> float:
         return min(self.operator.smallest(k), self.inner.smallest(k))
@@ -202,8 +219,8 @@ class KroneckerApplied(Composite):
                     out[:, :, far] = part
                     written.add(far)
 
-    def outer_flops(self, k: int) -> float:
-        return self.PASS_FLOPS * len(self.edges[k])
+    def outer_flops(self) -> Array:
+        return np.array([self.PASS_FLOPS * len(edges) for edges in self.edges])
 
     def smallest(self, k: int) -> float:
         return self.inner.smallest(k)

@@ -1,0 +1,66 @@
+"""The time of "auto" over that of the better of "svd" and "krp", on the study's families."""
+
+import argparse
+import math
+import statistics
+from functools import partial
+
+from threadpoolctl import threadpool_limits
+
+import krptt
+from krptt import gallery
+
+from . import families, workloads
+from .timing import print_table, race
+
+random = partial(krptt.TensorTrain.random, rng=0)
+noisy = partial(gallery.perturbed_low_rank, rng=0)
+
+EXTRA = {
+    "tiny": lambda: [(random([n] * d, r), 1e-3) for d, n, r in ((2, 2, 1), (3, 4, 3), (8, 2, 4))],
+    "large, no compression": lambda: [
+        (random([n] * d, r), 1e-6) for d, n, r in ((6, 30, 150), (30, 2, 200), (12, 8, 128))
+    ],
+    "large, compressing": lambda: [
+        (workloads.w1()[0], 1e-4),
+        (workloads.w2()[0], 1e-4),
+        *((noisy(12, 8, r, noise=1e-9, noise_rank=200 - r), 1e-4) for r in (5, 30, 60, 100)),
+    ],
+}
+
+
+def measure(x, rtol, repeats, verbose):
+    calls = {m: partial(krptt.round, x, rtol=rtol, method=m, rng=0) for m in ("svd", "krp", "auto")}
+    # The contenders differ little, so the least disturbed turn of each is the fair comparison.
+    times = {m: t.seconds for m, t in race(calls, repeats, least=0.01, summary=min).items()}
+    ran = krptt.round(x, rtol=rtol, rng=0, full_output=True)[1].method
+    if verbose:
+        print(x, rtol, ran, {method: round(1e3 * time, 2) for method, time in times.items()})
+    return times["auto"] / min(times["svd"], times["krp"]), ran
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=6, help="inputs per family")
+    parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--verbose", action="store_true")
+    arguments = parser.parse_args()
+    threadpool_limits(1)
+    groups = {
+        name: lambda name=name: [
+            (case.x, case.rtol) for case in (families.make(name, i) for i in range(arguments.cases))
+        ]
+        for name in families.FAMILIES
+    }
+    rows = []
+    for name, build in (groups | EXTRA).items():
+        results = [measure(*case, arguments.repeats, arguments.verbose) for case in build()]
+        ratios = [ratio for ratio, _ in results]
+        mean = math.exp(statistics.fmean(map(math.log, ratios)))
+        chosen = f"{sum(ran == 'krp' for _, ran in results)} of {len(results)}"
+        rows.append([name, f"{mean:.2f}", f"{max(ratios):.2f}", chosen])
+    print_table(["family", "geometric mean", "worst", "ended as krp"], rows)
+
+
+if __name__ == "__main__":
+    main()
