@@ -197,20 +197,24 @@ def round_krp(trains, rtol, rng, f_init=0.1, f_inc=0.05, compress=True):
 
 
 def gmres(apply_operator, precondition, b, rtol, round_sum, maxiter=60):
-    """The paper's TT-GMRES: every sum is rounded at `rtol`, and it stops on its estimate.
+    """The paper's TT-GMRES: sums are rounded at rtol over the residual, as in Dolgov (2012).
+
+    It stops on the recurrence's estimate of the residual.
 
     `apply_operator` returns the terms of a sum; `round_sum(terms, rtol)` is the rounding.
     """
     beta = norm(b)
     basis, hessenberg = [scaled(b, 1 / beta)], np.zeros((maxiter + 1, maxiter))
+    residual = 1.0
     for j in range(maxiter):
-        w = round_sum(apply_operator(precondition(basis[j])), rtol)
+        w = round_sum(apply_operator(precondition(basis[j])), rtol / residual)
         hessenberg[: j + 1, j] = [vdot(v, w) for v in basis]
-        w = round_sum([w, *map(scaled, basis, -hessenberg[:, j])], rtol)
+        w = round_sum([w, *map(scaled, basis, -hessenberg[:, j])], rtol / residual)
         hessenberg[j + 1, j] = math.sqrt(vdot(w, w))
         basis.append(scaled(w, 1 / hessenberg[j + 1, j]))
         target, square = beta * np.eye(j + 2)[0], hessenberg[: j + 2, : j + 1]
         weights = np.linalg.lstsq(square, target, rcond=None)[0]
-        if np.linalg.norm(square @ weights - target) <= rtol * beta:
+        residual = np.linalg.norm(square @ weights - target) / beta
+        if residual <= rtol:
             break
     return precondition(round_sum(list(map(scaled, basis, weights)), rtol)), j + 1

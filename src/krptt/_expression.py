@@ -57,6 +57,7 @@ class Expression:
 
     def to_dense(self) -> Array:
         """The full array. Raises `MemoryError` if it cannot fit in memory."""
+        require_local(self, "to_dense()")
         return self.evaluate().to_dense()
 
     def _as_result(self, cores: list[Array]) -> TensorTrain:
@@ -89,7 +90,9 @@ class Expression:
     def __mul__(self, other: Expression | Scalar) -> Expression:
         if isinstance(other, Expression):
             return Hadamard(self, other)
-        return Sum([(_weight(other, "the factor"), self)]) if _is_scalar(other) else NotImplemented
+        if not _is_scalar(other):
+            return NotImplemented
+        return Sum([(self._team.together(lambda: _weight(other, "the factor")), self)])
 
     def __rmul__(self, other: Scalar) -> Expression:
         return self.__mul__(other)
@@ -97,9 +100,7 @@ class Expression:
     def __truediv__(self, other: Scalar) -> Expression:
         if not _is_scalar(other):
             return NotImplemented
-        if other == 0:
-            raise ZeroDivisionError("cannot divide a train by zero")
-        return Sum([(_weight(other, "the divisor").inverse(), self)])
+        return Sum([(self._team.together(lambda: _reciprocal(other)), self)])
 
 
 def _is_scalar(value: object) -> bool:
@@ -115,6 +116,12 @@ def _weight(value: Any, name: str) -> Scaled:
     if not cmath.isfinite(number):
         raise ValueError(f"{name} must be finite, got {value}")
     return Scaled.of(number)
+
+
+def _reciprocal(value: Any) -> Scaled:
+    if value == 0:
+        raise ZeroDivisionError("cannot divide a train by zero")
+    return _weight(value, "the divisor").inverse()
 
 
 def as_expression(value: object, name: str) -> Expression:
@@ -234,17 +241,21 @@ def linear_combination(terms: Iterable[Expression], weights: Iterable[Scalar]) -
     2.5
     """
     parts = validate.sequence(terms, "terms", "trains")
-    factors = validate.sequence(weights, "weights", "numbers")
     if not parts:
         raise ValueError("terms is empty: at least one train is needed")
-    if len(parts) != len(factors):
-        raise ValueError(f"got {len(parts)} terms but {len(factors)} weights")
-    return Sum(
-        [
-            (_weight(factor, f"weights[{j}]"), as_expression(part, f"terms[{j}]"))
-            for j, (factor, part) in enumerate(zip(factors, parts, strict=True))
-        ]
-    )
+
+    def build() -> Sum:
+        factors = validate.sequence(weights, "weights", "numbers")
+        if len(parts) != len(factors):
+            raise ValueError(f"got {len(parts)} terms but {len(factors)} weights")
+        return Sum(
+            [
+                (_weight(factor, f"weights[{j}]"), as_expression(part, f"terms[{j}]"))
+                for j, (factor, part) in enumerate(zip(factors, parts, strict=True))
+            ]
+        )
+
+    return as_expression(parts[0], "terms[0]")._team.together(build)
 
 
 def from_log(x: Expression, log_factor: float) -> Expression:

@@ -18,11 +18,11 @@ from ._source.terms import Train
 from ._types import Array, Seed
 
 
-def _scaled_norm(x: Expression) -> Scaled:
+def exact_norm(x: Expression, name: str) -> Scaled:
     def measure(source: Source) -> Scaled:
         return Scaled(source.norm(source.factored(distortion=0.0)), source.exponent)
 
-    return with_source(as_expression(x, "x"), "x", measure)
+    return with_source(as_expression(x, name), name, measure)
 
 
 def _as_number(number: Scaled, what: str) -> complex:
@@ -46,7 +46,7 @@ def norm(x: Expression) -> float:
     >>> round(krptt.norm(krptt.TensorTrain.ones((3, 3))), 12)
     3.0
     """
-    return _as_number(_scaled_norm(x), "the norm").real
+    return _as_number(exact_norm(x, "x"), "the norm").real
 
 
 def log_norm(x: Expression) -> float:
@@ -58,8 +58,7 @@ def log_norm(x: Expression) -> float:
     >>> round(krptt.log_norm(krptt.TensorTrain.ones([100] * 1000)) / math.log(10), 6)
     1000.0
     """
-    mantissa, exponent = _scaled_norm(x)
-    return math.log(mantissa.real) + exponent * math.log(2) if mantissa else -math.inf
+    return exact_norm(x, "x").log()
 
 
 def estimate_norm(x: Expression, *, rng: Seed = None) -> float:
@@ -75,7 +74,10 @@ def estimate_norm(x: Expression, *, rng: Seed = None) -> float:
         The source of randomness, as for `numpy.random.default_rng`.
     """
     generator = as_expression(x, "x")._team.generator(rng)
+    return _as_number(estimated_norm(x, "x", generator), "the norm").real
 
+
+def estimated_norm(x: Expression, name: str, generator: np.random.Generator) -> Scaled:
     def measure(source: Source) -> Scaled:
         # Nothing else is computed here, so the probe can afford to be wider than a sweep's.
         width = max(64, 3 * probe.width(source.shape))
@@ -86,7 +88,7 @@ def estimate_norm(x: Expression, *, rng: Seed = None) -> float:
             right = source.sketched(sketch)
         return Scaled(source.norm(right), source.exponent)
 
-    return _as_number(with_source(x, "x", measure), "the norm").real
+    return with_source(x, name, measure)
 
 
 def _check_columns(k: int, right: Array, bra: Source, ket: Source) -> None:

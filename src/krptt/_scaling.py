@@ -65,6 +65,12 @@ class Scaled(NamedTuple):
     def times(self, other: Scaled) -> Scaled:
         return Scaled.of(self.mantissa * other.mantissa, self.exponent + other.exponent)
 
+    def log(self) -> float:
+        """The logarithm of the magnitude."""
+        if not self.mantissa:
+            return -math.inf
+        return math.log(abs(self.mantissa)) + self.exponent * math.log(2)
+
     def inverse(self) -> Scaled:
         return Scaled.of(1 / self.mantissa, -self.exponent)
 

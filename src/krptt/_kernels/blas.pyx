@@ -146,7 +146,6 @@ cdef void gemm(double alpha, Matrix a, bint conj, Matrix b, double beta, Matrix 
     """
     cdef char flag_a, flag_b
     cdef int lda, ldb, ldc, m, n, k = <int>a.cols
-    cdef Py_ssize_t j
     cdef bint conj_a = conj and a.kind & COMPLEX, conj_b = False
     cdef Scalar s_alpha = scalar(alpha, c.kind), s_beta = scalar(beta, c.kind)
     require(a.rows == c.rows and b.cols == c.cols and a.cols == b.rows)
@@ -154,10 +153,7 @@ cdef void gemm(double alpha, Matrix a, bint conj, Matrix b, double beta, Matrix 
         a, b, c = transposed(b), transposed(a), transposed(c)
         conj_a, conj_b = False, conj_a
     m, n = <int>c.rows, <int>c.cols
-    if m == 0 or n == 0 or k == 0:
-        if beta == 0 and m > 0:
-            for j in range(n):
-                memset(at(c, 0, j), 0, m * item_size(c.kind))
+    if m == 0 or n == 0:
         return
     lda, ldb, ldc = operand(a, conj_a, &flag_a), operand(b, conj_b, &flag_b), leading(c)
     (<Call13>table[<int>GEMM][c.kind])(

@@ -19,6 +19,9 @@ class Team:
 
     size = 1
 
+    def __reduce__(self) -> str:
+        return "SOLO"  # unpickles as the one instance
+
     def share(self, mode: int) -> slice:
         """The indices of a mode that this process holds."""
         return slice(None)
@@ -31,9 +34,9 @@ class Team:
         """A generator that gives every process the same numbers."""
         return validate.generator(rng)
 
-    def collectively(self, function: Callable[..., T], *args: Any) -> T:
-        """Call a check of the input. If it raises on any process, it raises on all."""
-        return function(*args)
+    def together(self, function: Callable[[], T], same: Callable[[T], object] | None = None) -> T:
+        """Check input: raise on all processes if `function` raises on one, or `same` differs."""
+        return function()
 
     def total(self, part: T) -> T:
         """The sum over all processes of a float or an array."""

@@ -146,11 +146,13 @@ def truncate(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t c
 
     The rank is the smallest with error ≤ threshold, but at least 1 and at most `cap`. `left` is
     stored in the order of `a` and is orthonormal enough to measure later errors with. tails[j]
-    is the error at rank j; it is None if every rank below the full one exceeds the threshold.
+    is the error at rank j, or a lower bound on it if nothing was cut.
     """
     found = decompose(a, norm, threshold, cap, team)
     if len(found) == 2:
-        return combine(a, found[1]), found[0], 0.0, None
+        tails = np.full(a.shape[1] + 1, 1 / sqrt(sum_squares(found[1])))
+        tails[a.shape[1]] = 0
+        return combine(a, found[1]), found[0], 0.0, tails
     squares, vectors, rank, error, tails = found
     values = (np.sqrt(squares[:rank]) if squares[0] else np.ones(1)).astype(a.real.dtype)
     vectors = vectors[:, :rank]

@@ -34,6 +34,8 @@ FLOOR_ALLOWANCE = 0.85
 FLOOR_SHARE = 0.8
 # The sweep is repeated if what it spent made the result this much larger than the classical one.
 SIZE_SLACK = 1.06
+# With less of the tolerance left, a pass back over the bonds is not tried.
+WORTH_A_PASS = 0.01
 # A sketch this close to full rank is no cheaper than the unfolding itself.
 NEARLY_FULL = 0.85
 # A spectrum counts as flat if, at its present slope, it lasts for this many more widths.
@@ -180,9 +182,12 @@ def _trim(source: Source, goal: Goal, finder: AdaptiveBasis) -> tuple[Outcome, b
     # Bounds add in squares; the second limit holds even if both errors point the same way.
     left = min(math.sqrt(max(tolerance**2 - outcome.bound**2, 0.0)), max(tolerance - spent, 0.0))
     budget = CarriedBudget(left, bonds, tolerance / math.sqrt(max(bonds, 1)))
-    outcome, classical = compress(
-        outcome, budget, finder.round_off.relative, goal.caps, source.team
-    )
+    floor = finder.round_off.relative
+    outcome, classical, stale = compress(outcome, budget, floor, goal.caps, source.team)
+    if stale and tolerance - outcome.bound > WORTH_A_PASS * tolerance:
+        # These cuts are not orthogonal to the earlier ones, so the errors add plainly.
+        budget = CarriedBudget(tolerance - outcome.bound, bonds)
+        outcome = compress(outcome, budget, floor, goal.caps, source.team).outcome
     size = parameters([1, *(core.shape[2] for core in outcome.cores)], source.shape)
     oversized = size > SIZE_SLACK * parameters(classical, source.shape)
     return outcome, finder.chosen > 0 and (oversized or finder.chosen > tolerance**2)

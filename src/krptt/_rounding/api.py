@@ -207,7 +207,7 @@ def round(
             validate.generator(rng)
         return _goal(x.ndim, rtol, atol, max_rank, bool(full_output)), methods.parse(method)
 
-    goal, options = x._team.collectively(check)
+    goal, options = x._team.together(check, same=repr)
     y, info, cause = round_quietly(x, goal, options, rng)
     if not info.converged:
         if rtol is None and not goal.atol:

@@ -50,5 +50,5 @@ def round_classical(
     floor = finder.round_off.relative
     if floor > LATE_CANCELLATION * finder.lowest_threshold:
         # The early bonds kept what only later turned out to be noise.
-        outcome = compress(outcome, EvenBudget(0.0), floor, goal.caps, source.team)[0]
+        outcome = compress(outcome, EvenBudget(0.0), floor, goal.caps, source.team).outcome
     return outcome

@@ -1,13 +1,14 @@
-"""The right-to-left pass of truncated SVDs over a left-orthonormal train."""
+"""A pass of truncated SVDs over an orthonormal train."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._canonical import times_right
+from .._canonical import times_left, times_right
 from .._kernels.scale import normalize, sum_squares
 from .._kernels.team import Team
 from .._kernels.truncate import truncate
@@ -15,6 +16,8 @@ from .goal import Outcome
 
 # Whatever the others spend, each later bond keeps this part of an even share.
 RESERVE = 0.5
+# A cut of this size, relative to a direction kept at another bond, may have removed most of it.
+STALE = 0.8
 
 
 class EvenBudget:
@@ -51,37 +54,55 @@ class CarriedBudget(EvenBudget):
         self.bonds -= 1
 
 
-def compress(
-    swept: Outcome, budget: EvenBudget, floor: float, caps: list[int], team: Team
-) -> tuple[Outcome, list[int]]:
-    """Truncate the result of a sweep, whose cores it uses up. `floor` is relative to the norm.
+class Trimmed(NamedTuple):
+    outcome: Outcome
+    classical: list[int]  # the ranks that the classical threshold would have chosen
+    stale: bool  # whether a cut was large enough to empty a direction kept at an earlier bond
 
-    Also returns the ranks that the classical threshold would have chosen.
+
+def compress(swept: Outcome, budget: EvenBudget, floor: float, caps: list[int], team: Team) -> Trimmed:
+    """Truncate each bond, from the core that holds the norm to the other end.
+
+    The cores of `swept` are used up. `floor` is relative to the norm.
     """
-    cores, exponent = swept.cores, swept.exponent
+    cores, exponent, forward = swept.cores, swept.exponent, swept.center == 0
     errors, classical = [0.0] * len(swept.errors), [1] * (len(cores) + 1)
-    for bond in range(len(cores) - 1, 0, -1):
-        rank, held, right = cores[bond].shape
-        matrix = cores[bond].reshape(rank, held * right).T
+    weakest, stale = math.inf, False
+    for bond in range(1, len(cores)) if forward else range(len(cores) - 1, 0, -1):
+        here, there = (bond - 1, bond) if forward else (bond, bond - 1)
+        left, held, right = cores[here].shape
+        matrix = (
+            cores[here].reshape(left * held, right)
+            if forward
+            else cores[here].reshape(left, held * right).T
+        )
         scale = 2.0 ** max(-300, min(300, exponent))
         norm = math.sqrt(team.total(sum_squares(matrix)))
         threshold = min(max(budget.threshold() / scale, floor * norm), 2 * norm)
-        rows, factor, error, tails = truncate(matrix, norm, threshold, caps[bond], team)
+        basis, factor, error, tails = truncate(matrix, norm, threshold, caps[bond], team)
+        rank = len(factor)
         if not norm:
             factor = np.zeros_like(factor)
-        cores[bond] = rows.T.reshape(len(factor), held, right)
         exponent += normalize(factor)
-        cores[bond - 1] = times_right(cores[bond - 1], factor.T)
+        if forward:
+            cores[here] = basis.reshape(left, held, rank)
+            cores[there] = times_left(factor, cores[there])
+        else:
+            cores[here] = basis.T.reshape(rank, held, right)
+            cores[there] = times_right(cores[there], factor.T)
         errors[bond - 1] = error * scale
         budget.spend(error * scale)
-        classical[bond] = len(factor)
-        if tails is not None and budget.even > threshold * scale:
-            classical[bond] = max(1, int(np.count_nonzero(tails[:rank] > budget.even / scale)))
+        stale |= error * scale > STALE * weakest
+        if rank > 1:
+            weakest = min(weakest, float(tails[rank - 1]) * scale)
+        classical[bond] = rank
+        if budget.even > threshold * scale:
+            classical[bond] = max(1, min(rank, int(np.count_nonzero(tails > budget.even / scale))))
     outcome = replace(
         swept,
         exponent=exponent,
-        center=0,
+        center=-1 if forward else 0,
         errors=list(map(math.hypot, swept.errors, errors)),
         bound=math.hypot(swept.bound, *errors),
     )
-    return outcome, classical
+    return Trimmed(outcome, classical, stale)

@@ -49,7 +49,10 @@ class PublishedBasis(RangeFinder):
         while True:
             right = self.columns.take(step.bond, start, stop)
             sketch = matmul(unfolding, right)
-            if basis is not None:
+            if basis is None:
+                # On a long train the sketch's size is far from the norm: only the ratio counts.
+                self.round_off.observe(unfolding, right, sketch, 0.0)
+            else:
                 deflate(basis, sketch, team)
                 residual = math.sqrt(team.total(sum_squares(sketch)))
                 terms = math.sqrt(team.total(term_squares(unfolding, right)))
@@ -72,7 +75,8 @@ def round_as_published(
 ) -> Outcome:
     finder = PublishedBasis(source, goal, options, rng)
     outcome = sweep(source, finder)
+    outcome.round_off = max(outcome.round_off, finder.round_off.relative * outcome.norm)
     if not options.compress:
         return outcome
     budget = EvenBudget(finder.threshold)
-    return compress(outcome, budget, finder.round_off.relative, goal.caps, source.team)[0]
+    return compress(outcome, budget, finder.round_off.relative, goal.caps, source.team).outcome

@@ -15,6 +15,7 @@ from .._train import TensorTrain
 from .._types import Array
 from . import terms
 from .balance import balanced, moderate
+from .kronecker import kronecker
 
 Weighted = list[tuple[Scaled, terms.Term]]
 
@@ -59,7 +60,7 @@ class Lowering:
         if isinstance(x, tree.Product) and isinstance(x.operator, KroneckerOperator):
             graph = x.operator._edges, x.operator._ranks
             operand = self.flatten(x.operand, True)
-            return [(a, terms.KroneckerApplied(*graph, x.shape, t)) for a, t in operand]
+            return [(a, kronecker(*graph, x.shape, t)) for a, t in operand]
         raise TypeError(f"{self.name} holds an unknown kind of expression, {type(x).__name__}")
 
 

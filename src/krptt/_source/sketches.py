@@ -21,6 +21,8 @@ from .._types import Array, DType
 class Core(Protocol):
     """One mode of a sketch, from c' columns on its right to c on its left."""
 
+    width: int  # c
+
     def contract(self, core: Array, right: Array) -> Array:
         """(r × c) from a core (r, n, r') and the contraction (r' × c') on its right."""
 
@@ -37,7 +39,7 @@ class Sketch(Protocol):
 
 class KhatriRaoCore:
     def __init__(self, weights: Array, shifts: Array, bounds: Array) -> None:
-        self.factor = (weights, shifts, bounds)
+        self.factor, self.width = (weights, shifts, bounds), weights.shape[1]
 
     def contract(self, core: Array, right: Array) -> Array:
         return mttkrp(core, right, *self.factor)
@@ -50,7 +52,7 @@ class DenseCore:
     """A core (c, n, c') of an explicit train."""
 
     def __init__(self, values: Array) -> None:
-        self.values = values
+        self.values, self.width = values, len(values)
 
     def contract(self, core: Array, right: Array) -> Array:
         left, size, rank = core.shape

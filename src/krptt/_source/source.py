@@ -41,6 +41,9 @@ class Source:
         weighted = lower(x, name, balanced)
         self.coefficients = [weight for weight, _ in weighted]
         self.terms = [term for _, term in weighted]
+        self.team.together(
+            lambda: self, same=lambda s: (s.dtype, s.coefficients, [t.ranks for t in s.terms])
+        )
         self.offsets = np.zeros((self.ndim + 1, len(weighted) + 1), np.intp)
         self.offsets[:, 1:] = np.array([term.ranks for term in self.terms]).T.cumsum(axis=1)
         self.ranks: list[int] = self.offsets[:, -1].tolist()

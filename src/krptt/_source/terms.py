@@ -9,7 +9,6 @@ import numpy as np
 from .._kernels.products import batched_matmul, matmul, times_lower
 from .._kernels.scale import smallest
 from .._types import Array, DType
-from .factors import Edge
 from .sketches import Core
 
 # From this rank on, the halved flops of trmm beat gemm's higher rate.
@@ -71,6 +70,19 @@ class Term:
             out[:, i] = piece.reshape(count, rest, -1).swapaxes(1, 2)
 
 
+def push_core(core: Array, block: Array, out: Array, alpha: float, backward: bool) -> None:
+    """`Term.push` for a stored core: one product where the layouts allow, else a batch."""
+    count, size, rank = out.shape
+    slices = core.transpose((1, 2, 0) if backward else (1, 0, 2))
+    if out.flags.c_contiguous and (rank == 1 or not backward):
+        flat = slices.swapaxes(0, 1).reshape(block.shape[1], size * rank)
+        matmul(block, flat, out.reshape(count, size * rank), alpha)
+    elif count < size and len(core) == 1 and not backward:
+        np.multiply(alpha * block[:, :, None], core, out=out)
+    else:
+        batched_matmul(block[None, None], slices[None], out.swapaxes(0, 1)[None], alpha)
+
+
 class Train(Term):
     def __init__(self, cores: Sequence[Array], stored: Sequence[Array], exponent: int) -> None:
         self.cores, self.exponent = cores, exponent
@@ -81,14 +93,7 @@ class Train(Term):
         return self.cores[k].astype(dtype, copy=False)
 
     def push(self, k: int, block: Array, out: Array, alpha: float, backward: bool) -> None:
-        core = self.core(k, block.dtype)
-        count, size, rank = out.shape
-        if not backward and out.flags.c_contiguous:
-            flat = core.reshape(len(core), size * rank)
-            matmul(block, flat, out.reshape(count, size * rank), alpha)
-        else:
-            slices = core.transpose((1, 2, 0) if backward else (1, 0, 2))
-            batched_matmul(block[None, None], slices[None], out.swapaxes(0, 1)[None], alpha)
+        push_core(self.core(k, block.dtype), block, out, alpha, backward)
 
     def contract(self, k: int, right: Array, sketch: Core) -> Array:
         return sketch.contract(self.core(k, right.dtype), right)
@@ -192,35 +197,3 @@ class Applied(Composite):
 
     def smallest(self, k: int) -> float:
         return min(self.operator.smallest(k), self.inner.smallest(k))
-
-
-class KroneckerApplied(Composite):
-    """A sum of Kronecker products, given as a graph of factors, times a term."""
-
-    # One pass over memory costs about as much as this many flops per entry.
-    PASS_FLOPS = 40.0
-
-    def __init__(
-        self, edges: list[list[Edge]], ranks: list[int], output_shape: Sequence[int], inner: Term
-    ) -> None:
-        super().__init__(ranks, output_shape, 0, inner)
-        self.edges = edges
-
-    def finish(self, k: int, half: Array, out: Array, backward: bool) -> None:
-        written = set()
-        # An overflow or a NaN is found in the contraction, and reported from there.
-        with np.errstate(all="ignore"):
-            for left, right, factor in self.edges[k]:
-                near, far = (right, left) if backward else (left, right)
-                part = factor.apply(half[:, near]) if factor else half[:, near]
-                if far in written:
-                    out[:, :, far] += part
-                else:
-                    out[:, :, far] = part
-                    written.add(far)
-
-    def outer_flops(self) -> Array:
-        return np.array([self.PASS_FLOPS * len(edges) for edges in self.edges])
-
-    def smallest(self, k: int) -> float:
-        return self.inner.smallest(k)

@@ -1,0 +1,106 @@
+"""`save` and `load`: pick the format by suffix, and keep failures from harming files."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import BinaryIO
+
+from .._expression import Expression, require_local
+from .._operator import TTOperator
+from .._train import TensorTrain
+from . import matlab, npz, sdv
+
+
+def _as_path(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a str or a Path, got {type(path).__name__}")
+    return Path(path)
+
+
+def _write_atomically(path: Path, write: Callable[[BinaryIO], None]) -> None:
+    target = Path(os.path.realpath(path))  # write through a link, not over it
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save {path}: the folder {path.parent} does not exist")
+    temporary = target.with_name(f".krptt-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        with contextlib.suppress(FileNotFoundError):
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def save(path: str | os.PathLike[str], x: Expression | TTOperator) -> None:
+    """Write a train or a TT operator. If that fails, an existing file stays as it was.
+
+    Parameters
+    ----------
+    path : str or Path
+        ``.npz`` gives krptt's own format. ``.mat`` gives a MATLAB cell array named ``cores``,
+        for TT-Toolbox's ``cell2core``. The suffix may be in any letter case.
+    x : TensorTrain, Expression or TTOperator
+        An expression is evaluated first.
+    """
+    path = _as_path(path)
+    write = {".npz": npz.write, ".mat": matlab.write}.get(path.suffix.lower())
+    if write is None:
+        raise ValueError(f"path must end in .npz or .mat, got {str(path)!r}")
+    if not isinstance(x, Expression | TTOperator):
+        raise TypeError(f"x must be a TensorTrain or a TTOperator, got {type(x).__name__}")
+    if isinstance(x, Expression):
+        require_local(x, "save")
+    cores = x.evaluate().cores if isinstance(x, Expression) else x.cores
+    _write_atomically(path, lambda file: write(file, cores))
+
+
+def load(path: str | os.PathLike[str], name: str | None = None) -> TensorTrain | TTOperator:
+    """Read a train or a TT operator.
+
+    Parameters
+    ----------
+    path : str or Path
+        The suffix, in any letter case, gives the format. ``.npz``: krptt's own, or that of
+        ``numpy.savez(path, *cores)``. ``.mat``: a TT-Toolbox ``tt_tensor`` or ``tt_matrix``, a
+        cell array of cores, or a struct with fields ``core1`` to ``coreN``; version 7.3 needs
+        h5py. ``.sdv``: the format of ttpy and tt-fort.
+    name : str, optional
+        The variable of a ``.mat`` file. It is needed if the file holds several trains.
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, corrupt, of another kind, or from a newer krptt.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, krptt
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "x.npz")
+    ...     krptt.save(path, krptt.TensorTrain.ones((2, 3)))
+    ...     krptt.load(path)
+    TensorTrain(shape=(2, 3), ranks=(1, 1, 1), dtype=float64)
+    """
+    path = _as_path(path)
+    suffix = path.suffix.lower()
+    if suffix not in (".npz", ".mat", ".sdv"):
+        raise ValueError(f"path must end in .npz, .mat or .sdv, got {str(path)!r}")
+    if name is not None and not isinstance(name, str):
+        raise TypeError(f"name must be a str, got {type(name).__name__}")
+    if name is not None and suffix != ".mat":
+        raise ValueError(f"name picks a variable of a .mat file, but path is {str(path)!r}")
+    with open(path, "rb") as file:
+        try:
+            if suffix == ".mat":
+                return matlab.read(file, name)
+            return npz.read(file) if suffix == ".npz" else sdv.read(file)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"cannot load {path}: {error}") from None

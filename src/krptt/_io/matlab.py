@@ -1,0 +1,161 @@
+"""Trains in MATLAB variables."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import re
+from collections.abc import Sequence
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from .._operator import TTOperator
+from .._train import TensorTrain
+from .._types import Array
+from . import mat5, mat73
+from .layout import unpack
+
+# The version and the byte-order mark that end the header.
+VERSION_5, VERSION_73 = (b"\x00\x01IM", b"\x01\x00MI"), (b"\x00\x02IM", b"\x02\x00MI")
+# MATLAB reads no larger variable from a file of version 5.
+LARGEST_VARIABLE = 2**31 - 2**20
+
+
+def write(file: BinaryIO, cores: Sequence[Array]) -> None:
+    import scipy.io
+
+    if sum(core.nbytes + 128 for core in cores) > LARGEST_VARIABLE:
+        raise ValueError("x is larger than the 2 GB that a .mat variable holds; save it as .npz")
+    cell = np.empty((len(cores), 1), object)
+    for k, core in enumerate(cores):
+        cell[k, 0] = core
+    scipy.io.savemat(file, {"cores": cell})
+
+
+def _numbers(value: Any, field: str) -> Array:
+    if not isinstance(value, np.ndarray):
+        raise ValueError(f"{field} is not a numeric array")
+    return value
+
+
+def _counts(fields: dict[str, Any], field: str) -> list[int]:
+    """As Python integers: MATLAB stores small counts in types that overflow when multiplied."""
+    values = _numbers(fields[field], f"the field {field}").ravel()
+    if values.dtype.kind == "c" or not np.isfinite(values).all() or (values % 1).any():
+        raise ValueError(f"the field {field} does not hold whole numbers")
+    return [int(value) for value in values]
+
+
+def _tt_tensor(fields: Any) -> list[Array]:
+    if not _has(fields, "core", "r", "n"):
+        raise ValueError("it is not a tt_tensor with the fields core, r and n")
+    values = _numbers(fields["core"], "the field core").ravel(order="F")
+    return unpack(values, _counts(fields, "r"), _counts(fields, "n"))
+
+
+def _tt_matrix(fields: dict[str, Any]) -> TTOperator:
+    cores, rows, columns = _tt_tensor(fields["tt"]), _counts(fields, "n"), _counts(fields, "m")
+    sizes = [n * m if n > 0 else 0 for n, m in zip(rows, columns, strict=False)]
+    if len(rows) != len(columns) or sizes != [core.shape[1] for core in cores]:
+        raise ValueError("the fields n and m do not match the mode sizes of the field tt")
+    return TTOperator(
+        core.reshape((len(core), n, m, -1), order="F")
+        for core, n, m in zip(cores, rows, columns, strict=True)
+    )
+
+
+def _from_cores(values: list[Any]) -> TensorTrain | TTOperator:
+    """MATLAB drops trailing axes of size 1, so only the ranks tell a train from an operator."""
+    cores = [_numbers(value, f"core {k + 1}") for k, value in enumerate(values)]
+
+    def padded(ndim: int) -> list[Array]:
+        return [core.reshape(core.shape + (1,) * (ndim - core.ndim)) for core in cores]
+
+    if any(core.ndim > 3 for core in cores):
+        return TTOperator(padded(4))
+    if len(cores) > 1 and cores[0].ndim == 2 and len(cores[0]) > 1:  # a first core stored as (n, r)
+        if all(a.shape[-1] == b.shape[1] for a, b in itertools.pairwise(cores)):
+            raise ValueError(
+                "the cores fit the old layout (n, r, r') of core(tt); save core2cell(tt) instead"
+            )
+        cores[0] = cores[0][None]
+    try:
+        return TensorTrain(padded(3))
+    except ValueError:
+        with contextlib.suppress(ValueError):
+            return TTOperator(padded(4))
+        raise
+
+
+def _numbered(fields: dict[str, Any]) -> dict[int, Any]:
+    matches = (re.fullmatch(r"core(\d+)", field) for field in fields)
+    return {int(match[1]): fields[match[0]] for match in matches if match}
+
+
+def _has(value: Any, *fields: str) -> bool:
+    return isinstance(value, dict) and all(field in value for field in fields)
+
+
+def _is_struct_of_train(value: Any) -> bool:
+    if not isinstance(value, dict):
+        return False
+    return _has(value, "core", "r", "n") or _has(value, "tt", "n", "m") or bool(_numbered(value))
+
+
+def _convert(value: Any) -> TensorTrain | TTOperator:
+    if isinstance(value, list):
+        return _from_cores(value)
+    if _has(value, "core", "r", "n"):
+        return TensorTrain(_tt_tensor(value))
+    if _has(value, "tt", "n", "m"):
+        return _tt_matrix(value)
+    if not _is_struct_of_train(value):
+        raise ValueError("it is no tt_tensor, tt_matrix, cell array or struct of cores")
+    cores = _numbered(value)
+    first = 0 if 0 in cores else 1
+    for k in range(first, first + len(cores)):
+        if k not in cores:
+            raise ValueError(f"the field core{k} is missing")
+    return _from_cores([cores[k] for k in sorted(cores)])
+
+
+def _is_cell_of_cores(value: Any) -> bool:
+    with contextlib.suppress(ValueError, TypeError):
+        return isinstance(value, list) and _convert(value) is not None
+    return False
+
+
+def _choose(variables: dict[str, Any]) -> str | None:
+    """The one variable that holds a train. None if the variables themselves are the cores."""
+    names = [n for n, v in variables.items() if _is_struct_of_train(v) or _is_cell_of_cores(v)]
+    if not names and _numbered(variables):
+        return None
+    # A cell array that is no train is at least worth its own error.
+    names = names or [name for name, value in variables.items() if isinstance(value, list)]
+    if len(names) > 1:
+        raise ValueError(f"it holds several candidates, {names}: pick one with name=")
+    if not names:
+        raise ValueError(f"none of its variables {list(variables)} is a train or a TT operator")
+    return names[0]
+
+
+def read(file: BinaryIO, name: str | None) -> TensorTrain | TTOperator:
+    header = file.read(mat5.HEADER_SIZE)
+    if header[124:] in VERSION_73:
+        variables = mat73.variables(file, name)
+    elif header[124:] in VERSION_5:
+        variables = mat5.variables(header + file.read(), name)
+    elif header.startswith(b"MATLAB") and len(header) < mat5.HEADER_SIZE:
+        raise ValueError("it is truncated inside the header")
+    else:
+        raise ValueError("it is not a MATLAB file of version 5 to 7.3")
+    if name is not None and name not in variables:
+        raise ValueError(f"it has no variable {name!r}, only {list(variables)}")
+    name = name or _choose(variables)
+    if name is None:
+        return _convert({f"core{k}": core for k, core in _numbered(variables).items()})
+    try:
+        return _convert(variables[name])
+    except ValueError as error:
+        raise ValueError(f"in the variable {name!r}, {error}") from None

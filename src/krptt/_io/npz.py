@@ -1,0 +1,105 @@
+"""krptt's own format, and plain archives of cores. The manual's page on files defines them."""
+
+from __future__ import annotations
+
+import math
+import tokenize
+import warnings
+import zipfile
+import zlib
+from collections.abc import Sequence
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from .. import _validate as validate
+from .._operator import TTOperator
+from .._train import TensorTrain
+from .._types import Array
+from .layout import MAX_EXPANSION, file_size
+
+VERSION = 1
+KINDS: dict[str, type[TensorTrain] | type[TTOperator]] = {
+    "train": TensorTrain,
+    "operator": TTOperator,
+}
+# What zipfile and NumPy raise on damaged bytes, besides ValueError and TypeError.
+DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    RuntimeError,
+    OverflowError,
+    SyntaxError,
+    tokenize.TokenError,
+)
+
+
+def write(file: BinaryIO, cores: Sequence[Array]) -> None:
+    members: dict[str, Any] = {
+        "krptt_version": np.int64(VERSION),
+        "kind": "train" if cores[0].ndim == 3 else "operator",
+        "ndim": np.int64(len(cores)),
+    }
+    np.savez(file, **members, **{f"core_{k}": core for k, core in enumerate(cores)})
+
+
+def _member(archive: zipfile.ZipFile, name: str, limit: int) -> Array:
+    """One array, after checking that the file can really hold what the header claims."""
+    try:
+        entry = archive.getinfo(f"{name}.npy")
+    except KeyError:
+        raise ValueError(f"it is corrupt: the array {name!r} is missing") from None
+    expansion = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: MAX_EXPANSION}.get(entry.compress_type)
+    if expansion is None:
+        raise ValueError(f"{name!r} is compressed by a method that NumPy does not use")
+    with archive.open(entry) as member, warnings.catch_warnings(action="ignore"):
+        old = npy.read_magic(member) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(member)
+        if dtype.hasobject:
+            raise ValueError(f"{name!r} holds pickled objects, which krptt never loads")
+        claimed = member.tell() + math.prod(shape) * dtype.itemsize
+        if claimed != entry.file_size or claimed > expansion * min(entry.compress_size, limit):
+            raise ValueError(f"it is corrupt: {name!r} claims shape {shape}, which it cannot hold")
+        member.seek(0)
+        array: Array = npy.read_array(member, allow_pickle=False)
+        return array
+
+
+def _integer(archive: zipfile.ZipFile, name: str, limit: int) -> int:
+    return validate.integer(_member(archive, name, limit)[()], name)
+
+
+def _read_archive(archive: zipfile.ZipFile, limit: int) -> TensorTrain | TTOperator:
+    names = [name.removesuffix(".npy") for name in archive.namelist()]
+    if "krptt_version" in names:
+        version = _integer(archive, "krptt_version", limit)
+        if version > VERSION:
+            raise ValueError(
+                f"it has format version {version}, newer than version {VERSION} of this krptt: "
+                "upgrade krptt"
+            )
+        kind, ndim = str(_member(archive, "kind", limit)), _integer(archive, "ndim", limit)
+        if kind not in KINDS:
+            raise ValueError(f"it is corrupt: its kind is {kind!r}, not 'train' or 'operator'")
+        return KINDS[kind]([_member(archive, f"core_{k}", limit) for k in range(ndim)])
+    expected = [f"arr_{k}" for k in range(len(names))]
+    if not names or set(names) != set(expected):
+        raise ValueError(
+            "it comes neither from krptt.save nor from numpy.savez(path, *cores): "
+            f"it holds {validate.brief(names)}"
+        )
+    cores = [_member(archive, name, limit) for name in expected]
+    return (TTOperator if any(core.ndim == 4 for core in cores) else TensorTrain)(cores)
+
+
+def read(file: BinaryIO) -> TensorTrain | TTOperator:
+    if file.read(2) != b"PK":
+        raise ValueError("it is not an .npz file: those are zip archives")
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return _read_archive(archive, file_size(file))
+    except DAMAGE as error:
+        raise ValueError(f"it is truncated or corrupt ({error})") from None

@@ -1,0 +1,1 @@
+"""Linear solvers on trains."""

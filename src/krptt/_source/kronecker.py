@@ -1,0 +1,98 @@
+"""A sum of Kronecker products times a term."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._canonical import times_right
+from .._types import Array, DType
+from .factors import Edge
+from .sketches import Core
+from .terms import Composite, Term, Train, push_core
+
+
+class KroneckerApplied(Composite):
+    """The operator is a graph of factors. Each acts on what the inner term pushed."""
+
+    # One pass over memory costs about as much as this many flops per entry.
+    PASS_FLOPS = 40.0
+
+    def __init__(
+        self, edges: list[list[Edge]], ranks: list[int], output_shape: Sequence[int], inner: Term
+    ) -> None:
+        super().__init__(ranks, output_shape, 0, inner)
+        self.edges = edges
+
+    def finish(self, k: int, half: Array, out: Array, backward: bool) -> None:
+        written = set()
+        # An overflow or a NaN is found in the contraction, and reported from there.
+        with np.errstate(all="ignore"):
+            for left, right, factor in self.edges[k]:
+                near, far = (right, left) if backward else (left, right)
+                part = factor.apply(half[:, near]) if factor else half[:, near]
+                if far in written:
+                    out[:, :, far] += part
+                else:
+                    out[:, :, far] = part
+                    written.add(far)
+
+    def outer_flops(self) -> Array:
+        return np.array([self.PASS_FLOPS * len(edges) for edges in self.edges])
+
+    def smallest(self, k: int) -> float:
+        return self.inner.smallest(k)
+
+
+class KroneckerOnTrain(KroneckerApplied):
+    """On a plain train each factor acts on the core instead, which is the smaller array."""
+
+    inner: Train
+
+    def blocks(self, k: int, dtype: DType) -> Iterator[tuple[slice, slice, Array]]:
+        """The nonzero blocks of core k, one at a time: rows, columns and values."""
+        core = self.inner.core(k, dtype)
+        rows, _, columns = core.shape
+        for left, right, factor in self.edges[k]:
+            with np.errstate(all="ignore"):
+                values = np.ascontiguousarray(factor.apply(core)) if factor else core
+            yield (
+                slice(left * rows, (left + 1) * rows),
+                slice(right * columns, (right + 1) * columns),
+                values,
+            )
+
+    def push(self, k: int, block: Array, out: Array, alpha: float, backward: bool) -> None:
+        written = set()
+        for rows, columns, core in self.blocks(k, block.dtype):
+            near, far = (columns, rows) if backward else (rows, columns)
+            target = out[:, :, far]
+            part = np.empty_like(target) if far.start in written else target
+            push_core(core, block[:, near], part, alpha, backward)
+            if part is not target:
+                target += part
+            written.add(far.start)
+
+    def contract(self, k: int, right: Array, sketch: Core) -> Array:
+        out = np.zeros((self.ranks[k], sketch.width), right.dtype)
+        for rows, columns, core in self.blocks(k, right.dtype):
+            with np.errstate(all="ignore"):
+                out[rows] += sketch.contract(core, right[columns])
+        return out
+
+    def times_right(self, k: int, right: Array, out: Array, triangular: bool) -> None:
+        out[...] = 0
+        for rows, columns, core in self.blocks(k, right.dtype):
+            with np.errstate(all="ignore"):
+                out[rows] += times_right(core, right[columns])
+
+    def flops(self) -> Array:
+        return self.inner.flops() * [len(edges) for edges in self.edges]
+
+
+def kronecker(
+    edges: list[list[Edge]], ranks: list[int], output_shape: Sequence[int], inner: Term
+) -> Term:
+    kind = KroneckerOnTrain if isinstance(inner, Train) else KroneckerApplied
+    return kind(edges, ranks, output_shape, inner)

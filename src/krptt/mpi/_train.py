@@ -1,0 +1,106 @@
+"""The distributed container."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _validate as validate
+from .._expression import Expression, as_expression, require_local
+from .._train import TensorTrain
+from .._types import Array
+from ._team import MPITeam
+
+
+def _check_root(root: object, team: MPITeam) -> int:
+    index = validate.integer(root, "root", 0)
+    if index >= team.size:
+        raise ValueError(f"root must be less than the {team.size} processes, got {index}")
+    return index
+
+
+class DistributedTensorTrain(TensorTrain):
+    """A train whose cores are split along their mode index over the processes of a communicator.
+
+    Each process holds a consecutive range of slices of every core, in the order of its rank.
+    A range may be empty. Build one with `from_local` or `scatter`.
+
+    `krptt.round`, the norms, `krptt.vdot`, sums, scalar multiples and entrywise products work as
+    on a `TensorTrain`, and are collective: every process must call them alike. `shape` and
+    `ranks` describe the whole train; `cores` and `nbytes` describe this process's part.
+    """
+
+    __slots__ = ()
+    _team: MPITeam
+
+    def __init__(self, cores: Iterable[ArrayLike]) -> None:
+        raise TypeError("build a DistributedTensorTrain with from_local or scatter")
+
+    @staticmethod
+    def from_local(cores: Iterable[ArrayLike], comm: Any) -> DistributedTensorTrain:
+        """From this process's slices: core k has shape ``(r[k], local size, r[k + 1])``.
+
+        The ranks and the dtype must be the same on all processes. Cores are not copied, as for
+        `TensorTrain`.
+        """
+        team = MPITeam(comm)
+        local = team.together(lambda: validate.chain(cores, modes=1, allow_empty_modes=True))
+        mine = (str(local[0].dtype), [core.shape[2] for core in local])
+        reports = team.comm.allgather((mine, [core.shape[1] for core in local]))
+        for process, ((dtype, ranks), _) in enumerate(reports):
+            if (dtype, ranks) != reports[0][0]:
+                first_dtype, first_ranks = reports[0][0]
+                raise ValueError(
+                    f"cores have ranks {validate.brief([1, *ranks])} and dtype {dtype} on process "
+                    f"{process}, but {validate.brief([1, *first_ranks])} and {first_dtype} on 0"
+                )
+        counts = np.array([[0] * len(local), *(sizes for _, sizes in reports)])
+        team.bounds = counts.cumsum(axis=0).T
+        if not team.bounds[:, -1].all():
+            k = int(np.argmin(team.bounds[:, -1]))
+            raise ValueError(f"cores[{k}] has a mode of size zero on every process")
+        result = object.__new__(DistributedTensorTrain)
+        result._cores = local
+        Expression.__init__(result, team.whole_shape(local), local[0].dtype, team)
+        return result
+
+    @staticmethod
+    def scatter(x: Expression | None, comm: Any, root: int = 0) -> DistributedTensorTrain:
+        """Split the train that `root` holds as evenly as possible. The others may pass None."""
+        team = MPITeam(comm)
+        root = team.together(lambda: _check_root(root, team), same=int)
+
+        def whole() -> tuple[Array, ...]:
+            if team.rank != root:
+                return ()
+            require_local(train := as_expression(x, "x"), "scatter")
+            return train.evaluate().cores
+
+        cores, local = team.together(whole), []
+        for k in range(team.comm.bcast(len(cores), root)):
+            parts = np.array_split(cores[k], team.size, axis=1) if cores else None
+            local.append(team.comm.scatter(parts, root))
+        return DistributedTensorTrain.from_local(local, comm)
+
+    def gather(self, root: int = 0) -> TensorTrain | None:
+        """The whole train on `root`, and None on the other processes."""
+        team = self._team
+        root = team.together(lambda: _check_root(root, team), same=int)
+        cores = []
+        for core in self._cores:
+            if parts := team.comm.gather(core, root):
+                cores.append(np.concatenate(parts, axis=1))
+        return TensorTrain(cores) if cores else None
+
+    @property
+    def comm(self) -> Any:
+        """The communicator that the train was built with."""
+        return self._team.given
+
+    @property
+    def local_slices(self) -> tuple[slice, ...]:
+        """The indices of each mode that this process holds."""
+        return tuple(map(self._team.share, range(self.ndim)))

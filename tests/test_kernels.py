@@ -1,0 +1,152 @@
+"""The compiled kernels against NumPy, and the BLAS table."""
+
+import contextlib
+import ctypes
+
+import numpy as np
+import pytest
+from support import DTYPES, METHODS, decaying_cores, dense, eps, error, gaussian
+
+import krptt
+from krptt._kernels import blas, factor, mttkrp, orthogonal, products, truncate
+from krptt._kernels.backend import BACKEND
+from krptt._kernels.team import SOLO
+
+pytestmark = pytest.mark.parametrize("dtype", DTYPES)
+
+
+def layouts(a):
+    yield from (a, np.asfortranarray(a), np.pad(a, 2)[2:-2, 2:-2], a[::-1].copy()[::-1])
+
+
+def with_values(rng, rows, values, dtype):
+    left, right = (np.linalg.qr(gaussian(rng, (m, len(values)), dtype))[0] for m in (rows, len(values)))
+    return ((left * values) @ right).astype(dtype)
+
+
+def departure(q):
+    return np.abs(q.conj().T @ q - np.eye(q.shape[1])).max()
+
+
+@pytest.mark.parametrize(("m", "k", "n"), [(1, 1, 1), (5, 1, 3), (1, 4, 6), (3, 0, 2), (1201, 53, 37)])
+def test_products(rng, threads, dtype, m, k, n):
+    a, b, c = (gaussian(rng, shape, dtype) for shape in [(m, k), (k, n), (m, n)])
+    close = {"atol": 30 * max(m, k) * eps(dtype), "rtol": 0}
+    for first in layouts(a):
+        for second in layouts(b):
+            np.testing.assert_allclose(products.matmul(first, second), a @ b, **close)
+        for third in layouts(c):
+            np.testing.assert_allclose(products.inner(first, third), a.conj().T @ c, **close)
+        np.testing.assert_allclose(np.triu(products.gram(first)), np.triu(a.conj().T @ a), **close)
+    np.testing.assert_allclose(products.matmul(a, b, c.copy("F"), 2, -1), 2 * a @ b - c, **close)
+    lower, out = np.tril(gaussian(rng, (k, k), dtype)), np.empty_like(a)
+    products.times_lower(a, lower, out)
+    np.testing.assert_allclose(out, a @ lower, **close)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (4, 3, 5), (70, 31, 66)])
+@pytest.mark.parametrize("groups", [[1], [5, 3], [140]])
+def test_mttkrp(rng, threads, dtype, shape, groups):
+    core, right = gaussian(rng, shape, dtype), gaussian(rng, (shape[2], sum(groups)), dtype)
+    weights = gaussian(rng, (shape[1], sum(groups)), np.finfo(dtype).dtype)
+    shifts = rng.integers(groups, size=(shape[1], len(groups)), dtype=np.intp)
+    bounds = np.cumsum([0, *groups], dtype=np.intp)
+    expected = 0
+    for i in range(shape[1]):
+        parts = zip(np.split(right, bounds[1:-1], axis=1), shifts[i], strict=True)
+        expected += core[:, i] @ np.hstack([np.roll(p, -s, axis=1) for p, s in parts]) * weights[i]
+    opened = (core @ right).transpose(2, 1, 0)
+    for found in (
+        mttkrp.mttkrp(core, right, weights, shifts, bounds),
+        mttkrp.close_mode(opened, weights, shifts, bounds),
+    ):
+        np.testing.assert_allclose(found, expected, atol=30 * eps(dtype) * np.abs(expected).max())
+    with pytest.raises(ValueError, match="does not fit"):
+        mttkrp.mttkrp(core, right, weights, shifts + max(groups), bounds)
+
+
+@pytest.mark.parametrize("decades", [0, 2, 5, 9, 30])
+@pytest.mark.parametrize("rows", [40, 2500])
+def test_tall_qr_at_any_condition(rng, threads, dtype, rows, decades):
+    a = with_values(rng, rows, np.logspace(0, -decades, 40), dtype)
+    for given in layouts(a):
+        q, r = orthogonal.tall_qr(given, SOLO)
+        assert departure(q) < 30 * eps(dtype)
+        assert np.linalg.norm(q @ r - a) < 40 * eps(dtype) * np.linalg.norm(a)
+        assert not np.tril(r, -1).any()
+        r = factor.householder_r(given)
+        np.testing.assert_allclose(r.conj().T @ r, a.conj().T @ a, atol=30 * eps(dtype))
+
+
+@pytest.mark.parametrize("kind", ["independent", "dependent", "zero", "exactly dependent"])
+def test_extend_basis(rng, dtype, kind):
+    basis = np.linalg.qr(gaussian(rng, (60, 9), dtype))[0]
+    if kind in ("zero", "exactly dependent"):
+        basis = np.eye(60, 9, dtype=dtype)
+    sketch = basis @ gaussian(rng, (9, 6), dtype) * (kind != "zero")
+    if kind == "independent":
+        sketch += 1e-3 * gaussian(rng, (60, 6), dtype)
+    whole = np.hstack([basis, orthogonal.extend_basis(basis, sketch.copy(), SOLO)])
+    assert whole.shape == (60, 15)
+    assert departure(whole) < 30 * eps(dtype)
+    assert np.linalg.norm(sketch - whole @ (whole.conj().T @ sketch)) < 300 * eps(dtype)
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize("ratio", [0.97, 0.6, 0.1])
+@pytest.mark.parametrize(("threshold", "cap"), [(0.05, 99), (2e-4, 99), (3e-11, 99), (0, 7)])
+def test_truncation_has_the_rank_and_error_of_the_svd(rng, dtype, transpose, ratio, threshold, cap):
+    values = ratio ** np.arange(30)
+    a = with_values(rng, 200, values, dtype)
+    a, tails = a.T if transpose else a, np.append(np.sqrt(np.cumsum(values[::-1] ** 2))[::-1], 0)
+    noise = 30 * eps(dtype) * tails[0]
+    threshold = max(threshold, 30 * noise)
+    rank = min(cap, np.sum(tails > threshold))
+    left, right, reported, _ = truncate.truncate(a, tails[0], threshold, cap, SOLO)
+    basis, projected = truncate.dominant_basis(a, tails[0], threshold, cap, SOLO)
+    assert left.shape[1] == basis.shape[1] == rank
+    assert departure(basis) < 50 * eps(dtype)
+    true = [np.linalg.norm(a - b) for b in (left @ right, basis @ (basis.conj().T @ a))]
+    np.testing.assert_allclose([reported, projected, *true], tails[rank], rtol=1e-3, atol=noise)
+
+
+@contextlib.contextmanager
+def failing(dtype, **arities):
+    """Swap LAPACK routines for ones that report no convergence. Yields the list of their calls."""
+    letter, calls = "sdcz"[DTYPES.index(dtype)], []
+
+    def fail(*arguments):
+        calls.append(len(arguments))
+        ctypes.c_int.from_address(arguments[-1]).value = 1
+
+    stubs = {
+        letter + name: ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arity)(fail)
+        for name, arity in arities.items()
+    }
+    addresses = {name: ctypes.cast(stub, ctypes.c_void_p).value for name, stub in stubs.items()}
+    blas.bind(BACKEND.addresses | addresses, BACKEND.thread_count)
+    try:
+        yield calls
+    finally:
+        blas.bind(BACKEND.addresses, BACKEND.thread_count)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_gesvd_takes_over_when_gesdd_fails(rng, dtype, method):
+    x = krptt.TensorTrain(decaying_cores(rng, (5, 6, 6, 5), 2, dtype, terms=4, ratio=0.1))
+    extra, options = np.dtype(dtype).kind == "c", {"rtol": 1e-2, "method": method, "rng": 1}
+    expected = krptt.round(x, **options)
+    routines = {"gesdd": 14 + extra, "syevd": 11, "heevd": 13}
+    with failing(dtype, **routines) as calls:
+        y = krptt.round(x, **options)
+    assert 14 + extra in calls
+    assert y.ranks == expected.ranks
+    assert error(y, dense(expected)) < 1e-4
+    with failing(dtype, gesvd=14 + extra, **routines), pytest.raises(np.linalg.LinAlgError):
+        krptt.round(x, **options)
+
+
+def test_sizes_beyond_32_bits_are_refused(dtype):
+    wide = np.broadcast_to(np.ones(1, dtype), (1, 2**31))
+    with pytest.raises(ValueError, match="32-bit"):
+        products.matmul(wide, wide.T)
