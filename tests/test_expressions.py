@@ -112,7 +112,11 @@ def test_badly_scaled_factors(rng, method, size):
     a, b = random_cores(rng, (4, 4), 2), random_cores(rng, [(4, 4)] * 2, 2)
     x, A = (kind([c[0] * size, c[1] / size]) for kind, c in ((TensorTrain, a), (TTOperator, b)))
     K = KroneckerOperator([[b[0][0, :, :, 0] * size, b[1][0, :, :, 0] / size]])
+    first, second = b[0][0, :, :, 0], b[1][0, :, :, 0]
+    S = KroneckerOperator([[first * size, None], [None, second * size]])
     for expression, truth in [
+        (S @ x / size, first @ dense(a) + dense(a) @ second.T),
+        (S @ TensorTrain(a) / size, first @ dense(a) + dense(a) @ second.T),
         (x * x, dense(a) ** 2),
         (A @ x, (dense_matrix(b) @ dense(a).ravel()).reshape(4, 4)),
         (K @ x, b[0][0, :, :, 0] @ dense(a) @ b[1][0, :, :, 0].T),

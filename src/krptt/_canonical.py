@@ -23,6 +23,13 @@ def times_right(core: Array, matrix: Array) -> Array:
     return matmul(core.reshape(left * size, rank), matrix).reshape(left, size, matrix.shape[1])
 
 
+def split_off_left(core: Array, team: Team, slack: float = 0.0) -> tuple[Array, Array]:
+    """A right-orthonormal core, and the matrix on its left that restores `core`."""
+    rows, size, rank = core.shape
+    basis, factor = tall_qr(core.reshape(rows, size * rank).T, team, slack)
+    return basis.T.reshape(len(factor), size, rank), factor.T
+
+
 def orthogonalize(cores: Sequence[Array], center: int, team: Team) -> list[Array]:
     """New cores that are orthonormal towards `center` from both ends."""
     cores, exponent = balanced(cores, "the train", team)
@@ -35,11 +42,8 @@ def orthogonalize(cores: Sequence[Array], center: int, team: Team) -> list[Array
         before.append(basis.reshape(rank, size, len(left)))
         exponent += normalize(left)
     for k in range(len(cores) - 1, center, -1):
-        core = times_right(cores[k], right)
-        rows, size, rank = core.shape
-        basis, right = tall_qr(core.reshape(rows, size * rank).T, team)
-        right = right.T
-        after.append(basis.T.reshape(right.shape[1], size, rank))
+        core, right = split_off_left(times_right(cores[k], right), team)
+        after.append(core)
         exponent += normalize(right)
     middle = times_right(times_left(left, cores[center]), right)
     if team.maximum(largest(middle)) and not fits_one_core(exponent, middle.dtype):

@@ -11,6 +11,9 @@ from . import _validate as validate
 from ._operator import Operator
 from ._source.factors import Edge, ModeFactor, mode_factor
 
+# The edges of each mode, and the number of states at each bond.
+Graph = tuple[list[list[Edge]], list[int]]
+
 
 class KroneckerOperator(Operator):
     """A sum of Kronecker products.
@@ -37,7 +40,7 @@ class KroneckerOperator(Operator):
            [3., 4.]])
     """
 
-    __slots__ = ("_edges", "_ranks", "_terms")
+    __slots__ = ("_graph", "_table", "_terms")
 
     def __init__(self, terms: Iterable[Iterable[Any]]) -> None:
         self._terms = tuple(
@@ -58,9 +61,12 @@ class KroneckerOperator(Operator):
         outputs, inputs = zip(*(_mode_shape(table, k) for k in range(ndim)), strict=True)
         dtype = np.result_type(np.float32, *{factor.dtype for factor in known.values()})
         super().__init__(outputs, inputs, dtype)
-        self._edges, self._ranks = _share_work(
-            [[None if f is None or f.is_identity else f for f in term] for term in table]
-        )
+        self._table = [[None if f is None or f.is_identity else f for f in term] for term in table]
+        self._graph = _share_work(self._table)
+
+    def _graphs(self, shared: bool) -> list[Graph]:
+        """One graph for all terms, or one each: only separate terms can have separate scales."""
+        return [self._graph] if shared else [_share_work([term]) for term in self._table]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return KroneckerOperator, (self._terms,)
@@ -92,7 +98,7 @@ def _mode_shape(table: list[list[ModeFactor | None]], k: int) -> tuple[int | Non
     return shape
 
 
-def _share_work(table: list[list[ModeFactor | None]]) -> tuple[list[list[Edge]], list[int]]:
+def _share_work(table: list[list[ModeFactor | None]]) -> Graph:
     """The terms as paths through a graph with one layer of states per bond.
 
     A path waits in a common state until its first factor. From there its state stands for the

@@ -28,7 +28,7 @@ def tall_qr(cnp.ndarray a not None, team, double slack=0.0):
     """Thin a = Q R, with Q orthonormal to working precision for any `a`, of any rank.
 
     CholeskyQR2 (6mn² flops at gemm's rate) where its checks pass, Householder QR otherwise.
-    Q R may miss each column by the relative amount `slack`, if that is above round-off.
+    `slack` is a relative error that the caller accepts in Q R and in the orthonormality.
     """
     cdef double eps = epsilon(kind_of(a)), limit = max(MAX_GROWTH, slack / eps)
     q, r = a, None
@@ -44,7 +44,7 @@ def tall_qr(cnp.ndarray a not None, team, double slack=0.0):
                 q, r = combine(q, inverse), step
             else:
                 q, r = combine_in_place(q, inverse), matmul(step, r)
-            if condition * condition <= WELL_CONDITIONED * a.shape[1]:
+            if condition * condition <= max(WELL_CONDITIONED * a.shape[1], slack / eps):
                 return q, r
     return team.householder_qr(a)
 

@@ -176,6 +176,8 @@ def batched_matmul(cnp.ndarray a not None, cnp.ndarray b not None, cnp.ndarray o
     """out[i, j] = alpha a[i, j] b[i, j] on 4-D views; batch axes of size 1 broadcast."""
     if not a.ndim == b.ndim == out.ndim == 4:
         raise ValueError("batched_matmul takes 4-D arrays")
+    if out.size == 0:  # a process that holds no slices; NumPy gives such arrays arbitrary strides
+        return
     a, b = readable(a), readable(b)
     cdef Matrix ma = view(a), mb = view(b), mc = view(out)
     check_product(ma, mb, mc)

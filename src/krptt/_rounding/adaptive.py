@@ -19,7 +19,7 @@ from .._source import probe
 from .._source.source import Source
 from .._types import Array
 from .columns import for_tolerance, whole_lanes
-from .compress import CarriedBudget, compress
+from .compress import CarriedBudget, compress, turned
 from .goal import Goal, Outcome
 from .methods import KRP, OrthRand, RandOrth
 from .sweep import RangeFinder, Step, sweep
@@ -34,14 +34,14 @@ FLOOR_ALLOWANCE = 0.85
 FLOOR_SHARE = 0.8
 # The sweep is repeated if what it spent made the result this much larger than the classical one.
 SIZE_SLACK = 1.06
-# With less of the tolerance left, a pass back over the bonds is not tried.
-WORTH_A_PASS = 0.01
 # A sketch this close to full rank is no cheaper than the unfolding itself.
 NEARLY_FULL = 0.85
 # A spectrum counts as flat if, at its present slope, it lasts for this many more widths.
 FLAT = 0.3
 # The part of a bond's target that the QR factorisation may lose for speed. The probe sees it.
 QR_SLACK = 1e-2
+# The same after the sweep, where nothing checks it: within the margin that truncation keeps.
+TURN_SLACK = 1e-6
 
 Watch = Callable[[int, int], None]
 
@@ -182,12 +182,12 @@ def _trim(source: Source, goal: Goal, finder: AdaptiveBasis) -> tuple[Outcome, b
     # Bounds add in squares; the second limit holds even if both errors point the same way.
     left = min(math.sqrt(max(tolerance**2 - outcome.bound**2, 0.0)), max(tolerance - spent, 0.0))
     budget = CarriedBudget(left, bonds, tolerance / math.sqrt(max(bonds, 1)))
-    floor = finder.round_off.relative
-    outcome, classical, stale = compress(outcome, budget, floor, goal.caps, source.team)
-    if stale and tolerance - outcome.bound > WORTH_A_PASS * tolerance:
-        # These cuts are not orthogonal to the earlier ones, so the errors add plainly.
-        budget = CarriedBudget(tolerance - outcome.bound, bonds)
-        outcome = compress(outcome, budget, floor, goal.caps, source.team).outcome
+    # Truncating from the left, as the classical method does, makes the ranks comparable: from
+    # the right they can be half as large again.
+    slack = TURN_SLACK * min(left / outcome.norm, 1.0) if outcome.norm else 0.0
+    outcome, classical = compress(
+        turned(outcome, source.team, slack), budget, finder.round_off.relative, goal.caps, source.team
+    )
     size = parameters([1, *(core.shape[2] for core in outcome.cores)], source.shape)
     oversized = size > SIZE_SLACK * parameters(classical, source.shape)
     return outcome, finder.chosen > 0 and (oversized or finder.chosen > tolerance**2)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._canonical import times_left, times_right
+from .._canonical import split_off_left, times_left, times_right
 from .._kernels.scale import normalize, sum_squares
 from .._kernels.team import Team
 from .._kernels.truncate import truncate
@@ -16,8 +16,6 @@ from .goal import Outcome
 
 # Whatever the others spend, each later bond keeps this part of an even share.
 RESERVE = 0.5
-# A cut of this size, relative to a direction kept at another bond, may have removed most of it.
-STALE = 0.8
 
 
 class EvenBudget:
@@ -57,7 +55,16 @@ class CarriedBudget(EvenBudget):
 class Trimmed(NamedTuple):
     outcome: Outcome
     classical: list[int]  # the ranks that the classical threshold would have chosen
-    stale: bool  # whether a cut was large enough to empty a direction kept at an earlier bond
+
+
+def turned(swept: Outcome, team: Team, slack: float) -> Outcome:
+    """The same train with its norm in the first core, to within the relative error `slack`."""
+    cores, exponent = swept.cores, swept.exponent
+    for k in range(len(cores) - 1, 0, -1):
+        cores[k], factor = split_off_left(cores[k], team, slack / len(cores))
+        exponent += normalize(factor)
+        cores[k - 1] = times_right(cores[k - 1], factor)
+    return replace(swept, exponent=exponent, center=0)
 
 
 def compress(swept: Outcome, budget: EvenBudget, floor: float, caps: list[int], team: Team) -> Trimmed:
@@ -67,7 +74,6 @@ def compress(swept: Outcome, budget: EvenBudget, floor: float, caps: list[int], 
     """
     cores, exponent, forward = swept.cores, swept.exponent, swept.center == 0
     errors, classical = [0.0] * len(swept.errors), [1] * (len(cores) + 1)
-    weakest, stale = math.inf, False
     for bond in range(1, len(cores)) if forward else range(len(cores) - 1, 0, -1):
         here, there = (bond - 1, bond) if forward else (bond, bond - 1)
         left, held, right = cores[here].shape
@@ -92,9 +98,6 @@ def compress(swept: Outcome, budget: EvenBudget, floor: float, caps: list[int], 
             cores[there] = times_right(cores[there], factor.T)
         errors[bond - 1] = error * scale
         budget.spend(error * scale)
-        stale |= error * scale > STALE * weakest
-        if rank > 1:
-            weakest = min(weakest, float(tails[rank - 1]) * scale)
         classical[bond] = rank
         if budget.even > threshold * scale:
             classical[bond] = max(1, min(rank, int(np.count_nonzero(tails > budget.even / scale))))
@@ -105,4 +108,4 @@ def compress(swept: Outcome, budget: EvenBudget, floor: float, caps: list[int], 
         errors=list(map(math.hypot, swept.errors, errors)),
         bound=math.hypot(swept.bound, *errors),
     )
-    return Trimmed(outcome, classical, stale)
+    return Trimmed(outcome, classical)

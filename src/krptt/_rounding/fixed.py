@@ -21,7 +21,7 @@ from .sweep import RangeFinder, Step, sweep
 Randomized = KRP | RandOrth | OrthRand | PublishedKRP
 
 # In eps. A sketch that needs this much is so ill-conditioned that it has lost as much already.
-QR_SLACK = 512
+QR_SLACK = 256
 
 
 def default_oversample(rank: int) -> int:

@@ -58,9 +58,9 @@ class Lowering:
             operand = self.flatten(x.operand, True)
             return [(a, terms.Applied(matrix, x.shape, t)) for a, t in operand]
         if isinstance(x, tree.Product) and isinstance(x.operator, KroneckerOperator):
-            graph = x.operator._edges, x.operator._ranks
+            graphs = x.operator._graphs(shared=not self.balance)
             operand = self.flatten(x.operand, True)
-            return [(a, kronecker(*graph, x.shape, t)) for a, t in operand]
+            return [(a, kronecker(*graph, x.shape, t)) for a, t in operand for graph in graphs]
         raise TypeError(f"{self.name} holds an unknown kind of expression, {type(x).__name__}")
 
 

@@ -1,0 +1,157 @@
+"""What every process runs for test_mpi.py. A failed assertion aborts them all."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+from contract import CASES, check_contract
+from mpi4py import MPI
+from support import DTYPES, METHODS, decaying_cores, dense, error, random_cores, train
+
+import krptt
+from benchmarks import reference as ref
+from benchmarks.mpi_model import fixed_rank_traffic
+from krptt import TensorTrain
+from krptt.mpi import DistributedTensorTrain
+
+comm = MPI.COMM_WORLD
+LAST = comm.rank == comm.size - 1
+
+
+def scatter(x):
+    return DistributedTensorTrain.scatter(x if comm.rank == 0 else None, comm)
+
+
+def everywhere(x):
+    assert isinstance(x, DistributedTensorTrain)
+    whole = x.gather(root=comm.size - 1)
+    assert (whole is not None) == LAST
+    return comm.bcast(whole, comm.size - 1)
+
+
+def split_unevenly(rng, cores):
+    cuts = [[0, *np.sort(rng.integers(c.shape[1] + 1, size=comm.size - 1)), c.shape[1]] for c in cores]
+    slices = tuple(slice(*cut[comm.rank : comm.rank + 2]) for cut in cuts)
+    x = DistributedTensorTrain.from_local([c[:, s] for c, s in zip(cores, slices, strict=True)], comm)
+    assert (x.local_slices, x.comm) == (slices, comm)
+    return x
+
+
+def contract(rng):
+    for number, case in enumerate(CASES):
+        for method in METHODS:
+            for dtype in DTYPES if method == "krp" else DTYPES[1 + 2 * (number % 2) :][:1]:
+                # A distributed call draws from `rng` alike on all processes, so they stay in step.
+                check_contract(rng, case, dtype, method, scatter, everywhere)
+
+
+def uneven_splits_and_unseeded_runs(rng):
+    for dtype in ("float64", "complex128") * 3:
+        cores = decaying_cores(rng, (9, 2, 14, 11), 8, dtype, terms=8, ratio=0.1)
+        x = split_unevenly(rng, cores)
+        for options in ({"rtol": 1e-5}, {"max_rank": 60}):
+            y, info = krptt.round(x, method="krp", full_output=True, **options)
+            assert len(set(comm.allgather((y.ranks, info)))) == 1
+            assert y.local_slices == x.local_slices
+            assert error(everywhere(y), dense(cores)) <= 1e-5
+        for method in (krptt.KRP(oversample=0), krptt.PublishedKRP()):
+            assert error(everywhere(krptt.round(x + x, max_rank=70, method=method)), 2 * dense(cores)) < 1e-9
+
+
+def algebra(rng):
+    a, b = train(rng, (5, 2, 7), 4, "complex128"), train(rng, (5, 2, 7), 3)
+    x, y, u, v = scatter(a), scatter(b), dense(a), dense(b)
+    assert (x.shape, x.ranks, comm.allreduce(x.nbytes)) == (a.shape, a.ranks, a.nbytes)
+    combination = krptt.linear_combination([x, y], [2j, -1]) + x * y / 4
+    truth = 2j * u - v + u * v / 4
+    assert error(everywhere(krptt.round(combination, rtol=1e-10, method="krp")), truth) < 1e-10
+    assert error(everywhere(combination.evaluate()), truth) < 1e-14
+    assert krptt.norm(combination) == pytest.approx(np.linalg.norm(truth))
+    assert krptt.vdot(combination, x) == pytest.approx(np.vdot(truth, u))
+    assert krptt.estimate_norm(y, rng=0) == pytest.approx(np.linalg.norm(v), rel=0.5)
+    assert error(everywhere(x.conj().orthogonalize(1).astype("complex64")), u.conj()) < 1e-6
+
+
+def extremes(rng):
+    cores = random_cores(rng, (3, 5, 4), 2)
+    x = scatter(TensorTrain([core * 1e250 for core in cores]))
+    assert krptt.log_norm(x) == pytest.approx(ref.log_norm(cores) + 750 * math.log(10))
+    for method in ("svd", "krp"):
+        y = krptt.round(x + x, rtol=1e-10, method=method) / 1e250 / 1e250 / 1e250
+        assert error(everywhere(y.evaluate()), 2 * dense(cores)) < 1e-10
+        assert krptt.round(0 * x, method=method).ranks == (1, 1, 1, 1)
+        with pytest.warns(krptt.AccuracyWarning):
+            assert krptt.round(x - x, rtol=0.1, method=method).ranks == (1, 1, 1, 1)
+
+
+def bad_input_on_one_process(rng):
+    good = random_cores(rng, (2, 2, 2), 3)
+    x = DistributedTensorTrain.from_local(good, comm)
+    spoiled = [good[0], good[1] * (np.nan if LAST else 1), good[2]]
+    bad = DistributedTensorTrain.from_local(spoiled, comm)
+    local = DistributedTensorTrain.from_local
+    calls = [
+        (lambda: krptt.round(bad, rtol=0.1, method="krp"), "core 1 of x contains NaN"),
+        (lambda: krptt.round(bad, method="svd"), "core 1 of x contains NaN"),
+        (lambda: krptt.norm(x + bad), "core 1"),
+        (lambda: krptt.vdot(bad, x), "core 1"),
+        (lambda: local(good[:2] if LAST else good, comm), "last rank must be 1.*on process"),
+        (lambda: local(None if LAST else good, comm), "cores must be a sequence"),
+        (lambda: krptt.round(x, rtol=-1 if LAST else 0.1), "rtol"),
+        (lambda: krptt.estimate_norm(x, rng="a" if LAST else 0), "rng"),
+        (lambda: x * (np.nan if LAST else 1), "finite"),
+        (lambda: krptt.linear_combination([x], [] if LAST else [1]), "weights"),
+        (lambda: DistributedTensorTrain.scatter(None, comm), "x must be"),
+        (lambda: x.gather(root=comm.size), "root"),
+        (lambda: x + TensorTrain.ones(x.shape), "distributed differently"),
+        (lambda: local(good, "world"), "comm must be"),
+    ]
+    if comm.size > 1:
+        other = random_cores(rng, (2, 2, 2), 2)
+        calls += [
+            (lambda: local(other if LAST else good, comm), "ranks .* on process"),
+            (lambda: local([c.astype("f") for c in good] if LAST else good, comm), "dtype"),
+            (lambda: krptt.round(x, rtol=0.1 if LAST else 0.2), "differ between processes"),
+            (lambda: krptt.norm(x * (2 if LAST else 3)), "differ between processes"),
+        ]
+    for call, message in calls:
+        with pytest.raises((ValueError, TypeError), match=message):
+            call()
+    assert krptt.norm(x) > 0  # the processes are still in step
+
+
+def unsupported(rng):
+    x = scatter(train(rng, (4, 4), 2))
+    identity = krptt.KroneckerOperator([[None, None]])
+    for call in (
+        x.to_dense,
+        (x + x).to_dense,
+        lambda: x[0, 0],
+        lambda: identity @ x,
+        lambda: krptt.gmres(identity, x),
+        lambda: krptt.save("x.npz", x),
+        lambda: krptt.interop.to_seemps(x),
+        lambda: pickle.dumps(x),
+    ):
+        with pytest.raises(NotImplementedError, match="not supported on distributed trains"):
+            call()
+
+
+def traffic_matches_the_model(rng):
+    for d, n, rank, target in ((5, 24, 20, 8), (7, 40, 30, 12)):
+        x = scatter(krptt.gallery.perturbed_low_rank(d, n, target, noise_rank=rank - target, rng=rng))
+        x._team.calls.clear()
+        x._team.bytes.clear()
+        krptt.round(x, max_rank=target, method=krptt.KRP(oversample=0), rng=rng)
+        calls, volume = fixed_rank_traffic(d, rank, target)
+        assert 0.7 * calls <= x._team.calls.total() <= 1.3 * calls
+        assert 0.7 * volume <= x._team.bytes.total() <= 1.3 * volume
+
+
+if __name__ == "__main__":
+    parts = [contract, uneven_splits_and_unseeded_runs, algebra, extremes]
+    for part in [*parts, bad_input_on_one_process, unsupported, traffic_matches_the_model]:
+        part(np.random.default_rng(comm.size))
+    if all(comm.allgather(True)) and comm.rank == 0:
+        print(f"passed on {comm.size}")

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from support import dense, error, train
+
+import krptt
+from benchmarks import reference as ref
+from krptt import gallery
+
+
+def on_grid(f, shape):
+    return f(np.indices(shape).reshape(len(shape), -1).T).reshape(shape)
+
+
+FUNCTIONS = {
+    "hilbert": lambda i: 1 / (1 + i.sum(axis=1)),
+    "wave": lambda i: np.exp(0.3j * np.sqrt(1 + (i**2).sum(axis=1))),
+    "peak": lambda i: np.exp(-np.sqrt(0.5 + ((i - 2.3) ** 2).sum(axis=1))),
+    "integers": lambda i: i.max(axis=1),
+    "tiny": lambda i: 1e-200 / (2 + i[:, 0] * i[:, -1]),
+}
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-9])
+@pytest.mark.parametrize("shape", [(9,), (30, 20), (9, 1, 12, 10, 11, 6)])
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_meets_the_tolerance_on_the_whole_grid(rng, name, shape, rtol):
+    x, truth = krptt.cross(FUNCTIONS[name], shape, rtol=rtol, rng=rng), on_grid(FUNCTIONS[name], shape)
+    top = np.abs(truth).max()
+    assert error((x / top).evaluate(), truth / top) <= rtol
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+def test_finds_the_ranks_of_a_train(rng, dtype):
+    exact = train(rng, (8,) * 7, [3, 9, 25, 14, 6, 2], dtype)
+    x = krptt.cross(exact.entries, exact.shape, rtol=1e-4, rng=rng)
+    assert (x.ranks, x.dtype) == (exact.ranks, dtype)
+    assert ref.relative_error(exact.cores, x.cores) < 1e-4
+
+
+def test_many_modes_and_few_samples(rng):
+    counts = []
+
+    def f(indices):
+        counts.append(len(indices))
+        return np.cos(0.2 * indices.sum(axis=1))
+
+    x = krptt.cross(f, [10] * 150, rtol=1e-9, rng=rng)
+    assert max(x.ranks) == 2
+    assert sum(counts) < 2e6
+    fresh = rng.integers(10, size=(100, 150))
+    np.testing.assert_allclose(x.entries(fresh), f(fresh), atol=1e-8)
+
+
+def test_zero_function_and_same_seed(rng):
+    assert not dense(krptt.cross(lambda i: np.zeros(len(i)), (4, 5, 6), rng=rng)).any()
+    first, second = (krptt.cross(FUNCTIONS["hilbert"], (9,) * 5, rng=3) for _ in range(2))
+    assert all(map(np.array_equal, first.cores, second.cores))
+
+
+def test_says_when_it_did_not_converge(rng):
+    with pytest.warns(krptt.AccuracyWarning, match="did not converge.*max_rank"):
+        assert max(krptt.cross(FUNCTIONS["hilbert"], (9,) * 5, max_rank=2, rng=rng).ranks) == 2
+    with pytest.warns(krptt.AccuracyWarning, match="did not converge.*noisy"):
+        krptt.cross(lambda i: 1 + 1e-3 * rng.standard_normal(len(i)), (6,) * 4, rng=rng)
+
+
+@pytest.mark.parametrize(
+    ("f", "kind", "message"),
+    [
+        (3, TypeError, "f must be callable"),
+        (lambda i: 1.0, ValueError, "f must return shape"),
+        (lambda i: ["a"] * len(i), TypeError, "the result of f must be numeric"),
+        (lambda i: np.where(i[:, 0] == 2, np.nan, 1), ValueError, r"NaN or infinity at index \(2, "),
+    ],
+)
+def test_bad_functions(f, kind, message):
+    with pytest.raises(kind, match=message):
+        krptt.cross(f, (4, 4))
+
+
+def test_matern_entries_match_the_closed_form_of_order_seven_fourths():
+    """With one node per mode every argument is its interval's midpoint."""
+    nu, length = 1.75, 0.075 * np.sqrt(3)
+    z, t = np.sqrt(2 * nu * 12) / length, np.linspace(0, 3, 3001)
+    integrand = np.exp(-z * np.cosh(t)) * np.cosh(nu * t)
+    bessel = (integrand.sum() - integrand[0] / 2) * t[1]
+    expected = 2 ** (1 - nu) / 0.9190625268488832 * z**nu * bessel
+    assert gallery.matern_entries([[0] * 8], n=1)[0] == pytest.approx(expected, rel=1e-10, abs=0)
+
+
+def test_matern_matches_the_kernel(rng):
+    x = gallery.matern(n=5, rtol=1e-8, rng=rng)
+    assert error(x, on_grid(lambda i: gallery.matern_entries(i, 5), x.shape)) <= 1e-8
+
+
+def test_perturbed_low_rank(rng):
+    x = gallery.perturbed_low_rank(4, 12, 3, noise=1e-4, noise_rank=5, rng=rng)
+    assert x.ranks == (1, 8, 8, 8, 1)
+    assert np.linalg.norm(dense(x)) == pytest.approx(1, abs=1e-4)
+    assert error(ref.round_classical(x.cores, max_rank=3), dense(x)) == pytest.approx(1e-4, rel=0.05)

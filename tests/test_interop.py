@@ -1,0 +1,107 @@
+"""Converters against the real packages. Each is skipped where its package is missing."""
+
+import importlib
+import os
+import sys
+
+import numpy as np
+import pytest
+from support import DTYPES, dense, dense_matrix, random_cores, train
+
+import krptt
+from krptt import TensorTrain, TTOperator, interop
+
+pytestmark = pytest.mark.filterwarnings("ignore")  # the other packages warn freely
+
+
+def package(name):
+    if os.environ.get("KRPTT_REQUIRE_PEERS"):
+        return importlib.import_module(name)
+    return pytest.importorskip(name)
+
+
+# Each package's own way to a dense train and a dense operator.
+DENSE = {
+    "quimb": (lambda x: x.to_dense(), lambda A: A.to_dense()),
+    "torchtt": (lambda x: x.full(), lambda A: A.full()),
+    "tntorch": (lambda x: x.torch(), None),
+    "tensorly": (lambda x: x.to_tensor(), lambda A: A.to_matrix()),
+    "seemps": (lambda x: x.to_vector(), lambda A: A.to_matrix()),
+}
+
+
+def close(found, expected):
+    np.testing.assert_allclose(np.asarray(found).ravel(), np.ravel(expected), atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(3,), (3, 4), (2, 3, 4, 2)])
+@pytest.mark.parametrize("name", DENSE)
+def test_there_and_back(rng, name, shape, dtype):
+    package(name)
+    to, back = getattr(interop, f"to_{name}"), getattr(interop, f"from_{name}")
+    x = train(rng, shape, [2, 1, 3][: len(shape) - 1], dtype)
+    close(DENSE[name][0](to(x + x)), 2 * dense(x))
+    assert all(map(np.array_equal, back(to(x)).cores, x.cores))
+    if DENSE[name][1]:
+        A = TTOperator(random_cores(rng, [(n, n + 1) for n in shape], 2, dtype))
+        close(DENSE[name][1](to(A)), dense_matrix(A.cores))
+        assert all(map(np.array_equal, back(to(A)).cores, A.cores))
+    with pytest.raises(TypeError, match=f"x must be a {name}"):
+        back(x)
+    with pytest.raises(TypeError, match="x must be a TensorTrain"):
+        to(x.cores)
+
+
+def test_quimb_exponent_and_axis_order():
+    qtn = package("quimb.tensor")
+    state = qtn.MPS_rand_state(5, 4, phys_dim=3, dtype="complex128", seed=1) * 1e3
+    operator = qtn.MPO_rand(5, 2, phys_dim=3, dtype="complex128", seed=2) * 1e-2
+    product = operator.apply(state, compress=True, cutoff=0)
+    for network in (state, operator, product):
+        expected = network.to_dense()
+        network[2].transpose_(*reversed(network[2].inds))
+        network.equalize_norms_(1.0)
+        assert network.exponent != 0
+        close(interop.from_quimb(network).to_dense(), expected)
+    close((interop.from_quimb(operator) @ interop.from_quimb(state)).to_dense(), product.to_dense())
+    state.exponent += 900
+    assert krptt.log_norm(interop.from_quimb(state)) == pytest.approx(903 * np.log(10))
+    with pytest.raises(ValueError, match="periodic"):
+        interop.from_quimb(qtn.MPS_rand_state(4, 2, cyclic=True))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ranks_tt": 3, "ranks_tucker": 2},
+        {"ranks_cp": 3},
+        {"ranks_cp": 3, "ranks_tucker": 2},
+        {"ranks_tt": [2, None, None], "ranks_cp": [None, None, 3, 3]},
+        {"ranks_tt": 2, "requires_grad": True},
+    ],
+)
+def test_tntorch_tucker_factors_and_cp_cores(options):
+    package("torch").manual_seed(0)
+    tensor = package("tntorch").rand([3, 4, 5, 3], **options)
+    found = interop.from_tntorch(tensor).to_dense()
+    np.testing.assert_allclose(found, tensor.torch().detach().numpy(), rtol=1e-5)
+
+
+def test_torchtt_lazy_conjugate(rng):
+    package("torchtt")
+    x = train(rng, (3, 4, 2), 2, "complex128")
+    close(dense(interop.from_torchtt(interop.to_torchtt(x).conj())), dense(x).conj())
+
+
+def test_teneva_lists_go_straight_in():
+    teneva = package("teneva")
+    cores = teneva.rand([3, 4, 5], 3, seed=0)
+    y = krptt.round(TensorTrain(teneva.add(cores, cores)), rtol=1e-10)
+    close(teneva.full([core.copy() for core in y.cores]), 2 * teneva.full(cores))
+
+
+def test_a_missing_package_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "tensorly", None)
+    with pytest.raises(ModuleNotFoundError, match="pip install tensorly"):
+        interop.to_tensorly(TensorTrain.ones([2]))
