@@ -32,6 +32,10 @@ foreach name : ['blas', 'factor', 'mttkrp', 'orthogonal', 'products', 'scale', '
   )
 endforeach
 
+caches = ['__pycache__']
+foreach package : ['_io', '_kernels', '_rounding', '_solve', '_source', 'gallery', 'mpi']
+  caches += package / '__pycache__'
+endforeach
 install_subdir('src/krptt', install_dir: py.get_install_dir(), install_tag: 'python-runtime',
-  exclude_directories: ['__pycache__'],
+  exclude_directories: caches,
 )

@@ -89,6 +89,7 @@ CASES = {
     "W1": lambda: rounding_case(*workloads.w1()),
     "W2": lambda: rounding_case(*workloads.w2()),
     "small": lambda: rounding_case(*workloads.small()),
+    "small-flat": lambda: rounding_case(krptt.TensorTrain.random([2] * 20, 16, rng=0), 8),
     "product": product_case,
 }
 

@@ -31,17 +31,22 @@ def everywhere(x):
 
 
 def split_unevenly(rng, cores):
-    cuts = [[0, *np.sort(rng.integers(c.shape[1] + 1, size=comm.size - 1)), c.shape[1]] for c in cores]
+    cuts = [
+        [0, *np.sort(rng.integers(c.shape[1] + 1, size=comm.size - 1)), c.shape[1]] for c in cores
+    ]
     slices = tuple(slice(*cut[comm.rank : comm.rank + 2]) for cut in cuts)
-    x = DistributedTensorTrain.from_local([c[:, s] for c, s in zip(cores, slices, strict=True)], comm)
+    x = DistributedTensorTrain.from_local(
+        [c[:, s] for c, s in zip(cores, slices, strict=True)], comm
+    )
     assert (x.local_slices, x.comm) == (slices, comm)
     return x
 
 
 def contract(rng):
     for number, case in enumerate(CASES):
-        for method in METHODS:
-            for dtype in DTYPES if method == "krp" else DTYPES[1 + 2 * (number % 2) :][:1]:
+        for turn, method in enumerate(METHODS):
+            # The dtypes rotate: with more processes than cores, every message is slow.
+            for dtype in DTYPES if comm.size <= 2 else [DTYPES[(number + turn) % 4]]:
                 # A distributed call draws from `rng` alike on all processes, so they stay in step.
                 check_contract(rng, case, dtype, method, scatter, everywhere)
 
@@ -56,7 +61,10 @@ def uneven_splits_and_unseeded_runs(rng):
             assert y.local_slices == x.local_slices
             assert error(everywhere(y), dense(cores)) <= 1e-5
         for method in (krptt.KRP(oversample=0), krptt.PublishedKRP()):
-            assert error(everywhere(krptt.round(x + x, max_rank=70, method=method)), 2 * dense(cores)) < 1e-9
+            assert (
+                error(everywhere(krptt.round(x + x, max_rank=70, method=method)), 2 * dense(cores))
+                < 1e-9
+            )
 
 
 def algebra(rng):
@@ -140,7 +148,9 @@ def unsupported(rng):
 
 def traffic_matches_the_model(rng):
     for d, n, rank, target in ((5, 24, 20, 8), (7, 40, 30, 12)):
-        x = scatter(krptt.gallery.perturbed_low_rank(d, n, target, noise_rank=rank - target, rng=rng))
+        x = scatter(
+            krptt.gallery.perturbed_low_rank(d, n, target, noise_rank=rank - target, rng=rng)
+        )
         x._team.calls.clear()
         x._team.bytes.clear()
         krptt.round(x, max_rank=target, method=krptt.KRP(oversample=0), rng=rng)

@@ -24,7 +24,10 @@ FUNCTIONS = {
 @pytest.mark.parametrize("shape", [(9,), (30, 20), (9, 1, 12, 10, 11, 6)])
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_meets_the_tolerance_on_the_whole_grid(rng, name, shape, rtol):
-    x, truth = krptt.cross(FUNCTIONS[name], shape, rtol=rtol, rng=rng), on_grid(FUNCTIONS[name], shape)
+    x, truth = (
+        krptt.cross(FUNCTIONS[name], shape, rtol=rtol, rng=rng),
+        on_grid(FUNCTIONS[name], shape),
+    )
     top = np.abs(truth).max()
     assert error((x / top).evaluate(), truth / top) <= rtol
 
@@ -70,7 +73,11 @@ def test_says_when_it_did_not_converge(rng):
         (3, TypeError, "f must be callable"),
         (lambda i: 1.0, ValueError, "f must return shape"),
         (lambda i: ["a"] * len(i), TypeError, "the result of f must be numeric"),
-        (lambda i: np.where(i[:, 0] == 2, np.nan, 1), ValueError, r"NaN or infinity at index \(2, "),
+        (
+            lambda i: np.where(i[:, 0] == 2, np.nan, 1),
+            ValueError,
+            r"NaN or infinity at index \(2, ",
+        ),
     ],
 )
 def test_bad_functions(f, kind, message):
@@ -97,4 +104,6 @@ def test_perturbed_low_rank(rng):
     x = gallery.perturbed_low_rank(4, 12, 3, noise=1e-4, noise_rank=5, rng=rng)
     assert x.ranks == (1, 8, 8, 8, 1)
     assert np.linalg.norm(dense(x)) == pytest.approx(1, abs=1e-4)
-    assert error(ref.round_classical(x.cores, max_rank=3), dense(x)) == pytest.approx(1e-4, rel=0.05)
+    assert error(ref.round_classical(x.cores, max_rank=3), dense(x)) == pytest.approx(
+        1e-4, rel=0.05
+    )

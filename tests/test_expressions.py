@@ -49,7 +49,12 @@ def random_expression(rng, shape, dtypes, depth):
         return operator @ x, (matrix @ value.ravel()).reshape(shape)
     (x, a), (y, b) = (random_expression(rng, shape, dtypes, depth - 1) for _ in range(2))
     weight = gaussian(rng, (), dtype)[()]
-    return [(x * y, a * b), (x * y, a * b), (x - y / weight, a - b / weight), (weight * x + y, weight * a + b)][kind - 2]
+    return [
+        (x * y, a * b),
+        (x * y, a * b),
+        (x - y / weight, a - b / weight),
+        (weight * x + y, weight * a + b),
+    ][kind - 2]
 
 
 @pytest.mark.parametrize("dtypes", [[dtype] for dtype in DTYPES] + [DTYPES], ids="-".join)
@@ -58,7 +63,9 @@ def test_random_nestings(rng, method, dtypes):
     tol = 3000 * max(map(eps, dtypes))
     for _ in range(12):
         shape = SHAPE[: rng.integers(1, 5)]
-        x, truth = random_expression(rng, shape, dtypes, rng.integers(1, 4) if len(shape) < 3 else 2)
+        x, truth = random_expression(
+            rng, shape, dtypes, rng.integers(1, 4) if len(shape) < 3 else 2
+        )
         assert x.shape == shape
         assert error(x.evaluate(), truth) < tol
         assert krptt.norm(x) == pytest.approx(np.linalg.norm(truth), rel=tol)
@@ -126,7 +133,12 @@ def test_badly_scaled_factors(rng, method, size):
 
 def test_tt_operator(rng):
     A, matrix = tt_operator(rng, (2, 3, 1), (4, 1, 2), "complex128")
-    assert (A.output_shape, A.input_shape, A.ranks, A.ndim) == ((2, 3, 1), (4, 1, 2), (1, 2, 2, 1), 3)
+    assert (A.output_shape, A.input_shape, A.ranks, A.ndim) == (
+        (2, 3, 1),
+        (4, 1, 2),
+        (1, 2, 2, 1),
+        3,
+    )
     np.testing.assert_allclose(pickle.loads(pickle.dumps(A)).to_dense(), matrix, atol=1e-15)
     short = TTOperator([A.cores[0][0], A.cores[1], A.cores[2][..., 0]])
     np.testing.assert_allclose(short.to_dense(), matrix, atol=1e-15)

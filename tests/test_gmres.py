@@ -31,9 +31,12 @@ def residual(matrix, x, b):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "rtol"), [("float64", 1e-11), ("complex128", 1e-8), ("float32", 1e-4), ("complex64", 1e-3)]
+    ("dtype", "rtol"),
+    [("float64", 1e-11), ("complex128", 1e-8), ("float32", 1e-4), ("complex64", 1e-3)],
 )
-@pytest.mark.parametrize("method", ["auto", "svd", "krp", "rand-orth", krptt.PublishedKRP(compress=True)])
+@pytest.mark.parametrize(
+    "method", ["auto", "svd", "krp", "rand-orth", krptt.PublishedKRP(compress=True)]
+)
 @pytest.mark.parametrize("restart", [3, 40])
 def test_the_true_residual_meets_the_tolerance(rng, dtype, rtol, method, restart):
     A, matrix, b = system(rng, dtype)
@@ -49,7 +52,12 @@ def test_takes_about_as_many_steps_as_dense_gmres(rng):
     laplacian = 2 * np.eye(12) - np.eye(12, k=1) - np.eye(12, k=-1)
     (A, matrix), b, steps = kronecker_sum([laplacian] * 3), train(rng, (12,) * 3, 1), []
     scipy.sparse.linalg.gmres(
-        matrix, dense(b).ravel(), rtol=1e-6, restart=99, callback=steps.append, callback_type="pr_norm"
+        matrix,
+        dense(b).ravel(),
+        rtol=1e-6,
+        restart=99,
+        callback=steps.append,
+        callback_type="pr_norm",
     )
     x, info = krptt.gmres(A, b, rtol=1e-6, restart=99, rng=rng)
     assert residual(matrix, x, b) <= 1e-6
@@ -74,10 +82,16 @@ def test_tt_operator_expression_and_atol(rng):
     cores = random_cores(rng, [(n, n) for n in SHAPE], 2)
     A, b = TTOperator(cores), train(rng, SHAPE, 2)
     x, _ = krptt.gmres(lambda v: A @ v + 2 * v, 1e3 * b, rtol=0, atol=1e-4, rng=rng)
-    assert 1e-11 < residual(dense_matrix(cores) + 2 * np.eye(120), (x / 1e3).evaluate(), b) * krptt.norm(b) <= 1e-7
+    assert (
+        1e-11
+        < residual(dense_matrix(cores) + 2 * np.eye(120), (x / 1e3).evaluate(), b) * krptt.norm(b)
+        <= 1e-7
+    )
 
 
-@pytest.mark.parametrize(("a_scale", "b_scale"), [(1e200, 1), (1e-200, 1e100), (1, 1e-250), (1e-200, 1e200)])
+@pytest.mark.parametrize(
+    ("a_scale", "b_scale"), [(1e200, 1), (1e-200, 1e100), (1, 1e-250), (1e-200, 1e200)]
+)
 def test_scale_does_not_matter(a_scale, b_scale):
     A, matrix, b = system(np.random.default_rng(0))
     scaled = system(np.random.default_rng(0), scale=a_scale)[0]
@@ -98,11 +112,15 @@ def test_zero_right_hand_side_and_exact_guess(rng):
 @pytest.mark.parametrize("method", ["svd", "krp"])
 def test_lucky_breakdown(rng, method):
     b = train(rng, SHAPE, 2)
-    x, info = krptt.gmres(KroneckerOperator([[1j * np.eye(6), None, None]]), b, rtol=1e-12, method=method)
+    x, info = krptt.gmres(
+        KroneckerOperator([[1j * np.eye(6), None, None]]), b, rtol=1e-12, method=method
+    )
     assert info.iterations == 1
     assert error(x, -1j * dense(b)) < 1e-12
     values = np.array([1.0, 1, 2, 2, -3, -3])
-    x, info = krptt.gmres(KroneckerOperator([[np.diag(values), None, None]]), b, rtol=1e-12, method=method)
+    x, info = krptt.gmres(
+        KroneckerOperator([[np.diag(values), None, None]]), b, rtol=1e-12, method=method
+    )
     assert info.iterations == 3
     assert error(x, dense(b) / values[:, None, None]) < 1e-11
 
@@ -111,7 +129,9 @@ def test_lucky_breakdown(rng, method):
 def test_singular_operator_gives_the_least_residual(rng, diagonal):
     b = train(rng, SHAPE, 2)
     with pytest.warns(krptt.AccuracyWarning, match="stagnated"):
-        x, info = krptt.gmres(KroneckerOperator([[np.diag(diagonal), None, None]]), b, rtol=1e-8, rng=rng)
+        x, info = krptt.gmres(
+            KroneckerOperator([[np.diag(diagonal), None, None]]), b, rtol=1e-8, rng=rng
+        )
     least = np.linalg.norm(dense(b)[np.equal(diagonal, 0)]) / np.linalg.norm(dense(b))
     assert not info.converged
     assert info.residual == pytest.approx(least, rel=1e-3)
@@ -127,7 +147,9 @@ def test_stagnation_of_short_restarts():
     assert krptt.gmres(shift, b, restart=12)[1].converged
 
 
-@pytest.mark.parametrize(("options", "cause"), [({"maxiter": 3}, "maxiter=3"), ({"rtol": 1e-20}, "stagnated")])
+@pytest.mark.parametrize(
+    ("options", "cause"), [({"maxiter": 3}, "maxiter=3"), ({"rtol": 1e-20}, "stagnated")]
+)
 def test_out_of_reach(rng, options, cause):
     A, matrix, b = system(rng)
     with pytest.warns(krptt.AccuracyWarning, match=cause):
@@ -154,7 +176,11 @@ def test_progress_is_reported(rng, caplog):
         ({"A": lambda v: v.to_dense()}, TypeError, "the result of A"),
         ({"M": KroneckerOperator([[np.eye(2), None, None]])}, ValueError, "M and b"),
         ({"x0": TensorTrain.ones((2, 2))}, ValueError, "x0 and b"),
-        ({"b": TensorTrain([np.full((1, n, 1), np.nan) for n in SHAPE])}, ValueError, "of b contains NaN"),
+        (
+            {"b": TensorTrain([np.full((1, n, 1), np.nan) for n in SHAPE])},
+            ValueError,
+            "of b contains NaN",
+        ),
         ({"restart": 0}, ValueError, "restart"),
         ({"maxiter": -1}, ValueError, "maxiter"),
         ({"rtol": -1}, ValueError, "rtol"),
@@ -168,7 +194,9 @@ def test_bad_arguments(rng, change, kind, message):
 
 
 def check_against_direct_solves(rng, problem, rtol):
-    x, info = krptt.gmres(problem.operator, problem.rhs, rtol=rtol, M=problem.preconditioner, rng=rng)
+    x, info = krptt.gmres(
+        problem.operator, problem.rhs, rtol=rtol, M=problem.preconditioner, rng=rng
+    )
     assert info.converged
     assert info.residual <= rtol
     for choice in rng.integers(len(problem.parameters), size=(4, x.ndim - 1)):

@@ -95,7 +95,9 @@ def write_73(path, variables):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
-@pytest.fixture(params=[(4,), (3, 1, 4, 2, 1), (2,) * 12, [(2, 3), (4, 1), (3, 2)], [(2, 3)]], ids=str)
+@pytest.fixture(
+    params=[(4,), (3, 1, 4, 2, 1), (2,) * 12, [(2, 3), (4, 1), (3, 2)], [(2, 3)]], ids=str
+)
 def shape(request):
     return request.param
 
@@ -135,7 +137,9 @@ def test_written_cell_array_has_the_layout_of_cell2core(rng, tmp_path):
 @pytest.mark.parametrize("layout", [toolbox, cell, numbered])
 @pytest.mark.parametrize("version", ["5", "5 compressed", "7.3"])
 def test_matlab_layouts(rng, tmp_path, shape, dtype, layout, version):
-    cores = random_cores(rng, shape, 20 if layout is toolbox else 2, complex if "c" in dtype else float)
+    cores = random_cores(
+        rng, shape, 20 if layout is toolbox else 2, complex if "c" in dtype else float
+    )
     if dtype == "uint8":
         cores = [rng.integers(256, size=core.shape, dtype=dtype) for core in cores]
     variables, path = {"x": layout(cores), "other": np.eye(3)}, tmp_path / "x.mat"
@@ -152,7 +156,11 @@ def test_choosing_among_variables(rng, tmp_path):
     a, b, path = random_cores(rng, (2, 3), 2), random_cores(rng, (4, 5, 2), 1), tmp_path / "x.mat"
     scipy.io.savemat(path, {"first": cell(a), "second": toolbox(b), "number": 3})
     assert same(krptt.load(path, name="second"), b)
-    for name, message in [(None, "several.*'first', 'second'"), ("y", "no variable 'y'.*first"), ("number", "no tt_tensor")]:
+    for name, message in [
+        (None, "several.*'first', 'second'"),
+        ("y", "no variable 'y'.*first"),
+        ("number", "no tt_tensor"),
+    ]:
         with pytest.raises(ValueError, match=message):
             krptt.load(path, name)
     scipy.io.savemat(path, numbered(b))

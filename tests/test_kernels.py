@@ -20,7 +20,9 @@ def layouts(a):
 
 
 def with_values(rng, rows, values, dtype):
-    left, right = (np.linalg.qr(gaussian(rng, (m, len(values)), dtype))[0] for m in (rows, len(values)))
+    left, right = (
+        np.linalg.qr(gaussian(rng, (m, len(values)), dtype))[0] for m in (rows, len(values))
+    )
     return ((left * values) @ right).astype(dtype)
 
 
@@ -28,7 +30,9 @@ def departure(q):
     return np.abs(q.conj().T @ q - np.eye(q.shape[1])).max()
 
 
-@pytest.mark.parametrize(("m", "k", "n"), [(1, 1, 1), (5, 1, 3), (1, 4, 6), (3, 0, 2), (1201, 53, 37)])
+@pytest.mark.parametrize(
+    ("m", "k", "n"), [(1, 1, 1), (5, 1, 3), (1, 4, 6), (3, 0, 2), (1201, 53, 37)]
+)
 def test_products(rng, threads, dtype, m, k, n):
     a, b, c = (gaussian(rng, shape, dtype) for shape in [(m, k), (k, n), (m, n)])
     close = {"atol": 30 * max(m, k) * eps(dtype), "rtol": 0}

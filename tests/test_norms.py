@@ -18,7 +18,9 @@ from krptt._source.source import Source
 def test_norm_and_vdot_match_numpy(rng, first, second, shape):
     x, y = train(rng, shape, 5, first), train(rng, shape, 3, second)
     assert krptt.norm(x) == pytest.approx(np.linalg.norm(dense(x)), rel=20 * eps(first))
-    assert krptt.log_norm(x) == pytest.approx(math.log(np.linalg.norm(dense(x))), abs=20 * eps(first))
+    assert krptt.log_norm(x) == pytest.approx(
+        math.log(np.linalg.norm(dense(x))), abs=20 * eps(first)
+    )
     value, dtype = krptt.vdot(x, y), np.promote_types(first, second)
     assert type(value) is (complex if dtype.kind == "c" else float)
     assert value == pytest.approx(np.vdot(dense(x), dense(y)), abs=20 * eps(dtype))
@@ -54,7 +56,9 @@ def test_vdot_of_orthogonal_states():
 @pytest.mark.parametrize(("shape", "rank"), [((20,) * 4, 8), ((2,) * 60, 1), ((3,) * 300, 2)])
 def test_estimate_norm(rng, shape, rank):
     x = train(rng, shape, rank)
-    squares = np.array([krptt.estimate_norm(x, rng=rng) / ref.norm(x.cores) for _ in range(60)]) ** 2
+    squares = (
+        np.array([krptt.estimate_norm(x, rng=rng) / ref.norm(x.cores) for _ in range(60)]) ** 2
+    )
     assert squares.mean() == pytest.approx(1, abs=0.35)
     assert np.median(np.abs(np.sqrt(squares) - 1)) < 0.3
     assert krptt.estimate_norm(x, rng=1) == krptt.estimate_norm(x, rng=1)

@@ -85,7 +85,9 @@ def test_unknown_back_end():
     assert "KRPTT_BLAS must be" in python("import krptt", KRPTT_BLAS="mkl").stderr
 
 
-@pytest.mark.skipif(not importlib.util.find_spec("scipy_openblas32"), reason="needs krptt[openblas]")
+@pytest.mark.skipif(
+    not importlib.util.find_spec("scipy_openblas32"), reason="needs krptt[openblas]"
+)
 def test_openblas32_is_used_without_being_imported():
     code = "import sys, krptt; krptt.show_config(); print('scipy_openblas32' in sys.modules)"
     output = python(code, KRPTT_BLAS="openblas32").stdout

@@ -104,7 +104,9 @@ def test_any_memory_order_and_read_only_input(rng, method):
     before = [core.copy() for core in cores]
     for core in (*cores, *odd):
         core.flags.writeable = False
-    first, second = (krptt.round(TensorTrain(c), rtol=1e-2, method=method, rng=1) for c in (cores, odd))
+    first, second = (
+        krptt.round(TensorTrain(c), rtol=1e-2, method=method, rng=1) for c in (cores, odd)
+    )
     assert all(map(np.array_equal, first.cores, second.cores))
     assert all(map(np.array_equal, cores, before))
     assert not any(np.shares_memory(a, b) for a in first.cores for b in cores)
@@ -116,7 +118,9 @@ def test_the_seed_alone_decides_the_bits(rng, threads, method, options):
     x = TensorTrain(decaying_cores(rng, (9,) * 4, 6, terms=10))
     state = np.random.get_state()[1].copy()  # noqa: NPY002
     first = krptt.round(x, method=method, rng=5, **options)
-    same, _ = krptt.round(x, method=method, rng=np.random.default_rng(5), full_output=True, **options)
+    same, _ = krptt.round(
+        x, method=method, rng=np.random.default_rng(5), full_output=True, **options
+    )
     other = krptt.round(x, method=method, rng=6, **options)
     krptt.round(x, method=method, **options)
     assert all(map(np.array_equal, first.cores, same.cores))
@@ -129,7 +133,9 @@ def test_max_rank_against_the_tolerance(rng, method):
     cores = decaying_cores(rng, (8,) * 4, 3, terms=8)
     x, truth = TensorTrain(cores), dense(cores)
     with pytest.warns(krptt.AccuracyWarning, match="max_rank is too small"):
-        y, info = krptt.round(x, rtol=1e-8, max_rank=[2, 5, 3], method=method, rng=rng, full_output=True)
+        y, info = krptt.round(
+            x, rtol=1e-8, max_rank=[2, 5, 3], method=method, rng=rng, full_output=True
+        )
     assert y.ranks == (1, 2, 5, 3, 1)
     assert not info.converged
     best = krptt.round(x, max_rank=[2, 5, 3], method="svd")
@@ -161,7 +167,9 @@ def test_atol_far_above_the_norm(rng, method, atol):
     assert set(krptt.round(x, atol=atol, method=method, rng=rng).ranks) == {1}
 
 
-@pytest.mark.parametrize(("dtype", "rtol"), [("float32", 1e-9), ("float64", 1e-20), ("complex128", 0)])
+@pytest.mark.parametrize(
+    ("dtype", "rtol"), [("float32", 1e-9), ("float64", 1e-20), ("complex128", 0)]
+)
 @pytest.mark.parametrize("method", ALL_METHODS)
 def test_rtol_below_the_precision(rng, method, dtype, rtol):
     x = train(rng, (6,) * 4, 4, dtype)

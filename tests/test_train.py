@@ -27,7 +27,11 @@ def test_values_match_numpy(rng, dtype, shape):
 
 
 def test_accepted_forms_of_cores():
-    assert TensorTrain([[[1, 2], [3, 4]], [[1, 0, 0], [0, 1, 0]]]).to_dense()[1].tolist() == [3, 4, 0]
+    assert TensorTrain([[[1, 2], [3, 4]], [[1, 0, 0], [0, 1, 0]]]).to_dense()[1].tolist() == [
+        3,
+        4,
+        0,
+    ]
     for single in ([1, 2], [[1, 2]], [[1], [2]], [[[1], [2]]]):
         assert TensorTrain([single]).to_dense().tolist() == [1, 2]
     for given, kept in [("uint8", "d"), ("bool", "d"), ("float16", "f"), (">c8", "F")]:
@@ -83,7 +87,11 @@ def test_from_dense(rng, dtype):
     with pytest.warns(krptt.AccuracyWarning):
         TensorTrain.from_dense(truth, rtol=1e-4, max_rank=1)
     assert np.array_equal(truth, before)
-    for array in (gaussian(rng, 5, dtype), np.zeros((2, 3), dtype), 1e30 * gaussian(rng, (4, 3), dtype)):
+    for array in (
+        gaussian(rng, 5, dtype),
+        np.zeros((2, 3), dtype),
+        1e30 * gaussian(rng, (4, 3), dtype),
+    ):
         back = TensorTrain.from_dense(array).to_dense()
         assert np.abs(back - array).max() <= 50 * eps(dtype) * np.abs(array).max()
 

@@ -32,14 +32,17 @@ logger = logging.getLogger("krptt.cross")
 
 # Without a limit, a function of full rank would run until memory ends.
 DEFAULT_MAX_RANK = 1000
-# Fresh entries per check; and entries per call of f, which bounds the index arrays.
-CHECK_SAMPLES, BATCH = 10000, 2**18
+# Fresh entries per check; and entries per call of f, which keeps its arrays in cache.
+CHECK_SAMPLES, BATCH = 10000, 2**14
 # Indices from the worst entries of a check, added to every index set of the next sweep.
 HINTS = 4
 # Parts of rtol: what the sweeps must reach, and what the final rounding may cut.
 SWEEP_PART, ROUNDING_PART = 0.7, 0.4
 # The first local tolerance is this part of an even split: interpolation amplifies what is cut.
 FIRST_LOCAL = 0.03
+# A rank that uses this part of the sampled columns may be held down by them. Its index set then
+# doubles, but grows by no more than this.
+SATURATED, MOST_EXTRA = 0.85, 400
 # Sweeps in a row that neither raise a rank nor halve the error, before giving up; sweeps in all.
 PATIENCE, MAX_SWEEPS = 4, 60
 
@@ -65,7 +68,9 @@ class Sampler:
         values = values.astype(np.promote_types(self.dtype, np.float64))
         if largest(values) == math.inf:
             where = indices[np.flatnonzero(~np.isfinite(values))[0]]
-            raise ValueError(f"f returned NaN or infinity at index {validate.brief(where.tolist())}")
+            raise ValueError(
+                f"f returned NaN or infinity at index {validate.brief(where.tolist())}"
+            )
         return values
 
     def fibres(self, prefixes: Array, size: int, suffixes: Array) -> Array:
@@ -122,19 +127,18 @@ def interpolate(
         rank = basis.shape[1]
         cores.append(np.ascontiguousarray(basis).reshape(len(r), size, rank))
         room = min(caps[k + 1], math.prod(shape[k + 1 : k + 32]), len(unfolding) + 1)
-        short = rank < room and rank > 0.92 * unfolding.shape[1] - 2
+        short = rank < room and rank > SATURATED * unfolding.shape[1] - 2
         saturated |= short
         candidates = times_left(interface.astype(values.dtype), cores[-1]).reshape(-1, rank)
-        rows = choose_rows(candidates, 4 + (rank if short else rank // 4), rng)
+        extra = 4 + (min(rank, MOST_EXTRA) if short else rank // 4)
+        rows = choose_rows(candidates, extra, rng)
         prefixes.append(np.column_stack([prefixes[k][rows // size], rows % size]))
         interface = candidates[rows]
         exponent += normalize(interface)
     return cores, prefixes, saturated
 
 
-def check(
-    sampler: Sampler, x: TensorTrain, rng: np.random.Generator
-) -> tuple[float, Array]:
+def check(sampler: Sampler, x: TensorTrain, rng: np.random.Generator) -> tuple[float, Array]:
     """The relative error on fresh random entries, and the indices of the worst ones."""
     if math.prod(x.shape) <= CHECK_SAMPLES:
         indices = np.array(list(itertools.product(*map(range, x.shape))))
@@ -197,7 +201,7 @@ def cross(
     caps = validate.rank_caps(DEFAULT_MAX_RANK if max_rank is None else max_rank, ndim)
     best = search(sampler, sizes, rtol, caps, generator)
     goal = Goal(ROUNDING_PART * min(rtol, 1.0), 0.0, caps, False, False)
-    x = round_quietly(best, goal, SVD(), None)[0].astype(sampler.dtype)
+    x = round_quietly(best, goal, SVD(), None)[0].astype(sampler.dtype or best.dtype)
     error = check(sampler, x, generator)[0]
     if error > rtol:
         capped = any(map(int.__eq__, best.ranks[1:-1], caps[1:-1]))

@@ -108,7 +108,7 @@ class TTOperator(Operator):
 
     def to_dense(self) -> Array:
         """The matrix that acts on ``x.to_dense().ravel()``."""
-        dense = _dense.expand(self._merged_cores()).reshape(1, 1, -1)
+        dense: Array = _dense.expand(self._merged_cores()).reshape(1, 1, -1)
         for out, inp in zip(self.output_shape, self.input_shape, strict=True):
             rows, columns, _ = dense.shape
             dense = dense.reshape(rows, columns, out, -1).swapaxes(1, 2)

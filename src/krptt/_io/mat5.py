@@ -117,7 +117,7 @@ def _decode(header: bytes, body: memoryview, order: str, name: str) -> Any:
         return None
     if body[8 if order == "<" else 11] in NUMERIC and not re.fullmatch(r"core\d+", name):
         return None
-    single = io.BytesIO(b"".join([header, struct.pack(f"{order}II", MATRIX, len(body)), body]))
+    single: Any = io.BytesIO(b"".join([header, struct.pack(f"{order}II", MATRIX, len(body)), body]))
     try:
         with warnings.catch_warnings(action="ignore"):
             return _plain(scipy.io.loadmat(single).get(name))

@@ -6,7 +6,7 @@ import contextlib
 import itertools
 import re
 from collections.abc import Sequence
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def write(file: BinaryIO, cores: Sequence[Array]) -> None:
     cell = np.empty((len(cores), 1), object)
     for k, core in enumerate(cores):
         cell[k, 0] = core
-    scipy.io.savemat(file, {"cores": cell})
+    scipy.io.savemat(cast(Any, file), {"cores": cell})
 
 
 def _numbers(value: Any, field: str) -> Array:

@@ -43,7 +43,8 @@ def write(file: BinaryIO, cores: Sequence[Array]) -> None:
         "kind": "train" if cores[0].ndim == 3 else "operator",
         "ndim": np.int64(len(cores)),
     }
-    np.savez(file, **members, **{f"core_{k}": core for k, core in enumerate(cores)})
+    members |= {f"core_{k}": core for k, core in enumerate(cores)}
+    np.savez(file, **members)
 
 
 def _member(archive: zipfile.ZipFile, name: str, limit: int) -> Array:
@@ -52,7 +53,9 @@ def _member(archive: zipfile.ZipFile, name: str, limit: int) -> Array:
         entry = archive.getinfo(f"{name}.npy")
     except KeyError:
         raise ValueError(f"it is corrupt: the array {name!r} is missing") from None
-    expansion = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: MAX_EXPANSION}.get(entry.compress_type)
+    expansion = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: MAX_EXPANSION}.get(
+        entry.compress_type
+    )
     if expansion is None:
         raise ValueError(f"{name!r} is compressed by a method that NumPy does not use")
     with archive.open(entry) as member, warnings.catch_warnings(action="ignore"):

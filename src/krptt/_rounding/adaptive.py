@@ -186,7 +186,11 @@ def _trim(source: Source, goal: Goal, finder: AdaptiveBasis) -> tuple[Outcome, b
     # the right they can be half as large again.
     slack = TURN_SLACK * min(left / outcome.norm, 1.0) if outcome.norm else 0.0
     outcome, classical = compress(
-        turned(outcome, source.team, slack), budget, finder.round_off.relative, goal.caps, source.team
+        turned(outcome, source.team, slack),
+        budget,
+        finder.round_off.relative,
+        goal.caps,
+        source.team,
     )
     size = parameters([1, *(core.shape[2] for core in outcome.cores)], source.shape)
     oversized = size > SIZE_SLACK * parameters(classical, source.shape)

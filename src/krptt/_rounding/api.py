@@ -52,9 +52,7 @@ class RoundInfo:
     method: str
 
 
-def _run(
-    source: Source, goal: Goal, options: Options | None, rng: Seed
-) -> tuple[Outcome, Options]:
+def _run(source: Source, goal: Goal, options: Options | None, rng: Seed) -> tuple[Outcome, Options]:
     if options is None:
         return round_automatically(source, goal, rng)
     if isinstance(options, SVD):

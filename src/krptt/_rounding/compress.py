@@ -67,7 +67,9 @@ def turned(swept: Outcome, team: Team, slack: float) -> Outcome:
     return replace(swept, exponent=exponent, center=0)
 
 
-def compress(swept: Outcome, budget: EvenBudget, floor: float, caps: list[int], team: Team) -> Trimmed:
+def compress(
+    swept: Outcome, budget: EvenBudget, floor: float, caps: list[int], team: Team
+) -> Trimmed:
     """Truncate each bond, from the core that holds the norm to the other end.
 
     The cores of `swept` are used up. `floor` is relative to the norm.

@@ -89,4 +89,6 @@ def round_to_ranks(
     outcome = sweep(source, finder)
     if not truncate:
         return outcome
-    return compress(outcome, EvenBudget(0.0), finder.round_off.relative, goal.caps, source.team).outcome
+    return compress(
+        outcome, EvenBudget(0.0), finder.round_off.relative, goal.caps, source.team
+    ).outcome

@@ -177,14 +177,16 @@ class Solver:
             self.callback(estimate)
 
     def advance(self, exact: Expression, expected: float, room: float) -> tuple[TensorTrain, float]:
-        """Round an iterate so that its residual grows by at most `room`; A amplifies what is cut."""
+        """Round an iterate so that its residual grows by at most `room`: A amplifies the cut."""
         for _ in range(ATTEMPTS):
             rtol = min(room / self.amplification, LOOSEST)
             x = self.round(exact, rtol, 0.0)[0]
             residual = self.true_residual(x)
             if residual <= expected + room or rtol < epsilon(self.dtype):
                 break
-            cut = _exp(estimated_norm(self.operator(exact - x), "A @ x", self.rng).log() - self.log_b)
+            cut = _exp(
+                estimated_norm(self.operator(exact - x), "A @ x", self.rng).log() - self.log_b
+            )
             if cut <= room:
                 break
             self.amplification = 2 * cut / rtol

@@ -49,7 +49,7 @@ class Krylov:
     def _bordered(self, rest: TensorTrain) -> tuple[Array, float]:
         """The Gram matrix with `rest` normalised and added, and the norm of `rest`."""
         length = math.sqrt(max(vdot(rest, rest).real, 0.0))
-        gram = scipy.linalg.block_diag(self.gram, 1)
+        gram = scipy.linalg.block_diag(self.gram, np.ones((1, 1)))
         if length:
             gram[:-1, -1] = np.array([vdot(v, rest) for v in self.vectors]) / length
             gram[-1, :-1] = gram[:-1, -1].conj()
@@ -67,7 +67,7 @@ class Krylov:
         noise = 16 * self.eps * float(np.abs(column).sum())
         if length <= noise or _smallest_value(gram) < DEPENDENT:
             self.exhausted, error, length = True, math.hypot(error, length), 0.0
-            gram = scipy.linalg.block_diag(self.gram, 1)
+            gram = scipy.linalg.block_diag(self.gram, np.ones((1, 1)))
         else:
             self.vectors.append(rest / length)
         self.gram = gram

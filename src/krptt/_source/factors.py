@@ -93,7 +93,7 @@ def mode_factor(value: Any, name: str) -> ModeFactor:
         matrix.eliminate_zeros()
         values = matrix.data
     else:
-        matrix = values = np.require(matrix, dtype, "CA")
+        matrix = values = np.require(matrix, dtype, ["C", "A"])
     if not np.isfinite(values).all():
         raise ValueError(f"{name} contains NaN or infinity")
     diagonal = matrix.diagonal()

@@ -70,20 +70,20 @@ class Source:
             elif flags & scale.HAS_NONFINITE:
                 raise OverflowError(f"{self.name} overflows {self.dtype} at mode {k}")
             if flags & scale.HAS_ZERO_ROW:
-                self.dead[k] = ~right.any(axis=1)
+                self.dead[k] = np.flatnonzero(~right.any(axis=1))
         scale.apply_shifts(right, self.offsets[k], self.shifts[k])
         return right
 
     def term_scales(self) -> list[Scaled]:
         """What each row of the contraction at bond 0 must be multiplied by."""
         shifts = map(sum, zip(*self.shifts.values(), strict=True))
-        dead = self.dead.get(0, [False] * len(self.terms))
-        return [
-            Scaled(0.0 if zero else weight.mantissa, weight.exponent + term.exponent + shift)
-            for weight, term, shift, zero in zip(
-                self.coefficients, self.terms, shifts, dead, strict=True
-            )
+        scales = [
+            Scaled(weight.mantissa, weight.exponent + term.exponent + shift)
+            for weight, term, shift in zip(self.coefficients, self.terms, shifts, strict=True)
         ]
+        for t in self.dead.get(0, ()):
+            scales[t] = Scaled(0.0, 0)
+        return scales
 
     def fix_weights(self) -> None:
         weights, self.exponent = common_exponent(self.term_scales())

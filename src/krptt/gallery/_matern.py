@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
 from .. import _validate as validate
@@ -17,21 +18,59 @@ from .._types import Array, Seed
 MAX_RANK = 1500
 DIAGONAL = math.sqrt(3) * 0.1
 INTERVALS = [(0.0, 1.0)] * 3 + [(DIAGONAL / 2, DIAGONAL), (0.5, 3.0)] + [(2.0, 3.0)] * 3
+# z is at least 10 on these intervals, and there a polynomial of this degree is exact to round-off.
+SMALLEST_ARGUMENT, DEGREE = 10.0, 12
+
+
+def _nodes(n: int) -> list[Array]:
+    unit = (1 - np.cos((2 * np.arange(n) + 1) * np.pi / (2 * n))) / 2
+    return [low + (high - low) * unit for low, high in INTERVALS]
+
+
+def _argument(nodes: list[Array], columns: Array) -> Array:
+    squared = sum((nodes[k][columns[k]] - nodes[k + 5][columns[k + 5]]) ** 2 for k in range(3))
+    z: Array = np.sqrt(2 * nodes[4][columns[4]] * squared) / nodes[3][columns[3]]
+    return z
+
+
+def _kernel_without_decay(order: Array, z: Array) -> Array:
+    """The kernel times exp(z)."""
+    from scipy import special
+
+    values: Array = 2 ** (1 - order) / special.gamma(order) * z**order * special.kve(order, z)
+    return values
 
 
 def matern_entries(indices: ArrayLike, n: int = 100) -> Array:
-    """The exact entries of `matern` at an ``(m, 8)`` array of indices."""
-    from scipy import special
-
+    """The entries of `matern` at an ``(m, 8)`` array of indices, from SciPy's Bessel function."""
     n = validate.integer(n, "n")
-    columns = validate.multi_indices(indices, [n] * len(INTERVALS)).T
-    unit = (1 - np.cos((2 * np.arange(n) + 1) * np.pi / (2 * n))) / 2
-    nodes = [low + (high - low) * unit for low, high in INTERVALS]
-    squared = sum((nodes[k][columns[k]] - nodes[k + 5][columns[k + 5]]) ** 2 for k in range(3))
-    order, constant = nodes[4][columns[4]], 2 ** (1 - nodes[4]) / special.gamma(nodes[4])
-    z = np.sqrt(2 * order * squared) / nodes[3][columns[3]]
-    values: Array = constant[columns[4]] * z**order * special.kv(order, z)
+    columns, nodes = validate.multi_indices(indices, [n] * len(INTERVALS)).T, _nodes(n)
+    z = _argument(nodes, columns)
+    values: Array = np.exp(-z) * _kernel_without_decay(nodes[4][columns[4]], z)
     return values
+
+
+def _tabulated(n: int) -> Callable[[Array], Array]:
+    """`matern_entries` several times faster: past its asymptote, the kernel is flat in 1/z."""
+    nodes = _nodes(n)
+    order, points = nodes[4], chebyshev.chebpts1(4 * DEGREE)
+    z = 2 * SMALLEST_ARGUMENT / (points[:, None] + 1)
+    series = chebyshev.chebfit(points, _kernel_without_decay(order, z) / z ** (order - 0.5), DEGREE)
+    powers = np.zeros((DEGREE + 1, n))
+    for j, column in enumerate(map(chebyshev.cheb2poly, series.T)):
+        powers[: len(column), j] = column
+
+    def entries(indices: Array) -> Array:
+        columns = np.ascontiguousarray(indices.T)
+        z, which = _argument(nodes, columns), columns[4]
+        t, total = 2 * SMALLEST_ARGUMENT / z - 1, np.zeros(len(z))
+        for coefficients in powers[::-1]:
+            total *= t
+            total += coefficients[which]
+        values: Array = total * np.exp(-z) * z ** (order[which] - 0.5)
+        return values
+
+    return entries
 
 
 def matern(n: int = 100, rtol: float = 1e-12, *, rng: Seed = 0) -> TensorTrain:
@@ -48,5 +87,4 @@ def matern(n: int = 100, rtol: float = 1e-12, *, rng: Seed = 0) -> TensorTrain:
     (4, 4, 4, 4, 4, 4, 4, 4)
     """
     n = validate.integer(n, "n")
-    entries = partial(matern_entries, n=n)
-    return cross(entries, [n] * len(INTERVALS), rtol=rtol, max_rank=MAX_RANK, rng=rng)
+    return cross(_tabulated(n), [n] * len(INTERVALS), rtol=rtol, max_rank=MAX_RANK, rng=rng)

@@ -4,7 +4,7 @@ import numpy as np
 
 import krptt
 
-from . import reference as ref
+from .. import reference as ref
 
 RTOL = 1e-8
 

@@ -1,0 +1,108 @@
+"""Flop rates of the kernels, beside that of a large dgemm timed in turn with them.
+
+From asv_bench/, `python -m suite.kernels` prints the same figures as a table.
+"""
+
+import itertools
+import math
+import statistics
+import time
+
+import numpy as np
+
+import krptt
+from krptt._kernels import mttkrp, orthogonal, products, truncate
+from krptt._kernels.team import SOLO
+
+from . import SMALL
+
+# d, n, the input rank r and the width l.
+SHAPES = {"W1": (10, 100, 100, 50), "W2": (8, 64, 320, 40)}
+KERNELS = ["mttkrp", "push", "tall_qr", "gram_schmidt", "truncate", "sweep"]
+
+
+def kernel(name, shape):
+    """A call, and the flops that the paper counts for it."""
+    d, n, r, w = (size // 8 + 2 for size in SHAPES[shape]) if SMALL else SHAPES[shape]
+    rng = np.random.default_rng(0)
+    x = krptt.gallery.perturbed_low_rank(d, n, w, noise_rank=r - w, rng=rng)
+    # The cores take turns, so that each comes from memory as it does in a sweep.
+    cores = itertools.cycle(x.cores[1:-1])
+    right, left = rng.standard_normal((r, w)), rng.standard_normal((w, r))
+    factor = rng.standard_normal((n, w)), rng.integers(w, size=(n, 1)), np.array([0, w])
+    pushed = np.empty((w, n * r))
+    sketch = rng.standard_normal((n * w, w)) @ rng.standard_normal((w, w))
+    basis, norm = np.linalg.qr(rng.standard_normal((n * w, w)))[0].copy(), np.linalg.norm(sketch)
+    method = krptt.KRP(oversample=0)
+    return {
+        "mttkrp": (lambda: mttkrp.mttkrp(next(cores), right, *factor), 2 * n * r * r * w),
+        "push": (
+            lambda: products.matmul(left, next(cores).reshape(r, -1), pushed),
+            2 * n * r * r * w,
+        ),
+        "tall_qr": (lambda: orthogonal.tall_qr(sketch, SOLO), 4 * n * w**3),
+        "gram_schmidt": (
+            lambda: orthogonal.extend_basis(basis, sketch.copy(), SOLO),
+            16 * n * w**3,
+        ),
+        "truncate": (lambda: truncate.truncate(sketch, norm, 0.1 * norm, w, SOLO), 6 * n * w**3),
+        "sweep": (
+            lambda: krptt.round(x, max_rank=w, method=method, rng=0),
+            4 * n * w * ((d - 2) * (r * r + w * r) + (d - 1) * w * w + r),
+        ),
+    }[name]
+
+
+def rate(call, flops):
+    calls, start = 0, time.perf_counter()
+    while time.perf_counter() - start < (0.001 if SMALL else 0.05):
+        call()
+        calls += 1
+    return calls * flops / (time.perf_counter() - start)
+
+
+def measure(name, shape):
+    """The median GFLOP/s, and the median fraction of dgemm's rate."""
+    call, flops = kernel(name, shape)
+    square = np.ones((100, 100) if SMALL else (1000, 1000))
+    out = np.empty_like(square)
+    pairs = [
+        (
+            rate(call, flops),
+            rate(lambda: products.matmul(square, square, out), 2 * len(square) ** 3),
+        )
+        for _ in range(1 if SMALL else 21)
+    ]
+    return (
+        statistics.median(ours for ours, _ in pairs) / 1e9,
+        statistics.median(ours / dgemm for ours, dgemm in pairs),
+    )
+
+
+class Kernels:
+    params = (KERNELS, list(SHAPES))
+    param_names = ("kernel", "shape")
+    timeout = 600
+
+    def setup_cache(self):
+        return {key: measure(*key) for key in itertools.product(*self.params)}
+
+    def track_gflops(self, rates, *key):
+        return rates[key][0]
+
+    def track_fraction_of_dgemm(self, rates, *key):
+        return rates[key][1]
+
+    def track_cost(self, rates, *key):
+        """The inverse of the fraction, because asv takes a rise for a regression."""
+        return 1 / rates[key][1]
+
+    track_gflops.unit = "GFLOP/s"
+    track_fraction_of_dgemm.unit = "fraction"
+    track_cost.unit = "dgemm flops per flop"
+
+
+if __name__ == "__main__":
+    for name in KERNELS:
+        cells = (measure(name, shape) for shape in SHAPES)
+        print(f"| {name} |", *(f"{a:.0f} | {math.floor(100 * b)}% |" for a, b in cells), flush=True)

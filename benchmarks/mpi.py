@@ -1,0 +1,129 @@
+"""W2 on one and on two single-threaded processes; the counted traffic; the model's projection."""
+
+import argparse
+import math
+import resource
+import statistics
+import sys
+import time
+
+import numpy as np
+
+import krptt
+from krptt._kernels.products import matmul
+from krptt.mpi import DistributedTensorTrain
+
+from . import launch, mpi_model
+from .timing import print_table, race
+
+D, N, RANK, TARGET = 8, 64, 320, 40
+GOALS = {
+    "rank 40, `KRP(oversample=0)`": {"max_rank": TARGET, "method": krptt.KRP(oversample=0)},
+    "rtol 1e-4": {"rtol": 1e-4},
+}
+
+
+def w2(comm):
+    """Built slice by slice, so that it is the same tensor on any number of processes."""
+    mine, cores = np.array_split(np.arange(N), comm.size)[comm.rank], []
+    for k in range(D):
+        core = np.zeros((RANK, len(mine), RANK))
+        for place, i in enumerate(mine):
+            rng = np.random.default_rng([k, i])
+            for block, rank in ((slice(TARGET), TARGET), (slice(TARGET, None), RANK - TARGET)):
+                core[block, place, block] = rng.standard_normal((rank, rank)) / math.sqrt(N * rank)
+        if k == 0:
+            core = core[:1] + 1e-5 * core[-1:]
+        cores.append(core.sum(axis=2, keepdims=True) if k == D - 1 else core)
+    return DistributedTensorTrain.from_local(cores, comm)
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+
+
+def memory(world):
+    before = peak_megabytes()
+    krptt.round(w2(world), rtol=1e-4, rng=0)
+    used = max(world.allgather(peak_megabytes() - before))
+    if world.rank == 0:
+        print(f"{world.size} process(es): the peak memory of each grew by {used:.0f} MB")
+
+
+def wait(world):
+    """A barrier that sleeps, so that an idle process takes nothing from the one being timed."""
+    request = world.Ibarrier()
+    while not request.Test():
+        time.sleep(0.002)
+
+
+def speed(world, alone):
+    both, single = w2(world), w2(alone) if world.rank == 0 else None
+    whole = single and krptt.TensorTrain(single.cores)
+    rows = []
+    for label, options in GOALS.items():
+        pairs = []
+        for seed in range(15):
+            start = time.perf_counter()
+            if whole:
+                krptt.round(whole, rng=seed, **options)
+            first = time.perf_counter() - start
+            wait(world)
+            both._team.calls.clear()
+            both._team.bytes.clear()
+            start = time.perf_counter()
+            y = krptt.round(both, rng=seed, **options)
+            pairs.append((first, time.perf_counter() - start))
+        traffic = [both._team.calls.total(), f"{both._team.bytes.total() / 1e6:.2f}"]
+        times = [f"{1e3 * statistics.median(column):.0f}" for column in zip(*pairs, strict=True)]
+        ratio = statistics.median(one / two for one, two in pairs)
+        error = krptt.norm(both - y) / krptt.norm(both)
+        rows.append([label, f"{error:.0e}", *times, f"{ratio:.2f}", *traffic])
+    if world.rank == 0:
+        header = [
+            "W2",
+            "error",
+            "ms, 1 process",
+            "ms, 2 processes",
+            "speed-up",
+            "collectives",
+            "MB",
+        ]
+        print_table(header, rows)
+
+
+def project():
+    calls, volume = mpi_model.fixed_rank_traffic(D, RANK, TARGET)
+    print(f"The model counts {calls} collectives and {volume / 1e6:.2f} MB at rank {TARGET}.")
+    square = np.ones((1000, 1000))
+    rate = 0.75 * 2e9 / race({"": lambda: matmul(square, square)}, 9)[""].seconds
+    print(f"It assumes 75% of dgemm's rate: {rate / 1e9:.0f} GFLOP/s per process.\n")
+    counts, rows = (1, 2, 10, 100, 1000), []
+    for d, n, r, width in ((D, N, RANK, TARGET), (8, 10_000, 1000, 100)):
+        times = [mpi_model.seconds(d, n, r, width, p, rate) for p in counts]
+        rows.append([f"d = {d}, n = {n}, rank {r} to {width}", *(f"{t:.3g}" for t in times)])
+    print_table(["model, seconds", *(f"P = {p}" for p in counts)], rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--part", choices=["memory", "speed", "model"], help=argparse.SUPPRESS)
+    part = parser.parse_args().part
+    if part is None:
+        for processes, name in ((1, "memory"), (2, "memory"), (2, "speed"), (1, "model")):
+            print(launch.run(processes, ["-m", "benchmarks.mpi", "--part", name], timeout=600))
+        return
+    from mpi4py import MPI
+
+    parts = {
+        "memory": lambda: memory(MPI.COMM_WORLD),
+        "speed": lambda: speed(MPI.COMM_WORLD, MPI.COMM_SELF),
+        "model": project,
+    }
+    parts[part]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,92 @@
+"""The synthetic tensor at fixed ranks, and the Matérn tensor at tolerances."""
+
+from functools import partial
+
+import matplotlib.pyplot as plt
+from tqdm import tqdm
+
+import krptt
+from krptt import KRP, OrthRand, PublishedKRP, RandOrth
+
+from .. import reference as ref
+from .. import workloads
+from ..timing import print_table, race
+
+BASELINE = "NumPy classical"
+
+
+def compare(x, goals, methods, repeats, error_of):
+    """For each goal and method: speed-up over the baseline, error, size and time."""
+    results = {}
+    for value, goal in tqdm(goals.items(), leave=False, disable=None):
+        calls = {
+            BASELINE: lambda goal=goal: krptt.TensorTrain(ref.round_classical(x.cores, **goal))
+        }
+        calls |= {k: partial(krptt.round, x, method=m, rng=0, **goal) for k, m in methods.items()}
+        timings = race(calls, repeats)
+        results[value] = {
+            label: (timings[BASELINE].seconds / seconds, error_of(y, value), y.nbytes, seconds)
+            for label, (seconds, y) in timings.items()
+        }
+    return results
+
+
+def report(results, title, ours, paper, scale):
+    labels = list(next(iter(results.values())))
+    rows = []
+    for value, row in results.items():
+        cells = [f"{row[k][0]:.1f}× ({row[k][1]:.1e})" for k in labels[1:]]
+        baseline = f"{row[BASELINE][3]:.2f} s ({row[BASELINE][1]:.1e})"
+        over_svd = f"{row[ours][0] / row['svd'][0]:.1f}×"
+        rows.append(
+            [f"{value:g}", baseline, *cells, over_svd, f"{paper[value]}×" if value in paper else ""]
+        )
+    print_table([title, *labels, f"{ours} over svd", "paper"], rows)
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8))
+    for label in labels:
+        left.plot(list(results), [row[label][1] for row in results.values()], "o-", ms=4)
+        right.plot(
+            list(results), [row[label][0] for row in results.values()], "o-", ms=4, label=label
+        )
+    right.plot(list(paper), list(paper.values()), "k*--", ms=9, label="paper's figure")
+    left.set(xlabel=title, ylabel="relative error", xscale=scale, yscale="log")
+    right.set(xlabel=title, ylabel="speed-up over NumPy classical", xscale=scale, yscale="log")
+    right.yaxis.set_major_formatter("{x:g}")
+    figure.legend(loc="outside right center")
+    return figure
+
+
+def synthetic(full):
+    x = krptt.gallery.perturbed_low_rank(*((10, 100, 50) if full else (5, 20, 50)), rng=1)
+    methods = {
+        "svd": "svd",
+        "Orth-Rand": OrthRand(oversample=0),
+        "Rand-Orth": RandOrth(oversample=0),
+        "published KRP": PublishedKRP(),
+        "KRP(oversample=0)": KRP(oversample=0),
+    }
+    goals = {rank: {"max_rank": rank} for rank in (range(35, 81, 5) if full else (35, 50, 80))}
+    norm = krptt.norm(x)
+    results = compare(x, goals, methods, 3 if full else 1, lambda y, _: krptt.norm(x - y) / norm)
+    return report(results, "rank", "KRP(oversample=0)", {35: 4.8, 50: 3.3, 80: 1.7}, "linear")
+
+
+def matern(full):
+    x = workloads.matern() if full else krptt.gallery.matern(10, 1e-8)
+    methods = {
+        "svd": "svd",
+        "Orth-Rand": OrthRand(compress=False),
+        "published KRP": PublishedKRP(compress=True),
+        "auto": "auto",
+    }
+    goals = {rtol: {"rtol": rtol} for rtol in (1e-1, 1e-2, 1e-3, 1e-5, 1e-7)}
+    # Errors are taken against a classical rounding 100 times closer, which is far cheaper.
+    close = {1e-7: krptt.round(x, rtol=1e-9, method="svd")}
+    close |= {rtol: krptt.round(close[1e-7], rtol=rtol / 100, method="svd") for rtol in goals}
+    norm = krptt.norm(close[1e-1])
+    results = compare(
+        x, goals, methods, 3 if full else 1, lambda y, t: krptt.norm(close[t] - y) / norm
+    )
+    sizes = [f"{row['auto'][2] / row[BASELINE][2]:.2f}" for row in results.values()]
+    print(f"{x!r}, {x.nbytes / 1e6:.0f} MB. Size of auto over classical: {', '.join(sizes)}\n")
+    return report(results, "rtol", "auto", {1e-1: 9.7, 1e-3: 10.5, 1e-5: 6, 1e-7: 2.7}, "log")
