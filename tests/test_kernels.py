@@ -82,6 +82,19 @@ def test_tall_qr_at_any_condition(rng, threads, dtype, rows, decades):
         np.testing.assert_allclose(r.conj().T @ r, a.conj().T @ a, atol=30 * eps(dtype))
 
 
+@pytest.mark.parametrize("coherent", [False, True])
+@pytest.mark.parametrize("decades", [0, 5, 12, 30])
+def test_sketch_basis(rng, dtype, decades, coherent):
+    a = with_values(rng, 2000, np.logspace(0, -decades, 40), dtype)
+    if coherent:  # a few rows hold everything, so a sample of the rows misleads
+        a[20:] *= rng.choice([0, 1e-9, 1e-30])
+    right = gaussian(rng, (40, 24), dtype)
+    q, sketch = orthogonal.sketch_basis(a, right, len(a), SOLO), a @ right
+    assert departure(q) < 30 * eps(dtype)
+    missed = sketch - q @ np.triu(q.conj().T @ sketch)
+    assert np.linalg.norm(missed) < 60 * eps(dtype) * np.linalg.norm(sketch)
+
+
 @pytest.mark.parametrize("kind", ["independent", "dependent", "zero", "exactly dependent"])
 def test_extend_basis(rng, dtype, kind):
     basis = np.linalg.qr(gaussian(rng, (60, 9), dtype))[0]

@@ -18,7 +18,7 @@ from . import SMALL
 
 # d, n, the input rank r and the width l.
 SHAPES = {"W1": (10, 100, 100, 50), "W2": (8, 64, 320, 40)}
-KERNELS = ["mttkrp", "push", "tall_qr", "gram_schmidt", "truncate", "sweep"]
+KERNELS = ["mttkrp", "push", "tall_qr", "sketch_basis", "gram_schmidt", "truncate", "sweep"]
 
 
 def kernel(name, shape):
@@ -30,7 +30,7 @@ def kernel(name, shape):
     cores = itertools.cycle(x.cores[1:-1])
     right, left = rng.standard_normal((r, w)), rng.standard_normal((w, r))
     factor = rng.standard_normal((n, w)), rng.integers(w, size=(n, 1)), np.array([0, w])
-    pushed = np.empty((w, n * r))
+    pushed, unfolding = np.empty((w, n * r)), rng.standard_normal((n * w, r))
     sketch = rng.standard_normal((n * w, w)) @ rng.standard_normal((w, w))
     basis, norm = np.linalg.qr(rng.standard_normal((n * w, w)))[0].copy(), np.linalg.norm(sketch)
     method = krptt.KRP(oversample=0)
@@ -41,6 +41,10 @@ def kernel(name, shape):
             2 * n * r * r * w,
         ),
         "tall_qr": (lambda: orthogonal.tall_qr(sketch, SOLO), 4 * n * w**3),
+        "sketch_basis": (
+            lambda: orthogonal.sketch_basis(unfolding, right, n * w, SOLO),
+            2 * n * w * w * r + 4 * n * w**3,
+        ),
         "gram_schmidt": (
             lambda: orthogonal.extend_basis(basis, sketch.copy(), SOLO),
             16 * n * w**3,

@@ -133,39 +133,28 @@ def householder_r(cnp.ndarray a not None):
     return upper_triangle(block(s, 0, kept, 0, m.cols))
 
 
-def cholesky(cnp.ndarray gram not None):
-    """``(R, R⁻¹, condition, growth)`` with Rᴴ R = gram = aᴴ a, or None if that is unsafe.
+def inverted(cnp.ndarray factor not None):
+    """``(R, R⁻¹, condition, growth)`` for the R factor of some matrix a; None if it is singular.
 
-    Both measures ignore the scaling of a's columns. The product a R⁻¹ is orthonormal to about
-    eps·condition², and (a R⁻¹) R reproduces each column of a to about eps·growth.
+    Both measures ignore the scaling of a's columns. If R comes from aᴴ a, then a R⁻¹ is
+    orthonormal to about eps·condition². (a R⁻¹) R gives each column of a to about eps·growth.
     """
-    cdef cnp.ndarray factor = column_major_copy(gram), inverse
-    cdef Matrix r = view(factor), v
+    cdef cnp.ndarray inverse = column_major_copy(factor)
+    cdef Matrix r = view(factor), v = view(inverse)
     cdef Py_ssize_t i, j, n = r.rows
     cdef cnp.ndarray scratch = empty(2, n, DOUBLE, False)
     cdef double* columns = <double*>scratch.data
     cdef double* amplification = columns + n
     cdef double condition = 0, growth = 0, total
-    # Beyond these, terms of the Gram matrix may have underflowed or overflowed.
-    cdef double low = 1e-150 if r.kind & DOUBLE else 1e-28, high = 1 / low
     cdef int info
     if r.cols != n:
-        raise ValueError(f"a Gram matrix is square, got {n} x {r.cols}")
-    for j in range(n):
-        columns[j] = sqrt(square(r, j, j))
-        if not low < columns[j] < high:
-            return None
-    with nogil:
-        info = potrf(r)
-    if info:
         return None
-    clear_below_diagonal(r)
-    inverse = column_major_copy(factor)
-    v = view(inverse)
     with nogil:
         info = trtri(v)
         for j in range(n):
-            amplification[j] = total = 0
+            columns[j] = amplification[j] = total = 0
+            for i in range(j + 1):
+                columns[j] += square(r, i, j)
             for i in range(j + 1):
                 amplification[j] += columns[i] * square(v, i, j)
                 total += amplification[i] * square(r, i, j)
@@ -174,6 +163,25 @@ def cholesky(cnp.ndarray gram not None):
     if info or not condition < INFINITY:
         return None
     return factor, inverse, sqrt(condition), sqrt(growth)
+
+
+def cholesky(cnp.ndarray gram not None):
+    """`inverted` of the R with Rᴴ R = gram; None if there is none that can be trusted."""
+    cdef cnp.ndarray factor = column_major_copy(gram)
+    cdef Matrix r = view(factor)
+    cdef Py_ssize_t j
+    # Beyond these, terms of the Gram matrix may have underflowed or overflowed.
+    cdef double low = 1e-150 if r.kind & DOUBLE else 1e-28, high = 1 / low
+    cdef int info
+    if r.cols != r.rows:
+        raise ValueError(f"a Gram matrix is square, got {r.rows} x {r.cols}")
+    for j in range(r.rows):
+        if not low < sqrt(square(r, j, j)) < high:
+            return None
+    with nogil:
+        info = potrf(r)
+        clear_below_diagonal(r)
+    return None if info else inverted(factor)
 
 
 cdef cnp.ndarray workspace(Py_ssize_t count, int kind):

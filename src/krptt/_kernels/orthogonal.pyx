@@ -9,7 +9,7 @@ from krptt._kernels.scale cimport sum_squares
 
 import numpy as np
 
-from krptt._kernels.factor import cholesky
+from krptt._kernels.factor import cholesky, inverted
 
 cnp.import_array()
 
@@ -22,9 +22,15 @@ cdef double REPAIRABLE = 1e-2
 cdef double WELL_CONDITIONED = 4.0
 # A pass of Gram-Schmidt that removes less than this squared norm leaves an orthogonal rest.
 cdef double SETTLED = 0.25
+# Rows per column in the sample that preconditions a sketch; it pays on this many times more.
+cdef Py_ssize_t SAMPLE_ROWS = 3, SAMPLE_WORTH = 6
+# A sample that claims a larger condition number has missed rows that matter.
+cdef double SAMPLE_CONDITION = 1e4  # over eps
+# Multiples of this, modulo 1, spread evenly and never fall in step with a mode.
+cdef double GOLDEN = 0.6180339887498949
 
 
-def tall_qr(cnp.ndarray a not None, team, double slack=0.0):
+def tall_qr(cnp.ndarray a not None, team, double slack=0.0, bint overwrite=False):
     """Thin a = Q R, with Q orthonormal to working precision for any `a`, of any rank.
 
     CholeskyQR2 (6mn² flops at gemm's rate) where its checks pass, Householder QR otherwise.
@@ -40,13 +46,30 @@ def tall_qr(cnp.ndarray a not None, team, double slack=0.0):
             step, inverse, condition, growth = found
             if eps * condition * condition > REPAIRABLE or growth > limit:
                 break
-            if r is None:
-                q, r = combine(q, inverse), step
-            else:
-                q, r = combine_in_place(q, inverse), matmul(step, r)
+            q = combine_in_place(q, inverse) if overwrite or r is not None else combine(q, inverse)
+            r = step if r is None else matmul(step, r)
             if condition * condition <= max(WELL_CONDITIONED * a.shape[1], slack / eps):
                 return q, r
-    return team.householder_qr(a)
+    q, step = team.householder_qr(q)
+    return q, step if r is None else matmul(step, r)
+
+
+def sketch_basis(cnp.ndarray a not None, cnp.ndarray right not None, Py_ssize_t rows, team,
+                 double slack=0.0):
+    """The Q of `tall_qr` for the product a right, where `a` has `rows` rows on all processes.
+
+    R from a sample of the rows is first taken out of `right`. The product then starts out nearly
+    orthonormal, so that one Cholesky pass mostly does, however ill-conditioned the sketch.
+    """
+    cdef Py_ssize_t count = SAMPLE_ROWS * right.shape[1]
+    cdef double eps = epsilon(kind_of(a))
+    if rows >= SAMPLE_WORTH * count:
+        picks = np.arange(count * a.shape[0] // rows) * GOLDEN % 1 * a.shape[0]
+        sample = matmul(a[picks.astype(np.intp)], right)
+        found = team.once(inverted, team.householder_r(sample))
+        if found and found[3] <= max(MAX_GROWTH, slack / eps) and eps * found[2] < SAMPLE_CONDITION:
+            right = matmul(right, found[1])
+    return tall_qr(matmul(a, right), team, slack, True)[0]
 
 
 def gram_r(cnp.ndarray a not None, double distortion, team):
@@ -70,14 +93,14 @@ def extend_basis(cnp.ndarray basis, cnp.ndarray sketch not None, team, double sl
     is as for `tall_qr`.
     """
     if basis is None:
-        return tall_qr(sketch, team, slack)[0]
+        return tall_qr(sketch, team, slack, True)[0]
     deflate(basis, sketch, team)
-    block = tall_qr(sketch, team, slack)[0]
+    block = tall_qr(sketch, team, slack, True)[0]
     for _ in range(2):
         removed = sum_squares(deflate(basis, block, team))
         if removed <= epsilon(kind_of(basis)):
             return block
-        block = tall_qr(block, team)[0]
+        block = tall_qr(block, team, 0.0, True)[0]
         if removed < SETTLED:
             return block
     # An exactly dependent sketch leaves nothing to orthogonalise; reflectors still complete it.

@@ -167,4 +167,4 @@ def dominant_basis(cnp.ndarray a not None, double norm, double threshold, Py_ssi
             return np.eye(a.shape[0], dtype=a.dtype), 0.0
         return np.ascontiguousarray(found[1][:, :found[2]].conj()), float(found[3])
     left, _, error, _ = truncate(a, norm, threshold, cap, team)
-    return tall_qr(left, team)[0], error
+    return tall_qr(left, team, 0.0, True)[0], error

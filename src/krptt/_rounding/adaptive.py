@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._kernels.orthogonal import deflate, extend_basis, tail_norms
+from .._kernels.orthogonal import deflate, extend_basis, sketch_basis, tail_norms
 from .._kernels.products import matmul
 from .._kernels.scale import column_squares, sum_squares
 from .._source import probe
@@ -121,6 +121,7 @@ class AdaptiveBasis(RangeFinder):
         floor = self.round_off.relative * norm
         to_bound = self.safety[bond] * step.scale
         target = max(self.aim.threshold() / to_bound, floor)
+        slack = QR_SLACK * min(target / norm, 1.0) if norm else 0.0
 
         basis: Array | None = None
         captured = np.empty(0)  # of the probe's sketch, by each column of the basis
@@ -133,9 +134,12 @@ class AdaptiveBasis(RangeFinder):
                 self.aim.spend(0.0)
                 return self.full_basis(step)
             width = min(width, cap)
-            sketch = matmul(unfolding, self.columns.take(bond, len(captured), width))
-            block = extend_basis(basis, sketch, team, QR_SLACK * target / norm if norm else 0.0)
-            basis = block if basis is None else np.concatenate([basis, block], axis=1)
+            right = self.columns.take(bond, len(captured), width)
+            if basis is None:
+                basis = block = sketch_basis(unfolding, right, step.rows, team, slack)
+            else:
+                block = extend_basis(basis, matmul(unfolding, right), team, slack)
+                basis = np.concatenate([basis, block], axis=1)
             captured = np.append(captured, column_squares(deflate(block, residual, team).T))
             tails = tail_norms(captured, team.total(sum_squares(residual)))
             if tails[-1] <= target:

@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from .._kernels.orthogonal import deflate, tall_qr
+from .._kernels.orthogonal import deflate, sketch_basis
 from .._kernels.products import matmul
 from .._kernels.scale import sum_squares
 from .._scaling import epsilon
 from .._source.source import Source
 from .._types import Array
-from .columns import for_ranks
+from .columns import LANES, for_ranks
 from .compress import EvenBudget, compress
 from .goal import Goal, Outcome
 from .methods import KRP, OrthRand, PublishedKRP, RandOrth
@@ -60,14 +60,15 @@ class FixedBasis(RangeFinder):
     def basis(self, step: Step) -> Array:
         width = self.widths[step.bond]
         right = self.columns.take(step.bond, 0, width)
-        complete = width >= step.full_rank
-        if self.watch_round_off or not complete:
-            sketch = matmul(step.unfolding, right)
         if self.watch_round_off:
-            self.round_off.observe(step.unfolding, right, sketch, step.scale)
-        if complete:
+            # Only orders of magnitude matter, and a few columns show those.
+            few = right[:, :LANES]
+            weight = step.scale * math.sqrt(width / few.shape[1])
+            self.round_off.observe(step.unfolding, few, matmul(step.unfolding, few), weight)
+        if width >= step.full_rank:
             return self.full_basis(step)
-        basis = tall_qr(sketch, self.team, QR_SLACK * epsilon(sketch.dtype))[0]
+        slack = QR_SLACK * epsilon(right.dtype)
+        basis = sketch_basis(step.unfolding, right, step.rows, self.team, slack)
         if self.probe:
             residual = matmul(step.unfolding, self.probe[step.bond])
             deflate(basis, residual, self.team)
