@@ -23,6 +23,8 @@ from .timing import print_table
 METHODS = {"krp": "krp", "auto": "auto", "published": krptt.PublishedKRP(compress=True)}
 # Below this, the reference's own round-off is a large part of the error that it measures.
 ROUND_OFF = 2e-13
+# These have up to 200 modes, and would take most of the time.
+SLOW = ("long chain", "ghz like", "w like")
 
 
 class Run(NamedTuple):
@@ -84,7 +86,12 @@ def summary(label, runs):
 
 
 def study(cases, seeds, seed, families, workers):
-    jobs = [(family, index, seed, seeds) for index in range(cases) for family in families]
+    jobs = [
+        (family, index, seed, seeds)
+        for index in range(cases)
+        for family in families
+        if family not in SLOW or index < cases / 3
+    ]
     with ProcessPoolExecutor(workers, initializer=threadpool_limits, initargs=(1,)) as pool:
         batches = pool.map(run_case, *zip(*jobs, strict=True))
         return [run for batch in tqdm(batches, total=len(jobs), disable=None) for run in batch]
@@ -93,7 +100,9 @@ def study(cases, seeds, seed, families, workers):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=list(FAMILIES))
-    parser.add_argument("--cases", type=int, default=80, help="inputs per family")
+    parser.add_argument(
+        "--cases", type=int, default=48, help="inputs per family; a third for slow ones"
+    )
     parser.add_argument("--seeds", type=int, default=8, help="runs per input and method")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int)

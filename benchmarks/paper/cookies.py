@@ -46,6 +46,7 @@ def compare(discs, plan, full):
     for n, label in tqdm(jobs, leave=False, disable=None):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             results[n, label] = pool.submit(solve, discs, n, label, full).result()
+        tqdm.write(f"n = {n}, {label}: {results[n, label][0]:.1f} s", file=sys.stderr)
     rows = [
         [
             n,
@@ -92,6 +93,5 @@ def four(full):
 
 
 def seven(full):
-    return compare(
-        7, {4: ["NumPy KRP", OURS], 8: [OURS]} if full else {2: ["NumPy KRP", OURS]}, full
-    )
+    both = ["NumPy KRP", OURS]
+    return compare(7, {2: both, 8: [OURS]} if full else {2: both}, full)

@@ -20,6 +20,8 @@ MAX_GROWTH = 32.0
 cdef double REPAIRABLE = 1e-2
 # condition² is at least the number of columns; within this factor of it, one pass is enough.
 cdef double WELL_CONDITIONED = 4.0
+# One pass by a sample of the rows, and two by Cholesky.
+cdef int MAX_PASSES = 3
 # A pass of Gram-Schmidt that removes less than this squared norm leaves an orthogonal rest.
 cdef double SETTLED = 0.25
 # Rows per column in the sample that preconditions a sketch; it pays on this many times more.
@@ -30,46 +32,60 @@ cdef double SAMPLE_CONDITION = 1e4  # over eps
 cdef double GOLDEN = 0.6180339887498949
 
 
+cdef sampled_factor(cnp.ndarray a, cnp.ndarray right, Py_ssize_t rows, double limit, team):
+    """`inverted` of R from a few rows of a right (or of a); None if that cannot help.
+
+    Dividing by this R leaves a nearly orthonormal matrix, however ill-conditioned it was.
+    """
+    cdef Py_ssize_t count = SAMPLE_ROWS * (a if right is None else right).shape[1]
+    if rows < SAMPLE_WORTH * count:
+        return None
+    picks = np.arange(count * a.shape[0] // rows) * GOLDEN % 1 * a.shape[0]
+    sample = a[picks.astype(np.intp)]
+    triangle = team.householder_r(sample if right is None else matmul(sample, right))
+    found = team.once(inverted, triangle)
+    usable = found and found[3] <= limit and epsilon(kind_of(a)) * found[2] < SAMPLE_CONDITION
+    return found if usable else None
+
+
 def tall_qr(cnp.ndarray a not None, team, double slack=0.0, bint overwrite=False):
     """Thin a = Q R, with Q orthonormal to working precision for any `a`, of any rank.
 
-    CholeskyQR2 (6mn² flops at gemm's rate) where its checks pass, Householder QR otherwise.
-    `slack` is a relative error that the caller accepts in Q R and in the orthonormality.
+    Passes of Cholesky QR (3mn² flops each, at gemm's rate) where their checks allow, Householder
+    QR otherwise. `slack` is a relative error that the caller accepts in Q R and in Qᴴ Q.
     """
     cdef double eps = epsilon(kind_of(a)), limit = max(MAX_GROWTH, slack / eps)
+    cdef bint done
     q, r = a, None
-    if team.size > 1 or a.shape[0] >= a.shape[1]:
-        for _ in range(2):
-            found = team.once(cholesky, team.total(gram(q)))
-            if found is None:
-                break
-            step, inverse, condition, growth = found
-            if eps * condition * condition > REPAIRABLE or growth > limit:
-                break
-            q = combine_in_place(q, inverse) if overwrite or r is not None else combine(q, inverse)
-            r = step if r is None else matmul(step, r)
-            if condition * condition <= max(WELL_CONDITIONED * a.shape[1], slack / eps):
-                return q, r
+    for _ in range(MAX_PASSES if team.size > 1 or a.shape[0] >= a.shape[1] else 0):
+        found = team.once(cholesky, team.total(gram(q)))
+        if found and eps * found[2] ** 2 <= REPAIRABLE and found[3] <= limit:
+            done = found[2] ** 2 <= max(WELL_CONDITIONED * a.shape[1], slack / eps)
+        elif r is None:
+            found, done = sampled_factor(q, None, int(team.total(len(q))), limit, team), False
+        else:
+            found = None
+        if found is None:
+            break
+        step, inverse = found[:2]
+        q = combine_in_place(q, inverse) if overwrite or r is not None else combine(q, inverse)
+        r = step if r is None else matmul(step, r)
+        if done:
+            return q, r
     q, step = team.householder_qr(q)
     return q, step if r is None else matmul(step, r)
 
 
 def sketch_basis(cnp.ndarray a not None, cnp.ndarray right not None, Py_ssize_t rows, team,
-                 double slack=0.0):
+                 double slack=0.0, cnp.ndarray out=None):
     """The Q of `tall_qr` for the product a right, where `a` has `rows` rows on all processes.
 
-    R from a sample of the rows is first taken out of `right`. The product then starts out nearly
-    orthonormal, so that one Cholesky pass mostly does, however ill-conditioned the sketch.
+    `right` is preconditioned first, which is nearly free and mostly leaves one Cholesky pass to
+    do. `out` is room for the product, which the result may take over.
     """
-    cdef Py_ssize_t count = SAMPLE_ROWS * right.shape[1]
-    cdef double eps = epsilon(kind_of(a))
-    if rows >= SAMPLE_WORTH * count:
-        picks = np.arange(count * a.shape[0] // rows) * GOLDEN % 1 * a.shape[0]
-        sample = matmul(a[picks.astype(np.intp)], right)
-        found = team.once(inverted, team.householder_r(sample))
-        if found and found[3] <= max(MAX_GROWTH, slack / eps) and eps * found[2] < SAMPLE_CONDITION:
-            right = matmul(right, found[1])
-    return tall_qr(matmul(a, right), team, slack, True)[0]
+    found = sampled_factor(a, right, rows, max(MAX_GROWTH, slack / epsilon(kind_of(a))), team)
+    sketch = matmul(a, matmul(right, found[1]) if found else right, out)
+    return tall_qr(sketch, team, slack, True)[0]
 
 
 def gram_r(cnp.ndarray a not None, double distortion, team):

@@ -3,7 +3,7 @@ from .team import Team
 
 def truncate(
     a: Array, norm: float, threshold: float, cap: int, team: Team
-) -> tuple[Array, Array, float, Array]: ...
+) -> tuple[Array, Array, float, Array | None]: ...
 def dominant_basis(
-    a: Array, norm: float, threshold: float, cap: int, team: Team
+    a: Array, norm: float, threshold: float, cap: int, team: Team, measure: bool = True
 ) -> tuple[Array, float]: ...

@@ -26,6 +26,8 @@ cdef double NEGLIGIBLE = 1e-2
 # It pays from this size on, if at most this fraction of the rows is left.
 cdef Py_ssize_t PIVOTING_SIZE = 12
 cdef double MOST_ROWS = 0.8
+# Squared singular values within this ratio give vectors that need no further orthogonalising.
+cdef double FLAT = 4.0
 
 
 cdef Py_ssize_t rank_for(cnp.ndarray tails, double threshold, Py_ssize_t cap):
@@ -95,7 +97,8 @@ cdef double residual_norm(cnp.ndarray a, cnp.ndarray vectors, Py_ssize_t rank, t
     return sqrt(team.total(sum_squares(rest)))
 
 
-cdef from_gram(cnp.ndarray a, product, double norm, double threshold, Py_ssize_t cap, team):
+cdef from_gram(cnp.ndarray a, product, double norm, double threshold, Py_ssize_t cap, team,
+               bint measure):
     """``(squares, V, rank, error, tails)`` from aᴴ a, or None if it cannot resolve the cut."""
     cdef double eps = epsilon(kind_of(a)), resolved = sqrt(RESOLUTION * eps) * norm
     found = team.once(gram_spectrum, product, norm, threshold)
@@ -108,14 +111,14 @@ cdef from_gram(cnp.ndarray a, product, double norm, double threshold, Py_ssize_t
     cdef double error = tails[rank] if rank < a.shape[1] else 0.0
     if threshold < resolved and (last < resolved or (rank < cap and error > threshold)):
         return None
-    if rank < a.shape[1] and error < resolved:
+    if rank < a.shape[1] and error < resolved and (measure or first > LEAK * last):
         error = residual_norm(a, vectors, rank, team)
         if first > LEAK * last and error * last < LEAK * eps * first * first:
             return None
     return squares, vectors, rank, error, tails
 
 
-cdef decompose(cnp.ndarray a, double norm, double threshold, Py_ssize_t cap, team):
+cdef decompose(cnp.ndarray a, double norm, double threshold, Py_ssize_t cap, team, bint measure):
     """As `from_gram`, by the cheapest safe route; ``(R, R⁻¹)`` if nothing can be cut."""
     cdef double eps = epsilon(kind_of(a))
     cdef Py_ssize_t rank, rows = a.shape[0], cols = a.shape[1]
@@ -130,7 +133,7 @@ cdef decompose(cnp.ndarray a, double norm, double threshold, Py_ssize_t cap, tea
             if cap >= cols and growth <= MAX_GROWTH and threshold**2 * sum_squares(inverse) < 1:
                 return reduced, inverse
         if cap < cols or threshold >= sqrt(RESOLUTION * eps) * norm:
-            found = from_gram(a, product, norm, threshold, cap, team)
+            found = from_gram(a, product, norm, threshold, cap, team, measure)
             if found is not None:
                 return found
     if reduced is None:
@@ -141,30 +144,42 @@ cdef decompose(cnp.ndarray a, double norm, double threshold, Py_ssize_t cap, tea
     return squares, vectors, rank, tails[rank], tails
 
 
+cdef tuple factors(cnp.ndarray a, tuple found):
+    squares, vectors, rank = found[:3]
+    values = (np.sqrt(squares[:rank]) if squares[0] else np.ones(1)).astype(a.real.dtype)
+    return combine(a, vectors[:, :rank] / values), (vectors[:, :rank] * values).T.conj()
+
+
 def truncate(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, team):
     """``(left, right, error, tails)`` with ‖a − left right‖ = error, for `a` of norm `norm`.
 
     The rank is the smallest with error ≤ threshold, but at least 1 and at most `cap`. `left` is
     stored in the order of `a` and is orthonormal enough to measure later errors with. tails[j]
-    is the error at rank j, or a lower bound on it if nothing was cut.
+    is the error at rank j; it is None if every rank below the full one exceeds the threshold.
     """
-    found = decompose(a, norm, threshold, cap, team)
+    found = decompose(a, norm, threshold, cap, team, True)
     if len(found) == 2:
-        tails = np.full(a.shape[1] + 1, 1 / sqrt(sum_squares(found[1])))
-        tails[a.shape[1]] = 0
-        return combine(a, found[1]), found[0], 0.0, tails
-    squares, vectors, rank, error, tails = found
-    values = (np.sqrt(squares[:rank]) if squares[0] else np.ones(1)).astype(a.real.dtype)
-    vectors = vectors[:, :rank]
-    return combine(a, vectors / values), (vectors * values).T.conj(), float(error), tails
+        return combine(a, found[1]), found[0], 0.0, None
+    return *factors(a, found), float(found[3]), found[4]
 
 
-def dominant_basis(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, team):
-    """``(Q, error)``: orthonormal Q with ‖a − Q Qᴴ a‖ = error, by the rule of `truncate`."""
-    if team.size == 1 and a.shape[0] <= a.shape[1]:
-        found = decompose(a.T, norm, threshold, cap, team)
-        if len(found) == 2:
+def dominant_basis(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, team,
+                   bint measure=True):
+    """``(Q, error)``: orthonormal Q with ‖a − Q Qᴴ a‖ = error, by the rule of `truncate`.
+
+    Without `measure`, an error far below the threshold may be given as an upper bound.
+    """
+    cdef bint wide = team.size == 1 and a.shape[0] <= a.shape[1]
+    found = decompose(a.T if wide else a, norm, threshold, cap, team, measure)
+    if len(found) == 2:
+        if wide:
             return np.eye(a.shape[0], dtype=a.dtype), 0.0
-        return np.ascontiguousarray(found[1][:, :found[2]].conj()), float(found[3])
-    left, _, error, _ = truncate(a, norm, threshold, cap, team)
-    return tall_qr(left, team, 0.0, True)[0], error
+        return tall_qr(combine(a, found[1]), team, 0.0, True)[0], 0.0
+    squares, vectors, rank, error, _ = found
+    if wide:
+        return np.ascontiguousarray(vectors[:, :rank].conj()), float(error)
+    left = factors(a, found)[0]
+    # From a complete SVD, `left` departs from orthonormality by only eps·σ₁²/σ².
+    if not 0 < squares[0] < FLAT * squares[rank - 1] or vectors.shape[1] < a.shape[1]:
+        left = tall_qr(left, team, 0.0, True)[0]
+    return left, float(error)

@@ -38,6 +38,8 @@ SIZE_SLACK = 1.06
 NEARLY_FULL = 0.85
 # A spectrum counts as flat if, at its present slope, it lasts for this many more widths.
 FLAT = 0.3
+# The power of a fall in the input's rank by which the next bond's first block shrinks.
+RANK_FALL = 0.6
 # The part of a bond's target that the QR factorisation may lose for speed. The probe sees it.
 QR_SLACK = 1e-2
 # The same after the sweep, where nothing checks it: within the margin that truncation keeps.
@@ -125,7 +127,12 @@ class AdaptiveBasis(RangeFinder):
 
         basis: Array | None = None
         captured = np.empty(0)  # of the probe's sketch, by each column of the basis
-        width, cap = self.guess, self.caps[bond]
+        # Where the input's rank falls, the result's mostly does too. A low guess only costs a step.
+        fall = min(1.0, self.source.ranks[bond] / self.source.ranks[bond - 1]) ** RANK_FALL
+        width, cap = (
+            max(min(self.guess, FIRST_BLOCK), math.ceil(fall * self.guess)),
+            self.caps[bond],
+        )
         while True:
             if step.full_rank <= cap and width >= NEARLY_FULL * step.full_rank:
                 # The next bond should try a sketch again, or the ranks could never fall.

@@ -24,7 +24,7 @@ class SingularBasis(RangeFinder):
     def __init__(self, source: Source, goal: Goal, watch: Callable[[int], None] | None) -> None:
         super().__init__(source)
         distortion = probe.distortion(source)
-        self.right, self.caps = source.factored(distortion, watch), goal.caps
+        self.right, self.goal = source.factored(distortion, watch), goal
         tolerance = goal.tolerance(source, source.norm(self.right))
         self.tolerance = tolerance * (1 - 2 * distortion * source.ndim)
         self.lowest_threshold = math.inf  # relative to the norm
@@ -37,7 +37,8 @@ class SingularBasis(RangeFinder):
         threshold = min(max(even / step.scale, self.round_off.relative * norm), 2 * norm)
         if norm:
             self.lowest_threshold = min(self.lowest_threshold, threshold / norm)
-        basis, error = dominant_basis(sketch, norm, threshold, self.caps[step.bond], self.team)
+        cap = self.goal.caps[step.bond]
+        basis, error = dominant_basis(sketch, norm, threshold, cap, self.team, self.goal.measure)
         self.errors[step.bond - 1] = error * step.scale
         return basis
 

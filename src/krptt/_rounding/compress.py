@@ -101,7 +101,7 @@ def compress(
         errors[bond - 1] = error * scale
         budget.spend(error * scale)
         classical[bond] = rank
-        if budget.even > threshold * scale:
+        if tails is not None and budget.even > threshold * scale:
             classical[bond] = max(1, min(rank, int(np.count_nonzero(tails > budget.even / scale))))
     outcome = replace(
         swept,

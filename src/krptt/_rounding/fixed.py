@@ -56,6 +56,11 @@ class FixedBasis(RangeFinder):
         super().__init__(source)
         self.widths, self.watch_round_off = widths, watch_round_off
         self.columns, self.probe = for_ranks(source, options, rng, widths, measure)
+        # Bases that are final share one allocation: large enough for huge pages, it spares the
+        # page faults that would take a tenth of the sweep.
+        sizes = zip(widths, source.terms[0].sizes, widths[1:-1], strict=False)
+        total = 0 if watch_round_off else sum(a * n * b for a, n, b in sizes)
+        self.arena = np.empty(total, source.dtype)
 
     def basis(self, step: Step) -> Array:
         width = self.widths[step.bond]
@@ -68,7 +73,11 @@ class FixedBasis(RangeFinder):
         if width >= step.full_rank:
             return self.full_basis(step)
         slack = QR_SLACK * epsilon(right.dtype)
-        basis = sketch_basis(step.unfolding, right, step.rows, self.team, slack)
+        out = None
+        if len(self.arena):
+            count = len(step.unfolding) * width
+            out, self.arena = self.arena[:count].reshape(-1, width), self.arena[count:]
+        basis = sketch_basis(step.unfolding, right, step.rows, self.team, slack, out)
         if self.probe:
             residual = matmul(step.unfolding, self.probe[step.bond])
             deflate(basis, residual, self.team)
