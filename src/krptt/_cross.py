@@ -200,7 +200,7 @@ def cross(
     ndim, generator, sampler = len(sizes), validate.generator(rng), Sampler(f)
     caps = validate.rank_caps(DEFAULT_MAX_RANK if max_rank is None else max_rank, ndim)
     best = search(sampler, sizes, rtol, caps, generator)
-    goal = Goal(ROUNDING_PART * min(rtol, 1.0), 0.0, caps, False, False)
+    goal = Goal(ROUNDING_PART * min(rtol, 1.0), 0.0, caps, fixed=False, measure=False)
     x = round_quietly(best, goal, SVD(), None)[0].astype(sampler.dtype or best.dtype)
     error = check(sampler, x, generator)[0]
     if error > rtol:

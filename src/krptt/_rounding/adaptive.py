@@ -203,6 +203,7 @@ def _trim(source: Source, goal: Goal, finder: AdaptiveBasis) -> tuple[Outcome, b
         goal.caps,
         source.team,
     )
+    outcome.estimated = spent
     size = parameters([1, *(core.shape[2] for core in outcome.cores)], source.shape)
     oversized = size > SIZE_SLACK * parameters(classical, source.shape)
     return outcome, finder.chosen > 0 and (oversized or finder.chosen > tolerance**2)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import _validate as validate
 from .._expression import Expression, as_expression
+from .._norms import estimated_norm
 from .._scaling import absorb, ldexp
 from .._source.source import Source, with_source
 from .._train import TensorTrain
@@ -65,6 +66,15 @@ def _run(source: Source, goal: Goal, options: Options | None, rng: Seed) -> tupl
     return round_to_tolerance(source, goal, options, generator), options
 
 
+def _cause(y: TensorTrain, goal: Goal, bound: float, round_off: float, tolerance: float) -> str:
+    capped = any(map(int.__eq__, y.ranks[1:-1], goal.caps[1:-1]))
+    if capped and bound > y.ndim * round_off:
+        return "max_rank is too small"
+    if capped or round_off * math.sqrt(2 * y.ndim) > tolerance:
+        return f"that is below the round-off of {y.dtype}, after any cancellation in x"
+    return "the published stopping rule spent more than the tolerance"
+
+
 def round_quietly(
     x: Expression, goal: Goal, options: Options | None, rng: Seed, name: str = "x"
 ) -> tuple[TensorTrain, RoundInfo, str]:
@@ -75,24 +85,21 @@ def round_quietly(
     round_off = max(outcome.round_off, precision * outcome.norm)
     tolerance = goal.tolerance(source, outcome.norm)
     converged = goal.fixed or math.hypot(outcome.bound, round_off) <= tolerance * (1 + 1e-12)
-    capped = any(core.shape[0] == cap for core, cap in zip(cores[1:], goal.caps[1:], strict=False))
-    if round_off > tolerance / math.sqrt(2 * source.ndim) and not (
-        capped and outcome.bound > round_off * source.ndim
-    ):
-        cause = f"that is below the round-off of {source.dtype}, after any cancellation in {name}"
-    elif capped:
-        cause = "max_rank is too small"
-    else:
-        cause = "the published stopping rule spent more than the tolerance"
+    y, errors, total = x._as_result(cores), outcome.errors, math.hypot(*outcome.errors)
+    if goal.measure and converged and outcome.estimated > max(total / 2, 10 * round_off):
+        # The probe is good enough to stop by, but too rough to report: measure the difference.
+        mantissa, exponent = estimated_norm(x - y, name, source.team.generator(rng))
+        measured = min(ldexp(mantissa.real, exponent - source.exponent), tolerance)
+        errors, total = [error * measured / total for error in errors], measured
     reference = max(outcome.norm, round_off) or 1.0
     info = RoundInfo(
-        error=max(math.hypot(*outcome.errors), round_off) / reference,
-        bond_errors=tuple(error / reference for error in outcome.errors),
+        error=max(total, round_off) / reference,
+        bond_errors=tuple(error / reference for error in errors),
         norm=ldexp(outcome.norm, source.exponent),
         converged=converged,
         method=methods.name_of(ran),
     )
-    return x._as_result(cores), info, cause
+    return y, info, "" if converged else _cause(y, goal, outcome.bound, round_off, tolerance)
 
 
 def _goal(
@@ -170,7 +177,7 @@ def round(
     rng : int, numpy.random.Generator or None
         The source of randomness. The same seed and thread count give the same bits.
     full_output : bool
-        Also return a `RoundInfo`. With `max_rank` alone this costs one more sketch.
+        Also return a `RoundInfo`. This can cost one more sketch of x, but never changes y.
 
     Returns
     -------

@@ -65,3 +65,4 @@ class Outcome:
     errors: list[float]  # one per inner bond
     bound: float  # the total error, with a safety factor on what is only estimated
     round_off: float
+    estimated: float = 0.0  # the part of the errors that a probe gave, not an SVD

@@ -122,7 +122,7 @@ class Solver:
         self.condition = 4.0
 
     def round(self, x: Expression, rtol: float, atol: float) -> tuple[TensorTrain, float]:
-        goal = Goal(rtol, atol, validate.rank_caps(None, x.ndim), False, True)
+        goal = Goal(rtol, atol, validate.rank_caps(None, x.ndim), fixed=False, measure=False)
         y, info, _ = round_quietly(x, goal, self.options, self.rng, "A @ x")
         return y, info.error * info.norm
 
