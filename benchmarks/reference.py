@@ -197,7 +197,7 @@ def round_krp(trains, rtol, rng, f_init=0.1, f_inc=0.05, compress=True):
 
 
 def gmres(apply_operator, precondition, b, rtol, round_sum, maxiter=60):
-    """The paper's TT-GMRES: sums are rounded at rtol over the residual, as in Dolgov (2012).
+    """The paper's TT-GMRES: sums are rounded at rtol over the relative residual.
 
     It stops on the recurrence's estimate of the residual.
 

@@ -9,6 +9,7 @@ import sys
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -79,6 +80,11 @@ def test_import_loads_no_optional_package():
     heavy = "torch quimb tntorch torchtt tensorly seemps teneva mpi4py h5py skfem scipy_openblas32"
     result = python(f"import sys, krptt; print([m for m in {heavy.split()} if m in sys.modules])")
     assert result.stdout == "[]\n", result.stderr
+
+
+def test_version_matches_the_build():
+    build = (Path(__file__).parent.parent / "meson.build").read_text()
+    assert f"version: '{krptt.__version__}'" in build
 
 
 def test_unknown_back_end():

@@ -3,6 +3,7 @@
 from functools import partial
 
 import matplotlib.pyplot as plt
+import numpy as np
 from tqdm import tqdm
 
 import krptt
@@ -73,6 +74,10 @@ def synthetic(full):
 
 def matern(full):
     x = workloads.matern() if full else krptt.gallery.matern(10, 1e-8)
+    indices = np.random.default_rng(1).integers(x.shape, size=(100_000, x.ndim))
+    kernel = krptt.gallery.matern_entries(indices, x.shape[0])
+    misfit = np.linalg.norm(x.entries(indices) - kernel) / np.linalg.norm(kernel)
+    print(f"Relative error against the kernel on {len(indices)} random entries: {misfit:.1e}")
     methods = {
         "svd": "svd",
         "Orth-Rand": OrthRand(compress=False),
@@ -85,7 +90,7 @@ def matern(full):
     close |= {rtol: krptt.round(close[1e-7], rtol=rtol / 100, method="svd") for rtol in goals}
     norm = krptt.norm(close[1e-1])
     results = compare(
-        x, goals, methods, 3 if full else 1, lambda y, t: krptt.norm(close[t] - y) / norm
+        x, goals, methods, 2 if full else 1, lambda y, t: krptt.norm(close[t] - y) / norm
     )
     sizes = [f"{row['auto'][2] / row[BASELINE][2]:.2f}" for row in results.values()]
     print(f"{x!r}, {x.nbytes / 1e6:.0f} MB. Size of auto over classical: {', '.join(sizes)}\n")

@@ -153,7 +153,7 @@ class Solver:
         estimate, smallest = 1.0, 1 / self.condition
         for _ in range(steps):
             # Vector j enters the solution with a weight of at most residual / σ_min, so it may
-            # be the rougher the smaller the residual already is (Simoncini and Szyld 2003).
+            # be the rougher the smaller the residual already is.
             atol = smallest * min(PER_VECTOR * self.caution * goal / estimate, LOOSEST)
             rank = krylov.extend(from_log(self.apply(krylov.vectors[-1]), -log_gain), atol)
             weights, estimate, uncertainty, values = krylov.solve()
@@ -223,8 +223,8 @@ def gmres(
     *,
     rtol: float = 1e-5,
     atol: float = 0.0,
-    restart: int = 40,
-    maxiter: int = 400,
+    restart: int | None = None,
+    maxiter: int | None = None,
     M: LinearMap | None = None,
     method: methods.Method = "auto",
     rng: Seed = None,
@@ -243,10 +243,10 @@ def gmres(
     x0 : TensorTrain or Expression, optional
         The first guess; zero by default.
     rtol, atol : float
-    restart : int
-        Krylov steps between restarts.
-    maxiter : int
-        Krylov steps in all, not restart cycles.
+    restart : int, optional
+        Krylov steps between restarts; 40 by default.
+    maxiter : int, optional
+        Krylov steps in all, not restart cycles; 400 by default.
     M : TTOperator, KroneckerOperator or callable, optional
         An approximate inverse of A, applied from the right.
     method : str or options object
@@ -267,10 +267,6 @@ def gmres(
     AccuracyWarning
         If the tolerance is not met.
 
-    References
-    ----------
-    S. Dolgov, "TT-GMRES: on solution to a linear system in the structured tensor format", 2012.
-
     Examples
     --------
     >>> import numpy as np, krptt
@@ -286,7 +282,8 @@ def gmres(
         require_local(as_expression(x0, "x0"), "gmres")
         check_shapes(x0.shape, b.shape, "solve with x0 and b of")
     rtol, atol = validate.tolerance(rtol, "rtol"), validate.tolerance(atol, "atol")
-    restart, maxiter = validate.integer(restart, "restart"), validate.integer(maxiter, "maxiter", 0)
+    restart = validate.integer(40 if restart is None else restart, "restart")
+    maxiter = validate.integer(400 if maxiter is None else maxiter, "maxiter", 0)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {type(callback).__name__}")
     solver = Solver(A, b, M, methods.parse(method), validate.generator(rng), callback)

@@ -151,7 +151,7 @@ class MPITeam(Team):
         return cast(Array, self._broadcast(r))
 
     def householder_qr(self, a: Array) -> tuple[Array, Array]:
-        """TSQR (Demmel et al. 2012): R factors merge up the tree, and small Qs come back down."""
+        """TSQR: R factors merge up the tree, and small Qs come back down."""
         q, r = factor.householder_qr(a)
         merges = []
         for child in self._children():
