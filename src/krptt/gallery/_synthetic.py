@@ -36,7 +36,7 @@ def perturbed_low_rank(
         The size of the perturbation.
     noise_rank : int, optional
         The rank of z; by default that of y.
-    dtype : dtype
+    dtype : data-type
     rng : int, numpy.random.Generator or None
 
     Examples
