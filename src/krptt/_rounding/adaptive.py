@@ -18,9 +18,10 @@ from .._kernels.scale import column_squares, sum_squares
 from .._source import probe
 from .._source.source import Source
 from .._types import Array
-from .columns import for_tolerance, whole_lanes
+from .columns import for_tolerance
 from .compress import CarriedBudget, compress, turned
 from .goal import Goal, Outcome
+from .growth import expected_width, is_floor, margin, next_width
 from .methods import KRP, OrthRand, RandOrth
 from .sweep import RangeFinder, Step, sweep
 
@@ -36,8 +37,6 @@ FLOOR_SHARE = 0.8
 SIZE_SLACK = 1.06
 # A sketch this close to full rank is no cheaper than the unfolding itself.
 NEARLY_FULL = 0.85
-# A spectrum counts as flat if, at its present slope, it lasts for this many more widths.
-FLAT = 0.3
 # The power of a fall in the input's rank by which the next bond's first block shrinks.
 RANK_FALL = 0.6
 # The part of a bond's target that the QR factorisation may lose for speed. The probe sees it.
@@ -48,43 +47,9 @@ TURN_SLACK = 1e-6
 Watch = Callable[[int, int], None]
 
 
-def margin(rank: int) -> int:
-    """Columns kept beyond the last one needed: they lower the error at little cost."""
-    return 2 + rank // 16
-
-
-def decay_rate(tails: Array, span: int) -> float:
-    """How fast the logarithm of the residual fell over the last `span` columns."""
-    return math.log(tails[-1 - span] / tails[-1]) / span
-
-
-def is_floor(tails: Array) -> bool:
-    """Whether the residual dropped steeply and has now levelled off."""
-    width = len(tails) - 1
-    return width >= 8 and 3 * decay_rate(tails, max(2, width // 12)) < decay_rate(tails, width // 2)
-
-
-def expected_width(tails: Array, target: float) -> float:
-    """Where the residual will reach the target, if it goes on as over the last columns."""
-    width = len(tails) - 1
-    span = max(1, width // 4)
-    if is_floor(tails):
-        return 1.25 * width
-    rate = max(decay_rate(tails, span), 1e-9)
-    geometric = math.log(tails[-1] / target) / rate if target else math.inf
-    # On a flat spectrum the squared residual falls in a straight line, and then off a cliff.
-    straight = span / math.expm1(min(2 * rate * span, 100.0))
-    if straight > FLAT * width:
-        return min(width + geometric, 1.3 * (width + straight)) + 2 * margin(width)
-    return width + 1.2 * geometric + margin(width)
-
-
-def next_width(width: int, expected: float) -> int:
-    """Each step re-reads the cores, so be bold; but an extrapolation holds only so far."""
-    return whole_lanes(width + max(4, min(expected - width, max(40, width))))
-
-
 class AdaptiveBasis(RangeFinder):
+    """Adds blocks of columns until the probe's residual, with its safety factor, is in budget."""
+
     def __init__(
         self,
         source: Source,
@@ -129,10 +94,8 @@ class AdaptiveBasis(RangeFinder):
         captured = np.empty(0)  # of the probe's sketch, by each column of the basis
         # Where the input's rank falls, the result's mostly does too. A low guess only costs a step.
         fall = min(1.0, self.source.ranks[bond] / self.source.ranks[bond - 1]) ** RANK_FALL
-        width, cap = (
-            max(min(self.guess, FIRST_BLOCK), math.ceil(fall * self.guess)),
-            self.caps[bond],
-        )
+        width = max(min(self.guess, FIRST_BLOCK), math.ceil(fall * self.guess))
+        cap = self.caps[bond]
         while True:
             if step.full_rank <= cap and width >= NEARLY_FULL * step.full_rank:
                 # The next bond should try a sketch again, or the ranks could never fall.
@@ -196,13 +159,8 @@ def _trim(source: Source, goal: Goal, finder: AdaptiveBasis) -> tuple[Outcome, b
     # Truncating from the left, as the classical method does, makes the ranks comparable: from
     # the right they can be half as large again.
     slack = TURN_SLACK * min(left / outcome.norm, 1.0) if outcome.norm else 0.0
-    outcome, classical = compress(
-        turned(outcome, source.team, slack),
-        budget,
-        finder.round_off.relative,
-        goal.caps,
-        source.team,
-    )
+    outcome, floor = turned(outcome, source.team, slack), finder.round_off.relative
+    outcome, classical = compress(outcome, budget, floor, goal.caps, source.team)
     outcome.estimated = spent
     size = parameters([1, *(core.shape[2] for core in outcome.cores)], source.shape)
     oversized = size > SIZE_SLACK * parameters(classical, source.shape)

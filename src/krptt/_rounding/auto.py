@@ -66,9 +66,8 @@ def round_automatically(source: Source, goal: Goal, rng: Seed) -> tuple[Outcome,
         if goal.fixed:
             return round_to_ranks(source, goal, KRP(), generator), KRP()
         try:
-            return round_to_tolerance(
-                source, goal, KRP(), generator, referee.watch_sketching
-            ), KRP()
+            watch = referee.watch_sketching
+            return round_to_tolerance(source, goal, KRP(), generator, watch), KRP()
         except Switch:
             source.forget_scales()
     return round_classical(source, goal), SVD()

@@ -1,0 +1,186 @@
+"""Restarted, right-preconditioned GMRES on trains."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from .. import _validate as validate
+from .._expression import (
+    Expression,
+    as_expression,
+    check_shapes,
+    from_log,
+    linear_combination,
+)
+from .._kronecker import KroneckerOperator
+from .._norms import estimated_norm, exact_norm
+from .._operator import Operator
+from .._rounding import methods
+from .._rounding.api import round_quietly
+from .._rounding.goal import Goal
+from .._scaling import epsilon
+from .._train import TensorTrain
+from .krylov import Krylov
+
+logger = logging.getLogger("krptt.gmres")
+
+LinearMap: TypeAlias = Operator | Callable[[TensorTrain], Expression]
+
+# Parts of the target residual. A cycle iterates down to the first, which leaves room for the
+# errors of the Krylov vectors (the second, for each) and of the iterate (the third).
+ITERATE_TO, PER_VECTOR, PER_ITERATE = 0.8, 0.3, 0.3
+# However relaxed, a Krylov vector keeps this relative accuracy, or convergence would slow.
+LOOSEST = 2e-2
+# A cycle that leaves more than this of the residual has stalled. Two in a row end the solve.
+STALLED = 0.999
+# Tries at rounding an iterate. Each measures the amplification, so two are nearly always enough.
+ATTEMPTS = 4
+
+
+def _as_function(value: object, name: str) -> Callable[[Expression], Expression]:
+    if not (isinstance(value, Operator) or (callable(value) and not hasattr(value, "matvec"))):
+        raise TypeError(
+            f"{name} must be a TTOperator, a KroneckerOperator or a function of a train, "
+            f"got {type(value).__name__}"
+        )
+
+    def apply(x: Expression) -> Expression:
+        if isinstance(value, Operator):
+            check_shapes(value.input_shape, x.shape, f"solve with {name} and b of")
+            result = value @ x
+        else:
+            result = as_expression(value(x.evaluate()), f"the result of {name}")
+        check_shapes(result.shape, x.shape, f"solve with {name}, which is not square, with")
+        return result
+
+    return apply
+
+
+def bounded_exp(value: float) -> float:
+    return math.exp(min(value, 700.0))
+
+
+class Solver:
+    """Norms are relative to ‖b‖ and the operator is scaled to about 1, so no scale matters."""
+
+    def __init__(
+        self,
+        A: LinearMap,
+        b: Expression,
+        M: LinearMap | None,
+        options: methods.Options | None,
+        rng: np.random.Generator,
+        callback: Callable[[float], object] | None,
+    ) -> None:
+        self.b, self.options, self.rng, self.callback = b, options, rng, callback
+        self.operator = _as_function(A, "A")
+        self.preconditioner = None if M is None else _as_function(M, "M")
+        # A single Kronecker product keeps the ranks, so forming its result costs nothing.
+        self.keeps_rank = isinstance(M, KroneckerOperator) and len(M.terms) == 1
+        sample = TensorTrain.zeros(b.shape, dtype=b.dtype)
+        self.dtype = np.result_type(b.dtype, self.apply(sample).dtype)
+        self.log_b = exact_norm(b, "b").log()
+        self.residuals: list[float] = []
+        self.ranks: list[int] = []
+        self.caution = 1.0  # lowered whenever a cycle's prediction proves wrong
+        self.amplification = 1.0  # from the iterate's relative error to the residual's
+        self.condition = 4.0
+
+    def round(self, x: Expression, rtol: float, atol: float) -> tuple[TensorTrain, float]:
+        goal = Goal(rtol, atol, validate.rank_caps(None, x.ndim), fixed=False, measure=False)
+        y, info, _ = round_quietly(x, goal, self.options, self.rng, "A @ x")
+        return y, info.error * info.norm
+
+    def precondition(self, v: Expression) -> Expression:
+        if self.preconditioner is None:
+            return v
+        return self.preconditioner(v).evaluate() if self.keeps_rank else self.preconditioner(v)
+
+    def apply(self, v: Expression) -> Expression:
+        return self.operator(self.precondition(v))
+
+    def true_residual(self, x: TensorTrain) -> float:
+        return bounded_exp(exact_norm(self.b - self.operator(x), "b - A @ x").log() - self.log_b)
+
+    def cycle(
+        self, x: TensorTrain, residual: float, target: float, steps: int
+    ) -> tuple[Expression, float]:
+        """The iterate after at most `steps` Krylov steps, unrounded, and its expected residual."""
+        # Work on a residual of norm 1. No single cycle can gain more than the precision allows.
+        log_scale = self.log_b + math.log(residual)
+        goal = max(target / residual, 100 * epsilon(self.dtype))
+        start = from_log(self.b - self.operator(x), -log_scale)
+        first = self.round(start, 0.0, min(PER_VECTOR * self.caution * goal, LOOSEST))[0]
+        log_gain = exact_norm(self.apply(first), "A @ x").log()
+        if log_gain == -math.inf:
+            return x, residual
+        krylov = Krylov(first, self.dtype, lambda w, atol: self.round(w, 0.0, atol))
+        estimate, smallest = 1.0, 1 / self.condition
+        for _ in range(steps):
+            # Vector j enters the solution with a weight of at most residual / σ_min, so it may
+            # be the rougher the smaller the residual already is.
+            atol = smallest * min(PER_VECTOR * self.caution * goal / estimate, LOOSEST)
+            rank = krylov.extend(from_log(self.apply(krylov.vectors[-1]), -log_gain), atol)
+            weights, estimate, uncertainty, values = krylov.solve()
+            smallest = min(smallest, float(values[-1]))
+            self.report(estimate * residual, rank)
+            reached = math.hypot(estimate, uncertainty) <= ITERATE_TO * goal
+            if reached or estimate <= uncertainty / 4 or krylov.exhausted:
+                break
+        self.condition = 1 / max(smallest, epsilon(self.dtype))
+        # The correction is needed only to the accuracy of this cycle's result.
+        atol = PER_ITERATE * self.caution * max(estimate, goal) / max(float(values[0]), 1.0) / 2
+        update = self.round(linear_combination(krylov.vectors[: len(weights)], weights), 0.0, atol)
+        correction = from_log(self.precondition(update[0]), log_scale - log_gain)
+        return x + correction, max(math.hypot(estimate, uncertainty), ITERATE_TO * goal) * residual
+
+    def report(self, estimate: float, rank: int) -> None:
+        self.residuals.append(estimate)
+        self.ranks.append(rank)
+        logger.info("iteration %d: residual %.2e, rank %d", len(self.ranks), estimate, rank)
+        if self.callback is not None:
+            self.callback(estimate)
+
+    def advance(self, exact: Expression, expected: float, room: float) -> tuple[TensorTrain, float]:
+        """Round an iterate so that its residual grows by at most `room`: A amplifies the cut."""
+        for _ in range(ATTEMPTS):
+            rtol = min(room / self.amplification, LOOSEST)
+            x = self.round(exact, rtol, 0.0)[0]
+            residual = self.true_residual(x)
+            if residual <= expected + room or rtol < epsilon(self.dtype):
+                break
+            cut = bounded_exp(
+                estimated_norm(self.operator(exact - x), "A @ x", self.rng).log() - self.log_b
+            )
+            if cut <= room:
+                break
+            self.amplification = 2 * cut / rtol
+        return x, residual
+
+    def solve(
+        self, x: TensorTrain, target: float, restart: int, maxiter: int
+    ) -> tuple[TensorTrain, float, str]:
+        """The best iterate, its true residual, and the reason to stop short of the target."""
+        residual, stalls = self.true_residual(x), 0
+        while residual > target:
+            if len(self.ranks) >= maxiter:
+                return x, residual, f"maxiter={maxiter} was reached"
+            if stalls == 2:
+                return x, residual, "it stagnated: A is singular, or restart or the dtype too small"
+            steps = min(restart, maxiter - len(self.ranks))
+            exact, expected = self.cycle(x, residual, target, steps)
+            # Rounding must not undo the progress of a slow cycle.
+            room = min(expected * (1 / ITERATE_TO - 1), max(residual - expected, 0.0) / 4)
+            candidate, reached = self.advance(exact, expected, max(room, 1e-4 * expected))
+            logger.info("restart: true residual %.2e, rank %d", reached, max(candidate.ranks))
+            stalls = stalls + 1 if reached > STALLED * residual else 0
+            if reached > 3 * expected or stalls:
+                self.caution = max(self.caution / 10, 1e-3)
+            if reached < residual:
+                x, residual = candidate, reached
+        return x, residual, ""
