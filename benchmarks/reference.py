@@ -205,10 +205,14 @@ def gmres(apply_operator, precondition, b, rtol, round_sum, maxiter=60):
     """
     beta = norm(b)
     basis, hessenberg = [scaled(b, 1 / beta)], np.zeros((maxiter + 1, maxiter))
-    residual = 1.0
+    residual, overlaps = 1.0, np.eye(maxiter)
     for j in range(maxiter):
         w = round_sum(apply_operator(precondition(basis[j])), rtol / residual)
-        hessenberg[: j + 1, j] = [vdot(v, w) for v in basis]
+        # The coefficients of modified Gram-Schmidt: classical ones stall once rounding has
+        # spoiled the basis's orthogonality, which would make this baseline needlessly slow.
+        overlaps[j, :j] = [vdot(basis[j], v) for v in basis[:j]]
+        products = [vdot(v, w) for v in basis]
+        hessenberg[: j + 1, j] = np.linalg.solve(overlaps[: j + 1, : j + 1], products)
         w = round_sum([w, *map(scaled, basis, -hessenberg[:, j])], rtol / residual)
         hessenberg[j + 1, j] = math.sqrt(vdot(w, w))
         basis.append(scaled(w, 1 / hessenberg[j + 1, j]))

@@ -46,7 +46,10 @@ def compare(discs, plan, full):
     for n, label in tqdm(jobs, leave=False, disable=None):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             results[n, label] = pool.submit(solve, discs, n, label, full).result()
-        tqdm.write(f"n = {n}, {label}: {results[n, label][0]:.1f} s", file=sys.stderr)
+        tqdm.write(
+            f"n = {n}, {label}: {results[n, label][0]:.1f} s, {len(results[n, label][2])} steps",
+            file=sys.stderr,
+        )
     rows = [
         [
             n,
