@@ -205,15 +205,13 @@ def gmres(apply_operator, precondition, b, rtol, round_sum, maxiter=60):
     """
     beta = norm(b)
     basis, hessenberg = [scaled(b, 1 / beta)], np.zeros((maxiter + 1, maxiter))
-    residual, overlaps = 1.0, np.eye(maxiter)
+    residual = 1.0
     for j in range(maxiter):
-        w = round_sum(apply_operator(precondition(basis[j])), rtol / residual)
-        # The coefficients of modified Gram-Schmidt: classical ones stall once rounding has
-        # spoiled the basis's orthogonality, which would make this baseline needlessly slow.
-        overlaps[j, :j] = [vdot(basis[j], v) for v in basis[:j]]
-        products = [vdot(v, w) for v in basis]
-        hessenberg[: j + 1, j] = np.linalg.solve(overlaps[: j + 1, : j + 1], products)
-        w = round_sum([w, *map(scaled, basis, -hessenberg[:, j])], rtol / residual)
+        # Without the limit, the last vectors would be rounded to nothing and the solve would stall.
+        relaxed = min(rtol / residual, 1e-2)
+        w = round_sum(apply_operator(precondition(basis[j])), relaxed)
+        hessenberg[: j + 1, j] = [vdot(v, w) for v in basis]
+        w = round_sum([w, *map(scaled, basis, -hessenberg[:, j])], relaxed)
         hessenberg[j + 1, j] = math.sqrt(vdot(w, w))
         basis.append(scaled(w, 1 / hessenberg[j + 1, j]))
         target, square = beta * np.eye(j + 2)[0], hessenberg[: j + 2, : j + 1]
