@@ -168,9 +168,10 @@ def round_krp(trains, rtol, rng, f_init=0.1, f_inc=0.05, compress=True):
     largest = [max(len(train[k]) for train in trains) for k in range(ndim)]
     fraction = f_init if len(trains) == 1 else 1.0
     columns = math.ceil(fraction * max(largest))
-    right = contractions(trains, columns, rng, stop=0)
-    estimate = np.linalg.norm(right[0].sum(axis=0)) / math.sqrt(columns)
-    threshold = rtol * estimate / math.sqrt(max(ndim - 1, 1))
+    right = contractions(trains, columns, rng)
+    first_core = np.hstack([train[0][0] for train in trains])
+    estimate = np.linalg.norm(first_core @ right[1]) / math.sqrt(columns)
+    threshold = rtol * estimate / math.sqrt(ndim - 1)
 
     def sketch(k, unfolding, start, stop):
         if stop > right[k].shape[1]:
