@@ -138,6 +138,17 @@ def test_singular_operator_gives_the_least_residual(rng, diagonal):
     assert residual(np.kron(np.diag(diagonal), np.eye(20)), x, b) == pytest.approx(info.residual)
 
 
+def test_slow_restarts_gain_what_dense_gmres_gains(rng):
+    laplacian = 2 * np.eye(200) - np.eye(200, k=1) - np.eye(200, k=-1)
+    b = TensorTrain.ones((200, 2))
+    slow = scipy.sparse.linalg.gmres(laplacian, np.ones(200), restart=8, maxiter=5)[0]
+    with pytest.warns(krptt.AccuracyWarning, match="maxiter"):
+        _, info = krptt.gmres(
+            KroneckerOperator([[laplacian, None]]), b, restart=8, maxiter=40, rng=rng
+        )
+    assert info.residual == pytest.approx(np.sqrt(np.mean((laplacian @ slow - 1) ** 2)), rel=0.02)
+
+
 def test_stagnation_of_short_restarts():
     shift = KroneckerOperator([[np.roll(np.eye(12), 1, axis=0), None]])
     b = TensorTrain([np.eye(12)[:, :1], np.ones((1, 3))])

@@ -48,7 +48,7 @@ def test_products(rng, threads, dtype, m, k, n):
     np.testing.assert_allclose(out, a @ lower, **close)
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1), (4, 3, 5), (70, 31, 66)])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (4, 3, 5), (2, 401, 17), (70, 31, 66)])
 @pytest.mark.parametrize("groups", [[1], [5, 3], [140]])
 def test_mttkrp(rng, threads, dtype, shape, groups):
     core, right = gaussian(rng, shape, dtype), gaussian(rng, (shape[2], sum(groups)), dtype)

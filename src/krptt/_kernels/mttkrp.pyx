@@ -13,7 +13,7 @@ from krptt._kernels.blas cimport (
     COMPLEX, DOUBLE, Matrix, aligned, at, block, empty, gemm, item_size, kind_of, reals_per_item,
     require, single_threaded, view,
 )
-from krptt._kernels.products cimport UNPACKED_VOLUME
+from krptt._kernels.products cimport UNPACKED_VOLUME, tiled_gemm
 
 cnp.import_array()
 
@@ -44,6 +44,11 @@ cdef enum:
     PACKED_DEPTH = 1536
     # Wider sketches amortise the packing of the core.
     UNPACKED_WIDTH = 128
+    # A core whose left rank is this many times below its right one is multiplied first and
+    # weighed afterwards, this many slices at a time: its Khatri-Rao product would cost more to
+    # form than to use.
+    FEW_ROWS = 8
+    SLICES = 192
 
 
 cdef struct Factor:
@@ -96,6 +101,47 @@ cdef void form_rows(Factor f, Matrix doubled, Py_ssize_t first, Matrix tile) noe
         done += rows
 
 
+cdef void add_weighed(floating* out, Factor f, Py_ssize_t first, Matrix tile) noexcept nogil:
+    """Add the rows of `tile`, which are slices `first` onwards, each shifted and weighed."""
+    cdef Py_ssize_t i, j, group, low, cols, shift, reals = reals_per_item(tile.kind)
+    cdef floating* row
+    cdef floating* weights
+    for i in range(tile.rows):
+        for group in range(f.groups):
+            low = reals * f.bounds[group]
+            cols = reals * f.bounds[group + 1] - low
+            shift = reals * f.shifts[(first + i) * f.groups + group]
+            row = <floating*>at(tile, i, 0) + low
+            weights = <floating*>block(f.weights, first + i, 1, low, cols).data
+            for j in range(cols - shift):
+                out[low + j] += weights[j] * row[j + shift]
+            for j in range(cols - shift, cols):
+                out[low + j] += weights[j] * row[j + shift - cols]
+
+
+cdef cnp.ndarray multiply_first(cnp.ndarray rows, cnp.ndarray right, Factor f, Py_ssize_t rank):
+    """`mttkrp` for a core given as (r n) × r'."""
+    cdef Matrix x = view(rows), w = view(right), buffer, tile
+    cdef Py_ssize_t a, first, size = f.weights.rows
+    cdef cnp.ndarray out = empty(rank, w.cols, w.kind, False)
+    cdef Matrix result = view(out)
+    _storage = aligned(SLICES, w.cols, w.kind, &buffer)
+    cnp.PyArray_FILLWBYTE(out, 0)
+    with nogil:
+        for a in range(rank):
+            first = 0
+            while first < size:
+                tile = block(buffer, 0, min(<Py_ssize_t>SLICES, size - first), 0, w.cols)
+                tiled_gemm(1.0, block(x, a * size + first, tile.rows, 0, x.cols), False, w,
+                           0.0, tile)
+                if w.kind & DOUBLE:
+                    add_weighed(<double*>at(result, a, 0), f, first, tile)
+                else:
+                    add_weighed(<float*>at(result, a, 0), f, first, tile)
+                first += tile.rows
+    return out
+
+
 def mttkrp(cnp.ndarray core not None, cnp.ndarray right not None, cnp.ndarray weights not None,
            cnp.ndarray shifts not None, cnp.ndarray bounds not None):
     """out[a, j] = Σ core[a, i, b] · weights[i, j] · right[b, shifted j].
@@ -115,8 +161,10 @@ def mttkrp(cnp.ndarray core not None, cnp.ndarray right not None, cnp.ndarray we
     if kind & COMPLEX:
         weights = weights.repeat(2, axis=1)
         f.weights = view(weights)
-    core = cnp.PyArray_GETCONTIGUOUS(core).reshape(rank, size * core.shape[2])
-    right = cnp.PyArray_GETCONTIGUOUS(right)
+    core, right = cnp.PyArray_GETCONTIGUOUS(core), cnp.PyArray_GETCONTIGUOUS(right)
+    if FEW_ROWS * rank <= core.shape[2]:
+        return multiply_first(core.reshape(rank * size, core.shape[2]), right, f, rank)
+    core = core.reshape(rank, size * core.shape[2])
 
     cdef bint unpacked = not kind & COMPLEX and width <= UNPACKED_WIDTH and single_threaded()
     cdef Py_ssize_t depth = UNPACKED_DEPTH if unpacked else PACKED_DEPTH

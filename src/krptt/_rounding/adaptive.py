@@ -37,6 +37,8 @@ FLOOR_SHARE = 0.8
 SIZE_SLACK = 1.06
 # A sketch this close to full rank is no cheaper than the unfolding itself.
 NEARLY_FULL = 0.85
+# A basis needs this many times the rank that the SVD pass leaves of it.
+HINT_ROOM = 1.25
 # The power of a fall in the input's rank by which the next bond's first block shrinks.
 RANK_FALL = 0.6
 # The part of a bond's target that the QR factorisation may lose for speed. The probe sees it.
@@ -61,7 +63,9 @@ class AdaptiveBasis(RangeFinder):
         known_norm: float | None,
     ) -> None:
         super().__init__(source)
-        self.columns, self.probe, width = for_tolerance(source, options, rng, FIRST_BLOCK)
+        self.hinted = [math.ceil(HINT_ROOM * rank) + 8 for rank in goal.hint]
+        first_block = max([FIRST_BLOCK, *self.hinted])
+        self.columns, self.probe, width = for_tolerance(source, options, rng, first_block)
         self.watch, self.guess = watch, FIRST_BLOCK
         self.safety = probe.safety_factors(source.shape, width)
         # Room beyond a cap lets the SVD pass come close to the best result of that rank.
@@ -95,7 +99,7 @@ class AdaptiveBasis(RangeFinder):
         # Where the input's rank falls, the result's mostly does too. A low guess only costs a step.
         fall = min(1.0, self.source.ranks[bond] / self.source.ranks[bond - 1]) ** RANK_FALL
         width = max(min(self.guess, FIRST_BLOCK), math.ceil(fall * self.guess))
-        cap = self.caps[bond]
+        width, cap = self.hinted[bond] if self.hinted else width, self.caps[bond]
         while True:
             if step.full_rank <= cap and width >= NEARLY_FULL * step.full_rank:
                 # The next bond should try a sketch again, or the ranks could never fall.

@@ -95,9 +95,9 @@ def for_tolerance(
         return columns, contractions, width
     # One pass over the cores serves both.
     block = whole_lanes(width + max(first_block, columns.narrowest)) - width
-    both = source.sketched(
-        ShiftedKhatriRao(rng, source.shape, source.dtype, source.team, [width, block])
-    )
+    sketch = ShiftedKhatriRao(rng, source.shape, source.dtype, source.team, [width, block])
+    sketch.one_group_at_the_end = True
+    both = source.sketched(sketch)
     columns.right = {k: right[:, width:] for k, right in both.items()}
     return columns, {k: right[:, :width] for k, right in both.items()}, width
 

@@ -24,6 +24,7 @@ class Goal:
     caps: list[int]  # d + 1 limits on the ranks
     fixed: bool  # only the caps matter
     measure: bool  # the caller wants to know the error
+    hint: tuple[int, ...] = ()  # the d + 1 ranks of a similar, earlier result
 
     def tolerance(self, source: Source, norm: float) -> float:
         return min(max(self.rtol * norm, ldexp(self.atol, -source.exponent)), LARGEST_TOLERANCE)

@@ -85,6 +85,7 @@ def gmres(
     method : str or options object
         The rounding method, as for `round`.
     rng : int, numpy.random.Generator or None
+        Used with every method, because inner products are sketched.
     callback : callable, optional
         Called after each step with the predicted relative residual. The logger
         ``"krptt.gmres"`` reports the same, and the ranks, at level INFO.

@@ -9,83 +9,115 @@ import numpy as np
 import scipy.linalg
 
 from .._expression import Expression, linear_combination
+from .._kernels.products import matmul
 from .._norms import vdot
-from .._scaling import epsilon
+from .._scaling import epsilon, ldexp_array
+from .._source import probe
+from .._source.sketches import ShiftedKhatriRao
+from .._source.source import Source, with_source
 from .._train import TensorTrain
 from .._types import Array, DType
 
-# A basis with a singular value below the first gets a second pass of Gram-Schmidt. If it is
-# below the second even then, the new vector is round-off: the space is exhausted.
+# Columns of the sketch per basis vector, and per column of a rounding's probe.
+OVERSAMPLING = 4
+# A new vector may keep this much along the basis, relative to what is new in it.
+LEFT_IN_SPAN = 0.3
+# A basis with a singular value below the first is orthogonalised in full from then on. Below
+# the second, the new vector is round-off: the space is exhausted.
 INDEPENDENT, DEPENDENT = 0.3, 1e-2
 
 Rounder = Callable[[Expression, float], tuple[TensorTrain, float]]
 
 
+def _norm(vector: Array) -> float:
+    return float(scipy.linalg.norm(vector))
+
+
+def _project(columns: Array, target: Array) -> tuple[Array, float]:
+    """The least-squares weights, and the norm of what they leave."""
+    weights = scipy.linalg.lstsq(columns, target)[0]
+    return weights, _norm(target - (columns * weights).sum(axis=1))
+
+
 class Krylov:
     """Keeps A V[:j] = V[:j + 1] H + E, where column i of E has norm `errors[i]`.
 
-    Rounding spoils orthogonality anyway, so V is only kept well conditioned. Its Gram matrix
-    makes the residual's minimisation exact all the same.
+    Every vector is sketched once, and all inner products are taken between sketches. V need only
+    be well conditioned, not orthogonal, so each new vector is reduced by just the few that matter.
     """
 
-    def __init__(self, start: TensorTrain, dtype: DType, round_to: Rounder) -> None:
-        self.round_to, self.eps = round_to, epsilon(dtype)
-        wide = np.promote_types(dtype, np.float64)
-        self.start_norm = math.sqrt(vdot(start, start).real)
+    def __init__(
+        self,
+        start: TensorTrain,
+        dtype: DType,
+        steps: int,
+        rng: np.random.Generator,
+        round_to: Rounder,
+    ) -> None:
+        self.round_to, self.dtype, self.eps = round_to, dtype, epsilon(dtype)
+        width = OVERSAMPLING * max(steps, 2 * probe.width(start.shape))
+        self.sketch = ShiftedKhatriRao(rng, start.shape, dtype, start._team, [width])
+        image = self.embed(start)
+        self.start_norm = _norm(image)
         self.vectors = [start / self.start_norm]
-        self.gram = np.ones((1, 1), wide)
-        self.hessenberg = np.zeros((1, 0), wide)
+        self.images = image[:, None] / self.start_norm
+        self.hessenberg = np.zeros((1, 0), image.dtype)
         self.errors: list[float] = []
+        self.left_in_span = LEFT_IN_SPAN
         self.exhausted = False
 
-    def _subtract(
-        self, w: Expression, overlaps: Array, atol: float
-    ) -> tuple[TensorTrain, Array, float]:
-        """Round w minus its projection on the basis; also the coefficients and the error."""
-        weights = scipy.linalg.solve(self.gram, overlaps, assume_a="pos")
-        rest, error = self.round_to(linear_combination([w, *self.vectors], [1, *-weights]), atol)
-        return rest, weights, error
+    def embed(self, x: Expression) -> Array:
+        def contract(source: Source) -> Array:
+            terms = source.sketched(self.sketch)[0]
+            image = matmul(source.weights, terms)[0]
+            return ldexp_array(image.astype(np.promote_types(self.dtype, "d")), source.exponent)
 
-    def _bordered(self, rest: TensorTrain) -> tuple[Array, float]:
-        """The Gram matrix with `rest` normalised and added, and the norm of `rest`."""
-        length = math.sqrt(max(vdot(rest, rest).real, 0.0))
-        gram = scipy.linalg.block_diag(self.gram, np.ones((1, 1)))
-        if length:
-            gram[:-1, -1] = np.array([vdot(v, rest) for v in self.vectors]) / length
-            gram[-1, :-1] = gram[:-1, -1].conj()
-        return gram, length
+        return with_source(x, "A @ x", contract, self.dtype)
+
+    def _choose(self, image: Array) -> tuple[Array, Array]:
+        """The fewest basis vectors that remove enough of the span from `image`; their weights."""
+        weights, new = _project(self.images, image)
+        order = np.argsort(-np.abs(weights))
+        for count in range(1, len(order)):
+            some, rest = _project(self.images[:, order[:count]], image)
+            if rest <= math.hypot(1, self.left_in_span) * new:
+                return order[:count], some
+        return order, weights[order]
 
     def extend(self, w: Expression, atol: float) -> int:
         """Add the image `w` of the last vector, rounded within `atol`. Returns the largest rank."""
-        overlaps = np.array([vdot(v, w) for v in self.vectors])
-        rest, column, error = self._subtract(w, overlaps, atol)
-        gram, length = self._bordered(rest)
-        if _smallest_value(gram) < INDEPENDENT:
-            rest, correction, second = self._subtract(rest, gram[:-1, -1] * length, atol)
-            column, error = column + correction, math.hypot(error, second)
-            gram, length = self._bordered(rest)
-        noise = 16 * self.eps * float(np.abs(column).sum())
-        if length <= noise or _smallest_value(gram) < DEPENDENT:
-            self.exhausted, error, length = True, math.hypot(error, length), 0.0
-            gram = scipy.linalg.block_diag(self.gram, np.ones((1, 1)))
-        else:
-            self.vectors.append(rest / length)
-        self.gram = gram
+        chosen, weights = self._choose(self.embed(w))
+        terms = [w, *(self.vectors[i] for i in chosen)]
+        rest, error = self.round_to(linear_combination(terms, [1, *-weights]), atol)
+        image = self.embed(rest)
+        length = _norm(image)
+        self.images = np.column_stack([self.images, image / (length or 1)])
+        smallest = float(scipy.linalg.svdvals(self.images)[-1])
+        self.exhausted = length <= 16 * self.eps * np.abs(weights).sum() or smallest < DEPENDENT
+        self.vectors.append(rest / (length or 1))
+        if smallest < INDEPENDENT:
+            self.left_in_span = 0.0
         self.hessenberg = np.pad(self.hessenberg, ((0, 1), (0, 1)))
-        self.hessenberg[:, -1] = [*column, length]
+        self.hessenberg[[*chosen, -1], -1] = [*weights, length]
         self.errors.append(error)
         return max(rest.ranks)
 
-    def solve(self) -> tuple[Array, float, float, Array]:
+    def exact_images(self) -> Array:
+        """Columns with the true inner products of the vectors."""
+        gram = np.zeros((len(self.vectors),) * 2, self.images.dtype)
+        for i, first in enumerate(self.vectors):
+            gram[i, i:] = [vdot(first, second) for second in self.vectors[i:]]
+        squares, axes = scipy.linalg.eigh(gram, lower=False)
+        images: Array = np.sqrt(np.maximum(squares, 0))[:, None] * axes.conj().T
+        return images
+
+    def solve(self, exact: bool = False) -> tuple[Array, float, float, Array]:
         """The best weights, their residual, its uncertainty from E, and A's singular values."""
-        factor = scipy.linalg.cholesky(self.gram)
-        matrix, target = factor @ self.hessenberg, factor[:, 0] * self.start_norm
+        images = self.exact_images() if exact else self.images
+        matrix, target = matmul(images, self.hessenberg), images[:, 0] * self.start_norm
         # Directions below the noise in H would only give a singular system a huge solution.
         weights, _, _, values = scipy.linalg.lstsq(matrix, target, cond=64 * self.eps)
-        residual = float(scipy.linalg.norm(matrix @ weights - target))
-        return weights, residual, float(scipy.linalg.norm(weights * self.errors)), values
-
-
-def _smallest_value(gram: Array) -> float:
-    """The smallest singular value of vectors with this Gram matrix."""
-    return math.sqrt(max(float(scipy.linalg.eigvalsh(gram)[0]), 0.0))
+        residual = _norm((matrix * weights).sum(axis=1) - target) / _norm(target)
+        if not exact:  # fitting m weights to c columns understates it by about 1 − m/c
+            residual /= 1 - len(weights) / len(target)
+        return weights, residual, _norm(weights * self.errors), values

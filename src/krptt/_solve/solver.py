@@ -33,9 +33,12 @@ LinearMap: TypeAlias = Operator | Callable[[TensorTrain], Expression]
 
 # Parts of the target residual. A cycle iterates down to the first, which leaves room for the
 # errors of the Krylov vectors (the second, for each) and of the iterate (the third).
-ITERATE_TO, PER_VECTOR, PER_ITERATE = 0.8, 0.3, 0.3
+ITERATE_TO, PER_VECTOR, PER_ITERATE = 0.8, 0.7, 0.3
 # However relaxed, a Krylov vector keeps this relative accuracy, or convergence would slow.
-LOOSEST = 2e-2
+LOOSEST = 5e-2
+# Sketched weights leave about a tenth more residual than the best ones. A cycle that gains little
+# cannot afford that, so from this residual on it takes exact inner products.
+SLOW = 0.1
 # A cycle that leaves more than this of the residual has stalled. Two in a row end the solve.
 STALLED = 0.999
 # Tries at rounding an iterate. Each measures the amplification, so two are nearly always enough.
@@ -87,14 +90,24 @@ class Solver:
         self.log_b = exact_norm(b, "b").log()
         self.residuals: list[float] = []
         self.ranks: list[int] = []
+        self.last_ranks: tuple[int, ...] = ()
         self.caution = 1.0  # lowered whenever a cycle's prediction proves wrong
         self.amplification = 1.0  # from the iterate's relative error to the residual's
         self.condition = 4.0
 
-    def round(self, x: Expression, rtol: float, atol: float) -> tuple[TensorTrain, float]:
-        goal = Goal(rtol, atol, validate.rank_caps(None, x.ndim), fixed=False, measure=False)
+    def round(
+        self, x: Expression, rtol: float, atol: float, hint: tuple[int, ...] = ()
+    ) -> tuple[TensorTrain, float]:
+        goal = Goal(
+            rtol, atol, validate.rank_caps(None, x.ndim), fixed=False, measure=False, hint=hint
+        )
         y, info, _ = round_quietly(x, goal, self.options, self.rng, "A @ x")
         return y, info.error * info.norm
+
+    def round_vector(self, w: Expression, atol: float) -> tuple[TensorTrain, float]:
+        v, error = self.round(w, 0.0, atol, self.last_ranks)
+        self.last_ranks = v.ranks
+        return v, error
 
     def precondition(self, v: Expression) -> Expression:
         if self.preconditioner is None:
@@ -119,7 +132,7 @@ class Solver:
         log_gain = exact_norm(self.apply(first), "A @ x").log()
         if log_gain == -math.inf:
             return x, residual
-        krylov = Krylov(first, self.dtype, lambda w, atol: self.round(w, 0.0, atol))
+        krylov = Krylov(first, self.dtype, steps, self.rng, self.round_vector)
         estimate, smallest = 1.0, 1 / self.condition
         for _ in range(steps):
             # Vector j enters the solution with a weight of at most residual / σ_min, so it may
@@ -132,6 +145,8 @@ class Solver:
             reached = math.hypot(estimate, uncertainty) <= ITERATE_TO * goal
             if reached or estimate <= uncertainty / 4 or krylov.exhausted:
                 break
+        if estimate > SLOW:
+            weights, estimate, uncertainty, values = krylov.solve(exact=True)
         self.condition = 1 / max(smallest, epsilon(self.dtype))
         # The correction is needed only to the accuracy of this cycle's result.
         atol = PER_ITERATE * self.caution * max(estimate, goal) / max(float(values[0]), 1.0) / 2

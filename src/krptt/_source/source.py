@@ -176,10 +176,12 @@ class Source:
         return out
 
 
-def with_source(x: Expression, name: str, action: Callable[[Source], T]) -> T:
+def with_source(
+    x: Expression, name: str, action: Callable[[Source], T], dtype: DType | None = None
+) -> T:
     """Run `action` on x as it is, and again on balanced cores if it turns out to need them."""
     try:
-        return action(Source(x, name, balanced=False))
+        return action(Source(x, name, balanced=False, dtype=dtype))
     except OutOfRange:
         pass
-    return action(Source(x, name, balanced=True))
+    return action(Source(x, name, balanced=True, dtype=dtype))
