@@ -91,7 +91,7 @@ def for_tolerance(
     columns = ContractedColumns(source, options, rng)
     if not isinstance(options, KRP):
         contractions = draw_probe(source, rng)
-        columns.start([first_block] * (source.ndim + 1))
+        columns.start([1, *[first_block] * source.ndim])  # bond 0 needs no range
         return columns, contractions, width
     # One pass over the cores serves both.
     block = whole_lanes(width + max(first_block, columns.narrowest)) - width
