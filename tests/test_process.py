@@ -4,6 +4,7 @@ import _thread
 import gc
 import importlib.util
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -36,7 +37,10 @@ def test_concurrent_calls_give_the_bits_of_serial_ones(rng, threads):
             assert all(map(np.array_equal, cores, run(job)))
 
 
-def test_ctrl_c_interrupts_a_sweep(rng, monkeypatch):
+def test_ctrl_c_interrupts_a_sweep(rng, monkeypatch, request):
+    # A shell makes its background jobs ignore the signal.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     x, steps, normalize = train(rng, (8,) * 200, 30), [], sweep.normalize
 
     def spy(carry):
