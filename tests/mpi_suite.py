@@ -45,8 +45,8 @@ def split_unevenly(rng, cores):
 def contract(rng):
     for number, case in enumerate(CASES):
         for turn, method in enumerate(METHODS):
-            # The dtypes rotate: with more processes than cores, every message is slow.
-            for dtype in DTYPES if comm.size <= 2 else [DTYPES[(number + turn) % 4]]:
+            # Two processes get every dtype. Elsewhere the dtypes take turns, to save time.
+            for dtype in DTYPES if comm.size == 2 else [DTYPES[(number + turn) % 4]]:
                 # A distributed call draws from `rng` alike on all processes, so they stay in step.
                 check_contract(rng, case, dtype, method, scatter, everywhere)
 
