@@ -75,6 +75,16 @@ def test_published_algorithm_is_as_accurate_as_its_numpy_version(rng, dtype, com
     assert 0.5 < errors[0] / errors[1] < 2
 
 
+@pytest.mark.parametrize("method", [PublishedKRP(), KRP(oversample=0)])
+def test_fixed_rank_is_as_accurate_as_its_numpy_version(rng, method):
+    cores = decaying_cores(rng, (20, 6, 20), 2, terms=10, ratio=0.6)
+    x, truth = TensorTrain(cores), dense(cores)
+    ours = [krptt.round(x, max_rank=8, method=method, rng=rng) for _ in range(40)]
+    theirs = [ref.round_krp_fixed([cores], 8, rng) for _ in range(40)]
+    errors = [np.median([error(y, truth) for y in results]) for results in (ours, theirs)]
+    assert 0.7 < errors[0] / errors[1] < 1.3
+
+
 def test_orth_rand_without_compression_meets_the_tolerance(rng):
     cores = decaying_cores(rng, (9, 9, 9, 9), 5, terms=12, ratio=0.3)
     y, info = krptt.round(
