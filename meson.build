@@ -33,7 +33,8 @@ foreach name : ['blas', 'factor', 'mttkrp', 'orthogonal', 'products', 'scale', '
 endforeach
 
 caches = ['__pycache__']
-foreach package : ['_io', '_kernels', '_rounding', '_solve', '_source', 'gallery', 'mpi']
+foreach package : ['_base', '_contraction', '_cross', '_io', '_kernels', '_rounding', '_solve',
+                   '_tensors', 'gallery', 'mpi']
   caches += package / '__pycache__'
 endforeach
 install_subdir('src/krptt', install_dir: py.get_install_dir(), install_tag: 'python-runtime',

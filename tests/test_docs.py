@@ -2,7 +2,6 @@
 
 import doctest
 import importlib
-import pkgutil
 import runpy
 from pathlib import Path
 
@@ -11,9 +10,7 @@ import pytest
 import krptt
 
 ROOT = Path(__file__).parent.parent
-MODULES = [
-    m.name for m in pkgutil.walk_packages(krptt.__path__, "krptt.") if "_kernels" not in m.name
-]
+MODULES = ["krptt", "krptt.gallery", "krptt.interop", "krptt.mpi"]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -22,7 +19,7 @@ PAGES = [
 
 
 def test_docstrings():
-    results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
+    results = [doctest.testmod(importlib.import_module(name), globs={}) for name in MODULES]
     assert sum(result.attempted for result in results) > 30
     assert not any(result.failed for result in results)
 

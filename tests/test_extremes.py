@@ -21,7 +21,9 @@ def test_ones_added_again_and_again(rng, method, options):
     assert x[(3,) * 400] == pytest.approx(32, rel=1e-11)
 
 
-@pytest.mark.parametrize(("d", "factor"), [(1000, 30.0), (1000, 0.03), (5000, 0.3)])
+@pytest.mark.parametrize(
+    ("d", "factor"), [(1000, 30.0), (1000, 0.03), pytest.param(5000, 0.3, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("method", METHODS)
 def test_norm_beyond_the_floating_point_range(rng, method, d, factor):
     def unit_terms():

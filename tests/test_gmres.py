@@ -219,6 +219,7 @@ def check_against_direct_solves(rng, problem, rtol):
 
 @pytest.mark.parametrize("n", [8, 32])
 @pytest.mark.usefixtures("data")
+@pytest.mark.slow
 def test_the_papers_cookies(rng, n):
     check_against_direct_solves(rng, workloads.four_cookies(n), 1e-8)
 

@@ -280,6 +280,7 @@ def test_every_truncation_is_refused(rng, tmp_path):
                 krptt.load(path)
 
 
+@pytest.mark.slow
 def test_fuzzed_files_load_or_raise_value_error(rng, tmp_path):
     words = [struct.pack("<i", v) for v in (0, 1, -1, 5, 14, 15, 255, 2**16 + 9, 2**30, 2**31 - 1)]
     for path in samples(rng, tmp_path):

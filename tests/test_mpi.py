@@ -17,6 +17,7 @@ HERE = Path(__file__).parent
 
 
 @pytest.mark.parametrize("processes", [1, 2, 3, 4])
+@pytest.mark.slow
 def test_suite(processes):
     output = launch.run(processes, [str(HERE / "mpi_suite.py")], timeout=240)
     assert f"passed on {processes}" in output

@@ -7,9 +7,8 @@ from support import DTYPES, dense, eps, random_cores, train
 import krptt
 from benchmarks import reference as ref
 from krptt import TensorTrain
-from krptt._source import probe
-from krptt._source.sketches import ShiftedKhatriRao
-from krptt._source.source import Source
+from krptt._contraction import probe
+from krptt._contraction.sketches import ShiftedKhatriRao
 
 
 @pytest.mark.parametrize("first", DTYPES)
@@ -67,7 +66,7 @@ def test_estimate_norm(rng, shape, rank):
 def test_the_probe_falls_short_no_more_than_its_safety_factor_allows(rng):
     """On a uniform product state, which has the largest variance."""
     x = TensorTrain([np.full((1, 9, 1), 1 / 3)] * 8)
-    source, width = Source(x, "x", balanced=False), probe.width(x.shape)
+    source, width = x._source("x", balanced=False), probe.width(x.shape)
     estimates = []
     for _ in range(3000):
         right = source.sketched(ShiftedKhatriRao(rng, x.shape, x.dtype, source.team, [width]))

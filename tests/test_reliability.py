@@ -17,6 +17,7 @@ FILES = {
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_study_slice(family):
     runs = [run for index in range(2) for run in reliability.run_case(family, index, 1, seeds=2)]
     assert not reliability.failures([run for run in runs if run.method != "published"])
@@ -39,6 +40,7 @@ def test_norm_and_residual_of_real_solutions(data, file):
 
 @pytest.mark.parametrize("rtol", [1e-2, 1e-4, 1e-8])
 @pytest.mark.parametrize("file", FILES)
+@pytest.mark.slow
 def test_real_solutions_round_within_tolerance(data, file, rtol):
     x = krptt.load(data / "tt-toolbox" / file, "x")
     log_norm, classical = ref.log_norm(x.cores), ref.size(ref.round_classical(x.cores, rtol))
@@ -49,6 +51,7 @@ def test_real_solutions_round_within_tolerance(data, file, rtol):
 
 
 @pytest.mark.parametrize("file", FILES)
+@pytest.mark.slow
 def test_real_products_round_within_tolerance(data, file):
     A, x = (krptt.load(data / "tt-toolbox" / file, name) for name in ("A", "x"))
     # By the triangle inequality, a close and much smaller stand-in is enough to judge by.

@@ -5,8 +5,7 @@ import numpy as np
 from tqdm import trange
 
 import krptt
-from krptt._source.sketches import KhatriRao, ShiftedKhatriRao
-from krptt._source.source import Source
+from krptt._contraction.sketches import KhatriRao, ShiftedKhatriRao
 
 from ..timing import print_table
 
@@ -16,7 +15,7 @@ SKETCHES = {"Khatri-Rao, as published": KhatriRao, "shifted (krptt)": ShiftedKha
 
 def estimates(x, family, runs, rng):
     """Estimate over norm, one row per run and one column per width."""
-    source, norm, rows = Source(x, "x", balanced=False), krptt.norm(x), []
+    source, norm, rows = x._source("x", balanced=False), krptt.norm(x), []
     for _ in trange(runs, desc=f"d = {x.ndim}", leave=False, disable=None):
         source.forget_scales()
         values = source.sketched(family(rng, x.shape, x.dtype, source.team, WIDTHS))[0][0]

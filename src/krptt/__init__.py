@@ -1,19 +1,19 @@
 """Fast tensor-train rounding with a tolerance you can trust."""
 
-from . import gallery, interop, mpi
+from . import _pickles, gallery, interop, mpi
+from ._base.warnings import AccuracyWarning
 from ._config import show_config
-from ._cross import cross
-from ._expression import Expression, linear_combination
+from ._cross.api import cross
 from ._io import load, save
-from ._kronecker import KroneckerOperator
-from ._norms import estimate_norm, log_norm, norm, vdot
-from ._operator import TTOperator
 from ._rounding.api import RoundInfo, round
 from ._rounding.methods import KRP, SVD, OrthRand, PublishedKRP, RandOrth
+from ._rounding.norms import estimate_norm, log_norm, norm, vdot
 from ._solve.gmres import SolveInfo, gmres
-from ._train import TensorTrain
+from ._tensors.expression import Expression, linear_combination
+from ._tensors.kronecker import KroneckerOperator
+from ._tensors.operator import TTOperator
+from ._tensors.train import TensorTrain
 from ._version import __version__ as __version__
-from ._warnings import AccuracyWarning
 
 __all__ = [
     "KRP",
@@ -43,3 +43,5 @@ __all__ = [
     "show_config",
     "vdot",
 ]
+
+_pickles.keep_names_stable()

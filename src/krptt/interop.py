@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ._expression import Expression, from_log, require_local
-from ._operator import TTOperator
-from ._optional import require
-from ._train import TensorTrain
-from ._types import Array
+from ._base.optional import require
+from ._base.types import Array
+from ._tensors.expression import Expression, from_log, require_local
+from ._tensors.operator import TTOperator
+from ._tensors.train import TensorTrain
 
 __all__ = [
     "from_quimb",

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
-from .._expression import Expression, require_local
-from .._operator import TTOperator
-from .._train import TensorTrain
+from .._tensors.expression import Expression, require_local
+from .._tensors.operator import TTOperator
+from .._tensors.train import TensorTrain
 from . import matlab, npz, sdv
 
 

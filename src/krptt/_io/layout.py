@@ -8,7 +8,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .._types import Array
+from .._base.ranks import parameter_count
+from .._base.types import Array
 
 # No deflate stream expands by more. A size beyond that is refused before it is allocated.
 MAX_EXPANSION = 1040
@@ -19,12 +20,12 @@ def file_size(file: BinaryIO) -> int:
 
 
 def packed_size(ranks: Sequence[int], sizes: Sequence[int]) -> int:
-    """The number of entries in all cores."""
+    """The parameter count, after checking the ranks and mode sizes that a file gives."""
     if len(ranks) != len(sizes) + 1 or not sizes:
         raise ValueError(f"it gives {len(ranks)} ranks for {len(sizes)} modes")
     if min(*ranks, *sizes) < 1:
         raise ValueError(f"it gives a rank or mode size of {min(*ranks, *sizes)}")
-    return sum(a * n * b for a, n, b in zip(ranks, sizes, ranks[1:], strict=False))
+    return parameter_count(ranks, sizes)
 
 
 def unpack(values: Array, ranks: Sequence[int], sizes: Sequence[int]) -> list[Array]:

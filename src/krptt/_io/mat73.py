@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._optional import require
+from .._base.optional import require
 from .layout import MAX_EXPANSION, file_size
 
 # A tt_matrix is nested three deep. The limit also ends any cycle of references.

@@ -10,9 +10,9 @@ from typing import Any, BinaryIO, cast
 
 import numpy as np
 
-from .._operator import TTOperator
-from .._train import TensorTrain
-from .._types import Array
+from .._base.types import Array
+from .._tensors.operator import TTOperator
+from .._tensors.train import TensorTrain
 from . import mat5, mat73
 from .layout import unpack
 

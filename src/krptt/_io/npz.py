@@ -13,10 +13,10 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from .. import _validate as validate
-from .._operator import TTOperator
-from .._train import TensorTrain
-from .._types import Array
+from .._base import validate
+from .._base.types import Array
+from .._tensors.operator import TTOperator
+from .._tensors.train import TensorTrain
 from .layout import MAX_EXPANSION, file_size
 
 VERSION = 1

@@ -1,4 +1,4 @@
-from .._types import Array
+from .._base.types import Array
 from .team import Team
 
 MAX_GROWTH: float

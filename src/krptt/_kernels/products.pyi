@@ -1,4 +1,4 @@
-from .._types import Array
+from .._base.types import Array
 
 def matmul(
     a: Array, b: Array, out: Array | None = None, alpha: float = 1.0, beta: float = 0.0

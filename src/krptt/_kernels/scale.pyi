@@ -1,4 +1,4 @@
-from .._types import Array
+from .._base.types import Array
 
 HAS_ZERO_ROW: int
 HAS_EXTREME_ROW: int

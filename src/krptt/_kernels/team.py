@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .. import _validate as validate
-from .._types import Array, Seed
+from .._base import validate
+from .._base.types import Array, Seed
 from . import factor
 
 T = TypeVar("T")

@@ -12,15 +12,16 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._base.ranks import parameter_count
+from .._base.types import Array
+from .._contraction import probe
+from .._contraction.source import Source
 from .._kernels.orthogonal import deflate, extend_basis, sketch_basis, tail_norms
 from .._kernels.products import matmul
 from .._kernels.scale import column_squares, sum_squares
-from .._source import probe
-from .._source.source import Source
-from .._types import Array
 from .columns import for_tolerance
-from .compress import CarriedBudget, compress, turned
-from .goal import Goal, Outcome
+from .compress import CarriedBudget, compress, right_orthogonalized
+from .goal import Approximation, Goal
 from .growth import expected_width, is_floor, margin, next_width
 from .methods import KRP, OrthRand, RandOrth
 from .sweep import RangeFinder, Step, sweep
@@ -147,28 +148,24 @@ class AdaptiveBasis(RangeFinder):
         return True
 
 
-def parameters(ranks: list[int], shape: tuple[int, ...]) -> int:
-    return sum(a * n * b for a, n, b in zip(ranks, shape, ranks[1:], strict=False))
-
-
-def _trim(source: Source, goal: Goal, finder: AdaptiveBasis) -> tuple[Outcome, bool]:
+def _trim(source: Source, goal: Goal, finder: AdaptiveBasis) -> tuple[Approximation, bool]:
     """Sweep, then give the SVD pass what is left. Also tells if a stricter sweep is called for."""
-    outcome = sweep(source, finder)
+    result = sweep(source, finder)
     # The sweep is an orthogonal projection, so its result gives the norm almost exactly.
-    tolerance = finder.round_off.spare(goal.tolerance(source, outcome.norm))
-    spent, bonds = math.hypot(*outcome.errors), source.ndim - 1
+    tolerance = finder.round_off.spare(goal.tolerance(source, result.norm))
+    spent, bonds = math.hypot(*result.errors), source.ndim - 1
     # Bounds add in squares; the second limit holds even if both errors point the same way.
-    left = min(math.sqrt(max(tolerance**2 - outcome.bound**2, 0.0)), max(tolerance - spent, 0.0))
+    left = min(math.sqrt(max(tolerance**2 - result.bound**2, 0.0)), max(tolerance - spent, 0.0))
     budget = CarriedBudget(left, bonds, tolerance / math.sqrt(max(bonds, 1)))
     # Truncating from the left, as the classical method does, makes the ranks comparable: from
     # the right they can be half as large again.
-    slack = TURN_SLACK * min(left / outcome.norm, 1.0) if outcome.norm else 0.0
-    outcome, floor = turned(outcome, source.team, slack), finder.round_off.relative
-    outcome, classical = compress(outcome, budget, floor, goal.caps, source.team)
-    outcome.estimated = spent
-    size = parameters([1, *(core.shape[2] for core in outcome.cores)], source.shape)
-    oversized = size > SIZE_SLACK * parameters(classical, source.shape)
-    return outcome, finder.chosen > 0 and (oversized or finder.chosen > tolerance**2)
+    slack = TURN_SLACK * min(left / result.norm, 1.0) if result.norm else 0.0
+    result, floor = right_orthogonalized(result, source.team, slack), finder.round_off.relative
+    result, classical = compress(result, budget, floor, goal.caps, source.team)
+    result.estimated = spent
+    size = parameter_count([1, *(core.shape[2] for core in result.cores)], source.shape)
+    oversized = size > SIZE_SLACK * parameter_count(classical, source.shape)
+    return result, finder.chosen > 0 and (oversized or finder.chosen > tolerance**2)
 
 
 def round_to_tolerance(
@@ -177,15 +174,15 @@ def round_to_tolerance(
     options: KRP | RandOrth | OrthRand,
     rng: np.random.Generator,
     watch: Watch | None = None,
-) -> Outcome:
+) -> Approximation:
     """`watch` sees the bond and the expected width whenever a basis must grow, and may raise."""
     if isinstance(options, OrthRand) and not options.compress:
         return sweep(source, AdaptiveBasis(source, goal, options, rng, watch, AIMS[0], None))
     norm = None
     for aim in AIMS:
         finder = AdaptiveBasis(source, goal, options, rng, watch, aim, norm)
-        outcome, again = _trim(source, goal, finder)
+        result, again = _trim(source, goal, finder)
         if not again:
             break
-        norm = outcome.norm
-    return outcome
+        norm = result.norm
+    return result

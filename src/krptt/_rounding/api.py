@@ -9,21 +9,21 @@ from typing import Literal, overload
 
 import numpy as np
 
-from .. import _validate as validate
-from .._expression import Expression, as_expression
-from .._norms import estimated_norm
-from .._scaling import absorb, ldexp
-from .._source.source import Source, with_source
-from .._train import TensorTrain
-from .._types import Ranks, Seed
-from .._warnings import AccuracyWarning
+from .._base import validate
+from .._base.types import Ranks, Seed
+from .._base.warnings import AccuracyWarning
+from .._contraction.scaling import absorb, ldexp
+from .._contraction.source import Source
+from .._tensors.expression import Expression, as_expression, with_source
+from .._tensors.train import TensorTrain
 from . import methods
 from .adaptive import round_to_tolerance
 from .auto import round_automatically
 from .classical import round_classical
 from .fixed import round_to_ranks
-from .goal import Goal, Outcome
+from .goal import Approximation, Goal
 from .methods import SVD, Method, Options, PublishedKRP
+from .norms import estimated_norm
 from .published import round_as_published
 
 
@@ -53,7 +53,9 @@ class RoundInfo:
     method: str
 
 
-def _run(source: Source, goal: Goal, options: Options | None, rng: Seed) -> tuple[Outcome, Options]:
+def _run(
+    source: Source, goal: Goal, options: Options | None, rng: Seed
+) -> tuple[Approximation, Options]:
     if options is None:
         return round_automatically(source, goal, rng)
     if isinstance(options, SVD):
@@ -79,27 +81,27 @@ def round_quietly(
     x: Expression, goal: Goal, options: Options | None, rng: Seed, name: str = "x"
 ) -> tuple[TensorTrain, RoundInfo, str]:
     """`round` on valid arguments. The string says why the tolerance was missed, if it was."""
-    source, (outcome, ran) = with_source(x, name, lambda s: (s, _run(s, goal, options, rng)))
-    cores = [np.ascontiguousarray(core) for core in outcome.cores]
-    precision = absorb(cores, source.exponent + outcome.exponent, outcome.center, source.team)
-    round_off = max(outcome.round_off, precision * outcome.norm)
-    tolerance = goal.tolerance(source, outcome.norm)
-    converged = goal.fixed or math.hypot(outcome.bound, round_off) <= tolerance * (1 + 1e-12)
-    y, errors, total = x._as_result(cores), outcome.errors, math.hypot(*outcome.errors)
-    if goal.measure and converged and outcome.estimated > max(total / 2, 10 * round_off):
+    source, (result, ran) = with_source(x, name, lambda s: (s, _run(s, goal, options, rng)))
+    cores = [np.ascontiguousarray(core) for core in result.cores]
+    precision = absorb(cores, source.exponent + result.exponent, result.center, source.team)
+    round_off = max(result.round_off, precision * result.norm)
+    tolerance = goal.tolerance(source, result.norm)
+    converged = goal.fixed or math.hypot(result.bound, round_off) <= tolerance * (1 + 1e-12)
+    y, errors, total = x._as_result(cores), result.errors, math.hypot(*result.errors)
+    if goal.measure and converged and result.estimated > max(total / 2, 10 * round_off):
         # The probe is good enough to stop by, but too rough to report: measure the difference.
         mantissa, exponent = estimated_norm(x - y, name, source.team.generator(rng))
         measured = min(ldexp(mantissa.real, exponent - source.exponent), tolerance)
         errors, total = [error * measured / total for error in errors], measured
-    reference = max(outcome.norm, round_off) or 1.0
+    reference = max(result.norm, round_off) or 1.0
     info = RoundInfo(
         error=max(total, round_off) / reference,
         bond_errors=tuple(error / reference for error in errors),
-        norm=ldexp(outcome.norm, source.exponent),
+        norm=ldexp(result.norm, source.exponent),
         converged=converged,
         method=methods.name_of(ran),
     )
-    return y, info, "" if converged else _cause(y, goal, outcome.bound, round_off, tolerance)
+    return y, info, "" if converged else _cause(y, goal, result.bound, round_off, tolerance)
 
 
 def _goal(

@@ -6,13 +6,13 @@ classical method gets by with Cholesky factors. Each shows early in the method t
 
 from __future__ import annotations
 
-from .._source.source import Source
-from .._types import Seed
+from .._base.types import Seed
+from .._contraction.source import Source
 from .adaptive import FIRST_BLOCK, round_to_tolerance
 from .classical import round_classical
 from .cost import CostModel
 from .fixed import round_to_ranks
-from .goal import Goal, Outcome
+from .goal import Approximation, Goal
 from .methods import KRP, SVD, Options
 
 # Up to this rank, a sketch would be as wide as the cores.
@@ -29,7 +29,7 @@ class Switch(Exception):
     """The other method would finish sooner, even from the start."""
 
 
-class Referee:
+class CostComparison:
     def __init__(self, source: Source, goal: Goal) -> None:
         self.model = CostModel(source, goal)
         self.width = 0
@@ -53,20 +53,20 @@ class Referee:
                 raise Switch
 
 
-def round_automatically(source: Source, goal: Goal, rng: Seed) -> tuple[Outcome, Options]:
+def round_automatically(source: Source, goal: Goal, rng: Seed) -> tuple[Approximation, Options]:
     rank = max(source.ranks)
     if rank > SMALL_RANK and rank**3 * sum(source.shape) > SMALL_MODE * source.ndim + SMALL_TOTAL:
-        referee = Referee(source, goal)
-        if not referee.prefers_sketching():
+        costs = CostComparison(source, goal)
+        if not costs.prefers_sketching():
             try:
-                return round_classical(source, goal, referee.watch_classical), SVD()
+                return round_classical(source, goal, costs.watch_classical), SVD()
             except Switch:
                 source.forget_scales()
         generator = source.team.generator(rng)
         if goal.fixed:
             return round_to_ranks(source, goal, KRP(), generator), KRP()
         try:
-            watch = referee.watch_sketching
+            watch = costs.watch_sketching
             return round_to_tolerance(source, goal, KRP(), generator, watch), KRP()
         except Switch:
             source.forget_scales()

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from .._base.types import Array
+from .._contraction import probe
+from .._contraction.source import Source
 from .._kernels.products import matmul
 from .._kernels.truncate import dominant_basis
-from .._source import probe
-from .._source.source import Source
-from .._types import Array
 from .compress import EvenBudget, compress
-from .goal import Goal, Outcome
+from .goal import Approximation, Goal
 from .sweep import RangeFinder, Step, sweep
 
 # Round-off that grows by more than this during a sweep means cancellation inside the train.
@@ -45,11 +45,11 @@ class SingularBasis(RangeFinder):
 
 def round_classical(
     source: Source, goal: Goal, watch: Callable[[int], None] | None = None
-) -> Outcome:
+) -> Approximation:
     finder = SingularBasis(source, goal, watch)
-    outcome = sweep(source, finder)
+    result = sweep(source, finder)
     floor = finder.round_off.relative
     if floor > LATE_CANCELLATION * finder.lowest_threshold:
-        # The early bonds kept what only later turned out to be noise.
-        outcome = compress(outcome, EvenBudget(0.0), floor, goal.caps, source.team).outcome
-    return outcome
+        # The early bonds kept what only later right_orthogonalized out to be noise.
+        result = compress(result, EvenBudget(0.0), floor, goal.caps, source.team).result
+    return result

@@ -8,11 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
+from .._base.types import Array
+from .._contraction import probe
+from .._contraction.sketches import GaussianTrain, KhatriRao, ShiftedKhatriRao, Sketch
+from .._contraction.source import Source
 from .._kernels.products import matmul
-from .._source import probe
-from .._source.sketches import GaussianTrain, KhatriRao, ShiftedKhatriRao, Sketch
-from .._source.source import Source
-from .._types import Array
 from .methods import KRP, Options, OrthRand, PublishedKRP, RandOrth
 
 # gemm works on this many columns at once, so a block in between costs as much as the next size.

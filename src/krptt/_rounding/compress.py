@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._canonical import split_off_left, times_left, times_right
+from .._contraction.canonical import split_off_left, times_left, times_right
 from .._kernels.scale import normalize, sum_squares
 from .._kernels.team import Team
 from .._kernels.truncate import truncate
-from .goal import Outcome
+from .goal import Approximation
 
 # Whatever the others spend, each later bond keeps this part of an even share.
 RESERVE = 0.5
@@ -53,11 +53,11 @@ class CarriedBudget(EvenBudget):
 
 
 class Trimmed(NamedTuple):
-    outcome: Outcome
+    result: Approximation
     classical: list[int]  # the ranks that the classical threshold would have chosen
 
 
-def turned(swept: Outcome, team: Team, slack: float) -> Outcome:
+def right_orthogonalized(swept: Approximation, team: Team, slack: float) -> Approximation:
     """The same train with its norm in the first core, to within the relative error `slack`."""
     cores, exponent = swept.cores, swept.exponent
     for k in range(len(cores) - 1, 0, -1):
@@ -68,7 +68,7 @@ def turned(swept: Outcome, team: Team, slack: float) -> Outcome:
 
 
 def compress(
-    swept: Outcome, budget: EvenBudget, floor: float, caps: list[int], team: Team
+    swept: Approximation, budget: EvenBudget, floor: float, caps: list[int], team: Team
 ) -> Trimmed:
     """Truncate each bond, from the core that holds the norm to the other end.
 
@@ -103,11 +103,11 @@ def compress(
         classical[bond] = rank
         if tails is not None and budget.even > threshold * scale:
             classical[bond] = max(1, min(rank, int(np.count_nonzero(tails > budget.even / scale))))
-    outcome = replace(
+    result = replace(
         swept,
         exponent=exponent,
         center=-1 if forward else 0,
         errors=list(map(math.hypot, swept.errors, errors)),
         bound=math.hypot(swept.bound, *errors),
     )
-    return Trimmed(outcome, classical)
+    return Trimmed(result, classical)

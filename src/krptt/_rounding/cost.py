@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from .._scaling import is_double
-from .._source import probe
-from .._source.source import Source
-from .._types import Array
+from .._base.types import Array
+from .._contraction import probe
+from .._contraction.scaling import is_double
+from .._contraction.source import Source
 from .columns import NARROWER
 from .fixed import default_oversample, possible_ranks
 from .goal import Goal

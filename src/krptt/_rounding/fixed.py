@@ -6,15 +6,16 @@ import math
 
 import numpy as np
 
+from .._base.ranks import parameter_count
+from .._base.types import Array
+from .._contraction.scaling import epsilon
+from .._contraction.source import Source
 from .._kernels.orthogonal import deflate, sketch_basis
 from .._kernels.products import matmul
 from .._kernels.scale import sum_squares
-from .._scaling import epsilon
-from .._source.source import Source
-from .._types import Array
 from .columns import LANES, for_ranks
 from .compress import EvenBudget, compress
-from .goal import Goal, Outcome
+from .goal import Approximation, Goal
 from .methods import KRP, OrthRand, PublishedKRP, RandOrth
 from .sweep import RangeFinder, Step, sweep
 
@@ -58,8 +59,7 @@ class FixedBasis(RangeFinder):
         self.columns, self.probe = for_ranks(source, options, rng, widths, measure)
         # Bases that are final share one allocation: large enough for huge pages, it spares the
         # page faults that would take a tenth of the sweep.
-        sizes = zip(widths, source.terms[0].sizes, widths[1:-1], strict=False)
-        total = 0 if watch_round_off else sum(a * n * b for a, n, b in sizes)
+        total = 0 if watch_round_off else parameter_count(widths[:-1], source.terms[0].sizes)
         self.arena = np.empty(total, source.dtype)
 
     def basis(self, step: Step) -> Array:
@@ -88,7 +88,7 @@ class FixedBasis(RangeFinder):
 
 def round_to_ranks(
     source: Source, goal: Goal, options: Randomized, rng: np.random.Generator
-) -> Outcome:
+) -> Approximation:
     oversample = 0 if isinstance(options, PublishedKRP) or goal.rtol >= 1 else options.oversample
     truncate = oversample != 0 or (isinstance(options, PublishedKRP) and options.compress)
     wanted = [
@@ -96,9 +96,9 @@ def round_to_ranks(
     ]
     widths = possible_ranks(source, wanted)
     finder = FixedBasis(source, options, rng, widths, goal.measure, watch_round_off=truncate)
-    outcome = sweep(source, finder)
+    result = sweep(source, finder)
     if not truncate:
-        return outcome
+        return result
     return compress(
-        outcome, EvenBudget(0.0), finder.round_off.relative, goal.caps, source.team
-    ).outcome
+        result, EvenBudget(0.0), finder.round_off.relative, goal.caps, source.team
+    ).result

@@ -8,10 +8,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from .._base.types import Array
+from .._contraction.scaling import epsilon, ldexp
+from .._contraction.source import Source
 from .._kernels.scale import sum_squares, term_squares
-from .._scaling import epsilon, ldexp
-from .._source.source import Source
-from .._types import Array
 
 # Far above any norm in the source's units, and still safe to square.
 LARGEST_TOLERANCE = 1e120
@@ -58,7 +58,7 @@ class RoundOff:
 
 
 @dataclass
-class Outcome:
+class Approximation:
     cores: list[Array]
     exponent: int  # the result is 2**exponent times the cores, in the source's units
     center: int  # the core that holds the norm

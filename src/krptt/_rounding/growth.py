@@ -2,7 +2,7 @@
 
 import math
 
-from .._types import Array
+from .._base.types import Array
 from .columns import whole_lanes
 
 # A spectrum counts as flat if, at its present slope, it lasts for this many more widths.

@@ -6,7 +6,7 @@ import numbers
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from .. import _validate as validate
+from .._base import validate
 
 
 def _check_flag(value: object, name: str) -> None:

@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
+from .._base.types import Array
+from .._contraction.source import Source
 from .._kernels.orthogonal import deflate, extend_basis
 from .._kernels.products import matmul
 from .._kernels.scale import sum_squares, term_squares
-from .._source.source import Source
-from .._types import Array
 from .columns import ContractedColumns
 from .compress import EvenBudget, compress
-from .goal import Goal, Outcome
+from .goal import Approximation, Goal
 from .methods import PublishedKRP
 from .sweep import RangeFinder, Step, sweep
 
@@ -72,11 +72,11 @@ class PublishedBasis(RangeFinder):
 
 def round_as_published(
     source: Source, goal: Goal, options: PublishedKRP, rng: np.random.Generator
-) -> Outcome:
+) -> Approximation:
     finder = PublishedBasis(source, goal, options, rng)
-    outcome = sweep(source, finder)
-    outcome.round_off = max(outcome.round_off, finder.round_off.relative * outcome.norm)
+    result = sweep(source, finder)
+    result.round_off = max(result.round_off, finder.round_off.relative * result.norm)
     if not options.compress:
-        return outcome
+        return result
     budget = EvenBudget(finder.threshold)
-    return compress(outcome, budget, finder.round_off.relative, goal.caps, source.team).outcome
+    return compress(result, budget, finder.round_off.relative, goal.caps, source.team).result

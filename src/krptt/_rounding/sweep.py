@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.types import Array
+from .._contraction.scaling import ldexp
+from .._contraction.source import Source
 from .._kernels.orthogonal import tall_qr
 from .._kernels.products import inner
 from .._kernels.scale import normalize, sum_squares
-from .._scaling import ldexp
-from .._source.source import Source
-from .._types import Array
-from .goal import Outcome, RoundOff
+from .goal import Approximation, RoundOff
 
 
 class Step(NamedTuple):
@@ -53,7 +53,7 @@ class RangeFinder:
         return mine.reshape(step.unfolding.shape[0], step.rows)
 
 
-def sweep(source: Source, finder: RangeFinder) -> Outcome:
+def sweep(source: Source, finder: RangeFinder) -> Approximation:
     """Project the source onto a basis at each bond in turn. The result is left-orthonormal.
 
     This is the loop of the paper's rounding algorithms, with Q = `basis` and M = `carry`.
@@ -75,6 +75,6 @@ def sweep(source: Source, finder: RangeFinder) -> Outcome:
     finder.round_off.observe(terms, np.ones_like(source.weights).T, cores[-1], scale)
     kept = ldexp(math.sqrt(source.team.total(sum_squares(cores[-1]))), min(exponent, 300))
     norm = math.hypot(kept, *finder.errors)
-    return Outcome(
+    return Approximation(
         cores, exponent, -1, norm, finder.errors, finder.bound(), finder.round_off.absolute
     )

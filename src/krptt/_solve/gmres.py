@@ -9,18 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _validate as validate
-from .._expression import (
+from .._base import validate
+from .._base.types import Seed
+from .._base.warnings import AccuracyWarning
+from .._rounding import methods
+from .._rounding.norms import exact_norm
+from .._tensors.expression import (
     Expression,
     as_expression,
     check_shapes,
     require_local,
 )
-from .._norms import exact_norm
-from .._rounding import methods
-from .._train import TensorTrain
-from .._types import Seed
-from .._warnings import AccuracyWarning
+from .._tensors.train import TensorTrain
 from .solver import LinearMap, Solver, bounded_exp
 
 

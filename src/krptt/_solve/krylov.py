@@ -8,15 +8,15 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from .._expression import Expression, linear_combination
+from .._base.types import Array, DType
+from .._contraction import probe
+from .._contraction.scaling import epsilon, ldexp_array
+from .._contraction.sketches import ShiftedKhatriRao
+from .._contraction.source import Source
 from .._kernels.products import matmul
-from .._norms import vdot
-from .._scaling import epsilon, ldexp_array
-from .._source import probe
-from .._source.sketches import ShiftedKhatriRao
-from .._source.source import Source, with_source
-from .._train import TensorTrain
-from .._types import Array, DType
+from .._rounding.norms import vdot
+from .._tensors.expression import Expression, linear_combination, with_source
+from .._tensors.train import TensorTrain
 
 # Columns of the sketch per basis vector, and per column of a rounding's probe.
 OVERSAMPLING = 4

@@ -9,22 +9,22 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .. import _validate as validate
-from .._expression import (
+from .._base import validate
+from .._contraction.scaling import epsilon
+from .._rounding import methods
+from .._rounding.api import round_quietly
+from .._rounding.goal import Goal
+from .._rounding.norms import estimated_norm, exact_norm
+from .._tensors.expression import (
     Expression,
     as_expression,
     check_shapes,
     from_log,
     linear_combination,
 )
-from .._kronecker import KroneckerOperator
-from .._norms import estimated_norm, exact_norm
-from .._operator import Operator
-from .._rounding import methods
-from .._rounding.api import round_quietly
-from .._rounding.goal import Goal
-from .._scaling import epsilon
-from .._train import TensorTrain
+from .._tensors.kronecker import KroneckerOperator
+from .._tensors.operator import Operator
+from .._tensors.train import TensorTrain
 from .krylov import Krylov
 
 logger = logging.getLogger("krptt.gmres")

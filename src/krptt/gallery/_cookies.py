@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _validate as validate
-from .._kronecker import KroneckerOperator
-from .._optional import require
-from .._train import TensorTrain
-from .._types import Array
+from .._base import validate
+from .._base.optional import require
+from .._base.types import Array
+from .._tensors.kronecker import KroneckerOperator
+from .._tensors.train import TensorTrain
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
-from .. import _validate as validate
-from .._cross import cross
-from .._train import TensorTrain
-from .._types import Array, Seed
+from .._base import validate
+from .._base.types import Array, Seed
+from .._cross.api import cross
+from .._tensors.train import TensorTrain
 
 # Room for the middle bond, which comes close to cross's default limit on the way.
 MAX_RANK = 1500

@@ -7,11 +7,11 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .. import _validate as validate
-from .._expression import from_log
-from .._norms import log_norm
-from .._train import TensorTrain
-from .._types import Seed
+from .._base import validate
+from .._base.types import Seed
+from .._rounding.norms import log_norm
+from .._tensors.expression import from_log
+from .._tensors.train import TensorTrain
 
 
 def perturbed_low_rank(

@@ -11,12 +11,12 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from .. import _validate as validate
+from .._base import validate
+from .._base.optional import require
+from .._base.types import Array, Seed
 from .._kernels import factor
 from .._kernels.products import matmul
 from .._kernels.team import Team
-from .._optional import require
-from .._types import Array, Seed
 
 T = TypeVar("T")
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _validate as validate
-from .._expression import Expression, as_expression, require_local
-from .._train import TensorTrain
-from .._types import Array
+from .._base import validate
+from .._base.types import Array
+from .._tensors.expression import Expression, as_expression, require_local
+from .._tensors.train import TensorTrain
 from ._team import MPITeam
 
 

@@ -7,7 +7,7 @@ with a log-variance of at most 2·load/c. `load` counts the modes that the probe
 import math
 from collections.abc import Sequence
 
-from .._scaling import epsilon
+from .scaling import epsilon
 from .source import Source
 
 MIN_WIDTH = 16

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._kernels.orthogonal import tall_qr
-from ._kernels.products import matmul
-from ._kernels.scale import largest, multiply_by_power, normalize
-from ._kernels.team import Team
-from ._scaling import fits_one_core
-from ._source.balance import balanced
-from ._types import Array
+from .._base.types import Array
+from .._kernels.orthogonal import tall_qr
+from .._kernels.products import matmul
+from .._kernels.scale import largest, multiply_by_power, normalize
+from .._kernels.team import Team
+from .balance import balanced
+from .scaling import fits_one_core
 
 
 def times_left(matrix: Array, core: Array) -> Array:

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._base.types import Array, DType
 from .._kernels.products import batched_matmul, matmul, times_lower
 from .._kernels.scale import smallest
-from .._types import Array, DType
 from .sketches import Core
 
 # From this rank on, the halved flops of trmm beat gemm's higher rate.

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._kernels.scale import largest, multiply_by_power
-from ._kernels.team import SOLO, Team
-from ._types import Array, DType
+from .._base.types import Array, DType
+from .._kernels.scale import largest, multiply_by_power
+from .._kernels.team import SOLO, Team
 
 
 def ldexp(value: float, exponent: int) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ._types import Array, DType, Seed
+from .types import Array, DType, Seed
 
 BLAS_MAX = 2**31 - 1
 

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from .._base.types import Array
 from .._kernels.scale import largest
 from .._kernels.team import SOLO, Team
-from .._scaling import is_double, ldexp_array, magnitudes
-from .._types import Array
+from .scaling import is_double, ldexp_array, magnitudes
 from .sketches import ShiftedKhatriRao
 
 # Only orders of magnitude matter here, so a narrow, fixed sketch serves every train.
 SKETCH_WIDTH = 32
 # The exponent of a bond index behind which everything is zero.
-DEAD = -(2**40)
+ZERO_EXPONENT = -(2**40)
 
 
 def _rescaled(core: Array, left: Array, right: Array) -> Array:
-    exponents = np.where((left == DEAD)[:, None], DEAD, right - left[:, None])
+    exponents = np.where((left == ZERO_EXPONENT)[:, None], ZERO_EXPONENT, right - left[:, None])
     return ldexp_array(core, exponents[:, None, :])
 
 
@@ -53,18 +53,20 @@ def balanced(cores: Sequence[Array], name: str, team: Team) -> tuple[Sequence[Ar
         if np.isinf(sizes).any():
             raise ValueError(f"core {k} of {name} contains NaN or infinity")
         # A bound from the entries first, which makes the contraction safe to compute...
-        alive = (sizes > 0) & (exponents[-1] != DEAD)
-        left = np.where(alive, np.frexp(sizes)[1] + exponents[-1], DEAD).max(axis=1)
+        nonzero = (sizes > 0) & (exponents[-1] != ZERO_EXPONENT)
+        left = np.where(nonzero, np.frexp(sizes)[1] + exponents[-1], ZERO_EXPONENT).max(axis=1)
         right = team.total(sketch.core(k).contract(_rescaled(cores[k], left, exponents[-1]), right))
         # ...and then the true size, from which the bound would drift on a long train.
         correction = np.frexp(magnitudes(right).max(axis=1))[1]
         right = ldexp_array(right, -correction[:, None])
         exponents.append(left + correction)
     total = int(exponents[-1][0])
-    return BalancedCores(cores, exponents[::-1]), 0 if total == DEAD else total
+    return BalancedCores(cores, exponents[::-1]), 0 if total == ZERO_EXPONENT else total
 
 
-def moderate(cores: Sequence[Array], name: str, team: Team = SOLO) -> tuple[Sequence[Array], int]:
+def balanced_if_needed(
+    cores: Sequence[Array], name: str, team: Team = SOLO
+) -> tuple[Sequence[Array], int]:
     """As `balanced`, but cores that can safely be multiplied together are left alone."""
     limit = 2.0 ** (100 if is_double(cores[0].dtype) else 16)
     sizes = team.maximum(np.array([largest(core) for core in cores]))

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._kernels.products import inner, matmul
-from ._kernels.scale import largest, multiply_by_power, normalize, sum_squares
-from ._kernels.team import SOLO
-from ._kernels.truncate import dominant_basis
-from ._scaling import absorb, epsilon, ldexp_array, magnitudes
-from ._source.balance import moderate
-from ._types import Array
+from .._base.types import Array
+from .._kernels.products import inner, matmul
+from .._kernels.scale import largest, multiply_by_power, normalize, sum_squares
+from .._kernels.team import SOLO
+from .._kernels.truncate import dominant_basis
+from .balance import balanced_if_needed
+from .scaling import absorb, epsilon, ldexp_array, magnitudes
 
 MAX_AXES = 64 if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else 32
 
@@ -37,7 +37,7 @@ def expand(cores: Sequence[Array]) -> Array:
             f"to_dense() needs 10**{math.log10(count * dtype.itemsize):.1f} bytes, more than the "
             f"{physical_memory() / 1e9:.0f} GB of memory; entries() gives selected values"
         )
-    cores, exponent = moderate(cores, "the train")
+    cores, exponent = balanced_if_needed(cores, "the train")
     # Two halves that meet in the middle keep the intermediates small.
     left = right = np.ones((1, 1), dtype)
     low, high = 0, len(cores)

@@ -3,21 +3,30 @@
 from __future__ import annotations
 
 import cmath
+import functools
 import math
 import numbers
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Literal
+import operator
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 
-from . import _validate as validate
-from ._kernels.team import Team
-from ._scaling import ONE, Scaled
-from ._types import Array, DType, Scalar
+from .._base import validate
+from .._base.types import Array, DType, Scalar
+from .._contraction.lowering import Leaves, Weighted, formed_cores
+from .._contraction.scaling import ONE, Scaled
+from .._contraction.source import OutOfRange, Source
+from .._contraction.terms import hadamard
+from .._kernels.team import Team
 
 if TYPE_CHECKING:
-    from ._operator import Operator
-    from ._train import TensorTrain
+    from .train import TensorTrain
+
+T = TypeVar("T")
+
+# A power of two whose reciprocal is a normal number too.
+LARGEST_POWER = 1000
 
 
 class Expression:
@@ -51,9 +60,12 @@ class Expression:
 
     def evaluate(self) -> TensorTrain:
         """Form the exact train. Ranks add in a sum and multiply in a product."""
-        from ._source.lower import formed_cores
-
-        return self._as_result(formed_cores(self))
+        try:
+            cores = formed_cores(self._terms("the expression", False), self.dtype, self._team)
+        except FloatingPointError:
+            self._terms("the expression", balance=True)  # names the core at fault
+            raise
+        return self._as_result(cores)
 
     def to_dense(self) -> Array:
         """The full array. Raises `MemoryError` if it cannot fit in memory."""
@@ -63,6 +75,17 @@ class Expression:
     def _as_result(self, cores: list[Array]) -> TensorTrain:
         """A train of this expression's kind, local or distributed, from valid cores."""
         raise NotImplementedError
+
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        """The weighted terms. Products are distributed over sums, so each has its own scale."""
+        raise NotImplementedError
+
+    def _terms(self, name: str, balance: bool) -> Weighted:
+        return self._lower(Leaves(self, name, self._team, balance), in_product=False)
+
+    def _source(self, name: str, balanced: bool, dtype: DType | None = None) -> Source:
+        dtype = self.dtype if dtype is None else dtype
+        return Source(self._terms(name, balanced), self.shape, dtype, self._team, name, balanced)
 
     def __repr__(self) -> str:
         kind = type(self).__name__
@@ -184,6 +207,29 @@ class Sum(Expression):
     def _as_result(self, cores: list[Array]) -> TensorTrain:
         return self.terms[0][1]._as_result(cores)
 
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        return [
+            (weight if inner is ONE else weight.times(inner), term)
+            for weight, part in self.terms
+            for inner, term in part._lower(leaves, in_product)
+        ]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parts = [_PickledPower(part, weight.exponent) for weight, part in self.terms]
+        return linear_combination, (parts, [weight.mantissa for weight, _ in self.terms])
+
+
+class _PickledPower:
+    """Unpickles as x · 2**exponent, through factors that are in the floating-point range."""
+
+    def __init__(self, x: Expression, exponent: int) -> None:
+        count, rest = divmod(abs(exponent), LARGEST_POWER)
+        base = 2.0 if exponent > 0 else 0.5
+        self.x, self.factors = x, [base**rest, *[base**LARGEST_POWER] * count]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.reduce, (operator.mul, self.factors, self.x)
+
 
 class Hadamard(Expression):
     """An entrywise product."""
@@ -198,22 +244,23 @@ class Hadamard(Expression):
     def _as_result(self, cores: list[Array]) -> TensorTrain:
         return self.first._as_result(cores)
 
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        first, second = self.first._lower(leaves, True), self.second._lower(leaves, True)
+        return [(a.times(b), hadamard(s, t)) for a, s in first for b, t in second]
 
-class Product(Expression):
-    """An operator applied to an expression."""
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.mul, (self.first, self.second)
 
-    __slots__ = ("operand", "operator")
 
-    def __init__(self, operator: Operator, operand: Expression) -> None:
-        require_local(operand, "A @ x")
-        check_shapes(operator.input_shape, operand.shape, "form A @ x with input and train")
-        sizes = zip(operator.output_shape, operand.shape, strict=True)
-        shape = tuple(n if out is None else out for out, n in sizes)
-        super().__init__(shape, np.promote_types(operator.dtype, operand.dtype), operand._team)
-        self.operator, self.operand = operator, operand
-
-    def _as_result(self, cores: list[Array]) -> TensorTrain:
-        return self.operand._as_result(cores)
+def with_source(
+    x: Expression, name: str, action: Callable[[Source], T], dtype: DType | None = None
+) -> T:
+    """Run `action` on x as it is, and again on balanced cores if it turns out to need them."""
+    try:
+        return action(x._source(name, False, dtype))
+    except OutOfRange:
+        pass
+    return action(x._source(name, True, dtype))
 
 
 def require_local(x: Expression, action: str) -> None:

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._canonical import times_right
-from .._types import Array, DType
+from .._base.types import Array, DType
+from .canonical import times_right
 from .factors import Edge
 from .sketches import Core
 from .terms import Composite, Term, Train, push_core

@@ -1,4 +1,4 @@
-"""TT-cross: a train from a few entries of a tensor."""
+"""`cross`: check the arguments, search, report."""
 
 from __future__ import annotations
 
@@ -12,16 +12,16 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from . import _validate as validate
-from ._interpolation import Sampler, interpolate
-from ._norms import log_norm
-from ._rounding.api import round_quietly
-from ._rounding.goal import Goal
-from ._rounding.methods import SVD
-from ._scaling import epsilon
-from ._train import TensorTrain
-from ._types import Array, Integer, Ranks, Seed
-from ._warnings import AccuracyWarning
+from .._base import validate
+from .._base.types import Array, Integer, Ranks, Seed
+from .._base.warnings import AccuracyWarning
+from .._contraction.scaling import epsilon
+from .._rounding.api import round_quietly
+from .._rounding.goal import Goal
+from .._rounding.methods import SVD
+from .._rounding.norms import log_norm
+from .._tensors.train import TensorTrain
+from .interpolation import Sampler, interpolate
 
 logger = logging.getLogger("krptt.cross")
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ._expression import Expression, as_expression, check_operands
-from ._kernels import scale
-from ._scaling import Scaled, common_exponent
-from ._source import probe
-from ._source.sketches import DenseCore, ShiftedKhatriRao
-from ._source.source import OutOfRange, Source, with_source
-from ._source.terms import Train
-from ._types import Array, Seed
+from .._base.types import Array, Seed
+from .._contraction import probe
+from .._contraction.scaling import Scaled, common_exponent
+from .._contraction.sketches import DenseCore, ShiftedKhatriRao
+from .._contraction.source import OutOfRange, Source
+from .._contraction.terms import Train
+from .._kernels import scale
+from .._tensors.expression import Expression, as_expression, check_operands, with_source
 
 
 def exact_norm(x: Expression, name: str) -> Scaled:
@@ -95,7 +95,7 @@ def _check_columns(k: int, right: Array, bra: Source, ket: Source) -> None:
     """The range check that `Source` makes on the ket's bond index, for the bra's."""
     offsets = np.array([0, right.shape[1]], np.intp)
     flags = scale.choose_shifts(np.ascontiguousarray(right.T), offsets)[1]
-    if flags & scale.HAS_EXTREME_ROW or ((flags or k in ket.dead) and bra.has_tiny_entries(k)):
+    if flags & scale.HAS_EXTREME_ROW or ((flags or k in ket.zero_rows) and bra.has_tiny_entries(k)):
         raise OutOfRange
 
 
@@ -117,7 +117,7 @@ def _overlaps(bra: Source, ket: Source) -> list[list[Scaled]]:
 
 def _sum_overlaps(x: Expression, y: Expression, balanced: bool) -> Scaled:
     dtype = np.promote_types(x.dtype, y.dtype)
-    first, second = Source(x, "x", balanced, dtype), Source(y, "y", balanced, dtype)
+    first, second = x._source("x", balanced, dtype), y._source("y", balanced, dtype)
 
     def formed_rank(source: Source) -> int:
         return max((max(t.ranks) for t in source.terms if not isinstance(t, Train)), default=0)

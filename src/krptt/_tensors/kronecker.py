@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from . import _validate as validate
-from ._operator import Operator
-from ._source.factors import Edge, ModeFactor, mode_factor
+from .._base import validate
+from .._contraction.factors import Edge, ModeFactor, mode_factor
+from .._contraction.kronecker import kronecker
+from .._contraction.lowering import Leaves, Weighted
+from .operator import Operator, Product
 
 # The edges of each mode, and the number of states at each bond.
 Graph = tuple[list[list[Edge]], list[int]]
@@ -64,9 +66,14 @@ class KroneckerOperator(Operator):
         self._table = [[None if f is None or f.is_identity else f for f in term] for term in table]
         self._graph = _share_work(self._table)
 
-    def _graphs(self, shared: bool) -> list[Graph]:
-        """One graph for all terms, or one each: only separate terms can have separate scales."""
-        return [self._graph] if shared else [_share_work([term]) for term in self._table]
+    def _lower(self, leaves: Leaves, product: Product) -> Weighted:
+        # Only separate terms can have separate scales.
+        graphs = [_share_work([term]) for term in self._table] if leaves.balance else [self._graph]
+        return [
+            (weight, kronecker(*graph, product.shape, term))
+            for weight, term in product.operand._lower(leaves, True)
+            for graph in graphs
+        ]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return KroneckerOperator, (self._terms,)

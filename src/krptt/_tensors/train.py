@@ -10,14 +10,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from . import _dense
-from . import _validate as validate
-from ._canonical import orthogonalize
-from ._expression import Expression, require_local
-from ._kernels.scale import largest
-from ._kernels.team import SOLO
-from ._types import Array, Integer, Ranks, Seed
-from ._warnings import AccuracyWarning
+from .._base import validate
+from .._base.types import Array, Integer, Ranks, Seed
+from .._base.warnings import AccuracyWarning
+from .._contraction import dense
+from .._contraction.canonical import orthogonalize
+from .._contraction.lowering import Leaves, Weighted
+from .._contraction.scaling import ONE
+from .._kernels.scale import largest
+from .._kernels.team import SOLO
+from .expression import Expression, require_local
 
 
 class TensorTrain(Expression):
@@ -62,6 +64,9 @@ class TensorTrain(Expression):
         Expression.__init__(result, shape, cores[0].dtype, self._team)
         return result
 
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        return [(ONE, leaves.term(self, self._cores, "train", in_product))]
+
     def __reduce__(self) -> tuple[Any, ...]:
         require_local(self, "pickling")
         return TensorTrain, (self._cores,)
@@ -92,10 +97,10 @@ class TensorTrain(Expression):
     def to_dense(self) -> Array:
         """The full array. Raises `MemoryError` if it cannot fit in memory."""
         require_local(self, "to_dense()")
-        flat = _dense.expand(self._cores)
-        if self.ndim > _dense.MAX_AXES:
+        flat = dense.expand(self._cores)
+        if self.ndim > dense.MAX_AXES:
             raise ValueError(
-                f"to_dense(): NumPy arrays have at most {_dense.MAX_AXES} axes, "
+                f"to_dense(): NumPy arrays have at most {dense.MAX_AXES} axes, "
                 f"but the train has {self.ndim} modes"
             )
         return flat.reshape(self.shape)
@@ -103,7 +108,7 @@ class TensorTrain(Expression):
     def entries(self, indices: ArrayLike) -> Array:
         """The m entries at an ``(m, d)`` array of integer indices."""
         require_local(self, "reading entries")
-        return _dense.gather(self._cores, validate.multi_indices(indices, self.shape))
+        return dense.gather(self._cores, validate.multi_indices(indices, self.shape))
 
     def __getitem__(self, index: Integer | tuple[Integer, ...]) -> Any:
         items = index if isinstance(index, tuple) else (index,)
@@ -159,7 +164,7 @@ class TensorTrain(Expression):
         array = np.array(array, dtype, order="C")
         if largest(array) == math.inf:
             raise ValueError("a contains NaN or infinity")
-        cores, error = _dense.decompose(array, tolerance, caps)
+        cores, error = dense.decompose(array, tolerance, caps)
         if rtol is not None and error > tolerance:
             message = f"from_dense reached a relative error of {error:.2g}, not rtol={rtol:.2g}"
             warnings.warn(message, AccuracyWarning, stacklevel=2)

@@ -3,5 +3,3 @@
 
 class AccuracyWarning(RuntimeWarning):
     """A requested tolerance was not reached. The best result found is still returned."""
-
-    __module__ = "krptt"

@@ -9,15 +9,15 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from . import _validate as validate
-from ._canonical import times_left
-from ._kernels.orthogonal import tall_qr
-from ._kernels.products import inner, matmul
-from ._kernels.scale import column_squares, largest, normalize, sum_squares
-from ._kernels.team import SOLO
-from ._kernels.truncate import dominant_basis
-from ._scaling import absorb
-from ._types import Array, DType
+from .._base import validate
+from .._base.types import Array, DType
+from .._contraction.canonical import times_left
+from .._contraction.scaling import absorb
+from .._kernels.orthogonal import tall_qr
+from .._kernels.products import inner, matmul
+from .._kernels.scale import column_squares, largest, normalize, sum_squares
+from .._kernels.team import SOLO
+from .._kernels.truncate import dominant_basis
 
 # Entries per call of f, which keeps its arrays in cache.
 BATCH = 2**14

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _dense
-from . import _validate as validate
-from ._expression import Expression, Product, as_expression
-from ._types import Array, DType
+from .._base import validate
+from .._base.types import Array, DType
+from .._contraction.dense import expand
+from .._contraction.lowering import Leaves, Weighted
+from .._contraction.terms import Applied
+from .expression import Expression, as_expression, check_shapes, require_local
+from .train import TensorTrain
 
 
 class Operator:
@@ -50,11 +55,38 @@ class Operator:
             raise TypeError("operators do not multiply each other; write A @ (B @ x)")
         return Product(self, as_expression(x, "x in A @ x"))
 
+    def _lower(self, leaves: Leaves, product: Product) -> Weighted:
+        """The terms of this operator times `product.operand`."""
+        raise NotImplementedError
+
     def _describe(self, detail: str) -> str:
         return (
             f"{type(self).__name__}(output_shape={validate.brief(self.output_shape)}, "
             f"input_shape={validate.brief(self.input_shape)}, {detail}, dtype={self.dtype})"
         )
+
+
+class Product(Expression):
+    """An operator applied to an expression."""
+
+    __slots__ = ("operand", "operator")
+
+    def __init__(self, operator: Operator, operand: Expression) -> None:
+        require_local(operand, "A @ x")
+        check_shapes(operator.input_shape, operand.shape, "form A @ x with input and train")
+        sizes = zip(operator.output_shape, operand.shape, strict=True)
+        shape = tuple(n if out is None else out for out, n in sizes)
+        super().__init__(shape, np.promote_types(operator.dtype, operand.dtype), operand._team)
+        self.operator, self.operand = operator, operand
+
+    def _as_result(self, cores: list[Array]) -> TensorTrain:
+        return self.operand._as_result(cores)
+
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        return self.operator._lower(leaves, self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.matmul, (self.operator, self.operand)
 
 
 class TTOperator(Operator):
@@ -106,9 +138,14 @@ class TTOperator(Operator):
         """The cores as those of a train with modes of size out·in."""
         return [core.reshape(core.shape[0], -1, core.shape[3]) for core in self._cores]
 
+    def _lower(self, leaves: Leaves, product: Product) -> Weighted:
+        matrix = leaves.term(self, self._merged_cores(), "operator", in_product=True)
+        operand = product.operand._lower(leaves, True)
+        return [(weight, Applied(matrix, product.shape, term)) for weight, term in operand]
+
     def to_dense(self) -> Array:
         """The matrix that acts on ``x.to_dense().ravel()``."""
-        dense: Array = _dense.expand(self._merged_cores()).reshape(1, 1, -1)
+        dense: Array = expand(self._merged_cores()).reshape(1, 1, -1)
         for out, inp in zip(self.output_shape, self.input_shape, strict=True):
             rows, columns, _ = dense.shape
             dense = dense.reshape(rows, columns, out, -1).swapaxes(1, 2)

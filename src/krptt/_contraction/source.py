@@ -4,20 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 
-from .._expression import Expression
+from .._base.types import Array, DType
 from .._kernels import scale
 from .._kernels.orthogonal import gram_r
 from .._kernels.products import matmul
-from .._scaling import Scaled, common_exponent, is_double
-from .._types import Array, DType
-from .lower import lower
+from .._kernels.team import Team
+from .lowering import Weighted
+from .scaling import Scaled, common_exponent, is_double
 from .sketches import Core, Sketch
-
-T = TypeVar("T")
 
 
 class OutOfRange(Exception):
@@ -34,11 +31,17 @@ class Source:
     that keeps every later contraction and push in range, however long the train.
     """
 
-    def __init__(self, x: Expression, name: str, balanced: bool, dtype: DType | None = None):
-        self.shape, self.team, self.name, self.balanced = x.shape, x._team, name, balanced
-        self.dtype = x.dtype if dtype is None else dtype
-        self.ndim = len(self.shape)
-        weighted = lower(x, name, balanced)
+    def __init__(
+        self,
+        weighted: Weighted,
+        shape: tuple[int, ...],
+        dtype: DType,
+        team: Team,
+        name: str,
+        balanced: bool,
+    ) -> None:
+        self.shape, self.dtype, self.team, self.ndim = shape, dtype, team, len(shape)
+        self.name, self.balanced = name, balanced
         self.coefficients = [weight for weight, _ in weighted]
         self.terms = [term for _, term in weighted]
         self.team.together(
@@ -53,7 +56,7 @@ class Source:
     def forget_scales(self) -> None:
         self.shifts: dict[int, list[int]] = {}
         # Bond indices behind which all is zero. Nothing bounds their size on the left.
-        self.dead: dict[int, Array] = {}
+        self.zero_rows: dict[int, Array] = {}
 
     def has_tiny_entries(self, k: int) -> bool:
         """Whether a zero in a contraction through mode k could be an underflow."""
@@ -70,7 +73,7 @@ class Source:
             elif flags & scale.HAS_NONFINITE:
                 raise OverflowError(f"{self.name} overflows {self.dtype} at mode {k}")
             if flags & scale.HAS_ZERO_ROW:
-                self.dead[k] = np.flatnonzero(~right.any(axis=1))
+                self.zero_rows[k] = np.flatnonzero(~right.any(axis=1))
         scale.apply_shifts(right, self.offsets[k], self.shifts[k])
         return right
 
@@ -81,7 +84,7 @@ class Source:
             Scaled(weight.mantissa, weight.exponent + term.exponent + shift)
             for weight, term, shift in zip(self.coefficients, self.terms, shifts, strict=True)
         ]
-        for t in self.dead.get(0, ()):
+        for t in self.zero_rows.get(0, ()):
             scales[t] = Scaled(0.0, 0)
         return scales
 
@@ -141,8 +144,8 @@ class Source:
             reducible = self.team.size > 1 or size * width > rank
             if reducible:
                 # Ill-conditioned modes come in runs, so after two most tries would be wasted.
-                hopeful = failures < 2 or failures % 4 == 3
-                factor = gram_r(reduced, distortion, self.team) if hopeful else None
+                try_cholesky = failures < 2 or failures % 4 == 3
+                factor = gram_r(reduced, distortion, self.team) if try_cholesky else None
                 failures = failures + 1 if factor is None else 0
                 if factor is None and on_reflectors:
                     on_reflectors(k)
@@ -171,17 +174,6 @@ class Source:
         for t, (term, shift) in enumerate(zip(self.terms, self.shifts[k], strict=True)):
             part = carry[:, before[t] : before[t + 1]]
             term.push(k, part, out[:, :, after[t] : after[t + 1]], 2.0**-shift, False)
-        if k + 1 in self.dead:
-            out[:, :, self.dead[k + 1]] = 0
+        if k + 1 in self.zero_rows:
+            out[:, :, self.zero_rows[k + 1]] = 0
         return out
-
-
-def with_source(
-    x: Expression, name: str, action: Callable[[Source], T], dtype: DType | None = None
-) -> T:
-    """Run `action` on x as it is, and again on balanced cores if it turns out to need them."""
-    try:
-        return action(Source(x, name, balanced=False, dtype=dtype))
-    except OutOfRange:
-        pass
-    return action(Source(x, name, balanced=True, dtype=dtype))

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _validate as validate
+from .._base import validate
+from .._base.types import Array, DType
 from .._kernels.products import matmul
 from .._kernels.scale import largest
-from .._types import Array, DType
 
 
 class ModeFactor:

@@ -12,10 +12,10 @@ from typing import Protocol
 
 import numpy as np
 
+from .._base.types import Array, DType
 from .._kernels.mttkrp import close_mode, mttkrp
 from .._kernels.products import matmul
 from .._kernels.team import Team
-from .._types import Array, DType
 
 
 class Core(Protocol):

@@ -1,0 +1,1 @@
+"""Validation, types, warnings and optional imports."""

@@ -1,0 +1,1 @@
+"""TT-cross: a train from a few entries of a tensor."""

@@ -1,0 +1,1 @@
+"""Trains, operators and lazy expressions. Each node lowers itself to terms."""

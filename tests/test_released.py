@@ -1,0 +1,97 @@
+"""What a release offered or stored goes on working."""
+
+import io
+import json
+import math
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from public_api import describe
+
+import krptt
+
+FOLDER = Path(__file__).parent / "data" / "released-0.1.0"
+TRAIN = np.arange(24.0).reshape(2, 3, 4) + 1j
+OPERATOR = np.kron(np.arange(6.0).reshape(3, 2), np.eye(12))
+KRONECKER_PRODUCT = TRAIN[::-1] + np.einsum("ij,ajb->aib", np.eye(3, k=1), TRAIN)
+
+
+class PublicOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        if module.startswith("krptt"):
+            assert module == "krptt"
+            assert name in krptt.__all__
+        return super().find_class(module, name)
+
+
+@pytest.fixture(params=["as released", "pickled again"])
+def stored(request):
+    objects = {}
+    for name in ("objects", "lazy"):
+        objects |= pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+    if request.param == "as released":
+        return objects
+    return PublicOnly(io.BytesIO(pickle.dumps(objects))).load()
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+@pytest.mark.parametrize(("name", "expected"), [("train", TRAIN), ("operator", OPERATOR)])
+def test_files(name, expected, suffix):
+    found = krptt.load(FOLDER / f"{name}.{suffix}")
+    np.testing.assert_allclose(found.to_dense(), expected, atol=1e-12)
+
+
+def test_pickled_tensors(stored):
+    for found, expected in [
+        (stored["train"], TRAIN),
+        (stored["operator"], OPERATOR),
+        (stored["kronecker"] @ stored["train"], KRONECKER_PRODUCT),
+        (stored["scaled"], 2 * TRAIN),
+        (stored["nested"], TRAIN**2 - 48j * TRAIN + KRONECKER_PRODUCT / 4),
+    ]:
+        np.testing.assert_allclose(found.to_dense(), expected, atol=1e-10)
+    log_norm = 600 * math.log(10) + math.log(np.linalg.norm(TRAIN))
+    assert krptt.log_norm(stored["huge"]) == pytest.approx(log_norm, abs=1e-10)
+
+
+def test_pickled_records_and_functions(stored):
+    assert stored["options"][0] == krptt.KRP(oversample=3)
+    assert stored["round_info"].method == "svd"
+    assert stored["solve_info"].iterations == 1
+    assert str(stored["warning"]) == "text"
+    assert all(getattr(krptt, item.__name__) is item for item in stored["functions"])
+
+
+def breaks(released, present):
+    """The released names for which some call that worked no longer does."""
+
+    def compatible(old, new):
+        positional = [argument[:2] for argument in old if argument[1] != "KEYWORD_ONLY"]
+        defaults, known = {name: value for name, _, value in new}, {name for name, *_ in old}
+        return (
+            [argument[:2] for argument in new[: len(positional)]] == positional
+            and all(name in defaults and value in (None, defaults[name]) for name, _, value in old)
+            and all(value is not None for name, value in defaults.items() if name not in known)
+        )
+
+    return [
+        name
+        for name, old in released.items()
+        if name not in present or (old is not None and not compatible(old, present[name] or []))
+    ]
+
+
+def test_no_released_name_or_argument_disappears():
+    assert not breaks(json.loads((FOLDER / "api.json").read_text()), describe())
+
+
+def test_a_break_would_be_noticed():
+    released, changed = describe(), describe()
+    del changed["krptt.TensorTrain.ranks"]
+    changed["krptt.round"].pop()
+    changed["krptt.vdot"].reverse()
+    changed["krptt.norm"].append(["order", "KEYWORD_ONLY", None])
+    expected = {"krptt.TensorTrain.ranks", "krptt.round", "krptt.vdot", "krptt.norm"}
+    assert set(breaks(released, changed)) == expected
