@@ -22,11 +22,16 @@ c_args = [
 ]
 libm = meson.get_compiler('c').find_library('m', required: false)
 
-foreach name : ['blas', 'factor', 'mttkrp', 'orthogonal', 'products', 'scale', 'truncate']
-  py.extension_module(name, 'src/krptt/_kernels' / name + '.pyx',
+kernels = 'src/krptt/_kernels'
+c_sources = {'multiply': [kernels / 'micro.c'], 'threads': [kernels / 'pool.c']}
+
+foreach name : ['blas', 'chain', 'factor', 'matrix', 'mix', 'mttkrp', 'multiply', 'orthogonal',
+                'products', 'scale', 'slices', 'small', 'subspace', 'threads', 'truncate', 'zipper']
+  py.extension_module(name, [kernels / name + '.pyx', c_sources.get(name, [])],
     cython_args: cython_args,
     c_args: c_args,
-    dependencies: libm,
+    include_directories: kernels,
+    dependencies: [libm, dependency('threads')],
     subdir: 'krptt/_kernels',
     install: true,
   )

@@ -1,4 +1,4 @@
-"""The time of "auto" over that of the better of "svd" and "krp", on the study's families."""
+"""The time of "auto" over that of the fastest named method, on the study's families."""
 
 import argparse
 import math
@@ -16,6 +16,7 @@ from .timing import print_table, race
 random = partial(krptt.TensorTrain.random, rng=0)
 noisy = partial(gallery.perturbed_low_rank, rng=0)
 
+NAMED = ("svd", "gram", "krp")
 EXTRA = {
     "tiny": lambda: [(random([n] * d, r), 1e-3) for d, n, r in ((2, 2, 1), (3, 4, 3), (8, 2, 4))],
     "large, no compression": lambda: [
@@ -30,13 +31,13 @@ EXTRA = {
 
 
 def measure(x, rtol, repeats, verbose):
-    calls = {m: partial(krptt.round, x, rtol=rtol, method=m, rng=0) for m in ("svd", "krp", "auto")}
+    calls = {m: partial(krptt.round, x, rtol=rtol, method=m, rng=0) for m in (*NAMED, "auto")}
     # The contenders differ little, so the least disturbed turn of each is the fair comparison.
     times = {m: t.seconds for m, t in race(calls, repeats, least=0.01, summary=min).items()}
     ran = krptt.round(x, rtol=rtol, rng=0, full_output=True)[1].method
     if verbose:
         print(x, rtol, ran, {method: round(1e3 * time, 2) for method, time in times.items()})
-    return times["auto"] / min(times["svd"], times["krp"]), ran
+    return times["auto"] / min(times[m] for m in NAMED), ran
 
 
 def main():

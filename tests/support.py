@@ -6,7 +6,7 @@ import krptt
 from benchmarks import reference as ref
 
 DTYPES = ["float32", "float64", "complex64", "complex128"]
-METHODS = ["auto", "svd", "krp", "rand-orth", "orth-rand"]
+METHODS = ["auto", "svd", "gram", "krp", "rand-orth", "orth-rand"]
 # The published algorithm makes no promise on its error, so it joins only where ranks are exact.
 ALL_METHODS = [*METHODS, krptt.PublishedKRP(compress=True)]
 

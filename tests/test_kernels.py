@@ -44,7 +44,7 @@ def test_products(rng, threads, dtype, m, k, n):
         np.testing.assert_allclose(np.triu(products.gram(first)), np.triu(a.conj().T @ a), **close)
     np.testing.assert_allclose(products.matmul(a, b, c.copy("F"), 2, -1), 2 * a @ b - c, **close)
     lower, out = np.tril(gaussian(rng, (k, k), dtype)), np.empty_like(a)
-    products.times_lower(a, lower, out)
+    products.times_triangle(a, lower, True, out)
     np.testing.assert_allclose(out, a @ lower, **close)
 
 
@@ -141,16 +141,16 @@ def failing(dtype, **arities):
         for name, arity in arities.items()
     }
     addresses = {name: ctypes.cast(stub, ctypes.c_void_p).value for name, stub in stubs.items()}
-    blas.bind(BACKEND.addresses | addresses, BACKEND.thread_count)
+    blas.bind(BACKEND.addresses | addresses)
     try:
         yield calls
     finally:
-        blas.bind(BACKEND.addresses, BACKEND.thread_count)
+        blas.bind(BACKEND.addresses)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_gesvd_takes_over_when_gesdd_fails(rng, dtype, method):
-    x = krptt.TensorTrain(decaying_cores(rng, (5, 6, 6, 5), 2, dtype, terms=4, ratio=0.1))
+    x = krptt.TensorTrain(decaying_cores(rng, (5, 6, 6, 5), 2, dtype, terms=9, ratio=0.5))
     extra, options = np.dtype(dtype).kind == "c", {"rtol": 1e-2, "method": method, "rng": 1}
     expected = krptt.round(x, **options)
     routines = {"gesdd": 14 + extra, "syevd": 11, "heevd": 13}

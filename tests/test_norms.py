@@ -70,7 +70,7 @@ def test_the_probe_falls_short_no_more_than_its_safety_factor_allows(rng):
     estimates = []
     for _ in range(3000):
         right = source.sketched(ShiftedKhatriRao(rng, x.shape, x.dtype, source.team, [width]))
-        estimates.append(source.norm(right) * 2.0**source.exponent)
+        estimates.append(source.norm(right[0]) * 2.0**source.exponent)
     variance = 2 * probe.loads(x.shape)[0] / width
     assert np.mean(np.square(estimates)) == pytest.approx(1, abs=0.08)
     assert 0.7 * variance < np.var(2 * np.log(estimates)) < 1.2 * variance

@@ -196,8 +196,10 @@ def test_auto_sketches_only_where_it_pays(rng):
 
     compressible = krptt.gallery.perturbed_low_rank(6, 20, 5, noise=1e-9, noise_rank=200, rng=rng)
     assert ran(compressible, rtol=1e-4) == ran(compressible, max_rank=5) == "krp"
-    assert ran(train(rng, (20,) * 5, 120), rtol=1e-4) == "svd"
-    assert ran(train(rng, (3, 3, 3), 2), rtol=1e-4) == "svd"
+    assert ran(train(rng, (20,) * 5, 120), rtol=1e-4) == "gram"
+    assert ran(train(rng, (20,) * 5, 120), rtol=1e-9) == "svd"
+    assert ran(train(rng, (3, 3, 3), 2), rtol=1e-4) == "gram"
+    assert ran(train(rng, (3, 3, 3), 2), rtol=1e-9) == "svd"
 
 
 def test_options_and_reports_are_frozen(rng):

@@ -6,8 +6,9 @@ from ._config import show_config
 from ._cross.api import cross
 from ._io import load, save
 from ._rounding.api import RoundInfo, round
-from ._rounding.methods import KRP, SVD, OrthRand, PublishedKRP, RandOrth
-from ._rounding.norms import estimate_norm, log_norm, norm, vdot
+from ._rounding.methods import KRP, SVD, Gram, OrthRand, PublishedKRP, RandOrth
+from ._rounding.norms import estimate_norm, log_norm, norm
+from ._rounding.overlap import vdot
 from ._solve.gmres import SolveInfo, gmres
 from ._tensors.expression import Expression, linear_combination
 from ._tensors.kronecker import KroneckerOperator
@@ -20,6 +21,7 @@ __all__ = [
     "SVD",
     "AccuracyWarning",
     "Expression",
+    "Gram",
     "KroneckerOperator",
     "OrthRand",
     "PublishedKRP",

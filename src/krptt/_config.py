@@ -5,14 +5,13 @@ import platform
 import numpy as np
 import scipy
 
-from ._kernels import blas
+from ._kernels import blas, multiply, threads
 from ._kernels.backend import BACKEND
 from ._version import __version__
 
 
 def show_config() -> None:
-    """Print the versions, the BLAS back end, its thread count and the kind of build."""
-    threads = blas.threads()
+    """Print the versions, the BLAS, the threads, the kernel in use and the kind of build."""
     report = {
         "krptt": __version__,
         "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
@@ -20,7 +19,9 @@ def show_config() -> None:
         "scipy": scipy.__version__,
         "BLAS back end": BACKEND.name,
         "BLAS library": BACKEND.description,
-        "BLAS threads": "unknown" if threads is None else threads,
+        "BLAS threads": threads.blas_setting() or "unknown",
+        "krptt threads": threads.count(),
+        "narrow kernel": "AVX-512" if multiply.uses_micro_kernel() else "BLAS",
         "bounds checks": "on" if blas.CHECKED else "off",
     }
     for key, value in report.items():

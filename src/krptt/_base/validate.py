@@ -131,8 +131,9 @@ def bond_ranks(value: Any, ndim: int, name: str) -> list[int]:
 
 
 def rank_caps(max_rank: Any, ndim: int) -> list[int]:
-    caps = bond_ranks(BLAS_MAX if max_rank is None else max_rank, ndim, "max_rank")
-    return caps if max_rank is None else [min(cap, BLAS_MAX) for cap in caps]
+    if max_rank is None:
+        return [1, *[BLAS_MAX] * (ndim - 1), 1]
+    return [min(cap, BLAS_MAX) for cap in bond_ranks(max_rank, ndim, "max_rank")]
 
 
 def tolerance(value: Any, name: str) -> float:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._base.types import Array
-from .._kernels.scale import largest
+from .._kernels.chain import extremes
 from .._kernels.team import SOLO, Team
 from .scaling import is_double, ldexp_array, magnitudes
 from .sketches import ShiftedKhatriRao
@@ -69,7 +68,7 @@ def balanced_if_needed(
 ) -> tuple[Sequence[Array], int]:
     """As `balanced`, but cores that can safely be multiplied together are left alone."""
     limit = 2.0 ** (100 if is_double(cores[0].dtype) else 16)
-    sizes = team.maximum(np.array([largest(core) for core in cores]))
-    if sizes.max() < limit and sizes.min(where=sizes > 0, initial=math.inf) > 1 / limit:
+    low, high = extremes(cores)
+    if team.maximum(max(high, 1 / low)) < limit:
         return cores, 0
     return balanced(cores, name, team)

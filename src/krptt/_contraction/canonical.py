@@ -1,4 +1,4 @@
-"""Mixed canonical form by QR sweeps."""
+"""Cores times matrices, and mixed canonical form by QR sweeps."""
 
 from collections.abc import Sequence
 
@@ -6,16 +6,36 @@ import numpy as np
 
 from .._base.types import Array
 from .._kernels.orthogonal import tall_qr
-from .._kernels.products import matmul
+from .._kernels.products import batched_matmul, matmul
 from .._kernels.scale import largest, multiply_by_power, normalize
+from .._kernels.slices import fits_in_cache, slice_pass, streams
 from .._kernels.team import Team
 from .balance import balanced
 from .scaling import fits_one_core
 
+# Up to this many slices, copying a core to get one product is cheaper than a product per slice.
+FEW_SLICES = 4
+
+
+def push_core(block: Array, core: Array, out: Array, alpha: float = 1.0) -> None:
+    """out[c, i, :] = alpha · block[c, :] · core[:, i, :], for a core in C or F order."""
+    count, size, rank = out.shape
+    if rank == 1 and out.flags.c_contiguous:
+        matmul(block, core[:, :, 0], out[:, :, 0], alpha)
+    elif streams(core) and fits_in_cache(count, core):
+        slice_pass(block, core, alpha, out)
+    elif out.flags.c_contiguous and (core.flags.c_contiguous or size <= FEW_SLICES):
+        matmul(block, core.reshape(len(core), size * rank), out.reshape(count, size * rank), alpha)
+    else:
+        batched_matmul(
+            block[None, None], core.swapaxes(0, 1)[None], out.swapaxes(0, 1)[None], alpha
+        )
+
 
 def times_left(matrix: Array, core: Array) -> Array:
-    rank, size, right = core.shape
-    return matmul(matrix, core.reshape(rank, size * right)).reshape(len(matrix), size, right)
+    out = np.empty((len(matrix), *core.shape[1:]), core.dtype)
+    push_core(matrix, core, out)
+    return out
 
 
 def times_right(core: Array, matrix: Array) -> Array:
@@ -23,10 +43,10 @@ def times_right(core: Array, matrix: Array) -> Array:
     return matmul(core.reshape(left * size, rank), matrix).reshape(left, size, matrix.shape[1])
 
 
-def split_off_left(core: Array, team: Team, slack: float = 0.0) -> tuple[Array, Array]:
+def split_off_left(core: Array, team: Team) -> tuple[Array, Array]:
     """A right-orthonormal core, and the matrix on its left that restores `core`."""
     rows, size, rank = core.shape
-    basis, factor = tall_qr(core.reshape(rows, size * rank).T, team, slack)
+    basis, factor = tall_qr(core.reshape(rows, size * rank).T, team)
     return basis.T.reshape(len(factor), size, rank), factor.T
 
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .._base.types import Array, DType
-from .canonical import times_right
+from .canonical import push_core
 from .factors import Edge
+from .products import Composite
 from .sketches import Core
-from .terms import Composite, Term, Train, push_core
+from .terms import Entrywise, Term, Train, close_core
 
 
 class KroneckerApplied(Composite):
@@ -38,21 +40,42 @@ class KroneckerApplied(Composite):
                     out[:, :, far] = part
                     written.add(far)
 
+    def chunk_rows(self, row_bytes: int) -> int:
+        return sys.maxsize  # a factor may be a solver, which likes all its columns at once
+
+    def mapped(self, function: Entrywise, dtype: DType) -> Term:
+        # A factor may be the user's code, with neither entries nor a transpose.
+        term = KroneckerOnTrain(self.edges, self.outer_ranks, self.sizes, self.inner.stored(dtype))
+        term.mapping = function, dtype
+        return term
+
+    def mirrored(self) -> Term:
+        edges = [[Edge(b, a, factor) for a, b, factor in mode] for mode in self.edges[::-1]]
+        return kronecker(edges, self.outer_ranks[::-1], self.sizes[::-1], self.inner.mirrored())
+
     def outer_flops(self) -> Array:
         return np.array([self.PASS_FLOPS * len(edges) for edges in self.edges])
 
     def smallest(self, k: int) -> float:
         return self.inner.smallest(k)
 
+    def formed(self, dtype: DType) -> Sequence[Array] | None:
+        cores = self.inner.formed(dtype)
+        if cores is None:
+            return None
+        term = KroneckerOnTrain(self.edges, self.outer_ranks, self.sizes, Train.of(cores))
+        return [term.core(k, dtype) for k in range(len(cores))]
+
 
 class KroneckerOnTrain(KroneckerApplied):
     """On a plain train each factor acts on the core instead, which is the smaller array."""
 
     inner: Train
+    mapping: tuple[Entrywise, DType] | None = None
 
     def blocks(self, k: int, dtype: DType) -> Iterator[tuple[slice, slice, Array]]:
         """The nonzero blocks of core k, one at a time: rows, columns and values."""
-        core = self.inner.core(k, dtype)
+        core = self.inner.core(k, self.mapping[1] if self.mapping else dtype)
         rows, _, columns = core.shape
         for left, right, factor in self.edges[k]:
             with np.errstate(all="ignore"):
@@ -60,7 +83,7 @@ class KroneckerOnTrain(KroneckerApplied):
             yield (
                 slice(left * rows, (left + 1) * rows),
                 slice(right * columns, (right + 1) * columns),
-                values,
+                self.mapping[0](values) if self.mapping else values,
             )
 
     def push(self, k: int, block: Array, out: Array, alpha: float, backward: bool) -> None:
@@ -69,10 +92,16 @@ class KroneckerOnTrain(KroneckerApplied):
             near, far = (columns, rows) if backward else (rows, columns)
             target = out[:, :, far]
             part = np.empty_like(target) if far.start in written else target
-            push_core(core, block[:, near], part, alpha, backward)
+            push_core(block[:, near], core.T if backward else core, part, alpha)
             if part is not target:
-                target += part
+                with np.errstate(all="ignore"):
+                    target += part
             written.add(far.start)
+
+    def close(self, k: int, opened: Array, out: Array, lower: bool = False) -> None:
+        out[...] = 0
+        for rows, columns, core in self.blocks(k, out.dtype):
+            close_core(core, opened[columns], out[rows], 1.0)
 
     def contract(self, k: int, right: Array, sketch: Core) -> Array:
         out = np.zeros((self.ranks[k], sketch.width), right.dtype)
@@ -81,11 +110,12 @@ class KroneckerOnTrain(KroneckerApplied):
                 out[rows] += sketch.contract(core, right[columns])
         return out
 
-    def times_right(self, k: int, right: Array, out: Array, triangular: bool) -> None:
-        out[...] = 0
-        for rows, columns, core in self.blocks(k, right.dtype):
+    def core(self, k: int, dtype: DType) -> Array:
+        out = np.zeros((self.ranks[k], self.sizes[k], self.ranks[k + 1]), dtype)
+        for rows, columns, core in self.blocks(k, dtype):
             with np.errstate(all="ignore"):
-                out[rows] += times_right(core, right[columns])
+                out[rows, :, columns] += core
+        return out
 
     def flops(self) -> Array:
         return self.inner.flops() * [len(edges) for edges in self.edges]

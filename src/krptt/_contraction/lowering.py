@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.types import Array, DType
+from .._kernels.chain import extents
 from .._kernels.team import Team
 from .balance import balanced, balanced_if_needed
 from .scaling import Scaled, absorb
@@ -33,7 +34,7 @@ class Leaves:
                 prepare = balanced if self.balance else balanced_if_needed
                 label = self.name if owner is self.root else where
                 scaled, exponent = prepare(cores, label, self.team)
-            self.known[key] = Train(scaled, cores, exponent)
+            self.known[key] = Train(scaled, *extents(cores), exponent)
         return self.known[key]
 
 

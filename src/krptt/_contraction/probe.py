@@ -13,8 +13,8 @@ from .source import Source
 MIN_WIDTH = 16
 # Short trains get a log-variance of 1/2 while that takes no more columns than this; long ones 1.
 CHEAP_WIDTH = 32
-# Standard deviations of the logarithm that the safety factor covers: a tail of 1e-3.
-SIGMAS = 3.1
+# Standard deviations of the logarithm that the safety factor covers: a tail of 1e-4.
+SIGMAS = 3.72
 # Even a lossless probe keeps this much in hand, which leaves most of the tolerance to the SVDs.
 MIN_SAFETY = 3.0
 # The lossless sketch costs about as much as a random one with this many columns per unit of rank.
@@ -35,7 +35,7 @@ def width(shape: Sequence[int]) -> int:
 
 
 def safety_factors(shape: Sequence[int], columns: float) -> list[float]:
-    """For each bond, the factor by which a true norm exceeds its estimate once in 1000 at most."""
+    """For each bond, the factor by which a true norm exceeds its estimate once in 10,000 at most."""
     variances = (2 * load / columns for load in loads(shape))
     return [max(MIN_SAFETY, math.exp((v / 2 + SIGMAS * math.sqrt(v)) / 2)) for v in variances]
 

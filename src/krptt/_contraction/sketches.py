@@ -56,6 +56,9 @@ class DenseCore:
 
     def contract(self, core: Array, right: Array) -> Array:
         left, size, rank = core.shape
+        if not core.flags.c_contiguous:
+            opened = matmul(right.T, core.T.reshape(rank, size * left))
+            return self.close(opened.reshape(right.shape[1], size, left))
         length = size * right.shape[1]
         opened = matmul(core.reshape(left * size, rank), right).reshape(left, length)
         return matmul(opened, self.values.reshape(len(self.values), length).T)

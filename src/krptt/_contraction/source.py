@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .._base.types import Array, DType
 from .._kernels import scale
-from .._kernels.orthogonal import gram_r
-from .._kernels.products import matmul
+from .._kernels.chain import sum_cores
+from .._kernels.products import matmul, side_by_side
+from .._kernels.slices import fits_in_cache
 from .._kernels.team import Team
 from .lowering import Weighted
 from .scaling import Scaled, common_exponent, is_double
 from .sketches import Core, Sketch
+from .terms import Entrywise, Term, Train
 
 
 class OutOfRange(Exception):
@@ -47,33 +50,101 @@ class Source:
         self.team.together(
             lambda: self, same=lambda s: (s.dtype, s.coefficients, [t.ranks for t in s.terms])
         )
-        self.offsets = np.zeros((self.ndim + 1, len(weighted) + 1), np.intp)
-        self.offsets[:, 1:] = np.array([term.ranks for term in self.terms]).T.cumsum(axis=1)
-        self.ranks: list[int] = self.offsets[:, -1].tolist()
+        self.ranks: list[int] = self.terms[0].ranks
+        if len(weighted) > 1:
+            self.ranks = list(map(sum, zip(*(term.ranks for term in self.terms), strict=True)))
+        self.zeros_are_checked = False  # against a higher precision
+        self.is_stored = len(weighted) == 1 and isinstance(self.terms[0], Train)
         self.workspace = np.empty(0, self.dtype)
         self.forget_scales()
+
+    @functools.cached_property
+    def offsets(self) -> Array:
+        """For each bond, where each term's indices start."""
+        offsets = np.zeros((self.ndim + 1, len(self.terms) + 1), np.intp)
+        offsets[:, 1:] = np.array([term.ranks for term in self.terms]).T.cumsum(axis=1)
+        return offsets
+
+    def blocks(self, k: int) -> Iterator[tuple[Term, slice, slice]]:
+        """Each term with its rows and columns of core k."""
+        rows, columns = self.offsets[k : k + 2].tolist()
+        for t, term in enumerate(self.terms):
+            yield term, slice(rows[t], rows[t + 1]), slice(columns[t], columns[t + 1])
+
+    def mirrored(self) -> Source:
+        """The same tensor with its modes in reverse order."""
+        weighted = [(w, t.mirrored()) for w, t in zip(self.coefficients, self.terms, strict=True)]
+        team = self.team.mirrored()
+        return Source(weighted, self.shape[::-1], self.dtype, team, self.name, self.balanced)
+
+    def mapped(self, function: Entrywise, dtype: DType) -> Source:
+        """The source with `function` of its stored cores, whose values have `dtype`."""
+        terms = (term.mapped(function, self.dtype) for term in self.terms)
+        weighted = list(zip(self.coefficients, terms, strict=True))
+        return Source(weighted, self.shape, dtype, self.team, self.name, self.balanced)
+
+    def stored_size(self) -> int:
+        """The number of entries in the stored cores of all processes, roughly."""
+        return sum(term.stored_size(self.shape) for term in self.terms)
+
+    def stored_core(self, k: int) -> Array | None:
+        """Core k, if the source is one stored train."""
+        return self.terms[0].core(k, self.dtype) if self.is_stored else None
+
+    def fusable_core(self, k: int, rows: int) -> tuple[Array, float] | None:
+        """Core k and its scale, if a push of so many rows can be fused with what follows it."""
+        core = None if self.team.size > 1 or k + 1 in self.zero_rows else self.stored_core(k)
+        if core is None or not fits_in_cache(rows, core):
+            return None
+        return core, 2.0 ** -self.shifts[k][0]
+
+    def formed(self) -> tuple[Sequence[Array], int] | None:
+        """The cores of a small, local source, and their exponent; None if scales need care."""
+        trains = [cores for term in self.terms if (cores := term.formed(self.dtype))]
+        pairs = zip(self.coefficients, self.terms, strict=True)
+        sizes = [Scaled(weight.mantissa, weight.exponent + term.exponent) for weight, term in pairs]
+        if len(trains) < len(sizes) or self.ndim < 2:
+            return None
+        if len(sizes) == 1 and sizes[0].mantissa == 1:
+            return trains[0], sizes[0].exponent
+        weights, exponent = common_exponent(sizes)
+        reach = 100 if is_double(self.dtype) else 30
+        if any(size.mantissa and size.exponent < exponent - reach for size in sizes):
+            return None
+        return sum_cores(trains, weights), exponent
 
     def forget_scales(self) -> None:
         self.shifts: dict[int, list[int]] = {}
         # Bond indices behind which all is zero. Nothing bounds their size on the left.
         self.zero_rows: dict[int, Array] = {}
 
-    def has_tiny_entries(self, k: int) -> bool:
-        """Whether a zero in a contraction through mode k could be an underflow."""
+    def has_tiny_entries(self, k: int, power: int = 1) -> bool:
+        """Whether a zero in the `power` of a contraction through mode k could be an underflow."""
+        if self.zeros_are_checked:
+            return False
         low = min(term.smallest(k) for term in self.terms)
-        return -self.team.maximum(-low) < 2.0 ** (-400 if is_double(self.dtype) else -60)
+        limit = 2.0 ** ((-400 if is_double(self.dtype) else -60) / power)
+        return -self.team.maximum(-low) < limit
+
+    def choose_shifts(self, k: int, right: Array, power: int = 1) -> bool:
+        """Fix the scales of mode k, and tell whether the `power` of `right` is in a safe range.
+
+        If it is not and balancing has yet to be tried, raise `OutOfRange`.
+        """
+        self.shifts[k], flags = scale.choose_shifts(right, self.offsets[k], power)
+        if flags and not self.balanced:
+            if flags != scale.HAS_ZERO_ROW or self.has_tiny_entries(k, power):
+                raise OutOfRange
+        elif flags & scale.HAS_NONFINITE and power == 1:
+            raise OverflowError(f"{self.name} overflows {self.dtype}")
+        if flags & scale.HAS_ZERO_ROW:
+            self.zero_rows[k] = np.flatnonzero(~right.any(axis=1))
+        return not flags & ~scale.HAS_ZERO_ROW
 
     def rescale(self, k: int, right: Array) -> Array:
-        right = np.ascontiguousarray(right)
+        """Divide the rows of `right` by the scales of mode k, in place."""
         if k not in self.shifts:
-            self.shifts[k], flags = scale.choose_shifts(right, self.offsets[k])
-            if flags and not self.balanced:
-                if flags != scale.HAS_ZERO_ROW or self.has_tiny_entries(k):
-                    raise OutOfRange
-            elif flags & scale.HAS_NONFINITE:
-                raise OverflowError(f"{self.name} overflows {self.dtype} at mode {k}")
-            if flags & scale.HAS_ZERO_ROW:
-                self.zero_rows[k] = np.flatnonzero(~right.any(axis=1))
+            self.choose_shifts(k, right)
         scale.apply_shifts(right, self.offsets[k], self.shifts[k])
         return right
 
@@ -98,13 +169,9 @@ class Source:
         if len(self.terms) == 1:
             joined = self.terms[0].contract(k, right, sketch)
         else:
-            rows = self.offsets[k + 1].tolist()
-            joined = np.concatenate(
-                [
-                    term.contract(k, right[rows[t] : rows[t + 1]], sketch)
-                    for t, term in enumerate(self.terms)
-                ]
-            )
+            parts = [term.contract(k, right[after], sketch) for term, _, after in self.blocks(k)]
+            by_columns = not all(part.flags.c_contiguous for part in parts)
+            joined = side_by_side([p.T for p in parts]).T if by_columns else np.concatenate(parts)
         return self.rescale(k, self.team.total(joined))
 
     def sketched(self, sketch: Sketch, stop: int = 0) -> dict[int, Array]:
@@ -123,41 +190,9 @@ class Source:
             self.fix_weights()
         return found
 
-    def factored(
-        self, distortion: float, on_reflectors: Callable[[int], None] | None = None
-    ) -> dict[int, Array]:
-        """The lossless sketch: W at each bond with W Wᴴ the Gram matrix of the part on its right.
-
-        This is right-to-left orthogonalisation without the Q factors. `on_reflectors` is told of
-        each mode that is about to need the slow, Householder kind, and may raise.
-        """
-        right, found = np.ones((len(self.terms), 1), self.dtype), {}
-        triangular, failures = False, 0
-        for k in reversed(range(self.ndim)):
-            rank, size, width = self.ranks[k], self.terms[0].sizes[k], right.shape[1]
-            opened = self.scratch(rank, size, width)
-            rows, after = self.offsets[k].tolist(), self.offsets[k + 1].tolist()
-            for t, term in enumerate(self.terms):
-                part = right[after[t] : after[t + 1]]
-                term.times_right(k, part, opened[rows[t] : rows[t + 1]], triangular)
-            reduced = opened.reshape(rank, size * width).T
-            reducible = self.team.size > 1 or size * width > rank
-            if reducible:
-                # Ill-conditioned modes come in runs, so after two most tries would be wasted.
-                try_cholesky = failures < 2 or failures % 4 == 3
-                factor = gram_r(reduced, distortion, self.team) if try_cholesky else None
-                failures = failures + 1 if factor is None else 0
-                if factor is None and on_reflectors:
-                    on_reflectors(k)
-                reduced = self.team.householder_r(reduced) if factor is None else factor
-            triangular = reducible and len(self.terms) == 1 and len(reduced) == rank
-            found[k] = right = self.rescale(k, reduced.T.copy())
-        self.fix_weights()
-        return found
-
-    def norm(self, right: dict[int, Array]) -> float:
-        """The norm over 2**exponent, as the contractions `right` give or estimate it."""
-        return math.sqrt(scale.sum_squares(matmul(self.weights, right[0])))
+    def norm(self, right: Array) -> float:
+        """The norm over 2**exponent, as the contraction at bond 0 gives or estimates it."""
+        return math.sqrt(scale.sum_squares(matmul(self.weights, right)))
 
     def scratch(self, rank: int, size: int, columns: int) -> Array:
         """Room for one core, reused by the next call."""
@@ -167,13 +202,15 @@ class Source:
             self.workspace = np.empty(count + count // 4, self.dtype)
         return self.workspace[:count].reshape(rank, size, columns)
 
+    def room(self, k: int, rows: int) -> Array:
+        """Room for a push of so many rows through mode k."""
+        return self.scratch(rows, self.terms[0].sizes[k], self.ranks[k + 1])
+
     def push(self, k: int, carry: Array) -> Array:
         """carry · core k as (c, n, r), valid until the next push."""
-        out = self.scratch(len(carry), self.terms[0].sizes[k], self.ranks[k + 1])
-        before, after = self.offsets[k].tolist(), self.offsets[k + 1].tolist()
-        for t, (term, shift) in enumerate(zip(self.terms, self.shifts[k], strict=True)):
-            part = carry[:, before[t] : before[t + 1]]
-            term.push(k, part, out[:, :, after[t] : after[t + 1]], 2.0**-shift, False)
+        out = self.room(k, len(carry))
+        for (term, rows, after), shift in zip(self.blocks(k), self.shifts[k], strict=True):
+            term.push(k, carry[:, rows], out[:, :, after], 2.0**-shift, False)
         if k + 1 in self.zero_rows:
             out[:, :, self.zero_rows[k + 1]] = 0
         return out

@@ -7,28 +7,38 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from . import blas
+from . import blas, threads
+
+OPENBLAS_WITH_OPENMP = 2
 
 
 class Backend(NamedTuple):
     name: str
     description: str
     addresses: dict[str, int]
-    thread_count: int
+    thread_control: tuple[int, int, int]  # as for `threads.bind`
 
 
 def _address(function: Any) -> int:
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
-def _inspect(library: ctypes.CDLL) -> tuple[str, int]:
-    """OpenBLAS's description and the address of its thread count, where `library` has them."""
+def _inspect(library: ctypes.CDLL) -> tuple[str, tuple[int, int, int]]:
+    """The library's description and its control of threads, as far as it tells."""
     for prefix in ("scipy_openblas", "openblas"):
         with contextlib.suppress(AttributeError):
             config = library[f"{prefix}_get_config"]
             config.restype = ctypes.c_char_p
-            return config().decode(), _address(library[f"{prefix}_get_num_threads"])
-    return "the library that SciPy links to", 0
+            get, put = (_address(library[f"{prefix}_{v}_num_threads"]) for v in ("get", "set"))
+            if library[f"{prefix}_get_parallel"]() == OPENBLAS_WITH_OPENMP:
+                put = 0  # each thread of ours would start a team of its own
+            return config().decode(), (get, put, 0)
+    with contextlib.suppress(AttributeError):
+        text = ctypes.create_string_buffer(256)
+        library.MKL_Get_Version_String(text, len(text) - 1)
+        get, put = _address(library.MKL_Get_Max_Threads), library.MKL_Set_Num_Threads_Local
+        return text.value.decode().strip(), (get, 0, _address(put))
+    return "of an unknown vendor", (0, 0, 0)
 
 
 def _from_scipy() -> Backend:
@@ -50,8 +60,8 @@ def _from_scipy() -> Backend:
                 f"{signature.decode()!r}. Install krptt[openblas] and set KRPTT_BLAS=openblas32."
             )
         addresses[routine] = get_pointer(capsules[routine], signature)
-    description, thread_count = _inspect(ctypes.CDLL(blas_module.__file__))
-    return Backend("scipy", description, addresses, thread_count)
+    description, control = _inspect(ctypes.CDLL(blas_module.__file__))
+    return Backend("scipy", description, addresses, control)
 
 
 def _from_openblas32() -> Backend:
@@ -70,17 +80,33 @@ def _from_openblas32() -> Backend:
         )
     library = ctypes.CDLL(str(files[0]), mode=ctypes.RTLD_LOCAL)
     addresses = {routine: _address(library[f"scipy_{routine}_"]) for routine in blas.ROUTINES}
-    description, thread_count = _inspect(library)
-    return Backend("openblas32", description, addresses, thread_count)
+    description, control = _inspect(library)
+    return Backend("openblas32", description, addresses, control)
+
+
+def _from_file(path: str) -> Backend:
+    try:
+        library = ctypes.CDLL(path, mode=ctypes.RTLD_LOCAL)
+        addresses = {routine: _address(library[f"{routine}_"]) for routine in blas.ROUTINES}
+    except (OSError, AttributeError) as error:
+        message = f"KRPTT_BLAS={path} is no shared library with BLAS and LAPACK: {error}"
+        raise ImportError(message) from None
+    description, control = _inspect(library)
+    if "USE64BITINT" in description or "ILP64" in os.environ.get("MKL_INTERFACE_LAYER", ""):
+        raise ImportError(f"krptt needs 32-bit BLAS integers, but KRPTT_BLAS={path} has 64")
+    return Backend(path, description, addresses, control)
 
 
 def _load() -> Backend:
     loaders = {"scipy": _from_scipy, "openblas32": _from_openblas32}
     name = os.environ.get("KRPTT_BLAS") or "scipy"
-    if name not in loaders:
-        raise ImportError(f"KRPTT_BLAS must be 'scipy' or 'openblas32', got {name!r}")
-    return loaders[name]()
+    if name in loaders:
+        return loaders[name]()
+    if os.path.isfile(name):
+        return _from_file(os.path.abspath(name))
+    raise ImportError(f"KRPTT_BLAS must be 'scipy', 'openblas32' or a library's path, got {name!r}")
 
 
 BACKEND = _load()
-blas.bind(BACKEND.addresses, BACKEND.thread_count)
+blas.bind(BACKEND.addresses)
+threads.bind(*BACKEND.thread_control)

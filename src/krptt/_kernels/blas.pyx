@@ -1,28 +1,27 @@
 """The table of BLAS and LAPACK pointers, and one wrapper per routine for all four dtypes."""
 
-cimport numpy as cnp
-from libc.limits cimport INT_MAX
 from libc.string cimport memset
 
-cnp.import_array()
+from krptt._kernels.matrix cimport (
+    COMPLEX, DOUBLE, KRPTT_CHECKED, Matrix, by_columns, by_rows, require, transposed,
+)
+from krptt._kernels.threads cimport hold_blas, release_blas
 
 # Fortran takes every argument by address, so one pointer type per arity serves all dtypes.
 ctypedef void* P
 ctypedef void (*Call5)(P, P, P, P, P) noexcept nogil
 ctypedef void (*Call6)(P, P, P, P, P, P) noexcept nogil
+ctypedef void (*Call7)(P, P, P, P, P, P, P) noexcept nogil
 ctypedef void (*Call9)(P, P, P, P, P, P, P, P, P) noexcept nogil
 ctypedef void (*Call10)(P, P, P, P, P, P, P, P, P, P) noexcept nogil
 ctypedef void (*Call11)(P, P, P, P, P, P, P, P, P, P, P) noexcept nogil
 ctypedef void (*Call13)(P, P, P, P, P, P, P, P, P, P, P, P, P) noexcept nogil
 ctypedef void (*Call14)(P, P, P, P, P, P, P, P, P, P, P, P, P, P) noexcept nogil
 ctypedef void (*Call15)(P, P, P, P, P, P, P, P, P, P, P, P, P, P, P) noexcept nogil
-ctypedef int (*ThreadCount)() noexcept nogil
 
 cdef enum:
-    GEMM, HERK, TRMM, POTRF, PSTRF, TRTRI, GEQP3, GEQRT, GEMQRT, HEEVD, GESDD, GESVD, N_ROUTINES
-
-cdef enum:
-    CACHE_LINE = 64
+    GEMM, HERK, TRMM, POTRF, PSTRF, TRTRI, GEQP3, GEQRT, GEMQRT, HEEVD, GESDD, GESVD, GEQR2
+    N_ROUTINES
 
 # In the order of the table: routines as above, then kinds.
 ROUTINES = tuple(
@@ -31,82 +30,24 @@ ROUTINES = tuple(
     spotrf dpotrf cpotrf zpotrf  spstrf dpstrf cpstrf zpstrf  strtri dtrtri ctrtri ztrtri
     sgeqp3 dgeqp3 cgeqp3 zgeqp3  sgeqrt dgeqrt cgeqrt zgeqrt  sgemqrt dgemqrt cgemqrt zgemqrt
     ssyevd dsyevd cheevd zheevd  sgesdd dgesdd cgesdd zgesdd  sgesvd dgesvd cgesvd zgesvd
+    sgeqr2 dgeqr2 cgeqr2 zgeqr2
     """.split()
 )
 CHECKED = KRPTT_CHECKED
 
 cdef void* table[N_ROUTINES][4]
-cdef ThreadCount thread_count = NULL
-cdef int[4] TYPE_NUMBERS = [cnp.NPY_FLOAT, cnp.NPY_DOUBLE, cnp.NPY_CFLOAT, cnp.NPY_CDOUBLE]
 
 
-def bind(addresses, size_t thread_count_address):
-    """Fill the table from ``{routine: address}``. The thread-count address may be 0."""
-    global thread_count
+def bind(addresses):
+    """Fill the table from ``{routine: address}``."""
     for index, name in enumerate(ROUTINES):
         table[index // 4][index % 4] = <void*><size_t>addresses[name]
-    thread_count = <ThreadCount>thread_count_address
 
 
-def threads():
-    """The number of threads that the BLAS uses now, or None if it does not tell."""
-    return None if thread_count == NULL else thread_count()
-
-
-cdef bint single_threaded() noexcept nogil:
-    return thread_count != NULL and thread_count() == 1
-
-
-cdef int kind_of(cnp.ndarray a) except -1:
-    cdef int kind
-    if a is not None and cnp.PyArray_ISNOTSWAPPED(a) and cnp.PyArray_ISALIGNED(a):
-        for kind in range(4):
-            if cnp.PyArray_TYPE(a) == TYPE_NUMBERS[kind]:
-                return kind
-    raise TypeError("kernels take aligned native float32, float64, complex64 or complex128 arrays")
-
-
-cdef Matrix strided(cnp.ndarray a) except *:
-    cdef int kind = kind_of(a), row = a.ndim - 2, col = a.ndim - 1
-    if row < 0:
-        raise ValueError(f"expected a matrix, got {a.ndim} dimensions")
-    cdef Matrix m = Matrix(
-        a.data, a.shape[row], a.shape[col],
-        a.strides[row] // item_size(kind), a.strides[col] // item_size(kind), kind,
-    )
-    if m.rows == 0 or m.cols == 0:
-        m.row_step, m.col_step = m.cols, 1
-    if max(m.rows, m.cols, m.row_step * (m.rows > 1), m.col_step * (m.cols > 1)) > INT_MAX:
-        raise ValueError(f"a {m.rows} x {m.cols} matrix is beyond the 32-bit sizes of BLAS")
-    return m
-
-
-cdef Matrix view(cnp.ndarray a) except *:
-    """The matrix in the last two axes of `a`."""
-    cdef Matrix m = strided(a)
-    if not (by_rows(m) or by_columns(m)):
-        raise ValueError("BLAS needs a unit stride along one matrix axis")
-    return m
-
-
-cdef cnp.ndarray readable(cnp.ndarray a):
-    """`a` itself, or a copy if BLAS cannot follow its strides."""
-    cdef Matrix m = strided(a)
-    return a if by_rows(m) or by_columns(m) else cnp.PyArray_NewCopy(a, cnp.NPY_CORDER)
-
-
-cdef cnp.ndarray empty(Py_ssize_t rows, Py_ssize_t cols, int kind, bint fortran):
-    cdef cnp.npy_intp[2] shape = [rows, cols]
-    return cnp.PyArray_EMPTY(2, shape, TYPE_NUMBERS[kind], fortran)
-
-
-cdef cnp.ndarray aligned(Py_ssize_t rows, Py_ssize_t cols, int kind, Matrix* matrix):
-    """Storage for a row-major `matrix` whose rows start on cache lines, so no load is split."""
-    cdef Py_ssize_t line = CACHE_LINE // item_size(kind), step = (cols + line - 1) // line * line
-    cdef cnp.ndarray storage = empty(1, rows * step + line, kind, False)
-    cdef char* data = storage.data + (CACHE_LINE - <size_t>storage.data % CACHE_LINE)
-    matrix[0] = Matrix(data, rows, cols, step, 1, kind)
-    return storage
+cdef inline void* enter(int routine, int kind) noexcept nogil:
+    """The routine's address. It runs on one thread, and `release_blas` must follow it."""
+    hold_blas()
+    return table[routine][kind]
 
 
 # Room for a real or complex scalar of either precision.
@@ -156,52 +97,67 @@ cdef void gemm(double alpha, Matrix a, bint conj, Matrix b, double beta, Matrix 
     if m == 0 or n == 0:
         return
     lda, ldb, ldc = operand(a, conj_a, &flag_a), operand(b, conj_b, &flag_b), leading(c)
-    (<Call13>table[<int>GEMM][c.kind])(
+    (<Call13>enter(GEMM, c.kind))(
         &flag_a, &flag_b, &m, &n, &k, &s_alpha, a.data, &lda, b.data, &ldb, &s_beta, c.data, &ldc
     )
+    release_blas()
 
 
-cdef void herk(Matrix a, Matrix c) noexcept nogil:
-    """The upper triangle of c = aᴴ a. Both are stored in the same order."""
+cdef void herk(Matrix a, double beta, Matrix c) noexcept nogil:
+    """The upper triangle of c = aᴴ a + beta c. Both are stored in the same order."""
     cdef char uplo = b"U", trans = b"C"
     cdef int n = <int>a.cols, k = <int>a.rows, lda, ldc
-    cdef Scalar one = scalar(1, a.kind), zero = scalar(0, a.kind)
+    cdef Scalar one = scalar(1, a.kind), old = scalar(beta, a.kind)
     if not (by_columns(a) and by_columns(c)):
         a, c, uplo, trans = transposed(a), transposed(c), b"L", b"N"
     lda, ldc = leading(a), leading(c)
-    (<Call10>table[<int>HERK][a.kind])(
-        &uplo, &trans, &n, &k, &one, a.data, &lda, &zero, c.data, &ldc
+    (<Call10>enter(HERK, a.kind))(
+        &uplo, &trans, &n, &k, &one, a.data, &lda, &old, c.data, &ldc
     )
+    release_blas()
 
 
-cdef void trmm(Matrix b, Matrix lower) noexcept nogil:
-    """b = b lower, for row-major matrices and a lower triangular factor."""
-    cdef char side = b"L", uplo = b"U", trans = b"N", diag = b"N"
-    cdef int m = <int>b.cols, n = <int>b.rows
-    cdef int lda = leading(transposed(lower)), ldb = leading(transposed(b))
+cdef void trmm(Matrix b, Matrix triangle, bint lower) noexcept nogil:
+    """b = b triangle, in any storage orders."""
+    cdef char side = b"R", trans = b"N", diag = b"N", uplo
     cdef Scalar one = scalar(1, b.kind)
-    require(lower.rows == lower.cols == b.cols)
-    (<Call11>table[<int>TRMM][b.kind])(
-        &side, &uplo, &trans, &diag, &m, &n, &one, lower.data, &lda, b.data, &ldb
+    require(triangle.rows == triangle.cols == b.cols)
+    if not by_columns(b):
+        b, triangle, lower, side = transposed(b), transposed(triangle), not lower, b"L"
+    if not by_columns(triangle):
+        triangle, lower, trans = transposed(triangle), not lower, b"T"
+    uplo = b"L" if lower else b"U"
+    cdef int m = <int>b.rows, n = <int>b.cols, lda = leading(triangle), ldb = leading(b)
+    (<Call11>enter(TRMM, b.kind))(
+        &side, &uplo, &trans, &diag, &m, &n, &one, triangle.data, &lda, b.data, &ldb
     )
+    release_blas()
 
 
-# The LAPACK wrappers take column-major matrices and return LAPACK's `info`.
+cdef inline int upper(Matrix a, char* uplo) noexcept nogil:
+    """The leading dimension and the flag under which LAPACK sees the upper triangle of `a`."""
+    uplo[0] = b"U" if by_columns(a) else b"L"
+    return leading(a if by_columns(a) else transposed(a))
+
+
+# The LAPACK wrappers return LAPACK's `info`. Matrices are column-major, unless `upper` reads them.
 
 cdef int potrf(Matrix a) noexcept nogil:
     """a = Rᴴ R, with R written over the upper triangle."""
-    cdef char uplo = b"U"
-    cdef int n = <int>a.rows, lda = leading(a), info = 0
-    (<Call5>table[<int>POTRF][a.kind])(&uplo, &n, a.data, &lda, &info)
+    cdef char uplo
+    cdef int n = <int>a.rows, lda = upper(a, &uplo), info = 0
+    (<Call5>enter(POTRF, a.kind))(&uplo, &n, a.data, &lda, &info)
+    release_blas()
     return info
 
 
 cdef int pstrf(Matrix a, int* pivots, double tolerance, void* work) noexcept nogil:
     """Pᵀ a P = Rᴴ R, stopped at a pivot below `tolerance`. Returns the number of rows of R."""
-    cdef char uplo = b"U"
-    cdef int n = <int>a.rows, lda = leading(a), rank = 0, info = 0
+    cdef char uplo
+    cdef int n = <int>a.rows, lda = upper(a, &uplo), rank = 0, info = 0
     cdef Scalar limit = scalar(tolerance, a.kind)
-    (<Call9>table[<int>PSTRF][a.kind])(&uplo, &n, a.data, &lda, pivots, &rank, &limit, work, &info)
+    (<Call9>enter(PSTRF, a.kind))(&uplo, &n, a.data, &lda, pivots, &rank, &limit, work, &info)
+    release_blas()
     return rank
 
 
@@ -210,19 +166,28 @@ cdef void geqp3(
 ) noexcept nogil:
     """a P = Q R, with R written over the upper triangle. `pivots` must start as zeros."""
     cdef int m = <int>a.rows, n = <int>a.cols, lda = leading(a), info = 0
-    cdef void* routine = table[<int>GEQP3][a.kind]
+    cdef void* routine = enter(GEQP3, a.kind)
     if a.kind & COMPLEX:
         (<Call10>routine)(&m, &n, a.data, &lda, pivots, tau, work, &lwork, rwork, &info)
     else:
         (<Call9>routine)(&m, &n, a.data, &lda, pivots, tau, work, &lwork, &info)
+    release_blas()
 
 
 cdef int trtri(Matrix a) noexcept nogil:
     """a = a⁻¹ for upper triangular a."""
-    cdef char uplo = b"U", diag = b"N"
-    cdef int n = <int>a.rows, lda = leading(a), info = 0
-    (<Call6>table[<int>TRTRI][a.kind])(&uplo, &diag, &n, a.data, &lda, &info)
+    cdef char uplo, diag = b"N"
+    cdef int n = <int>a.rows, lda = upper(a, &uplo), info = 0
+    (<Call6>enter(TRTRI, a.kind))(&uplo, &diag, &n, a.data, &lda, &info)
+    release_blas()
     return info
+
+
+cdef void geqr2(Matrix a, void* tau, void* work) noexcept nogil:
+    """a = Q R without blocks, with R written over the upper triangle."""
+    cdef int m = <int>a.rows, n = <int>a.cols, lda = leading(a), info = 0
+    (<Call7>enter(GEQR2, a.kind))(&m, &n, a.data, &lda, tau, work, &info)
+    release_blas()
 
 
 cdef void geqrt(Matrix a, Matrix t, void* work) noexcept nogil:
@@ -230,7 +195,8 @@ cdef void geqrt(Matrix a, Matrix t, void* work) noexcept nogil:
     cdef int m = <int>a.rows, n = <int>a.cols, nb = <int>t.rows, info = 0
     cdef int lda = leading(a), ldt = leading(t)
     require(1 <= nb <= min(m, n) <= t.cols)
-    (<Call9>table[<int>GEQRT][a.kind])(&m, &n, &nb, a.data, &lda, t.data, &ldt, work, &info)
+    (<Call9>enter(GEQRT, a.kind))(&m, &n, &nb, a.data, &lda, t.data, &ldt, work, &info)
+    release_blas()
 
 
 cdef void gemqrt(Matrix v, Matrix t, Matrix c, void* work) noexcept nogil:
@@ -239,9 +205,10 @@ cdef void gemqrt(Matrix v, Matrix t, Matrix c, void* work) noexcept nogil:
     cdef int m = <int>c.rows, n = <int>c.cols, k = <int>v.cols, nb = <int>t.rows, info = 0
     cdef int ldv = leading(v), ldt = leading(t), ldc = leading(c)
     require(v.rows == m and 1 <= nb <= k <= t.cols)
-    (<Call14>table[<int>GEMQRT][c.kind])(
+    (<Call14>enter(GEMQRT, c.kind))(
         &side, &trans, &m, &n, &k, &nb, v.data, &ldv, t.data, &ldt, c.data, &ldc, work, &info
     )
+    release_blas()
 
 
 cdef int heevd(
@@ -250,13 +217,14 @@ cdef int heevd(
     """a = V diag(w) Vᴴ from the upper triangle, with V written over a and w ascending."""
     cdef char job = b"V", uplo = b"U"
     cdef int n = <int>a.rows, lda = leading(a), info = 0
-    cdef void* routine = table[<int>HEEVD][a.kind]
+    cdef void* routine = enter(HEEVD, a.kind)
     if a.kind & COMPLEX:
         (<Call13>routine)(
             &job, &uplo, &n, a.data, &lda, w, work, &lwork, rwork, &lrwork, iwork, &liwork, &info
         )
     else:
         (<Call11>routine)(&job, &uplo, &n, a.data, &lda, w, work, &lwork, iwork, &liwork, &info)
+    release_blas()
     return info
 
 
@@ -267,7 +235,7 @@ cdef int gesdd(
     cdef char job = b"S"
     cdef int m = <int>a.rows, n = <int>a.cols, info = 0
     cdef int lda = leading(a), ldu = leading(u), ldv = leading(vh)
-    cdef void* routine = table[<int>GESDD][a.kind]
+    cdef void* routine = enter(GESDD, a.kind)
     if a.kind & COMPLEX:
         (<Call15>routine)(
             &job, &m, &n, a.data, &lda, s, u.data, &ldu, vh.data, &ldv,
@@ -277,6 +245,7 @@ cdef int gesdd(
         (<Call14>routine)(
             &job, &m, &n, a.data, &lda, s, u.data, &ldu, vh.data, &ldv, work, &lwork, iwork, &info
         )
+    release_blas()
     return info
 
 
@@ -285,7 +254,7 @@ cdef int gesvd(Matrix a, void* s, Matrix vh, void* work, int lwork, void* rwork)
     cdef char job_u = b"N", job_v = b"S"
     cdef int m = <int>a.rows, n = <int>a.cols, info = 0, ldu = 1
     cdef int lda = leading(a), ldv = leading(vh)
-    cdef void* routine = table[<int>GESVD][a.kind]
+    cdef void* routine = enter(GESVD, a.kind)
     if a.kind & COMPLEX:
         (<Call15>routine)(
             &job_u, &job_v, &m, &n, a.data, &lda, s, work, &ldu, vh.data, &ldv,
@@ -295,4 +264,5 @@ cdef int gesvd(Matrix a, void* s, Matrix vh, void* work, int lwork, void* rwork)
         (<Call14>routine)(
             &job_u, &job_v, &m, &n, a.data, &lda, s, work, &ldu, vh.data, &ldv, work, &lwork, &info
         )
+    release_blas()
     return info

@@ -1,15 +1,21 @@
-"""LAPACK factorisations of one local matrix. Inputs are left unchanged."""
+"""LAPACK factorisations of one local matrix. The functions on arrays leave them unchanged."""
 
 cimport numpy as cnp
 from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, sqrt
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
 from krptt._kernels.blas cimport (
-    COMPLEX, DOUBLE, Matrix, at, block, by_rows, empty, gemqrt, geqp3, geqrt, gesdd, gesvd, heevd,
-    item_size, potrf, pstrf, readable, require, trtri, view,
+    gemqrt, geqp3, geqr2, geqrt, gesdd, gesvd, heevd, potrf, pstrf, trtri,
 )
-from krptt._kernels.scale cimport largest
+from krptt._kernels.matrix cimport (
+    COMPLEX, DOUBLE, Matrix, Scratch, allocate, as_array, assign, block, by_rows, clear,
+    clear_below_diagonal, columns_of, doubles, empty, packed, readable, real_at, release, rows_of,
+    set_real, square_at, transposed, view,
+)
+from krptt._kernels.multiply cimport serial_copy, work_of
+from krptt._kernels.scale cimport largest, largest_of
+from krptt._kernels.threads cimport boundary, parallel, parts_for
 
 from numpy.linalg import LinAlgError
 
@@ -18,259 +24,332 @@ cnp.import_array()
 cdef enum:
     # Columns per block reflector.
     PANEL = 32
-    # `householder_r` works on this many rows per column at a time, which keeps it in cache
+    # Up to this many entries, blocks of reflectors cost more calls than they save time.
+    UNBLOCKED = 2048
+    # R alone is found from this many rows per column at a time, which keeps them in cache
     # for an eighth more flops.
     CHUNK_ASPECT = 8
     MIN_CHUNK = 1024
-    # Rows per strip of a transposing copy: they stay in L1 while their columns are gathered.
-    STRIP = 16
 
 
-cdef void copy_in(Matrix source, Matrix target) noexcept nogil:
-    """target = source, for a column-major target."""
-    cdef Py_ssize_t strip, i, j, rows, size = item_size(source.kind), step = source.row_step * size
-    cdef char* p
-    cdef char* q
-    require(source.rows == target.rows and source.cols == target.cols)
-    if source.row_step == 1 or not by_rows(source):
-        for j in range(source.cols):
-            memcpy(at(target, 0, j), at(source, 0, j), source.rows * size)
-        return
-    for strip in range((source.rows + STRIP - 1) // STRIP):
-        rows = min(<Py_ssize_t>STRIP, source.rows - strip * STRIP)
-        for j in range(source.cols):
-            p, q = at(source, strip * STRIP, j), at(target, strip * STRIP, j)
-            # Constant sizes turn each memcpy into one move.
-            if size == 8:
-                for i in range(rows):
-                    memcpy(q + 8 * i, p + i * step, 8)
-            elif size == 16:
-                for i in range(rows):
-                    memcpy(q + 16 * i, p + i * step, 16)
-            else:
-                for i in range(rows):
-                    memcpy(q + 4 * i, p + i * step, 4)
-
-
-cdef cnp.ndarray column_major_copy(cnp.ndarray a):
-    a = readable(a)
-    cdef Matrix source = view(a)
-    cdef cnp.ndarray out = empty(source.rows, source.cols, source.kind, True)
-    cdef Matrix target = view(out)
-    with nogil:
-        copy_in(source, target)
+cdef inline Matrix* by_column(Scratch* scratch, Py_ssize_t rows, Py_ssize_t cols) except NULL nogil:
+    cdef Matrix* out = allocate(scratch, cols, rows)
+    out[0] = transposed(out[0])
     return out
 
 
-cdef void clear_below_diagonal(Matrix a) noexcept nogil:
-    cdef Py_ssize_t j
-    for j in range(min(a.cols, a.rows - 1)):
-        memset(at(a, j + 1, j), 0, (a.rows - j - 1) * item_size(a.kind))
+cdef inline Matrix* column_major_copy(Scratch* scratch, Matrix a) except NULL nogil:
+    cdef Matrix* out = by_column(scratch, a.rows, a.cols)
+    serial_copy(out[0], a)
+    return out
 
 
-cdef cnp.ndarray upper_triangle(Matrix a):
-    cdef cnp.ndarray out = empty(min(a.rows, a.cols), a.cols, a.kind, True)
-    cdef Matrix r = view(out)
-    copy_in(block(a, 0, r.rows, 0, r.cols), r)
+cdef char* workspace(Scratch* scratch, Py_ssize_t count) except NULL nogil:
+    if count > INT_MAX:
+        with gil:
+            raise ValueError(f"a workspace of {count} numbers is beyond the 32-bit sizes of LAPACK")
+    return allocate(scratch, 1, count).data
+
+
+cdef struct Reflectors:
+    Matrix a, q  # each thread takes a range of their rows
+    Matrix v, t, work, c, stack  # and one of as many ranges of the columns of these
+    Py_ssize_t rank
+    bint keep
+
+
+cdef inline Matrix share(Matrix a, int part, int parts) noexcept nogil:
+    return columns_of(a, a.cols // parts * part, a.cols // parts * (part + 1))
+
+
+cdef inline Matrix my_rows(Matrix a, int part, int parts) noexcept nogil:
+    return rows_of(a, boundary(a.rows, part, parts), boundary(a.rows, part + 1, parts))
+
+
+cdef void reflect_part(void* data, int part, int parts) noexcept nogil:
+    """R of this thread's rows, one chunk after another, into its rows of `stack`."""
+    cdef Reflectors* job = <Reflectors*>data
+    cdef Matrix a = my_rows(job.a, part, parts), r = my_rows(job.stack, part, parts)
+    cdef Matrix v = share(job.v, part, parts), t = share(job.t, part, parts)
+    cdef char* work = share(job.work, part, parts).data
+    cdef Py_ssize_t done = 0, kept = 0, rows
+    while done < a.rows:
+        rows = min(v.rows - kept, a.rows - done)
+        clear_below_diagonal(rows_of(v, 0, kept))
+        serial_copy(rows_of(v, kept, kept + rows), rows_of(a, done, done + rows))
+        if a.rows * a.cols <= UNBLOCKED and not job.keep:
+            geqr2(rows_of(v, 0, kept + rows), t.data, work)
+        else:
+            geqrt(rows_of(v, 0, kept + rows), t, work)
+        kept, done = job.rank, done + rows
+    assign(r, rows_of(v, 0, job.rank))
     clear_below_diagonal(r)
-    return out
 
 
-cdef inline double square(Matrix a, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
-    require(i < a.rows and j < a.cols)
-    cdef double* d = <double*>at(a, i, j)
-    cdef float* s = <float*>d
-    if a.kind & DOUBLE:
-        return d[0] * d[0] + (d[1] * d[1] if a.kind & COMPLEX else 0)
-    return <double>s[0] * s[0] + (<double>s[1] * s[1] if a.kind & COMPLEX else 0)
+cdef void expand_part(void* data, int part, int parts) noexcept nogil:
+    """This thread's rows of Q: its reflectors, applied to its rows of `stack`."""
+    cdef Reflectors* job = <Reflectors*>data
+    cdef Matrix q = my_rows(job.q, part, parts), c = rows_of(share(job.c, part, parts), 0, q.rows)
+    clear(c)
+    assign(rows_of(c, 0, job.rank), my_rows(job.stack, part, parts))
+    gemqrt(block(share(job.v, part, parts), 0, q.rows, 0, job.rank), share(job.t, part, parts), c,
+           share(job.work, part, parts).data)
+    serial_copy(q, c)
+
+
+cdef int householder(Matrix a, Matrix* q, Matrix r) except -1 nogil:
+    """Thin a = q r, where `q` may be `a` or NULL. About 6mn² flops, or 2.25mn² without q.
+
+    Threads factor ranges of the rows, and their R factors are then factored together (TSQR).
+    """
+    cdef Scratch scratch = Scratch(NULL, a.kind)
+    cdef Reflectors job
+    cdef int parts = parts_for(work_of(a.rows, a.cols, a.cols, a.kind), a.rows // (4 * a.cols + 1))
+    cdef Py_ssize_t j, rows = (a.rows + parts - 1) // parts, panel = min(r.rows, <Py_ssize_t>PANEL)
+    if r.rows == 0:
+        return 0
+    if q == NULL:
+        rows = min(rows, a.cols + max(CHUNK_ASPECT * a.cols, <Py_ssize_t>MIN_CHUNK))
+    job.a, job.rank, job.keep = a, r.rows, q != NULL
+    try:
+        job.v = by_column(&scratch, rows, parts * a.cols)[0]
+        job.t = by_column(&scratch, panel, parts * a.cols)[0]
+        job.work = by_column(&scratch, panel, parts * a.cols)[0]
+        job.stack = r if parts == 1 else by_column(&scratch, parts * r.rows, a.cols)[0]
+        parallel(reflect_part, &job, parts)
+        if parts > 1:
+            householder(job.stack, &job.stack if job.keep else NULL, r)
+        elif job.keep:
+            job.stack = by_column(&scratch, r.rows, r.rows)[0]
+            clear(job.stack)
+            for j in range(r.rows):
+                set_real(job.stack, j, j, 1)
+        if job.keep:
+            job.q, job.c = q[0], by_column(&scratch, rows, parts * r.rows)[0]
+            parallel(expand_part, &job, parts)
+    finally:
+        release(&scratch)
+    return 0
 
 
 def householder_qr(cnp.ndarray a not None):
-    """Thin a = Q R, with Q in the order of `a`. About 6mn² flops."""
-    cdef cnp.ndarray reflectors = column_major_copy(a)
-    cdef Matrix v = view(reflectors)
-    cdef Py_ssize_t j, rank = min(v.rows, v.cols), panel = min(rank, <Py_ssize_t>PANEL)
-    cdef cnp.ndarray q = empty(v.rows, rank, v.kind, True)
-    if rank == 0:
-        return q, empty(0, v.cols, v.kind, True)
-    cdef cnp.ndarray triangles = empty(panel, rank, v.kind, True)
-    cdef cnp.ndarray work = empty(panel, v.cols, v.kind, True)
-    cdef Matrix t = view(triangles), c = view(q)
-    cnp.PyArray_FILLWBYTE(q, 0)
+    """Thin a = Q R, with Q in the order of `a`."""
+    a = readable(a)
+    cdef Matrix m = view(a)
+    cdef cnp.ndarray q = empty(m.rows, min(m.rows, m.cols), m.kind, not by_rows(m))
+    cdef cnp.ndarray r = empty(min(m.rows, m.cols), m.cols, m.kind, True)
+    cdef Matrix mq = view(q), mr = view(r)
     with nogil:
-        geqrt(v, t, work.data)
-        for j in range(rank):
-            if v.kind & DOUBLE:
-                (<double*>at(c, j, j))[0] = 1
-            else:
-                (<float*>at(c, j, j))[0] = 1
-        gemqrt(block(v, 0, v.rows, 0, rank), t, c, work.data)
-    if by_rows(view(readable(a))):
-        q = column_major_copy(q.T).T
-    return q, upper_triangle(v)
+        householder(m, &mq, mr)
+    return q, r
 
 
 def householder_r(cnp.ndarray a not None):
-    """R of the thin QR factorisation, from one chunk of rows after another. 2.25mn² flops."""
+    """R of the thin QR factorisation."""
     a = readable(a)
     cdef Matrix m = view(a)
-    if m.rows == 0:
-        return empty(0, m.cols, m.kind, True)
-    cdef Py_ssize_t chunk = min(m.rows, max(CHUNK_ASPECT * m.cols, <Py_ssize_t>MIN_CHUNK))
-    cdef Py_ssize_t panel = min(m.rows, m.cols, <Py_ssize_t>PANEL), done = 0, kept = 0, rows
-    cdef cnp.ndarray stack = empty(chunk + (m.cols if chunk < m.rows else 0), m.cols, m.kind, True)
-    cdef cnp.ndarray triangles = empty(panel, m.cols, m.kind, True)
-    cdef cnp.ndarray work = empty(panel, m.cols, m.kind, True)
-    cdef Matrix s = view(stack), t = view(triangles)
+    cdef cnp.ndarray r = empty(min(m.rows, m.cols), m.cols, m.kind, True)
+    cdef Matrix mr = view(r)
     with nogil:
-        while done < m.rows:
-            rows = min(chunk, m.rows - done)
-            copy_in(block(m, done, rows, 0, m.cols), block(s, kept, rows, 0, m.cols))
-            geqrt(block(s, 0, kept + rows, 0, m.cols), t, work.data)
-            kept = min(kept + rows, m.cols)
-            clear_below_diagonal(block(s, 0, kept, 0, m.cols))
-            done += rows
-    return upper_triangle(block(s, 0, kept, 0, m.cols))
+        householder(m, NULL, mr)
+    return r
+
+
+cdef bint factor_gram(Matrix gram) noexcept nogil:
+    """Write R with Rᴴ R = gram over it. False if there is none that can be trusted."""
+    cdef Py_ssize_t j
+    # Beyond these, terms of the Gram matrix may have underflowed or overflowed.
+    cdef double low = 1e-150 if gram.kind & DOUBLE else 1e-28, high = 1 / low
+    for j in range(gram.rows):
+        if not low < real_at(gram, j, j) < high:
+            return False
+    if potrf(gram):
+        return False
+    clear_below_diagonal(gram)
+    return True
+
+
+cdef double invert(Scratch* scratch, Matrix r, Matrix inverse, double* growth) except -1 nogil:
+    """inverse = r⁻¹ for the R factor of some matrix a. Returns the squared condition number.
+
+    That and the squared `growth` ignore the scaling of a's columns. If R comes from aᴴ a, then
+    a R⁻¹ is orthonormal to about eps·condition². (a R⁻¹) R gives each column of a to eps·growth.
+    """
+    cdef double* columns = doubles(scratch, 2 * r.rows)
+    cdef double* amplification = columns + r.rows
+    cdef double condition = 0, total, amplified
+    cdef Py_ssize_t i, j
+    assign(inverse, r)
+    if trtri(inverse):
+        return INFINITY
+    growth[0] = 0
+    for j in range(r.rows):
+        total = amplified = 0
+        for i in range(j + 1):
+            total += square_at(r, i, j)
+        columns[j], total = total, 0
+        for i in range(j + 1):
+            amplified += columns[i] * square_at(inverse, i, j)
+        amplification[j] = amplified
+        for i in range(j + 1):
+            total += amplification[i] * square_at(r, i, j)
+        condition += amplified
+        growth[0] = max(growth[0], total / columns[j])
+    return condition if condition < INFINITY else INFINITY
 
 
 def inverted(cnp.ndarray factor not None):
-    """``(R, R⁻¹, condition, growth)`` for the R factor of some matrix a; None if it is singular.
-
-    Both measures ignore the scaling of a's columns. If R comes from aᴴ a, then a R⁻¹ is
-    orthonormal to about eps·condition². (a R⁻¹) R gives each column of a to about eps·growth.
-    """
-    cdef cnp.ndarray inverse = column_major_copy(factor)
-    cdef Matrix r = view(factor), v = view(inverse)
-    cdef Py_ssize_t i, j, n = r.rows
-    cdef cnp.ndarray scratch = empty(2, n, DOUBLE, False)
-    cdef double* columns = <double*>scratch.data
-    cdef double* amplification = columns + n
-    cdef double condition = 0, growth = 0, total
-    cdef int info
-    if r.cols != n:
+    """``(R, R⁻¹, condition, growth)`` as `invert` defines them; None if R is singular."""
+    cdef Matrix r = view(factor)
+    if r.cols != r.rows:
         return None
+    cdef cnp.ndarray inverse = empty(r.rows, r.rows, r.kind, True)
+    cdef Matrix v = view(inverse)
+    cdef Scratch scratch = Scratch(NULL, r.kind)
+    cdef double condition, growth = 0
     with nogil:
-        info = trtri(v)
-        for j in range(n):
-            columns[j] = amplification[j] = total = 0
-            for i in range(j + 1):
-                columns[j] += square(r, i, j)
-            for i in range(j + 1):
-                amplification[j] += columns[i] * square(v, i, j)
-                total += amplification[i] * square(r, i, j)
-            condition += amplification[j]
-            growth = max(growth, total / columns[j])
-    if info or not condition < INFINITY:
-        return None
-    return factor, inverse, sqrt(condition), sqrt(growth)
+        condition = invert(&scratch, r, v, &growth)
+        release(&scratch)
+    return (factor, inverse, sqrt(condition), sqrt(growth)) if condition < INFINITY else None
+
+
+cdef cnp.ndarray square_copy(cnp.ndarray gram):
+    gram = readable(gram)
+    cdef Matrix m = view(gram)
+    if m.cols != m.rows:
+        raise ValueError(f"a Gram matrix is square, got {m.rows} x {m.cols}")
+    return as_array(m, True)
+
+
+def cholesky_factor(cnp.ndarray gram not None):
+    """R with Rᴴ R = gram; None if there is none that can be trusted."""
+    cdef cnp.ndarray factor = square_copy(gram)
+    cdef Matrix r = view(factor)
+    cdef bint found
+    with nogil:
+        found = factor_gram(r)
+    return factor if found else None
 
 
 def cholesky(cnp.ndarray gram not None):
-    """`inverted` of the R with Rᴴ R = gram; None if there is none that can be trusted."""
-    cdef cnp.ndarray factor = column_major_copy(gram)
-    cdef Matrix r = view(factor)
-    cdef Py_ssize_t j
-    # Beyond these, terms of the Gram matrix may have underflowed or overflowed.
-    cdef double low = 1e-150 if r.kind & DOUBLE else 1e-28, high = 1 / low
-    cdef int info
-    if r.cols != r.rows:
-        raise ValueError(f"a Gram matrix is square, got {r.rows} x {r.cols}")
-    for j in range(r.rows):
-        if not low < sqrt(square(r, j, j)) < high:
-            return None
-    with nogil:
-        info = potrf(r)
-        clear_below_diagonal(r)
-    return None if info else inverted(factor)
+    """`inverted` of `cholesky_factor`, or None."""
+    factor = cholesky_factor(gram)
+    return None if factor is None else inverted(factor)
 
 
-cdef cnp.ndarray workspace(Py_ssize_t count, int kind):
-    if count > INT_MAX:
-        raise ValueError(f"a workspace of {count} numbers is beyond the 32-bit sizes of LAPACK")
-    return empty(1, count, kind, False)
-
-
-cdef cnp.ndarray unpivoted(Matrix r, int* pivots):
-    """The upper triangle of `r`, with its columns back in their first order."""
-    cdef cnp.ndarray out = empty(r.rows, r.cols, r.kind, True)
-    cdef Matrix target = view(out)
+cdef Matrix* unpivoted(Scratch* scratch, Matrix r, int* pivots) except NULL nogil:
+    """The upper triangle of `r`, column-major and with its columns back in their first order."""
+    cdef Matrix* out = by_column(scratch, r.rows, r.cols)
     cdef Py_ssize_t j
     clear_below_diagonal(r)
     for j in range(r.cols):
-        copy_in(block(r, 0, r.rows, j, 1), block(target, 0, r.rows, pivots[j] - 1, 1))
+        assign(columns_of(out[0], pivots[j] - 1, pivots[j]), columns_of(r, j, j + 1))
     return out
 
 
-def graded_r(cnp.ndarray a not None):
+cdef Matrix* pivoted_r(Scratch* scratch, Matrix a) except NULL nogil:
     """R with Rᴴ R = aᴴ a and rows of falling norm, by QR with column pivoting."""
-    cdef cnp.ndarray scratch = column_major_copy(a)
-    cdef Matrix m = view(scratch)
-    cdef Py_ssize_t count = (PANEL + 3) * (m.cols + 1)
-    cdef cnp.ndarray pivots = workspace(m.cols, DOUBLE), tau = workspace(m.cols, m.kind)
-    cdef cnp.ndarray work = workspace(count, m.kind), rwork = workspace(2 * m.cols, DOUBLE)
-    cnp.PyArray_FILLWBYTE(pivots, 0)
-    with nogil:
-        geqp3(m, <int*>pivots.data, tau.data, work.data, <int>count, rwork.data)
-    return unpivoted(block(m, 0, min(m.rows, m.cols), 0, m.cols), <int*>pivots.data)
+    cdef Py_ssize_t count = (PANEL + 3) * (a.cols + 1)
+    cdef int* pivots = <int*>workspace(scratch, a.cols)
+    a = column_major_copy(scratch, a)[0]
+    memset(pivots, 0, a.cols * sizeof(int))
+    geqp3(a, pivots, workspace(scratch, a.cols), workspace(scratch, count), <int>count,
+          workspace(scratch, 2 * a.cols))
+    return unpivoted(scratch, rows_of(a, 0, min(a.rows, a.cols)), pivots)
+
+
+cdef Matrix* pivoted_cholesky(Scratch* scratch, Matrix gram, double tolerance) except NULL nogil:
+    """As `pivoted_r` from gram = aᴴ a, which it destroys. It stops at pivots below `tolerance`."""
+    cdef int* pivots = <int*>workspace(scratch, gram.cols)
+    cdef int rank = pstrf(gram, pivots, tolerance, workspace(scratch, 2 * gram.cols))
+    return unpivoted(scratch, rows_of(gram, 0, rank), pivots)
+
+
+def graded_r(cnp.ndarray a not None):
+    """`pivoted_r` of an array."""
+    a = readable(a)
+    cdef Matrix m = view(a)
+    cdef Scratch scratch = Scratch(NULL, m.kind)
+    try:
+        with nogil:
+            m = pivoted_r(&scratch, m)[0]
+        return as_array(m, True)
+    finally:
+        release(&scratch)
 
 
 def graded_cholesky(cnp.ndarray gram not None, double tolerance):
-    """As `graded_r` from gram = aᴴ a, without the rows whose pivots are below `tolerance`."""
-    cdef cnp.ndarray scratch = column_major_copy(gram)
-    cdef Matrix m = view(scratch)
-    if m.rows != m.cols:
-        raise ValueError(f"a Gram matrix is square, got {m.rows} x {m.cols}")
-    cdef cnp.ndarray pivots = workspace(m.cols, DOUBLE), work = workspace(2 * m.cols, DOUBLE)
-    cdef int rank
-    with nogil:
-        rank = pstrf(m, <int*>pivots.data, tolerance, work.data)
-    return unpivoted(block(m, 0, rank, 0, m.cols), <int*>pivots.data)
+    """`pivoted_cholesky` of an array."""
+    gram = square_copy(gram)
+    cdef Matrix m = view(gram)
+    cdef Scratch scratch = Scratch(NULL, m.kind)
+    try:
+        with nogil:
+            m = pivoted_cholesky(&scratch, m, tolerance)[0]
+        return as_array(m, True)
+    finally:
+        release(&scratch)
 
 
 def eigh(cnp.ndarray gram not None):
     """``(values, V)``, descending, from the upper triangle; None if LAPACK does not converge."""
-    cdef cnp.ndarray vectors = column_major_copy(gram)
+    cdef cnp.ndarray vectors = square_copy(gram)
     cdef Matrix a = view(vectors)
-    if a.rows != a.cols or largest(vectors) == INFINITY:
+    if largest(vectors) == INFINITY:
         return None
     cdef Py_ssize_t n = a.rows, count = 2 * n * n + (6 + PANEL) * n + 1
-    cdef cnp.ndarray values = workspace(n, a.kind & DOUBLE), work = workspace(count, a.kind)
-    cdef cnp.ndarray rwork = workspace(count if a.kind & COMPLEX else 1, a.kind & DOUBLE)
-    cdef cnp.ndarray iwork = workspace(5 * n + 3, DOUBLE)
+    cdef cnp.ndarray values = empty(1, n, a.kind & DOUBLE, False)
+    cdef Scratch scratch = Scratch(NULL, a.kind)
     cdef int info
-    with nogil:
-        info = heevd(a, values.data, work.data, <int>count, rwork.data, <int>count,
-                     <int*>iwork.data, <int>(5 * n + 3))
+    try:
+        with nogil:
+            info = heevd(a, values.data, workspace(&scratch, count), <int>count,
+                         workspace(&scratch, count if a.kind & COMPLEX else 1), <int>count,
+                         <int*>workspace(&scratch, 5 * n + 3), <int>(5 * n + 3))
+    finally:
+        release(&scratch)
     return None if info else (values[0, ::-1].astype("d"), vectors[:, ::-1].copy())
 
 
-def svd(cnp.ndarray a not None):
-    """``(values, V)`` of the thin SVD a = U diag(values) Vᴴ. Tries gesdd, then gesvd."""
-    cdef cnp.ndarray scratch = column_major_copy(a)
-    if largest(scratch) == INFINITY:  # LAPACK can loop for ever on these
-        raise FloatingPointError("an intermediate result is not finite")
-    cdef Matrix m = view(scratch)
-    cdef Py_ssize_t small = min(m.rows, m.cols), large = max(m.rows, m.cols)
+cdef Matrix* right_vectors(Scratch* scratch, Matrix a, double* values) except NULL nogil:
+    """Vᴴ and `values` of the thin SVD a = U diag(values) Vᴴ. Tries gesdd, then gesvd."""
+    if largest_of(a) == INFINITY:  # LAPACK can loop for ever on these
+        with gil:
+            raise FloatingPointError("an intermediate result is not finite")
+    cdef Py_ssize_t j, small = min(a.rows, a.cols), large = max(a.rows, a.cols)
     cdef Py_ssize_t count = 4 * small * small + 7 * small + PANEL * (2 * small + large)
-    cdef cnp.ndarray values = workspace(small, m.kind & DOUBLE), work = workspace(count, m.kind)
-    cdef cnp.ndarray iwork = workspace(8 * small, DOUBLE)
-    cdef cnp.ndarray rwork = workspace(
-        small * max(5 * small + 7, 2 * large + 2 * small + 1) if m.kind & COMPLEX else 1,
-        m.kind & DOUBLE,
+    cdef Matrix found = packed(workspace(scratch, small), 1, small, a.kind & DOUBLE)
+    cdef char* work = workspace(scratch, count)
+    cdef char* real_work = workspace(
+        scratch, small * max(3 * small + 4, large + small + 1) if a.kind & COMPLEX else 1
     )
-    cdef cnp.ndarray left = empty(m.rows, small, m.kind, True)
-    cdef cnp.ndarray right = empty(small, m.cols, m.kind, True)
-    cdef Matrix u = view(left), vh = view(right)
-    cdef int info
-    with nogil:
-        info = gesdd(m, values.data, u, vh, work.data, <int>count, rwork.data, <int*>iwork.data)
-    if info or largest(right) == INFINITY:
-        scratch = column_major_copy(a)
-        m = view(scratch)
-        with nogil:
-            info = gesvd(m, values.data, vh, work.data, <int>count, rwork.data)
-        if info:
+    cdef Matrix* vh = by_column(scratch, small, a.cols)
+    cdef int info = gesdd(
+        column_major_copy(scratch, a)[0], found.data, by_column(scratch, a.rows, small)[0], vh[0],
+        work, <int>count, real_work, <int*>workspace(scratch, 8 * small),
+    )
+    if info or largest_of(vh[0]) == INFINITY:
+        info = gesvd(column_major_copy(scratch, a)[0], found.data, vh[0], work, <int>count,
+                     real_work)
+    if info:
+        with gil:
             raise LinAlgError(
-                f"neither gesdd nor gesvd converged on a {m.rows} x {m.cols} matrix (info {info})"
+                f"neither gesdd nor gesvd converged on a {a.rows} x {a.cols} matrix (info {info})"
             )
-    return values[0].astype("d"), right.T.conj()
+    for j in range(small):
+        values[j] = real_at(found, 0, j)
+    return vh
+
+
+def svd(cnp.ndarray a not None):
+    """``(values, V)`` of the thin SVD a = U diag(values) Vᴴ."""
+    a = readable(a)
+    cdef Matrix m = view(a)
+    cdef cnp.ndarray values = empty(1, min(m.rows, m.cols), DOUBLE, False)
+    cdef Scratch scratch = Scratch(NULL, m.kind)
+    try:
+        with nogil:
+            m = right_vectors(&scratch, m, <double*>values.data)[0]
+        return values[0], as_array(m, True).T.conj()
+    finally:
+        release(&scratch)

@@ -7,43 +7,24 @@ With zero shifts this is the matricized tensor times Khatri-Rao product (MTTKRP)
 
 cimport numpy as cnp
 from cython cimport floating
-from libc.string cimport memcpy
 
-from krptt._kernels.blas cimport (
-    COMPLEX, DOUBLE, Matrix, aligned, at, block, empty, gemm, item_size, kind_of, reals_per_item,
-    require, single_threaded, view,
+from krptt._kernels.loops cimport run_add, weigh_rows
+from krptt._kernels.matrix cimport (
+    DOUBLE, Matrix, Scratch, allocate, assign, at, block, clear, columns_of, empty, kind_of,
+    packed, readable, real_at, reals_per_item, release, rows_of, view,
 )
-from krptt._kernels.products cimport UNPACKED_VOLUME, tiled_gemm
+from krptt._kernels.multiply cimport (
+    MEMORY_WORK, add_parts, has_micro_kernel, serial_multiply, work_of,
+)
+from krptt._kernels.threads cimport boundary, parallel, parts_for
 
 cnp.import_array()
 
-cdef extern from *:
-    """
-    /* Clones are picked when the module loads, so the wheel stays portable. */
-    #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-    #define KRPTT_CLONES __attribute__((target_clones("avx512f", "avx2", "default")))
-    #else
-    #define KRPTT_CLONES
-    #endif
-    #define KRPTT_WEIGH(name, T) KRPTT_CLONES static void name( \
-            void *restrict out, Py_ssize_t out_step, void *restrict in, Py_ssize_t in_step, \
-            void *restrict weights, Py_ssize_t rows, Py_ssize_t cols) { \
-        for (Py_ssize_t i = 0; i < rows; i++) \
-            for (Py_ssize_t j = 0; j < cols; j++) \
-                ((T *)out)[i * out_step + j] = ((T *)weights)[j] * ((T *)in)[i * in_step + j]; }
-    KRPTT_WEIGH(weigh_float, float)
-    KRPTT_WEIGH(weigh_double, double)
-    """
-    void weigh_float(void*, Py_ssize_t, void*, Py_ssize_t, void*, Py_ssize_t, Py_ssize_t) nogil
-    void weigh_double(void*, Py_ssize_t, void*, Py_ssize_t, void*, Py_ssize_t, Py_ssize_t) nogil
-
 cdef enum:
     # Rows of the Khatri-Rao product formed at a time. They fit in L2, and the matching runs of
-    # the core are long enough for the prefetcher. Threads need more to amortise their start-up.
-    UNPACKED_DEPTH = 512
-    PACKED_DEPTH = 1536
-    # Wider sketches amortise the packing of the core.
-    UNPACKED_WIDTH = 128
+    # the core are long enough for the prefetcher. The BLAS needs more to amortise its packing.
+    MICRO_DEPTH = 512
+    BLAS_DEPTH = 1536
     # A core whose left rank is this many times below its right one is multiplied first and
     # weighed afterwards, this many slices at a time: its Khatri-Rao product would cost more to
     # form than to use.
@@ -82,23 +63,52 @@ cdef Factor read_factor(
     return f
 
 
-cdef void form_rows(Factor f, Matrix doubled, Py_ssize_t first, Matrix tile) noexcept nogil:
-    """Rows `first` onwards of the Khatri-Rao product; row (i, b) is slice i, rank index b."""
+cdef struct Job:
+    Factor f
+    Matrix core, right
+    Matrix tiles, sums  # those of all threads, above each other
+    bint slices_inside  # the core's columns run over (b, i), not over (i, b)
+
+
+cdef inline Matrix share(Matrix stacked, int part, int parts) noexcept nogil:
+    return rows_of(stacked, stacked.rows // parts * part, stacked.rows // parts * (part + 1))
+
+
+cdef void form_rows(Job* job, Py_ssize_t first, Matrix tile) noexcept nogil:
+    """Rows `first` onwards of the Khatri-Rao product: slice i times rank index b."""
+    cdef Factor f = job.f
     cdef Py_ssize_t done = 0, i, b, rows, group, low, cols, reals = reals_per_item(tile.kind)
-    cdef Matrix source, target
+    cdef bint inside = job.slices_inside
+    cdef Py_ssize_t run = f.weights.rows if inside else job.right.rows
     while done < tile.rows:
-        i, b = (first + done) // doubled.rows, (first + done) % doubled.rows
-        rows = min(doubled.rows - b, tile.rows - done)
+        i, b = (first + done) // run, (first + done) % run
+        rows = min(run - b, tile.rows - done)
+        if inside:
+            i, b = b, i
         for group in range(f.groups):
             low = f.bounds[group]
             cols = f.bounds[group + 1] - low
-            source = block(doubled, b, rows, 2 * low + f.shifts[i * f.groups + group], cols)
-            target = block(tile, done, rows, low, cols)
-            (weigh_double if tile.kind & DOUBLE else weigh_float)(
-                target.data, reals * target.row_step, source.data, reals * source.row_step,
-                block(f.weights, i, 1, reals * low, reals * cols).data, rows, reals * cols,
+            weigh_rows(
+                block(tile, done, rows, low, cols).data, reals * tile.row_step,
+                at(job.right, b, 2 * low), 0 if inside else reals * job.right.row_step,
+                f.shifts + i * f.groups + group, f.groups if inside else 0, reals,
+                at(f.weights, i, reals * low), f.weights.row_step if inside else 0,
+                rows, reals * cols, tile.kind & DOUBLE,
             )
         done += rows
+
+
+cdef void weigh_first(void* data, int part, int parts) noexcept nogil:
+    cdef Job* job = <Job*>data
+    cdef Matrix buffer = share(job.tiles, part, parts), total = share(job.sums, part, parts), tile
+    cdef Py_ssize_t first = boundary(job.core.cols, part, parts)
+    cdef Py_ssize_t stop = boundary(job.core.cols, part + 1, parts)
+    clear(total)
+    while first < stop:
+        tile = rows_of(buffer, 0, min(buffer.rows, stop - first))
+        form_rows(job, first, tile)
+        serial_multiply(1.0, columns_of(job.core, first, first + tile.rows), False, tile, 1.0, total)
+        first += tile.rows
 
 
 cdef void add_weighed(floating* out, Factor f, Py_ssize_t first, Matrix tile) noexcept nogil:
@@ -119,35 +129,59 @@ cdef void add_weighed(floating* out, Factor f, Py_ssize_t first, Matrix tile) no
                 out[low + j] += weights[j] * row[j + shift - cols]
 
 
-cdef cnp.ndarray multiply_first(cnp.ndarray rows, cnp.ndarray right, Factor f, Py_ssize_t rank):
-    """`mttkrp` for a core given as (r n) × r'."""
-    cdef Matrix x = view(rows), w = view(right), buffer, tile
-    cdef Py_ssize_t a, first, size = f.weights.rows
-    cdef cnp.ndarray out = empty(rank, w.cols, w.kind, False)
-    cdef Matrix result = view(out)
-    _storage = aligned(SLICES, w.cols, w.kind, &buffer)
-    cnp.PyArray_FILLWBYTE(out, 0)
-    with nogil:
-        for a in range(rank):
-            first = 0
-            while first < size:
-                tile = block(buffer, 0, min(<Py_ssize_t>SLICES, size - first), 0, w.cols)
-                tiled_gemm(1.0, block(x, a * size + first, tile.rows, 0, x.cols), False, w,
-                           0.0, tile)
-                if w.kind & DOUBLE:
-                    add_weighed(<double*>at(result, a, 0), f, first, tile)
-                else:
-                    add_weighed(<float*>at(result, a, 0), f, first, tile)
-                first += tile.rows
-    return out
+cdef void multiply_first(void* data, int part, int parts) noexcept nogil:
+    """For a core given as (r n) × r'."""
+    cdef Job* job = <Job*>data
+    cdef Matrix buffer = share(job.tiles, part, parts), total = share(job.sums, part, parts), tile
+    cdef Py_ssize_t size = job.f.weights.rows, first = boundary(job.core.rows, part, parts)
+    cdef Py_ssize_t stop = boundary(job.core.rows, part + 1, parts)
+    clear(total)
+    while first < stop:
+        tile = rows_of(buffer, 0, min(buffer.rows, stop - first, size - first % size))
+        serial_multiply(1.0, rows_of(job.core, first, first + tile.rows), False, job.right,
+                        0.0, tile)
+        if tile.kind & DOUBLE:
+            add_weighed(<double*>at(total, first // size, 0), job.f, first % size, tile)
+        else:
+            add_weighed(<float*>at(total, first // size, 0), job.f, first % size, tile)
+        first += tile.rows
+
+
+cdef int contract(Job* job, bint few_rows, Matrix out) except -1 nogil:
+    cdef Scratch scratch = Scratch(NULL, out.kind)
+    cdef Matrix right = job.right
+    cdef Py_ssize_t group, low, cols, length = job.core.rows if few_rows else job.core.cols
+    cdef Py_ssize_t depth = MICRO_DEPTH if has_micro_kernel(out.kind) else BLAS_DEPTH
+    cdef int parts = parts_for(work_of(job.core.rows, job.core.cols, out.cols, out.kind), length)
+    try:
+        job.tiles = allocate(&scratch, parts * min(SLICES if few_rows else depth, length), out.cols)[0]
+        job.sums = allocate(&scratch, parts * out.rows, out.cols)[0]
+        job.right = allocate(&scratch, right.rows, (1 if few_rows else 2) * out.cols)[0]
+        if few_rows:
+            assign(job.right, right)
+            parallel(multiply_first, job, parts)
+        else:
+            # Each group stored twice in a row makes every cyclic shift a contiguous read.
+            for group in range(job.f.groups):
+                low = job.f.bounds[group]
+                cols = job.f.bounds[group + 1] - low
+                assign(block(job.right, 0, right.rows, 2 * low, cols),
+                       columns_of(right, low, low + cols))
+                assign(block(job.right, 0, right.rows, 2 * low + cols, cols),
+                       columns_of(right, low, low + cols))
+            parallel(weigh_first, job, parts)
+        add_parts(job.sums, parts, 0.0, out)
+    finally:
+        release(&scratch)
+    return 0
 
 
 def mttkrp(cnp.ndarray core not None, cnp.ndarray right not None, cnp.ndarray weights not None,
            cnp.ndarray shifts not None, cnp.ndarray bounds not None):
     """out[a, j] = Σ core[a, i, b] · weights[i, j] · right[b, shifted j].
 
-    For a core (r, n, r') and c columns: 2 r n r' c flops, and the core is read once. The product
-    of `weights` and `right` exists one tile at a time::
+    For a core (r, n, r') and c columns: 2 r n r' c flops, and the core, in C or F order, is read
+    once. The product of `weights` and `right` exists one tile at a time::
 
         out (r × c)  +=  core[:, tile] (r × depth)  ·  tile (depth × c)
     """
@@ -157,63 +191,45 @@ def mttkrp(cnp.ndarray core not None, cnp.ndarray right not None, cnp.ndarray we
     if kind_of(right) != kind:
         raise TypeError("the core and the matrix must have one dtype")
     cdef Py_ssize_t rank = core.shape[0], size = core.shape[1], width = right.shape[1]
-    cdef Factor f = read_factor(weights, shifts, bounds, size, width, kind)
-    if kind & COMPLEX:
-        weights = weights.repeat(2, axis=1)
-        f.weights = view(weights)
-    core, right = cnp.PyArray_GETCONTIGUOUS(core), cnp.PyArray_GETCONTIGUOUS(right)
-    if FEW_ROWS * rank <= core.shape[2]:
-        return multiply_first(core.reshape(rank * size, core.shape[2]), right, f, rank)
-    core = core.reshape(rank, size * core.shape[2])
-
-    cdef bint unpacked = not kind & COMPLEX and width <= UNPACKED_WIDTH and single_threaded()
-    cdef Py_ssize_t depth = UNPACKED_DEPTH if unpacked else PACKED_DEPTH
-    cdef Py_ssize_t height = UNPACKED_VOLUME // (depth * width) // 6 * 6 if unpacked else rank
+    cdef Job job
+    job.f = read_factor(weights, shifts, bounds, size, width, kind)
     cdef cnp.ndarray out = empty(rank, width, kind, False)
-    cdef cnp.ndarray doubled_array = empty(right.shape[0], 2 * width, kind, False)
-    cdef Matrix buffer, tile
-    _storage = aligned(min(depth, core.shape[1]), width, kind, &buffer)
-    cnp.PyArray_FILLWBYTE(out, 0)
-    cdef Matrix x = view(core), w = view(right), result = view(out)
-    cdef Matrix doubled = view(doubled_array)
-    cdef Py_ssize_t b, group, low, cols, first = 0, row, rows
+    if core.size == 0:
+        cnp.PyArray_FILLWBYTE(out, 0)
+        return out
+    if reals_per_item(kind) == 2:
+        weights = weights.repeat(2, axis=1)
+        job.f.weights = view(weights)
+    cdef bint few_rows = FEW_ROWS * rank <= core.shape[2]
+    job.slices_inside = cnp.PyArray_IS_F_CONTIGUOUS(core) and not cnp.PyArray_IS_C_CONTIGUOUS(core)
+    if few_rows:
+        core = core.reshape(rank * size, core.shape[2])
+    else:
+        core = core.reshape(rank, size * core.shape[2], order="F" if job.slices_inside else "C")
+    core, right = readable(core), readable(right)
+    job.core, job.right = view(core), view(right)
+    cdef Matrix result = view(out)
     with nogil:
-        # Each group stored twice in a row makes every cyclic shift a contiguous read.
-        for b in range(w.rows):
-            for group in range(f.groups):
-                low = f.bounds[group]
-                cols = f.bounds[group + 1] - low
-                memcpy(at(doubled, b, 2 * low), at(w, b, low), cols * item_size(kind))
-                memcpy(at(doubled, b, 2 * low + cols), at(w, b, low), cols * item_size(kind))
-        while first < x.cols:
-            tile = block(buffer, 0, min(depth, x.cols - first), 0, width)
-            form_rows(f, doubled, first, tile)
-            row = 0
-            while row < rank:
-                rows = min(height, rank - row)
-                gemm(1.0, block(x, row, rows, first, tile.rows), False, tile,
-                     1.0, block(result, row, rows, 0, width))
-                row += rows
-            first += tile.rows
+        contract(&job, few_rows, result)
     return out
 
 
-cdef void accumulate(floating* out, floating* opened, Factor f, Py_ssize_t length) noexcept nogil:
-    cdef Py_ssize_t size = f.weights.rows, group, low, cols, i, j, a, column
-    cdef floating weight
-    cdef floating* source
-    cdef floating* target
-    for group in range(f.groups):
+cdef void close_columns(void* data, int part, int parts) noexcept nogil:
+    cdef Job* job = <Job*>data
+    cdef Factor f = job.f
+    cdef Py_ssize_t size = f.weights.rows, group = 0, low, cols, i, j, column
+    cdef Py_ssize_t count = job.sums.rows, length = job.sums.cols * reals_per_item(job.sums.kind)
+    for j in range(boundary(count, part, parts), boundary(count, part + 1, parts)):
+        while j >= f.bounds[group + 1]:
+            group += 1
         low = f.bounds[group]
         cols = f.bounds[group + 1] - low
-        for column in range(cols):
-            for i in range(size):
-                j = low + (column + cols - f.shifts[i * f.groups + group]) % cols
-                require(j < f.weights.cols)
-                weight = (<floating*>at(f.weights, i, j))[0]
-                source, target = opened + ((low + column) * size + i) * length, out + j * length
-                for a in range(length):
-                    target[a] += weight * source[a]
+        if size == 0:
+            clear(rows_of(job.sums, j, j + 1))
+        for i in range(size):
+            column = low + (j - low + f.shifts[i * f.groups + group]) % cols
+            run_add(at(job.sums, j, 0), block(job.core, column * size + i, 1, 0, 1).data, length,
+                    real_at(f.weights, i, j), 0, i > 0, job.sums.kind & DOUBLE)
 
 
 def close_mode(cnp.ndarray opened not None, cnp.ndarray weights not None,
@@ -223,13 +239,12 @@ def close_mode(cnp.ndarray opened not None, cnp.ndarray weights not None,
         raise ValueError("close_mode takes an array (c, n, r)")
     opened = cnp.PyArray_GETCONTIGUOUS(opened)
     cdef int kind = kind_of(opened)
-    cdef Factor f = read_factor(weights, shifts, bounds, opened.shape[1], opened.shape[0], kind)
-    cdef cnp.ndarray out = empty(opened.shape[2], opened.shape[0], kind, True)
-    cdef Py_ssize_t length = opened.shape[2] * reals_per_item(kind)
-    cnp.PyArray_FILLWBYTE(out, 0)
+    cdef Py_ssize_t count = opened.shape[0], size = opened.shape[1], rank = opened.shape[2]
+    cdef cnp.ndarray out = empty(count, rank, kind, False)
+    cdef Job job
+    job.f = read_factor(weights, shifts, bounds, size, count, kind)
+    job.core, job.sums = packed(opened.data, count * size, rank, kind), view(out)
     with nogil:
-        if kind & DOUBLE:
-            accumulate(<double*>out.data, <double*>opened.data, f, length)
-        else:
-            accumulate(<float*>out.data, <float*>opened.data, f, length)
-    return out
+        parallel(close_columns, &job,
+                 parts_for(work_of(count * size, rank, MEMORY_WORK, kind), count))
+    return out.T

@@ -3,8 +3,8 @@
 cimport numpy as cnp
 from libc.math cimport sqrt
 
-from krptt._kernels.blas cimport epsilon, kind_of
-from krptt._kernels.products cimport combine, combine_in_place, gram, inner, matmul
+from krptt._kernels.matrix cimport epsilon, kind_of
+from krptt._kernels.products cimport gram, inner, matmul, times_triangle
 from krptt._kernels.scale cimport sum_squares
 
 import numpy as np
@@ -32,20 +32,42 @@ cdef double SAMPLE_CONDITION = 1e4  # over eps
 cdef double GOLDEN = 0.6180339887498949
 
 
-cdef sampled_factor(cnp.ndarray a, cnp.ndarray right, Py_ssize_t rows, double limit, team):
-    """`inverted` of R from a few rows of a right (or of a); None if that cannot help.
+def sample_size(Py_ssize_t rows, Py_ssize_t width):
+    """The rows that precondition a sketch; 0 if it has too few for that to pay."""
+    return SAMPLE_ROWS * width if rows >= SAMPLE_WORTH * SAMPLE_ROWS * width else 0
+
+
+def spread(Py_ssize_t count, Py_ssize_t total):
+    """`count` indices below `total`."""
+    return (np.arange(count) * GOLDEN % 1 * total).astype(np.intp)
+
+
+def preconditioner(cnp.ndarray sample not None, double slack, team):
+    """`inverted` of R from a few rows of a matrix; None if that cannot help.
 
     Dividing by this R leaves a nearly orthonormal matrix, however ill-conditioned it was.
     """
-    cdef Py_ssize_t count = SAMPLE_ROWS * (a if right is None else right).shape[1]
-    if rows < SAMPLE_WORTH * count:
+    cdef double eps = epsilon(kind_of(sample))
+    found = team.once(inverted, team.householder_r(sample))
+    usable = found and found[3] <= max(MAX_GROWTH, slack / eps)
+    return found if usable and eps * found[2] < SAMPLE_CONDITION else None
+
+
+cdef sampled_factor(cnp.ndarray a, cnp.ndarray right, Py_ssize_t rows, double slack, team):
+    """The `preconditioner` of a right, or of a."""
+    cdef Py_ssize_t count = sample_size(rows, (a if right is None else right).shape[1])
+    if not count:
         return None
-    picks = np.arange(count * a.shape[0] // rows) * GOLDEN % 1 * a.shape[0]
-    sample = a[picks.astype(np.intp)]
-    triangle = team.householder_r(sample if right is None else matmul(sample, right))
-    found = team.once(inverted, triangle)
-    usable = found and found[3] <= limit and epsilon(kind_of(a)) * found[2] < SAMPLE_CONDITION
-    return found if usable else None
+    sample = a[spread(count * a.shape[0] // rows, a.shape[0])]
+    return preconditioner(sample if right is None else matmul(sample, right), slack, team)
+
+
+def one_pass_inverse(cnp.ndarray product not None, double slack):
+    """From aᴴ a, the R⁻¹ that makes a R⁻¹ orthonormal as in `tall_qr`; None if there is none."""
+    cdef double eps = epsilon(kind_of(product))
+    found = cholesky(product)
+    usable = found and found[2] ** 2 <= max(WELL_CONDITIONED * len(product), slack / eps)
+    return found[1] if usable and found[3] <= max(MAX_GROWTH, slack / eps) else None
 
 
 def tall_qr(cnp.ndarray a not None, team, double slack=0.0, bint overwrite=False):
@@ -62,13 +84,13 @@ def tall_qr(cnp.ndarray a not None, team, double slack=0.0, bint overwrite=False
         if found and eps * found[2] ** 2 <= REPAIRABLE and found[3] <= limit:
             done = found[2] ** 2 <= max(WELL_CONDITIONED * a.shape[1], slack / eps)
         elif r is None:
-            found, done = sampled_factor(q, None, int(team.total(len(q))), limit, team), False
+            found, done = sampled_factor(q, None, int(team.total(len(q))), slack, team), False
         else:
             found = None
         if found is None:
             break
         step, inverse = found[:2]
-        q = combine_in_place(q, inverse) if overwrite or r is not None else combine(q, inverse)
+        q = times_triangle(q, inverse, False, q if overwrite or r is not None else np.empty_like(q))
         r = step if r is None else matmul(step, r)
         if done:
             return q, r
@@ -83,15 +105,15 @@ def sketch_basis(cnp.ndarray a not None, cnp.ndarray right not None, Py_ssize_t 
     `right` is preconditioned first, which is nearly free and mostly leaves one Cholesky pass to
     do. `out` is room for the product, which the result may take over.
     """
-    found = sampled_factor(a, right, rows, max(MAX_GROWTH, slack / epsilon(kind_of(a))), team)
+    found = sampled_factor(a, right, rows, slack, team)
     sketch = matmul(a, matmul(right, found[1]) if found else right, out)
     return tall_qr(sketch, team, slack, True)[0]
 
 
-def gram_r(cnp.ndarray a not None, double distortion, team):
-    """R with ‖R v‖² = ‖a v‖² (1 ± distortion) for every v; None if Cholesky cannot ensure that."""
-    found = team.once(cholesky, team.total(gram(a)))
-    limit = max(distortion / epsilon(kind_of(a)), WELL_CONDITIONED * a.shape[1])
+def gram_r(cnp.ndarray product not None, double distortion, team):
+    """From aᴴ a, R with ‖R v‖² = ‖a v‖² (1 ± distortion) for every v; None if there is none."""
+    found = team.once(cholesky, product)
+    limit = max(distortion / epsilon(kind_of(product)), WELL_CONDITIONED * len(product))
     return found[0] if found is not None and found[2] ** 2 <= limit else None
 
 

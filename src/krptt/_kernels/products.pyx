@@ -1,64 +1,16 @@
-"""Matrix products, tiled for the tall and narrow shapes of a sweep."""
+"""Matrix products of arrays."""
 
 cimport numpy as cnp
-from libc.string cimport memcpy
 
-from krptt._kernels.blas cimport (
-    COMPLEX, Matrix, aligned, at, block, by_columns, by_rows, empty, gemm, herk, item_size,
-    readable, single_threaded, transposed, trmm, view,
+from krptt._kernels.matrix cimport (
+    COMPLEX, DOUBLE, Matrix, at, by_rows, columns_of, empty, readable, transposed, view,
 )
+from krptt._kernels.multiply cimport (
+    copy, multiply, serial_multiply, triangular_product, upper_product, work_of,
+)
+from krptt._kernels.threads cimport boundary, parallel, parts_for
 
 cnp.import_array()
-
-cdef enum:
-    # Tiles of these many rows stay in L1 or L2; the bounds are multiples of the kernel's 6.
-    MIN_TILE = 24
-    MAX_TILE = 96
-    # Wider than this, the halved flops of herk beat unpacked gemm tiles.
-    NARROW_GRAM = 80
-    # Larger results gain more from a second thread than from tiles.
-    SERIAL_AREA = 4096
-    # Rows per column from which a matrix counts as tall.
-    TALL = 8
-    # trmm works in place, so its input is copied: this many entries at a time, to stay in L2.
-    TRMM_CHUNK = 65536
-
-
-cdef void tiled_gemm(
-    double alpha, Matrix a, bint conj, Matrix b, double beta, Matrix c
-) noexcept nogil:
-    """`gemm`, with a long axis cut into tiles where that avoids packing."""
-    cdef Py_ssize_t start, size, area
-    cdef bint tall = a.rows > a.cols
-    area = b.rows * b.cols if tall else c.rows * c.cols
-    cdef Py_ssize_t tile = min(<Py_ssize_t>MAX_TILE, UNPACKED_VOLUME // max(area, 1) // 6 * 6)
-    if (
-        a.kind & COMPLEX or tile < MIN_TILE or max(a.rows, a.cols) * area <= UNPACKED_VOLUME
-        or not (by_rows(b) and by_rows(c) and (area <= SERIAL_AREA or single_threaded()))
-    ):
-        gemm(alpha, a, conj, b, beta, c)
-    elif tall and by_rows(a) and b.cols <= a.rows:
-        start = 0
-        while start < a.rows:
-            size = min(tile, a.rows - start)
-            gemm(alpha, block(a, start, size, 0, a.cols), conj, b,
-                 beta, block(c, start, size, 0, c.cols))
-            start += size
-    elif not tall and by_columns(a):
-        start = 0
-        while start < a.cols:
-            size = min(tile, a.cols - start)
-            gemm(alpha, block(a, 0, a.rows, start, size), conj, block(b, start, size, 0, b.cols),
-                 1.0 if start else beta, c)
-            start += size
-    else:
-        gemm(alpha, a, conj, b, beta, c)
-
-
-cdef void copy_rows(Matrix source, Matrix target) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(source.rows):
-        memcpy(at(target, i, 0), at(source, i, 0), source.cols * item_size(source.kind))
 
 
 cdef int check_product(Matrix a, Matrix b, Matrix c) except -1:
@@ -78,16 +30,10 @@ cpdef cnp.ndarray matmul(cnp.ndarray a, cnp.ndarray b, cnp.ndarray out=None, dou
     cdef Matrix ma = view(a), mb = view(b)
     if out is None:
         out = empty(ma.rows, mb.cols, ma.kind, False)
-    cdef Matrix mc = view(out), given
+    cdef Matrix mc = view(out)
     check_product(ma, mb, mc)
-    if ma.rows > TALL * max(ma.cols, mb.cols) and by_rows(ma):
-        # Every tile reads all of b, which is small: give it the best layout.
-        b = cnp.PyArray_GETCONTIGUOUS(b)
-        given = view(b)
-        _storage = aligned(mb.rows, mb.cols, mb.kind, &mb)
-        copy_rows(given, mb)
     with nogil:
-        tiled_gemm(alpha, ma, False, mb, beta, mc)
+        multiply(alpha, ma, False, mb, beta, mc)
     return out
 
 
@@ -98,45 +44,16 @@ cpdef cnp.ndarray combine(cnp.ndarray a, cnp.ndarray b):
     return matmul(a, b, empty(ma.rows, b.shape[1], ma.kind, not by_rows(ma)))
 
 
-cdef cnp.ndarray combine_in_place(cnp.ndarray a, cnp.ndarray b):
-    """a b for a square b. It overwrites `a` where that saves a trip through fresh memory."""
-    cdef Matrix ma = view(a), mb, tile, given
-    if not (
-        cnp.PyArray_ISCARRAY(a) and not ma.kind & COMPLEX and ma.rows > TALL * ma.cols
-        and ma.cols * ma.cols * MAX_TILE <= UNPACKED_VOLUME
-    ):
-        return combine(a, b)
-    b = cnp.PyArray_GETCONTIGUOUS(b)
-    check_product(ma, view(b), ma)
-    _storage = aligned(ma.cols, ma.cols, ma.kind, &mb), aligned(MAX_TILE, ma.cols, ma.kind, &tile)
-    cdef Py_ssize_t start = 0, rows
-    given = view(b)
-    with nogil:
-        copy_rows(given, mb)
-        while start < ma.rows:
-            rows = min(<Py_ssize_t>MAX_TILE, ma.rows - start)
-            gemm(1.0, block(ma, start, rows, 0, ma.cols), False, mb,
-                 0.0, block(tile, 0, rows, 0, ma.cols))
-            copy_rows(block(tile, 0, rows, 0, ma.cols), block(ma, start, rows, 0, ma.cols))
-            start += rows
-    return a
-
-
-def times_lower(cnp.ndarray a not None, cnp.ndarray lower not None, cnp.ndarray out not None):
-    """out = a lower for a lower triangular factor and a row-major `out`. mn² flops."""
-    a, lower = cnp.PyArray_GETCONTIGUOUS(a), cnp.PyArray_GETCONTIGUOUS(lower)
-    cdef Matrix ma = view(a), factor = view(lower), mc = view(out)
+cpdef cnp.ndarray times_triangle(cnp.ndarray a, cnp.ndarray triangle, bint lower, cnp.ndarray out):
+    """out = a triangle, where `out` may be `a`. mn² flops."""
+    a, triangle = readable(a), readable(triangle)
+    cdef Matrix ma = view(a), factor = view(triangle), mc = view(out)
     check_product(ma, factor, mc)
-    if factor.rows != factor.cols or not cnp.PyArray_ISCARRAY(out):
-        raise ValueError("times_lower takes a square factor and a contiguous result")
-    cdef Py_ssize_t start = 0, rows
-    cdef Py_ssize_t chunk = max(TRMM_CHUNK // max(ma.cols, 1), 4 * ma.cols)
+    if factor.rows != factor.cols:
+        raise ValueError(f"a triangle is square, got {factor.rows} x {factor.cols}")
     with nogil:
-        while start < ma.rows and ma.cols:
-            rows = min(chunk, ma.rows - start) if single_threaded() else ma.rows
-            memcpy(at(mc, start, 0), at(ma, start, 0), rows * ma.cols * item_size(ma.kind))
-            trmm(block(mc, start, rows, 0, mc.cols), factor)
-            start += rows
+        triangular_product(ma, factor, lower, mc)
+    return out
 
 
 cpdef cnp.ndarray inner(cnp.ndarray a, cnp.ndarray b):
@@ -147,22 +64,95 @@ cpdef cnp.ndarray inner(cnp.ndarray a, cnp.ndarray b):
     cdef Matrix mc = view(out)
     check_product(transposed(ma), mb, mc)
     with nogil:
-        tiled_gemm(1.0, transposed(ma), True, mb, 0.0, mc)
+        multiply(1.0, transposed(ma), True, mb, 0.0, mc)
     return out
 
 
-cpdef cnp.ndarray gram(cnp.ndarray a):
-    """aᴴ a; only the upper triangle is meaningful. mn² flops, mn elements."""
+cpdef cnp.ndarray gram(cnp.ndarray a, cnp.ndarray b=None):
+    """aᴴ a, or a Hermitian aᴴ b; only the upper triangle is meaningful. mn² flops."""
     a = readable(a)
-    cdef Matrix ma = view(a)
-    if ma.rows == 0 or (ma.cols <= NARROW_GRAM and by_rows(ma) and not ma.kind & COMPLEX):
-        return inner(a, a)
+    b = a if b is None else readable(b)
+    cdef Matrix ma = view(a), mb = view(b)
     cdef cnp.ndarray out = empty(ma.cols, ma.cols, ma.kind, not by_rows(ma))
-    cnp.PyArray_FILLWBYTE(out, 0)
     cdef Matrix mc = view(out)
+    check_product(transposed(ma), mb, mc)
+    cnp.PyArray_FILLWBYTE(out, 0)
     with nogil:
-        herk(ma, mc)
+        upper_product(ma, mb, mc)
     return out
+
+
+cpdef cnp.ndarray contiguous(cnp.ndarray a):
+    """A matrix in C order: itself, or a copy made by all threads."""
+    return a if cnp.PyArray_IS_C_CONTIGUOUS(a) else side_by_side([a])
+
+
+def side_by_side(list parts not None):
+    """The matrices as the columns of a new one, in C order."""
+    cdef Matrix part = view(readable(parts[0])), whole
+    cdef Py_ssize_t start = 0, cols = 0
+    for array in parts:
+        cols += array.shape[1]
+    cdef cnp.ndarray out = empty(part.rows, cols, part.kind, False)
+    whole = view(out)
+    for array in parts:
+        array = readable(array)
+        part = view(array)
+        if part.kind != whole.kind or part.rows != whole.rows:
+            raise ValueError("matrices side by side must have one dtype and height")
+        with nogil:
+            copy(columns_of(whole, start, start + part.cols), part)
+        start += part.cols
+    return out
+
+
+cdef void reflect_rows(void* data, int part, int parts) noexcept nogil:
+    cdef Matrix a = (<Matrix*>data)[0]
+    cdef Py_ssize_t strip, i, j, first
+    for strip in range((a.rows + 8 * parts - 1) // (8 * parts)):
+        first = 8 * (strip * parts + part)  # eight rows read whole cache lines of the columns
+        for j in range(first + 1, a.rows):
+            for i in range(first, min(first + 8, j)):
+                if a.kind & DOUBLE:
+                    (<double*>at(a, i, j))[0] = (<double*>at(a, j, i))[0]
+                    if a.kind & COMPLEX:
+                        (<double*>at(a, i, j))[1] = -(<double*>at(a, j, i))[1]
+                else:
+                    (<float*>at(a, i, j))[0] = (<float*>at(a, j, i))[0]
+                    if a.kind & COMPLEX:
+                        (<float*>at(a, i, j))[1] = -(<float*>at(a, j, i))[1]
+
+
+def complete_hermitian(cnp.ndarray a not None):
+    """Fill in the upper triangle from the lower one."""
+    cdef Matrix m = view(a)
+    if m.rows != m.cols:
+        raise ValueError(f"a Hermitian matrix is square, got {m.rows} x {m.cols}")
+    with nogil:
+        parallel(reflect_rows, &m, parts_for(work_of(m.rows, m.rows, 16, m.kind), m.rows // 8))
+
+
+cdef struct Batch:
+    double alpha
+    Matrix[3] matrices
+    Py_ssize_t[3] outer_steps
+    Py_ssize_t[3] inner_steps
+    Py_ssize_t count, inner_count
+
+
+cdef inline Matrix member(Batch* batch, int which, Py_ssize_t index) noexcept nogil:
+    cdef Matrix m = batch.matrices[which]
+    m.data += index // batch.inner_count * batch.outer_steps[which]
+    m.data += index % batch.inner_count * batch.inner_steps[which]
+    return m
+
+
+cdef void batch_part(void* data, int part, int parts) noexcept nogil:
+    cdef Batch* batch = <Batch*>data
+    cdef Py_ssize_t i
+    for i in range(boundary(batch.count, part, parts), boundary(batch.count, part + 1, parts)):
+        serial_multiply(batch.alpha, member(batch, 0, i), False, member(batch, 1, i),
+                        0.0, member(batch, 2, i))
 
 
 cdef inline Py_ssize_t batch_step(cnp.ndarray a, cnp.ndarray out, int axis) except? -1:
@@ -179,15 +169,21 @@ def batched_matmul(cnp.ndarray a not None, cnp.ndarray b not None, cnp.ndarray o
     if out.size == 0:  # a process that holds no slices; NumPy gives such arrays arbitrary strides
         return
     a, b = readable(a), readable(b)
-    cdef Matrix ma = view(a), mb = view(b), mc = view(out)
-    check_product(ma, mb, mc)
-    cdef Py_ssize_t i, j
-    cdef Py_ssize_t a0 = batch_step(a, out, 0), a1 = batch_step(a, out, 1)
-    cdef Py_ssize_t b0 = batch_step(b, out, 0), b1 = batch_step(b, out, 1)
+    cdef Batch batch
+    cdef Py_ssize_t i
+    batch.alpha, batch.count, batch.inner_count = alpha, out.shape[0] * out.shape[1], out.shape[1]
+    for i, array in enumerate((a, b, out)):
+        batch.matrices[i] = view(array)
+        batch.outer_steps[i] = batch_step(array, out, 0)
+        batch.inner_steps[i] = batch_step(array, out, 1)
+    check_product(batch.matrices[0], batch.matrices[1], batch.matrices[2])
+    cdef double work = work_of(out.shape[2], out.shape[3], a.shape[3], batch.matrices[0].kind)
+    cdef int parts = parts_for(work * batch.count, batch.count)
     with nogil:
-        for i in range(out.shape[0]):
-            for j in range(out.shape[1]):
-                ma.data = a.data + i * a0 + j * a1
-                mb.data = b.data + i * b0 + j * b1
-                mc.data = out.data + i * out.strides[0] + j * out.strides[1]
-                gemm(alpha, ma, False, mb, 0.0, mc)
+        # Whole products per thread, unless that would leave threads idle for long.
+        if parts > parts_for(work, out.shape[2] * out.shape[3]) or batch.count >= 8 * parts:
+            parallel(batch_part, &batch, parts)
+        else:
+            for i in range(batch.count):
+                multiply(alpha, member(&batch, 0, i), False, member(&batch, 1, i),
+                         0.0, member(&batch, 2, i))

@@ -5,142 +5,197 @@ far inside the floating-point range.
 """
 
 cimport numpy as cnp
-from cython cimport floating
-from libc.math cimport INFINITY, fabs, frexp, ldexp
+from libc.math cimport INFINITY, frexp, ldexp
+from libc.string cimport memset
 
-from krptt._kernels.blas cimport (
-    DOUBLE, Matrix, at, by_rows, kind_of, readable, reals_per_item, require, view,
+from krptt._kernels.loops cimport (
+    add_squares, keep_largest, run_largest, run_scale, run_smallest, run_squares,
 )
+from krptt._kernels.matrix cimport (
+    DOUBLE, Matrix, Scratch, at, by_rows, columns_of, doubles, kind_of, packed, readable,
+    reals_per_item, release, rows_of, transposed, view,
+)
+from krptt._kernels.multiply cimport MEMORY_WORK
+from krptt._kernels.threads cimport boundary, parallel, parts_for
 
 cnp.import_array()
 
 cdef enum:
-    # Independent accumulators let the compiler vectorise without reordering any sum.
-    LANES = 16
     # Flags of `choose_shifts`.
     ZERO_ROW = 1
     OUT_OF_RANGE = 2
     NOT_FINITE = 4
+    MOST_PARTS = 64
+    # Rows within this power of two of 1 are not worth a pass of scaling.
+    NEAR_ONE = 3
+
+cdef enum Action:
+    SQUARES, LARGEST, SMALLEST, SCALE
 
 HAS_ZERO_ROW, HAS_EXTREME_ROW, HAS_NONFINITE = ZERO_ROW, OUT_OF_RANGE, NOT_FINITE
 
 
-cdef double run_squares(floating* x, Py_ssize_t count) noexcept nogil:
-    cdef double[LANES] lanes
-    cdef double total = 0
-    cdef Py_ssize_t i, j
-    for j in range(LANES):
-        lanes[j] = 0
-    for i in range(count // LANES):
-        for j in range(LANES):
-            lanes[j] += <double>x[i * LANES + j] * x[i * LANES + j]
-    for i in range(count - count % LANES, count):
-        total += <double>x[i] * x[i]
-    for j in range(LANES):
-        total += lanes[j]
-    return total
+cdef struct Job:
+    Matrix a  # row-major and real
+    Action action
+    int exponent
+    double* out
 
 
-cdef void add_squares(double* out, floating* x, Py_ssize_t count) noexcept nogil:
+cdef inline Matrix as_reals(Matrix a) noexcept nogil:
+    """The real and imaginary parts of a row-major matrix."""
+    cdef Py_ssize_t reals = reals_per_item(a.kind)
+    return Matrix(a.data, a.rows, a.cols * reals, a.row_step * reals, 1, a.kind & DOUBLE)
+
+
+cdef inline int parts_of(Matrix a, Py_ssize_t most) noexcept nogil:
+    return parts_for(<double>a.rows * a.cols * MEMORY_WORK, min(most, <Py_ssize_t>MOST_PARTS))
+
+
+cdef inline double joined(Action action, double first, double second) noexcept nogil:
+    if action == SQUARES:
+        return first + second
+    if action == SMALLEST:
+        return min(first, second)
+    return max(first, second) if first == first and second == second else INFINITY
+
+
+cdef void whole_part(void* data, int part, int parts) noexcept nogil:
+    cdef Job* job = <Job*>data
+    cdef Matrix a = job.a
     cdef Py_ssize_t i
-    for i in range(count):
-        out[i] += <double>x[i] * x[i]
-
-
-cdef double run_largest(floating* x, Py_ssize_t count) noexcept nogil:
-    cdef double top = 0, value
-    cdef bint nan = False
-    cdef Py_ssize_t i
-    for i in range(count):
-        value = fabs(x[i])
-        nan |= value != value
-        top = value if value > top else top
-    return INFINITY if nan else top
-
-
-cdef double run_smallest(floating* x, Py_ssize_t count) noexcept nogil:
-    cdef double low = INFINITY
-    cdef Py_ssize_t i
-    for i in range(count):
-        if 0 < fabs(x[i]) < low:
-            low = fabs(x[i])
-    return low
-
-
-cdef void run_scale(floating* x, Py_ssize_t count, int exponent) noexcept nogil:
-    # Two factors, because 2**exponent alone may be out of range.
-    cdef double first = ldexp(1.0, exponent // 2), second = ldexp(1.0, exponent - exponent // 2)
-    cdef Py_ssize_t i
-    for i in range(count):
-        x[i] = <floating>(x[i] * first * second)
-
-
-cdef inline double squares_at(char* x, Py_ssize_t items, int kind) noexcept nogil:
-    items *= reals_per_item(kind)
-    return run_squares(<double*>x, items) if kind & DOUBLE else run_squares(<float*>x, items)
-
-
-cdef inline double largest_at(char* x, Py_ssize_t items, int kind) noexcept nogil:
-    items *= reals_per_item(kind)
-    return run_largest(<double*>x, items) if kind & DOUBLE else run_largest(<float*>x, items)
-
-
-cdef inline void scale_at(char* x, Py_ssize_t items, int kind, int exponent) noexcept nogil:
-    if kind & DOUBLE:
-        run_scale(<double*>x, items * reals_per_item(kind), exponent)
+    cdef double value = INFINITY if job.action == SMALLEST else 0
+    if a.rows > 1:
+        a = rows_of(a, boundary(a.rows, part, parts), boundary(a.rows, part + 1, parts))
     else:
-        run_scale(<float*>x, items * reals_per_item(kind), exponent)
+        a = columns_of(a, boundary(a.cols, part, parts), boundary(a.cols, part + 1, parts))
+    for i in range(a.rows):
+        if job.action == SQUARES:
+            value += run_squares(at(a, i, 0), a.cols, a.kind)
+        elif job.action == LARGEST:
+            value = joined(LARGEST, value, run_largest(at(a, i, 0), a.cols, a.kind))
+        elif job.action == SMALLEST:
+            value = min(value, run_smallest(at(a, i, 0), a.cols, True, a.kind))
+        else:
+            run_scale(at(a, i, 0), a.cols, ldexp(1.0, job.exponent // 2),
+                      ldexp(1.0, job.exponent - job.exponent // 2), a.kind)
+    job.out[part] = value
 
 
-cdef inline cnp.ndarray packed(cnp.ndarray a):
-    return a if cnp.PyArray_ISONESEGMENT(a) else cnp.PyArray_NewCopy(a, cnp.NPY_CORDER)
+cdef double over_all(Matrix a, Action action, int exponent) noexcept nogil:
+    cdef double[MOST_PARTS] values
+    a = as_reals(a if by_rows(a) else transposed(a))
+    if a.row_step == a.cols:
+        a = packed(a.data, 1, a.rows * a.cols, a.kind)
+    cdef Job job = Job(a, action, exponent, &values[0])
+    cdef int part, parts = parts_of(a, a.rows if a.rows > 1 else a.cols)
+    parallel(whole_part, &job, parts)
+    for part in range(1, parts):
+        values[0] = joined(action, values[0], values[part])
+    return values[0]
+
+
+cdef double squares_of(Matrix a) noexcept nogil:
+    return over_all(a, SQUARES, 0)
+
+
+cdef double largest_of(Matrix a) noexcept nogil:
+    return over_all(a, LARGEST, 0)
+
+
+cdef double smallest_of(Matrix a) noexcept nogil:
+    return over_all(a, SMALLEST, 0)
+
+
+cdef void scale(Matrix a, int exponent) noexcept nogil:
+    if exponent:
+        over_all(a, SCALE, max(-2046, min(2046, exponent)))
+
+
+cdef void along_rows(void* data, int part, int parts) noexcept nogil:
+    cdef Job* job = <Job*>data
+    cdef Matrix a = job.a
+    cdef Py_ssize_t i
+    for i in range(boundary(a.rows, part, parts), boundary(a.rows, part + 1, parts)):
+        if job.action == SQUARES:
+            job.out[i] = run_squares(at(a, i, 0), a.cols, a.kind)
+        else:
+            job.out[i] = joined(LARGEST, 0, run_largest(at(a, i, 0), a.cols, a.kind))
+
+
+cdef void across_rows(void* data, int part, int parts) noexcept nogil:
+    cdef Job* job = <Job*>data
+    cdef Matrix a = job.a
+    cdef double* out = job.out + part * a.cols
+    cdef Py_ssize_t i
+    memset(out, 0, a.cols * sizeof(double))
+    for i in range(boundary(a.rows, part, parts), boundary(a.rows, part + 1, parts)):
+        if job.action == SQUARES:
+            add_squares(out, at(a, i, 0), a.cols, a.kind)
+        else:
+            keep_largest(out, at(a, i, 0), a.cols, a.kind)
+
+
+cdef int by_column(Matrix a, bint squares, double* out) except -1 nogil:
+    """For each column, its squared norm or else its largest part."""
+    cdef Job job = Job(as_reals(transposed(a)), SQUARES if squares else LARGEST, 0, out)
+    if not by_rows(a):
+        parallel(along_rows, &job, parts_of(job.a, a.cols))
+        return 0
+    cdef Scratch scratch = Scratch(NULL, DOUBLE)
+    cdef Py_ssize_t j, part, k, reals = reals_per_item(a.kind)
+    job.a = as_reals(a)
+    cdef int parts = parts_of(job.a, a.rows)
+    job.out = doubles(&scratch, parts * job.a.cols)
+    parallel(across_rows, &job, parts)
+    for j in range(a.cols):
+        out[j] = 0
+        for part in range(parts):
+            for k in range(reals):
+                out[j] = joined(job.action, out[j], job.out[(part * a.cols + j) * reals + k])
+    release(&scratch)
+    return 0
+
+
+cdef double reduced(cnp.ndarray a, Action action) except -1:
+    cdef int kind = kind_of(a)
+    if not cnp.PyArray_ISONESEGMENT(a):
+        a = readable(a) if a.ndim == 2 else cnp.PyArray_NewCopy(a, cnp.NPY_CORDER)
+    cdef Matrix m = packed(a.data, 1, cnp.PyArray_SIZE(a), kind)
+    if not cnp.PyArray_ISONESEGMENT(a):
+        m = view(a)
+    with nogil:
+        return over_all(m, action, 0)
 
 
 cpdef double sum_squares(cnp.ndarray a) except -1:
     """The squared Frobenius norm."""
-    cdef int kind = kind_of(a)
-    a = packed(a)
-    with nogil:
-        return squares_at(a.data, cnp.PyArray_SIZE(a), kind)
+    return reduced(a, SQUARES)
 
 
 cpdef double largest(cnp.ndarray a) except -1:
     """The largest real or imaginary part in magnitude; infinite if any is NaN."""
-    cdef int kind = kind_of(a)
-    a = packed(a)
-    with nogil:
-        return largest_at(a.data, cnp.PyArray_SIZE(a), kind)
+    return reduced(a, LARGEST)
 
 
 def smallest(cnp.ndarray a not None):
     """The smallest nonzero real or imaginary part in magnitude; infinite if there is none."""
-    cdef int kind = kind_of(a)
-    a = packed(a)
-    cdef Py_ssize_t count = cnp.PyArray_SIZE(a) * reals_per_item(kind)
-    if kind & DOUBLE:
-        return run_smallest(<double*>a.data, count)
-    return run_smallest(<float*>a.data, count)
+    return reduced(a, SMALLEST)
+
+
+cdef cnp.ndarray per_column(cnp.ndarray a, bint squares):
+    a = readable(a)
+    cdef Matrix m = view(a)
+    cdef cnp.npy_intp count = m.cols
+    cdef cnp.ndarray out = cnp.PyArray_EMPTY(1, &count, cnp.NPY_DOUBLE, False)
+    with nogil:
+        by_column(m, squares, <double*>out.data)
+    return out
 
 
 cpdef cnp.ndarray column_squares(cnp.ndarray a):
     """The squared norm of each column, as float64."""
-    a = readable(a)
-    cdef Matrix m = view(a)
-    cdef Py_ssize_t i, reals = reals_per_item(m.kind) if by_rows(m) else 1
-    cdef cnp.npy_intp count = m.cols * reals
-    cdef cnp.ndarray out = cnp.PyArray_ZEROS(1, &count, cnp.NPY_DOUBLE, False)
-    cdef double* sums = <double*>out.data
-    with nogil:
-        if not by_rows(m):
-            for i in range(m.cols):
-                sums[i] = squares_at(at(m, 0, i), m.rows, m.kind)
-        elif m.kind & DOUBLE:
-            for i in range(m.rows):
-                add_squares(sums, <double*>at(m, i, 0), count)
-        else:
-            for i in range(m.rows):
-                add_squares(sums, <float*>at(m, i, 0), count)
-    return out if reals == 1 else out[::2] + out[1::2]
+    return per_column(a, True)
 
 
 def term_squares(cnp.ndarray left not None, cnp.ndarray right not None):
@@ -157,12 +212,11 @@ def term_squares(cnp.ndarray left not None, cnp.ndarray right not None):
 
 def multiply_by_power(cnp.ndarray a not None, int exponent):
     """a *= 2**exponent, in place."""
-    cdef int kind = kind_of(a)
+    cdef Matrix m = packed(a.data, 1, cnp.PyArray_SIZE(a), kind_of(a))
     if not (cnp.PyArray_ISONESEGMENT(a) and cnp.PyArray_ISWRITEABLE(a)):
         raise ValueError("scaling in place needs a contiguous, writable array")
-    if exponent:
-        with nogil:
-            scale_at(a.data, cnp.PyArray_SIZE(a), kind, max(-2046, min(2046, exponent)))
+    with nogil:
+        scale(m, exponent)
 
 
 def normalize(cnp.ndarray a not None):
@@ -176,35 +230,35 @@ def normalize(cnp.ndarray a not None):
     return exponent
 
 
-cdef Matrix row_blocks(cnp.ndarray a, cnp.ndarray offsets) except *:
-    cdef Matrix m = view(a)
+cdef Py_ssize_t* block_bounds(cnp.ndarray a, cnp.ndarray offsets) except NULL:
+    cdef Py_ssize_t* bounds = <Py_ssize_t*>offsets.data
     if not (
-        cnp.PyArray_ISCARRAY(a) and cnp.PyArray_ISCARRAY_RO(offsets)
+        a.ndim == 2 and cnp.PyArray_ISCARRAY_RO(offsets)
         and cnp.PyArray_TYPE(offsets) == cnp.NPY_INTP and cnp.PyArray_SIZE(offsets) >= 1
-        and (<Py_ssize_t*>offsets.data)[cnp.PyArray_SIZE(offsets) - 1] == m.rows
+        and bounds[cnp.PyArray_SIZE(offsets) - 1] == a.shape[0]
     ):
-        raise ValueError("expected a row-major matrix and the offsets of its blocks of rows")
-    return m
+        raise ValueError("expected a matrix and the offsets of its blocks of rows")
+    return bounds
 
 
-def choose_shifts(cnp.ndarray a not None, cnp.ndarray offsets not None):
+def choose_shifts(cnp.ndarray a not None, cnp.ndarray offsets not None, int power=1):
     """For each block of rows, the exponent of its largest entry; and flags for the whole.
 
     A row is extreme if it is so large, so small, or so small beside its block that products
-    with it could leave the floating-point range.
+    with its `power` could leave the floating-point range.
     """
-    cdef Matrix m = row_blocks(a, offsets)
-    cdef Py_ssize_t* bounds = <Py_ssize_t*>offsets.data
-    cdef int absolute = 700 if m.kind & DOUBLE else 60, relative = 200 if m.kind & DOUBLE else 40
-    cdef int limit = 1020 if m.kind & DOUBLE else 124, flags = 0, exponent = 0
+    cdef Py_ssize_t* bounds = block_bounds(a, offsets)
+    cdef cnp.ndarray sizes = per_column(a.T, False)
+    cdef bint wide = kind_of(a) & DOUBLE
+    cdef int absolute = (700 if wide else 60) // power, relative = (200 if wide else 40) // power
+    cdef int limit = 1020 if wide else 124, flags = 0, exponent = 0
     cdef double top, low, value
     cdef Py_ssize_t term, i
     shifts = []
     for term in range(offsets.shape[0] - 1):
         top, low = 0, INFINITY
         for i in range(bounds[term], bounds[term + 1]):
-            require(0 <= i < m.rows)
-            value = largest_at(at(m, i, 0), m.cols, m.kind)
+            value = (<double*>sizes.data)[i]
             top = max(top, value)
             if value == 0:
                 flags |= ZERO_ROW
@@ -215,18 +269,16 @@ def choose_shifts(cnp.ndarray a not None, cnp.ndarray offsets not None):
         frexp(top, &exponent)
         if abs(exponent) > absolute or low < ldexp(top, -relative):
             flags |= OUT_OF_RANGE
-        shifts.append(max(-limit, min(limit, exponent)))
+        shifts.append(max(-limit, min(limit, exponent)) if abs(exponent) > NEAR_ONE else 0)
     return shifts, flags
 
 
 def apply_shifts(cnp.ndarray a not None, cnp.ndarray offsets not None, list shifts not None):
     """Divide each block of rows by 2**shift, in place."""
-    cdef Matrix m = row_blocks(a, offsets)
-    cdef Py_ssize_t* bounds = <Py_ssize_t*>offsets.data
+    cdef Py_ssize_t* bounds = block_bounds(a, offsets)
+    cdef Matrix m = view(a)
     cdef Py_ssize_t term
-    if len(shifts) != offsets.shape[0] - 1:
-        raise ValueError("expected one shift per block of rows")
+    if len(shifts) != offsets.shape[0] - 1 or not cnp.PyArray_ISWRITEABLE(a):
+        raise ValueError("expected a writable matrix and one shift per block of rows")
     for term in range(len(shifts)):
-        require(0 <= bounds[term] <= bounds[term + 1] <= m.rows)
-        scale_at(at(m, bounds[term], 0), (bounds[term + 1] - bounds[term]) * m.cols, m.kind,
-                 -shifts[term])
+        scale(rows_of(m, bounds[term], bounds[term + 1]), -shifts[term])

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import validate
 from .._base.types import Array, Seed
-from . import factor
+from . import chain, factor
 
 T = TypeVar("T")
 
@@ -26,9 +26,13 @@ class Team:
         """The indices of a mode that this process holds."""
         return slice(None)
 
+    def mirrored(self) -> Team:
+        """The team of the same train with its modes in reverse order."""
+        return self
+
     def whole_shape(self, cores: Sequence[Array]) -> tuple[int, ...]:
         """The shape of the train of which this process holds `cores`."""
-        return tuple(core.shape[1] for core in cores)
+        return tuple(chain.extents(cores)[1])
 
     def generator(self, rng: Seed) -> np.random.Generator:
         """A generator that gives every process the same numbers."""

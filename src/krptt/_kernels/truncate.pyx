@@ -3,7 +3,7 @@
 cimport numpy as cnp
 from libc.math cimport sqrt
 
-from krptt._kernels.blas cimport epsilon, kind_of
+from krptt._kernels.matrix cimport epsilon, kind_of
 from krptt._kernels.products cimport combine, gram, matmul
 from krptt._kernels.scale cimport column_squares, sum_squares
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from krptt._kernels.factor import cholesky, eigh, graded_cholesky, graded_r, svd
 from krptt._kernels.orthogonal import MAX_GROWTH, tail_norms, tall_qr
+from krptt._kernels.subspace import leading_rows
 
 cnp.import_array()
 
@@ -28,6 +29,11 @@ cdef Py_ssize_t PIVOTING_SIZE = 12
 cdef double MOST_ROWS = 0.8
 # Squared singular values within this ratio give vectors that need no further orthogonalising.
 cdef double FLAT = 4.0
+# In eps·‖a‖², the most by which aᴴ a misjudges a squared error. `trim` sets that aside, and uses
+# aᴴ a for thresholds this many times larger.
+cdef double GRAM_NOISE = 8, RESOLVED = 32
+# The part of the relative threshold by which `trim`'s basis may fail to be orthonormal.
+cdef double ORTHONORMAL = 1e-3
 
 
 cdef Py_ssize_t rank_for(cnp.ndarray tails, double threshold, Py_ssize_t cap):
@@ -183,3 +189,20 @@ def dominant_basis(cnp.ndarray a not None, double norm, double threshold, Py_ssi
     if not 0 < squares[0] < FLAT * squares[rank - 1] or vectors.shape[1] < a.shape[1]:
         left = tall_qr(left, team, 0.0, True)[0]
     return left, float(error)
+
+
+def trim(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, team):
+    """As `truncate`, by pivoting in place of the SVD. The error is an upper bound.
+
+    A fifth value tells how much of it may not be real.
+    """
+    cdef double noise = GRAM_NOISE * epsilon(kind_of(a)) * norm * norm, square = threshold**2
+    cdef bint by_gram = square > RESOLVED * noise
+    if by_gram:
+        reduced, square = team.total(gram(a)), square - noise
+    else:
+        reduced, noise = a if team.size == 1 else team.householder_r(a), 0
+    rows, tails, unseen = team.once(leading_rows, reduced, by_gram, square, cap)
+    left, factor = tall_qr(matmul(a, rows.conj()), team, ORTHONORMAL * threshold / (norm or 1), True)
+    tails = np.sqrt(tails + noise)
+    return left, matmul(factor, rows.T), float(tails[len(tails) - 1]), tails, sqrt(unseen + noise)

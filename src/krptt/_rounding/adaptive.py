@@ -1,14 +1,14 @@
 """Randomized rounding to a tolerance, stopped by an independent probe.
 
 This departs from the paper's adaptive algorithm, whose stopping rule reuses the sketch. The
-sweep takes a small part of the tolerance, counted with a safety factor; the SVD pass, whose
-errors are exact, takes the rest.
+sweep takes a small part of the tolerance, counted with a safety factor. A pass of truncations,
+whose errors are known, takes the rest.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import os
 
 import numpy as np
 
@@ -16,38 +16,61 @@ from .._base.ranks import parameter_count
 from .._base.types import Array
 from .._contraction import probe
 from .._contraction.source import Source
-from .._kernels.orthogonal import deflate, extend_basis, sketch_basis, tail_norms
 from .._kernels.products import matmul
-from .._kernels.scale import column_squares, sum_squares
-from .columns import for_tolerance
-from .compress import CarriedBudget, compress, right_orthogonalized
+from .columns import Columns, for_tolerance
+from .compress import CarriedBudget, compress
 from .goal import Approximation, Goal
-from .growth import expected_width, is_floor, margin, next_width
+from .growth import FIRST_BLOCK, GrowingBasis, expected_width, is_floor, margin, next_width
 from .methods import KRP, OrthRand, RandOrth
-from .sweep import RangeFinder, Step, sweep
+from .single import SHARE as SINGLE_SHARE
+from .single import in_single, widened
+from .sweep import Projection, RangeFinder, Step, sweep
 
-FIRST_BLOCK = 16
-# The part of the tolerance that the sweep aims for. In squares, the first leaves the SVD pass
-# 0.94. The others serve the rare sweep that must be repeated, with the norm then known.
-AIMS = (0.35, 0.03, 0.0)
-# On a noise floor the aim would take most of the input's rank, and the SVD pass needs little.
+E = lambda k, v: float(os.environ.get(k, v))
+# The part of the tolerance that the sweep aims for. The others serve the rare sweep that must be
+# repeated, with the norm then known.
+AIMS = (E("AIM", 0.4), 0.03, 0.0)
+# On a noise floor the aim would take most of the input's rank, and truncation needs little.
 # There the sweep may use this part too, and one bond this fraction of what is left of it.
-FLOOR_ALLOWANCE = 0.85
-FLOOR_SHARE = 0.8
+FLOOR_ALLOWANCE = E("FA", 0.85)
+FLOOR_SHARE = E("FS", 0.8)
 # The sweep is repeated if what it spent made the result this much larger than the classical one.
 SIZE_SLACK = 1.06
 # A sketch this close to full rank is no cheaper than the unfolding itself.
-NEARLY_FULL = 0.85
-# A basis needs this many times the rank that the SVD pass leaves of it.
-HINT_ROOM = 1.25
-# The power of a fall in the input's rank by which the next bond's first block shrinks.
-RANK_FALL = 0.6
+NEARLY_FULL = E("NF", 0.85)
+RANK_FALL = E("RF", 0.6)
 # The part of a bond's target that the QR factorisation may lose for speed. The probe sees it.
 QR_SLACK = 1e-2
-# The same after the sweep, where nothing checks it: within the margin that truncation keeps.
-TURN_SLACK = 1e-6
 
-Watch = Callable[[int, int], None]
+
+class SweepBudget:
+    """What a sweep may lose, and a bound on what it has lost. Sizes are in the source's units."""
+
+    def __init__(self, aim: float, allowance: float, safety: list[float]) -> None:
+        self.aim, self.allowance = CarriedBudget(aim, len(safety) - 2), allowance
+        self.safety = safety
+        self.bound = 0.0
+        self.chosen = 0.0  # the part of the bound that neither round-off nor a cap forced
+
+    def target(self, bond: int) -> float:
+        """What the probe may show at a bond."""
+        return self.aim.threshold() / self.safety[bond]
+
+    def allows_floor(self, bond: int, error: float) -> bool:
+        """Whether the allowance covers `error`, which it then does."""
+        bound = error * self.safety[bond]
+        if bound > FLOOR_SHARE * self.allowance:
+            return False
+        self.allowance = math.sqrt(self.allowance**2 - bound**2)
+        return True
+
+    def spend(self, bond: int, error: float, is_round_off: bool, is_capped: bool) -> None:
+        # Round-off is accounted for apart, and needs no safety factor.
+        bound = error if is_round_off else error * self.safety[bond]
+        self.bound = math.hypot(self.bound, bound)
+        if not (is_round_off or is_capped):
+            self.chosen = math.hypot(self.chosen, bound)
+        self.aim.spend(min(bound, self.aim.threshold()))
 
 
 class AdaptiveBasis(RangeFinder):
@@ -56,116 +79,104 @@ class AdaptiveBasis(RangeFinder):
     def __init__(
         self,
         source: Source,
-        goal: Goal,
-        options: KRP | RandOrth | OrthRand,
-        rng: np.random.Generator,
-        watch: Watch | None,
-        aim: float,
-        known_norm: float | None,
+        columns: Columns,
+        probes: dict[int, Array],
+        budget: SweepBudget,
+        caps: list[int],
+        hinted: list[int],
+        widest: int | None,
     ) -> None:
         super().__init__(source)
-        self.hinted = [math.ceil(HINT_ROOM * rank) + 8 for rank in goal.hint]
-        first_block = max([FIRST_BLOCK, *self.hinted])
-        self.columns, self.probe, width = for_tolerance(source, options, rng, first_block)
-        self.watch, self.guess = watch, FIRST_BLOCK
-        self.safety = probe.safety_factors(source.shape, width)
-        # Room beyond a cap lets the SVD pass come close to the best result of that rank.
-        self.caps = [2 * cap + 8 for cap in goal.caps]
-        norm = source.norm(self.probe) if known_norm is None else known_norm
-        tolerance = goal.tolerance(source, norm)
-        self.aim = CarriedBudget(aim * tolerance, source.ndim - 1)
-        self.allowance = FLOOR_ALLOWANCE * tolerance if known_norm is None else 0.0
-        self.chosen = 0.0  # the squared bounds that neither round-off nor a cap forced
-        self.margin = margin
-        self.bounds = [0.0] * (source.ndim - 1)
-        if isinstance(options, OrthRand) and not options.compress:
-            self.safety = [1.0] * len(self.safety)
-            self.aim = CarriedBudget((1 - 1e-3) * tolerance, source.ndim - 1)
-            self.allowance, self.caps, self.margin = 0.0, goal.caps, lambda rank: 0
+        self.columns, self.probes, self.budget, self.caps = columns, probes, budget, caps
+        self.hinted, self.widest, self.guess = hinted, widest, FIRST_BLOCK
 
     def bound(self) -> float:
-        return math.hypot(*self.bounds)
+        return self.budget.bound
 
-    def basis(self, step: Step) -> Array:
-        bond, unfolding, team = step.bond, step.unfolding, self.team
-        residual = matmul(unfolding, self.probe[bond])
-        norm = self.round_off.observe(unfolding, self.probe[bond], residual, step.scale)
-        floor = self.round_off.relative * norm
-        to_bound = self.safety[bond] * step.scale
-        target = max(self.aim.threshold() / to_bound, floor)
-        slack = QR_SLACK * min(target / norm, 1.0) if norm else 0.0
-
-        basis: Array | None = None
-        captured = np.empty(0)  # of the probe's sketch, by each column of the basis
-        # Where the input's rank falls, the result's mostly does too. A low guess only costs a step.
+    def first_width(self, bond: int) -> int:
+        if self.hinted:
+            return self.hinted[bond]
         fall = min(1.0, self.source.ranks[bond] / self.source.ranks[bond - 1]) ** RANK_FALL
-        width = max(min(self.guess, FIRST_BLOCK), math.ceil(fall * self.guess))
-        width, cap = self.hinted[bond] if self.hinted else width, self.caps[bond]
-        while True:
-            if step.full_rank <= cap and width >= NEARLY_FULL * step.full_rank:
-                # The next bond should try a sketch again, or the ranks could never fall.
-                retry = math.ceil(NEARLY_FULL * self.source.ranks[bond + 1]) - 1
-                self.guess = max(FIRST_BLOCK, min(width, retry))
-                self.aim.spend(0.0)
-                return self.full_basis(step)
+        return max(min(self.guess, FIRST_BLOCK), math.ceil(fall * self.guess))
+
+    def project(self, step: Step) -> Projection | None:
+        bond, cap, probed = step.bond, self.caps[step.bond], self.probes[step.bond]
+        residual = matmul(step.unfolding, probed)
+        norm = self.round_off.observe(step.unfolding, probed, residual, step.scale)
+        floor = self.round_off.relative * norm
+        target = max(self.budget.target(bond) / step.scale, floor)
+        growing = GrowingBasis(step, residual, QR_SLACK * min(target / norm, 1.0) if norm else 0.0)
+        width = self.first_width(bond)
+        while step.full_rank > cap or width < NEARLY_FULL * step.full_rank:
             width = min(width, cap)
-            right = self.columns.take(bond, len(captured), width)
-            if basis is None:
-                basis = block = sketch_basis(unfolding, right, step.rows, team, slack)
-            else:
-                block = extend_basis(basis, matmul(unfolding, right), team, slack)
-                basis = np.concatenate([basis, block], axis=1)
-            captured = np.append(captured, column_squares(deflate(block, residual, team).T))
-            tails = tail_norms(captured, team.total(sum_squares(residual)))
+            tails = growing.extend(self.columns.take(bond, growing.width, width))
             if tails[-1] <= target:
-                rank = max(1, int(np.count_nonzero(tails > target)))
-                rank += self.margin(rank)
-                self.guess, width = rank + margin(rank), min(width, rank)
-                break
-            if width == cap or self.take_allowance(tails, to_bound):
+                width = max(1, int(np.count_nonzero(tails > target)))
+                self.guess = width + margin(width)
+                return self.accept(step, growing, width, floor)
+            if width == cap or (
+                is_floor(tails) and self.budget.allows_floor(bond, tails[-1] * step.scale)
+            ):
                 self.guess = width
-                break
+                return self.accept(step, growing, width, floor)
             expected = expected_width(tails, target)
-            if self.watch:
-                # A bond that runs out of rows understates the rank of those after it.
-                self.watch(bond, int(min(expected, cap, 1.5 * step.rows)))
+            # A bond that runs out of rows understates the rank of those after it.
+            if self.widest and min(expected, cap, 1.5 * step.rows) > self.widest:
+                return None
             width = next_width(width, expected)
+        # The next bond should try a sketch again, or the ranks could never fall.
+        retry = math.ceil(NEARLY_FULL * self.source.ranks[bond + 1]) - 1
+        self.guess = max(FIRST_BLOCK, min(width, retry))
+        self.budget.spend(bond, 0.0, True, False)
+        return step.lossless()
 
-        error = float(tails[width])
-        self.errors[bond - 1] = error * step.scale
-        # Round-off is accounted for apart, and needs no safety factor.
-        self.bounds[bond - 1] = error * (to_bound if error > floor else step.scale)
-        if error > floor and width < cap:
-            self.chosen += self.bounds[bond - 1] ** 2
-        self.aim.spend(min(self.bounds[bond - 1], self.aim.threshold()))
-        return basis[:, :width]
-
-    def take_allowance(self, tails: Array, to_bound: float) -> bool:
-        bound = float(tails[-1]) * to_bound
-        if bound > FLOOR_SHARE * self.allowance or not is_floor(tails):
-            return False
-        self.allowance = math.sqrt(self.allowance**2 - bound**2)
-        return True
+    def accept(self, step: Step, growing: GrowingBasis, width: int, floor: float) -> Projection:
+        error = float(growing.tails[width])
+        self.errors[step.bond - 1] = error * step.scale
+        is_capped = width == self.caps[step.bond]
+        self.budget.spend(step.bond, error * step.scale, error <= floor, is_capped)
+        return step.onto(growing.basis[:, :width])
 
 
-def _trim(source: Source, goal: Goal, finder: AdaptiveBasis) -> tuple[Approximation, bool]:
-    """Sweep, then give the SVD pass what is left. Also tells if a stricter sweep is called for."""
-    result = sweep(source, finder)
+def _sweep_and_trim(
+    source: Source, goal: Goal, finder: AdaptiveBasis
+) -> tuple[Approximation | None, bool]:
+    """Sweep the mirrored source and truncate. Also tells if a stricter sweep is called for."""
+    result = sweep(finder.source, finder)
+    if result is None:
+        return None, False
     # The sweep is an orthogonal projection, so its result gives the norm almost exactly.
-    tolerance = finder.round_off.spare(goal.tolerance(source, result.norm))
+    tolerance = finder.round_off.spare(goal.tolerance(result.norm, result.unit))
     spent, bonds = math.hypot(*result.errors), source.ndim - 1
     # Bounds add in squares; the second limit holds even if both errors point the same way.
     left = min(math.sqrt(max(tolerance**2 - result.bound**2, 0.0)), max(tolerance - spent, 0.0))
     budget = CarriedBudget(left, bonds, tolerance / math.sqrt(max(bonds, 1)))
-    # Truncating from the left, as the classical method does, makes the ranks comparable: from
-    # the right they can be half as large again.
-    slack = TURN_SLACK * min(left / result.norm, 1.0) if result.norm else 0.0
-    result, floor = right_orthogonalized(result, source.team, slack), finder.round_off.relative
-    result, classical = compress(result, budget, floor, goal.caps, source.team)
-    result.estimated = spent
+    floor = finder.round_off.relative
+    if finder.source.dtype != source.dtype and not widened(result, source.dtype, tolerance):
+        return None, False
+    result, classical = compress(
+        result.mirrored(), budget, floor, goal.caps, source.team, by_svd=False
+    )
+    result.estimated = math.hypot(result.estimated, spent)
     size = parameter_count([1, *(core.shape[2] for core in result.cores)], source.shape)
     oversized = size > SIZE_SLACK * parameter_count(classical, source.shape)
-    return result, finder.chosen > 0 and (oversized or finder.chosen > tolerance**2)
+    chosen = finder.budget.chosen
+    return result, chosen > 0 and (oversized or chosen > tolerance)
+
+
+def _hinted(goal: Goal) -> list[int]:
+    """Widths for the ranks of a similar result: truncation leaves about four fifths of a basis."""
+    return [math.ceil(1.25 * rank) + 8 for rank in goal.hint]
+
+
+def _orth_rand_alone(
+    source: Source, goal: Goal, options: OrthRand, rng: np.random.Generator
+) -> Approximation | None:
+    """Its residuals are exact, so the sweep may take the whole tolerance."""
+    columns, probes, _ = for_tolerance(source, options, rng, FIRST_BLOCK)
+    tolerance = goal.tolerance(source.norm(probes[0]), source.exponent)
+    budget = SweepBudget((1 - 1e-3) * tolerance, 0.0, [1.0] * (source.ndim + 1))
+    return sweep(source, AdaptiveBasis(source, columns, probes, budget, goal.caps, [], None))
 
 
 def round_to_tolerance(
@@ -173,16 +184,34 @@ def round_to_tolerance(
     goal: Goal,
     options: KRP | RandOrth | OrthRand,
     rng: np.random.Generator,
-    watch: Watch | None = None,
-) -> Approximation:
-    """`watch` sees the bond and the expected width whenever a basis must grow, and may raise."""
+    single: bool = False,
+    widest: int | None = None,
+) -> Approximation | None:
+    """None if a basis would need more than `widest` columns, or `single` precision will not do.
+
+    The sweep runs from the right, so that truncation can start at once from the left. That is
+    the classical order: from the right, the result can be half as large again.
+    """
     if isinstance(options, OrthRand) and not options.compress:
-        return sweep(source, AdaptiveBasis(source, goal, options, rng, watch, AIMS[0], None))
-    norm = None
+        return _orth_rand_alone(source, goal, options, rng)
+    mirrored, hinted, norm = source.mirrored(), _hinted(goal.mirrored()), None
+    if single:
+        if (converted := in_single(mirrored, goal, rng)) is None:
+            return None
+        mirrored, goal = converted, goal.tightened(1 - SINGLE_SHARE)
+    # Room beyond a cap lets truncation come close to the best result of that rank.
+    caps = [2 * cap + 8 for cap in goal.mirrored().caps]
     for aim in AIMS:
-        finder = AdaptiveBasis(source, goal, options, rng, watch, aim, norm)
-        result, again = _trim(source, goal, finder)
-        if not again:
+        columns, probes, width = for_tolerance(mirrored, options, rng, max([FIRST_BLOCK, *hinted]))
+        estimate = mirrored.norm(probes[0]) if norm is None else norm
+        tolerance = goal.tolerance(estimate, mirrored.exponent)
+        allowance = FLOOR_ALLOWANCE * tolerance if norm is None else 0.0
+        budget = SweepBudget(
+            aim * tolerance, allowance, probe.safety_factors(mirrored.shape, width)
+        )
+        finder = AdaptiveBasis(mirrored, columns, probes, budget, caps, hinted, widest)
+        result, again = _sweep_and_trim(source, goal, finder)
+        if result is None or not again:
             break
         norm = result.norm
     return result

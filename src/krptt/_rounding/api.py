@@ -18,12 +18,14 @@ from .._tensors.expression import Expression, as_expression, with_source
 from .._tensors.train import TensorTrain
 from . import methods
 from .adaptive import round_to_tolerance
-from .auto import round_automatically
 from .classical import round_classical
+from .compiled import is_small, round_compiled
 from .fixed import round_to_ranks
 from .goal import Approximation, Goal
-from .methods import SVD, Method, Options, PublishedKRP
-from .norms import estimated_norm
+from .gram import round_by_gram
+from .methods import SVD, Gram, Method, Options, PublishedKRP
+from .norms import estimated_norm, relative_to_terms
+from .plan import Attempt, make_plan
 from .published import round_as_published
 
 
@@ -43,7 +45,8 @@ class RoundInfo:
     converged : bool
         Whether the tolerance was met. True if none was given.
     method : str
-        The method that ran: "svd", "krp", "rand-orth", "orth-rand" or "published-krp".
+        The method that gave the result: "svd", "gram", "krp", "rand-orth",
+        "orth-rand" or "published-krp".
     """
 
     error: float
@@ -53,19 +56,34 @@ class RoundInfo:
     method: str
 
 
+def _attempt(source: Source, goal: Goal, attempt: Attempt, rng: Seed) -> Approximation | None:
+    method = attempt.method
+    if attempt.compiled:
+        return round_compiled(source, goal, by_gram=isinstance(method, Gram))
+    if isinstance(method, SVD):
+        return round_classical(source, goal)
+    if isinstance(method, Gram):
+        return round_by_gram(source, goal)
+    generator = source.team.generator(rng)
+    if goal.fixed:
+        return round_to_ranks(source, goal, method, generator)
+    if isinstance(method, PublishedKRP):
+        return round_as_published(source, goal, method, generator)
+    return round_to_tolerance(source, goal, method, generator, attempt.single, attempt.widest)
+
+
 def _run(
     source: Source, goal: Goal, options: Options | None, rng: Seed
 ) -> tuple[Approximation, Options]:
-    if options is None:
-        return round_automatically(source, goal, rng)
-    if isinstance(options, SVD):
-        return round_classical(source, goal), options
-    generator = source.team.generator(rng)
-    if goal.fixed:
-        return round_to_ranks(source, goal, options, generator), options
-    if isinstance(options, PublishedKRP):
-        return round_as_published(source, goal, options, generator), options
-    return round_to_tolerance(source, goal, options, generator), options
+    rtol = goal.rtol
+    if goal.atol and (options is None or isinstance(options, Gram)):
+        # A small source finds out for itself, and sooner.
+        rtol = 1.0 if is_small(source) else max(rtol, relative_to_terms(source, goal.atol))
+    for attempt in make_plan(source, goal, options, rtol):
+        source.forget_scales()
+        if result := _attempt(source, goal, attempt, rng):
+            return result, attempt.method
+    raise AssertionError("the last attempt of a plan always gives a result")
 
 
 def _cause(y: TensorTrain, goal: Goal, bound: float, round_off: float, tolerance: float) -> str:
@@ -81,23 +99,26 @@ def round_quietly(
     x: Expression, goal: Goal, options: Options | None, rng: Seed, name: str = "x"
 ) -> tuple[TensorTrain, RoundInfo, str]:
     """`round` on valid arguments. The string says why the tolerance was missed, if it was."""
-    source, (result, ran) = with_source(x, name, lambda s: (s, _run(s, goal, options, rng)))
-    cores = [np.ascontiguousarray(core) for core in result.cores]
-    precision = absorb(cores, source.exponent + result.exponent, result.center, source.team)
+    result, ran = with_source(x, name, lambda source: _run(source, goal, options, rng))
+    cores, unit = result.cores, result.unit
+    cores[result.center] = np.ascontiguousarray(cores[result.center])
+    precision = absorb(cores, unit + result.exponent, result.center, x._team)
     round_off = max(result.round_off, precision * result.norm)
-    tolerance = goal.tolerance(source, result.norm)
+    tolerance = goal.tolerance(result.norm, unit)
     converged = goal.fixed or math.hypot(result.bound, round_off) <= tolerance * (1 + 1e-12)
     y, errors, total = x._as_result(cores), result.errors, math.hypot(*result.errors)
     if goal.measure and converged and result.estimated > max(total / 2, 10 * round_off):
-        # The probe is good enough to stop by, but too rough to report: measure the difference.
-        mantissa, exponent = estimated_norm(x - y, name, source.team.generator(rng))
-        measured = min(ldexp(mantissa.real, exponent - source.exponent), tolerance)
-        errors, total = [error * measured / total for error in errors], measured
+        # That is good enough to stop by, but too rough to report: measure the difference.
+        seed = 0 if isinstance(ran, SVD | Gram) else rng
+        mantissa, exponent = estimated_norm(x - y, name, x._team.generator(seed))
+        measured = ldexp(mantissa.real, exponent - unit)
+        measured = min(measured, result.bound if goal.fixed else tolerance)
+        errors, total = [error * measured / (total or 1) for error in errors], measured
     reference = max(result.norm, round_off) or 1.0
     info = RoundInfo(
         error=max(total, round_off) / reference,
         bond_errors=tuple(error / reference for error in errors),
-        norm=ldexp(result.norm, source.exponent),
+        norm=ldexp(result.norm, unit),
         converged=converged,
         method=methods.name_of(ran),
     )
@@ -162,20 +183,20 @@ def round(
 ) -> TensorTrain | tuple[TensorTrain, RoundInfo]:
     """A train y of low rank with ``norm(x - y) <= max(rtol * norm(x), atol)``.
 
-    The inequality always holds for "svd", and in at least 999 of 1000 runs for "auto" and "krp".
-    With no tolerance and no `max_rank`, x is rounded to the working precision of its dtype.
+    The inequality always holds for "svd" and "gram", and in all but 1 of 10,000 runs for "auto"
+    and "krp". With no tolerance and no `max_rank`, x is rounded to the precision of its dtype.
 
     Parameters
     ----------
     x : TensorTrain or Expression
-        It is never changed, and the randomized methods never form an expression's cores.
+        It is never changed. The cores of an expression are formed only if they are small.
     rtol, atol : float, optional
         Relative and absolute tolerance in the Frobenius norm, for the whole tensor.
     max_rank : int or sequence of int, optional
         An upper limit for every inner bond, or one for each of the d − 1.
-    method : {"auto", "svd", "krp", "rand-orth", "orth-rand"} or options object
-        "auto" picks "svd" or "krp" by a cost model. See `SVD`, `KRP`, `RandOrth`, `OrthRand`
-        and `PublishedKRP` for the options.
+    method : {"auto", "svd", "gram", "krp", "rand-orth", "orth-rand"} or options object
+        "auto" picks among the next three by a cost model. See `SVD`, `Gram`, `KRP`, `RandOrth`,
+        `OrthRand` and `PublishedKRP` for the options.
     rng : int, numpy.random.Generator or None
         The source of randomness. The same seed and thread count give the same bits.
     full_output : bool

@@ -10,9 +10,10 @@ import numpy as np
 
 from .._base.types import Array
 from .._contraction import probe
+from .._contraction.lossless import factored
 from .._contraction.sketches import GaussianTrain, KhatriRao, ShiftedKhatriRao, Sketch
 from .._contraction.source import Source
-from .._kernels.products import matmul
+from .._kernels.products import matmul, side_by_side
 from .methods import KRP, Options, OrthRand, PublishedKRP, RandOrth
 
 # gemm works on this many columns at once, so a block in between costs as much as the next size.
@@ -23,6 +24,13 @@ NARROWER = 4
 
 def whole_lanes(columns: float) -> int:
     return LANES * math.ceil(columns / LANES)
+
+
+def _joined(first: Array, second: Array) -> Array:
+    """Side by side, in the storage order of the second."""
+    if second.flags.c_contiguous:
+        return side_by_side([first, second])
+    return np.concatenate([first.T, second.T]).T
 
 
 class Columns(Protocol):
@@ -56,7 +64,7 @@ class ContractedColumns:
         if missing > 0:
             widths = [missing if self.published else whole_lanes(missing)] * (self.source.ndim + 1)
             for k, block in self.source.sketched(self.draw(widths), stop=bond).items():
-                self.right[k] = np.concatenate([self.right[k], block], axis=1)
+                self.right[k] = _joined(self.right[k], block)
         return self.right[bond][:, start:stop]
 
 
@@ -75,7 +83,7 @@ class GaussianColumns:
 def draw_probe(source: Source, rng: np.random.Generator) -> dict[int, Array]:
     width = probe.width(source.shape)
     if probe.lossless_is_cheaper(source, width):
-        return source.factored(probe.distortion(source))
+        return factored(source, probe.distortion(source))
     sketch = ShiftedKhatriRao(rng, source.shape, source.dtype, source.team, [width])
     return source.sketched(sketch)
 
@@ -86,7 +94,7 @@ def for_tolerance(
     """Columns for the range, an independent probe, and its width: infinite if it is lossless."""
     width = probe.width(source.shape)
     if isinstance(options, OrthRand) or probe.lossless_is_cheaper(source, width):
-        lossless = source.factored(probe.distortion(source))
+        lossless = factored(source, probe.distortion(source))
         return GaussianColumns(lossless, rng), lossless, math.inf
     columns = ContractedColumns(source, options, rng)
     if not isinstance(options, KRP):
@@ -108,7 +116,7 @@ def for_ranks(
     """Columns for bases of known `widths`, and a probe if the error is to be measured."""
     columns = ContractedColumns(source, options, rng)
     if isinstance(options, OrthRand) or probe.lossless_is_cheaper(source, columns.narrowest):
-        lossless = source.factored(probe.distortion(source))
+        lossless = factored(source, probe.distortion(source))
         return GaussianColumns(lossless, rng), lossless if measure else None
     if measure and columns.published:
         # The first pass sets the scales, and the published sketch's are far from the norm's.

@@ -1,4 +1,4 @@
-"""A pass of truncated SVDs over an orthonormal train."""
+"""A pass of truncations over an orthonormal train."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._contraction.canonical import split_off_left, times_left, times_right
+from .._contraction.canonical import times_left, times_right
 from .._kernels.scale import normalize, sum_squares
 from .._kernels.team import Team
-from .._kernels.truncate import truncate
+from .._kernels.truncate import trim, truncate
 from .goal import Approximation
 
 # Whatever the others spend, each later bond keeps this part of an even share.
@@ -57,25 +57,22 @@ class Trimmed(NamedTuple):
     classical: list[int]  # the ranks that the classical threshold would have chosen
 
 
-def right_orthogonalized(swept: Approximation, team: Team, slack: float) -> Approximation:
-    """The same train with its norm in the first core, to within the relative error `slack`."""
-    cores, exponent = swept.cores, swept.exponent
-    for k in range(len(cores) - 1, 0, -1):
-        cores[k], factor = split_off_left(cores[k], team, slack / len(cores))
-        exponent += normalize(factor)
-        cores[k - 1] = times_right(cores[k - 1], factor)
-    return replace(swept, exponent=exponent, center=0)
-
-
 def compress(
-    swept: Approximation, budget: EvenBudget, floor: float, caps: list[int], team: Team
+    swept: Approximation,
+    budget: EvenBudget,
+    floor: float,
+    caps: list[int],
+    team: Team,
+    by_svd: bool = True,
 ) -> Trimmed:
     """Truncate each bond, from the core that holds the norm to the other end.
 
-    The cores of `swept` are used up. `floor` is relative to the norm.
+    The cores of `swept` are used up. `floor` is relative to the norm. Without `by_svd`, the ranks
+    may be about 1% above the best.
     """
     cores, exponent, forward = swept.cores, swept.exponent, swept.center == 0
     errors, classical = [0.0] * len(swept.errors), [1] * (len(cores) + 1)
+    estimated = swept.estimated
     for bond in range(1, len(cores)) if forward else range(len(cores) - 1, 0, -1):
         here, there = (bond - 1, bond) if forward else (bond, bond - 1)
         left, held, right = cores[here].shape
@@ -87,7 +84,11 @@ def compress(
         scale = 2.0 ** max(-300, min(300, exponent))
         norm = math.sqrt(team.total(sum_squares(matrix)))
         threshold = min(max(budget.threshold() / scale, floor * norm), 2 * norm)
-        basis, factor, error, tails = truncate(matrix, norm, threshold, caps[bond], team)
+        if by_svd:
+            basis, factor, error, tails = truncate(matrix, norm, threshold, caps[bond], team)
+        else:
+            basis, factor, error, tails, unseen = trim(matrix, norm, threshold, caps[bond], team)
+            estimated = math.hypot(estimated, unseen * scale)
         rank = len(factor)
         if not norm:
             factor = np.zeros_like(factor)
@@ -108,6 +109,7 @@ def compress(
         exponent=exponent,
         center=-1 if forward else 0,
         errors=list(map(math.hypot, swept.errors, errors)),
+        estimated=estimated,
         bound=math.hypot(swept.bound, *errors),
     )
     return Trimmed(result, classical)

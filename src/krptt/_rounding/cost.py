@@ -1,12 +1,13 @@
-"""Predicted run times of "svd" and "krp", in units of one real flop of a narrow gemm.
+"""Predicted run times, in units of one real multiply-add of gemm.
 
-The weights come from profiles on one x86 core. Only the ratio of the two predictions is used,
-and that depends little on the machine.
+The weights come from profiles on one x86 core. Only ratios of predictions are used, and those
+depend little on the machine.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,73 +18,128 @@ from .._contraction.source import Source
 from .columns import NARROWER
 from .fixed import default_oversample, possible_ranks
 from .goal import Goal
+from .gram import TALL
+from .growth import FIRST_BLOCK
 
 # Python's time for a mode, and for each term at that mode.
-CLASSICAL_OVERHEAD = (3.5e6, 0.8e6)
-SKETCHING_OVERHEAD = (4.5e6, 1.2e6)
-# R of an m × n matrix, per m·n².
-CHOLESKY, REFLECTORS = 1.4, 6.0
+CLASSICAL_OVERHEAD = (1.2e6, 0.3e6)
+GRAM_OVERHEAD = (2e6, 0.8e6)
+SKETCHING_OVERHEAD = (2.5e6, 0.5e6)
+# R of an m × n matrix, per m·n². The cores of an expression mostly need reflectors, those of a
+# stored train mostly not.
+R_OF_STORED, R_OF_EXPRESSION = 1.1, 3.0
 # Orthonormalising an m × n sketch and truncating the result, per m·n².
-BASIS = 20.0
+BASIS = 7.0
 # The SVD of an n × n matrix, per n²: at these sizes it is far from its cubic regime.
 SMALL_SVD = 3500.0
+# Pivoted Cholesky and what follows it, per n³; it ends in an SVD of about this size.
+PIVOTING, WINDOW = 0.6, 50
+# A pass over a matrix that does not stay in cache, per entry.
+MEMORY = 25.0
 # The part of a sketch's width that ends up as rank.
-USEFUL = 0.8
+USEFUL = 0.65
+# With unknown ranks, sketching must promise this gain to be worth the risk of a false start.
+PROMISE = 1.6
 
 
 class CostModel:
-    """Each prediction assumes that the bases reach `width` wherever there is room."""
+    """Each prediction assumes that a sketch would reach `width` wherever there is room."""
 
-    def __init__(self, source: Source, goal: Goal) -> None:
-        self.goal, self.terms = goal, len(source.terms)
+    def __init__(self, source: Source, goal: Goal | None = None) -> None:
+        self.goal, self.terms, self.fixed = goal, len(source.terms), bool(goal and goal.fixed)
+        self.is_stored = source.is_stored
         self.sizes = np.array(source.shape, float)
         self.ranks = np.array(source.ranks, float)
         self.possible = np.array(possible_ranks(source, source.ranks), float)
+        self.caps = np.minimum(self.possible, goal.caps) if goal else self.possible
         lossless = [1]
         for size, rank in zip(source.shape[::-1], source.ranks[-2::-1], strict=True):
             lossless.append(min(lossless[-1] * size, rank))
         self.lossless = np.array(lossless[::-1], float)  # columns at each bond
-        self.push: Array = self.sizes * sum(term.flops() for term in source.terms)
+        self.push: Array = self.sizes * sum(term.flops() for term in source.terms) / 2
+        if not self.is_stored:
+            self.push += MEMORY / 2 * self.sizes * self.ranks[1:]
         self.probe = probe.width(source.shape)
-        needed = self.probe // NARROWER if goal.fixed else self.probe
+        needed = self.probe // NARROWER if self.fixed else self.probe
         self.no_sketch = probe.lossless_is_cheaper(source, needed)
-        # Complex flops are four times as many, but run at a higher rate.
         is_complex = source.dtype.kind == "c"
-        self.flop = (3.0 if is_complex else 1.0) * (1.0 if is_double(source.dtype) else 0.6)
+        self.flop = (4.0 if is_complex else 1.0) * (1.0 if is_double(source.dtype) else 0.5)
         self.small_svd = SMALL_SVD * (1.7 if is_complex else 1.0)
 
-    def overhead(self, weights: tuple[float, float], modes: int) -> float:
-        return modes * (weights[0] + weights[1] * self.terms)
+    def total(self, flops: Array, svd_sizes: Array, overhead: tuple[float, float]) -> float:
+        python = len(self.sizes) * (overhead[0] + overhead[1] * self.terms)
+        return float(self.flop * flops.sum() + self.small_svd * (svd_sizes**2).sum() + python)
 
-    def classical(self, width: int, reflectors: bool, last_mode: int | None = None) -> float:
-        """With `last_mode`, the orthogonalisation to the right of that mode is already done."""
-        n, r, c = self.sizes, self.ranks, self.lossless
-        kept = np.minimum(self.possible, self.goal.caps)
-        if not self.goal.fixed:
-            kept = np.minimum(kept, USEFUL * width)
-        rows, opened = kept[:-1] * n, n * c[1:]
-        qr = (opened > r[:-1]) * opened * r[:-1] ** 2 * (REFLECTORS if reflectors else CHOLESKY)
-        backward = (0.8 * c[1:] * self.push + qr)[: None if last_mode is None else last_mode + 1]
-        small = np.minimum(rows, c[1:])
-        forward = kept[:-1] * self.push + rows * c[1:] * (2 * r[1:] + 2.5 * small + 7 * kept[1:])
-        flops = float(backward.sum() + forward.sum())
-        svds = self.small_svd * float((small * np.minimum(small, 2 * kept[1:] + 8)).sum())
-        return self.flop * flops + svds + self.overhead(CLASSICAL_OVERHEAD, len(n))
+    def kept(self, width: float) -> Array:
+        return self.caps if self.fixed else np.minimum(self.caps, USEFUL * width)
 
-    def sketching(self, width: int, first_bond: int = 1, drawn: int = 0) -> float:
-        """The work from `first_bond` on, if `drawn` columns and the probe are at hand."""
+    def orthogonalising(self) -> Array:
+        r, columns = self.ranks[:-1], self.sizes * self.lossless[1:]
+        factoring = (columns > r) * columns * r**2
+        if self.is_stored:
+            return np.asarray(0.65 * self.lossless[1:] * self.push + R_OF_STORED * factoring)
+        return np.asarray(self.lossless[1:] * self.push + R_OF_EXPRESSION * factoring)
+
+    def gram_pass(self) -> Array:
+        r, columns = self.ranks[:-1], self.sizes * self.lossless[1:]
+        if self.is_stored:
+            factoring = (columns > r) * (0.65 * columns + 0.4 * r) * r**2
+            return np.asarray(0.65 * self.lossless[1:] * self.push + factoring)
+        # Only the blocks below the diagonal are computed.
+        return np.asarray((1 + 0.6 / self.terms) * self.ranks[1:] * self.push + MEMORY * r**2)
+
+    def classical(self, width: float) -> float:
+        kept, r, c = self.kept(width), self.ranks[1:], self.lossless[1:]
+        rows = kept[:-1] * self.sizes
+        small = np.minimum(rows, c)
+        forward = kept[:-1] * self.push + rows * c * (r + 1.2 * small + 3.5 * kept[1:])
+        svd_sizes = np.sqrt(small * np.minimum(small, 2 * kept[1:] + 8))
+        return self.total(self.orthogonalising() + forward, svd_sizes, CLASSICAL_OVERHEAD)
+
+    def gram(self, width: float) -> float:
+        kept, r = self.kept(width), self.ranks[1:]
+        rows = kept[:-1] * self.sizes
+        wide = rows * r * (r + 0.6 * rows + kept[1:]) + PIVOTING * rows**3
+        tall = rows * r * (0.65 * r + kept[1:]) + (2 + PIVOTING) * r**3
+        forward = kept[:-1] * self.push + np.where(rows > TALL * r, tall, wide)
+        return self.total(self.gram_pass() + forward, np.minimum(kept, WINDOW), GRAM_OVERHEAD)
+
+    def sketching(self, width: float, single: bool = False) -> float:
         if self.no_sketch:
             return math.inf
-        if self.goal.fixed:
-            caps = self.goal.caps
-            w = np.minimum(self.possible, [cap + default_oversample(cap) for cap in caps])
-            checks = 0
+        if self.goal and self.fixed:
+            wanted = [cap + default_oversample(cap) for cap in self.goal.caps]
+            w, checks = np.minimum(self.possible, wanted), 0
         else:
             w, checks = np.minimum(self.possible, width), self.probe
-        rows, todo = w[:-1] * self.sizes, slice(first_bond - 1, None)
-        columns = max(w.max() - drawn, 0) if drawn else w.max() + checks
-        forward = (1.1 * columns + w[:-1]) * self.push
-        forward += rows * (2 * self.ranks[1:] * (checks + 2 * w[1:]) + 4 * w[1:] * checks)
-        flops = float(forward[todo].sum() + BASIS * (rows * w[1:] ** 2).sum())
-        svds = self.small_svd * float((w * w).sum())
-        return self.flop * flops + svds + self.overhead(SKETCHING_OVERHEAD, len(rows[todo]))
+        rows = w[:-1] * self.sizes
+        flops = (1.1 * (w.max() + checks) + w[:-1]) * self.push
+        flops += rows * (self.ranks[1:] * (checks + 2 * w[1:]) + 2 * w[1:] * checks)
+        if single:  # half the time, after a check in both precisions
+            flops = flops / 2 + 1.5 * checks * self.push
+        svd_sizes = w if self.fixed else np.minimum(USEFUL * w, WINDOW)
+        return self.total(flops + BASIS * rows * w[1:] ** 2, svd_sizes, SKETCHING_OVERHEAD)
+
+    def break_even(self, rival: Callable[[float], float], single: bool) -> int:
+        """The width up to which sketching is faster than `rival`; 0 if it is not worth a try."""
+        assert self.goal is not None
+        width = max([FIRST_BLOCK, *self.goal.hint])
+        if (1 if self.goal.hint else PROMISE) * self.sketching(width, single) > rival(width):
+            return 0
+        # What a sketch has cost so far is lost if it gives up, so it goes on a little longer.
+        while width < 2 * self.possible.max():
+            width = math.ceil(1.25 * width)
+            if self.sketching(width, single) > rival(width):
+                break
+        return width
+
+
+def gram_norm_pays(source: Source) -> bool:
+    """Whether Gram matrices, after two sketches that look for cancellation, beat orthogonalising."""
+    if source.is_stored:
+        return False
+    model, none = CostModel(source), np.zeros(1)
+    by_gram = model.total(
+        model.gram_pass() + 2 * model.probe * model.push, none, SKETCHING_OVERHEAD
+    )
+    return 2 * by_gram < model.total(model.orthogonalising(), none, CLASSICAL_OVERHEAD)

@@ -8,16 +8,26 @@ import numpy as np
 
 from .._base.ranks import parameter_count
 from .._base.types import Array
+from .._contraction.canonical import times_left
 from .._contraction.scaling import epsilon
 from .._contraction.source import Source
-from .._kernels.orthogonal import deflate, sketch_basis
-from .._kernels.products import matmul
+from .._kernels.orthogonal import (
+    deflate,
+    one_pass_inverse,
+    preconditioner,
+    sample_size,
+    sketch_basis,
+    spread,
+    tall_qr,
+)
+from .._kernels.products import inner, matmul, times_triangle
 from .._kernels.scale import sum_squares
+from .._kernels.slices import slice_pass
 from .columns import LANES, for_ranks
 from .compress import EvenBudget, compress
 from .goal import Approximation, Goal
 from .methods import KRP, OrthRand, PublishedKRP, RandOrth
-from .sweep import RangeFinder, Step, sweep
+from .sweep import Projection, RangeFinder, Step, complete_sweep
 
 Randomized = KRP | RandOrth | OrthRand | PublishedKRP
 
@@ -61,29 +71,59 @@ class FixedBasis(RangeFinder):
         # page faults that would take a tenth of the sweep.
         total = 0 if watch_round_off else parameter_count(widths[:-1], source.terms[0].sizes)
         self.arena = np.empty(total, source.dtype)
+        self.slack, self.fuse = QR_SLACK * epsilon(source.dtype), True
 
-    def basis(self, step: Step) -> Array:
+    def project(self, step: Step) -> Projection:
         width = self.widths[step.bond]
         right = self.columns.take(step.bond, 0, width)
+        found = step.lossless() if width >= step.full_rank else self.sketch(step, right)
         if self.watch_round_off:
             # Only orders of magnitude matter, and a few columns show those.
             few = right[:, :LANES]
             weight = step.scale * math.sqrt(width / few.shape[1])
             self.round_off.observe(step.unfolding, few, matmul(step.unfolding, few), weight)
-        if width >= step.full_rank:
-            return self.full_basis(step)
-        slack = QR_SLACK * epsilon(right.dtype)
-        out = None
-        if len(self.arena):
-            count = len(step.unfolding) * width
-            out, self.arena = self.arena[:count].reshape(-1, width), self.arena[count:]
-        basis = sketch_basis(step.unfolding, right, step.rows, self.team, slack, out)
-        if self.probe:
+        if self.probe and width < step.full_rank:
             residual = matmul(step.unfolding, self.probe[step.bond])
-            deflate(basis, residual, self.team)
+            deflate(found.basis, residual, self.team)
             error = math.sqrt(self.team.total(sum_squares(residual)))
             self.errors[step.bond - 1] = error * step.scale
-        return basis
+        return found
+
+    def sketch(self, step: Step, right: Array) -> Projection:
+        shape = len(step.carry) * self.source.terms[0].sizes[step.mode], right.shape[1]
+        if len(self.arena):
+            out, self.arena = np.split(self.arena, [math.prod(shape)])
+        else:
+            out = np.empty(shape, right.dtype)
+        out = out.reshape(shape)
+        fusable = self.fuse and self.source.fusable_core(step.mode, len(step.carry))
+        found = self.fused(step, *fusable, right, out) if fusable else None
+        return found or step.onto(
+            sketch_basis(step.unfolding, right, step.rows, self.team, self.slack, out)
+        )
+
+    def fused(
+        self, step: Step, core: Array, alpha: float, right: Array, out: Array
+    ) -> Projection | None:
+        """Push, sketch and projection in one pass, if a few slices precondition the sketch."""
+        rows, size, width = len(step.carry), core.shape[1], right.shape[1]
+        slices = math.ceil(sample_size(step.rows, width) / rows)
+        if not slices:
+            return None
+        sample = times_left(step.carry, core[:, spread(slices, size)]).reshape(-1, step.columns)
+        factor = preconditioner(matmul(sample, right), self.slack, self.team)
+        if factor is None:
+            return None
+        room = self.source.room(step.mode, rows) if self.watch_round_off or self.probe else None
+        mixing, sketch = matmul(right, factor[1]), out.reshape(rows, size, width)
+        projected, product = slice_pass(step.carry, core, alpha, room, True, mixing, sketch)
+        if room is not None:
+            step.unfolding = room.reshape(-1, step.columns)
+        inverse = one_pass_inverse(product, self.slack)
+        if inverse is None:
+            self.fuse = False  # slices that differ so much will mislead again
+            return step.onto(tall_qr(out, self.team, self.slack, True)[0])
+        return Projection(times_triangle(out, inverse, False, out), inner(inverse, projected))
 
 
 def round_to_ranks(
@@ -96,7 +136,7 @@ def round_to_ranks(
     ]
     widths = possible_ranks(source, wanted)
     finder = FixedBasis(source, options, rng, widths, goal.measure, watch_round_off=truncate)
-    result = sweep(source, finder)
+    result = complete_sweep(source, finder)
     if not truncate:
         return result
     return compress(

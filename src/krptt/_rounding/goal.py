@@ -1,12 +1,12 @@
 """What the caller asked for, what round-off allows, and what a method achieved.
 
-Norms and errors here are in the units of the source: divided by 2**source.exponent.
+Norms and errors here are divided by 2**unit, the power of two that the source has taken out.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._base.types import Array
 from .._contraction.scaling import epsilon, ldexp
@@ -26,8 +26,14 @@ class Goal:
     measure: bool  # the caller wants to know the error
     hint: tuple[int, ...] = ()  # the d + 1 ranks of a similar, earlier result
 
-    def tolerance(self, source: Source, norm: float) -> float:
-        return min(max(self.rtol * norm, ldexp(self.atol, -source.exponent)), LARGEST_TOLERANCE)
+    def tolerance(self, norm: float, unit: int) -> float:
+        return min(max(self.rtol * norm, ldexp(self.atol, -unit)), LARGEST_TOLERANCE)
+
+    def tightened(self, factor: float) -> Goal:
+        return replace(self, rtol=factor * self.rtol, atol=factor * self.atol)
+
+    def mirrored(self) -> Goal:
+        return replace(self, caps=self.caps[::-1], hint=self.hint[::-1])
 
 
 class RoundOff:
@@ -60,10 +66,15 @@ class RoundOff:
 @dataclass
 class Approximation:
     cores: list[Array]
-    exponent: int  # the result is 2**exponent times the cores, in the source's units
+    unit: int
+    exponent: int  # the result is 2**(unit + exponent) times the cores
     center: int  # the core that holds the norm
     norm: float  # of the input
     errors: list[float]  # one per inner bond
     bound: float  # the total error, with a safety factor on what is only estimated
     round_off: float
-    estimated: float = 0.0  # the part of the errors that a probe gave, not an SVD
+    estimated: float = 0.0  # the part of the errors that is only estimated or bounded
+
+    def mirrored(self) -> Approximation:
+        cores = [core.T for core in reversed(self.cores)]
+        return replace(self, cores=cores, center=-1 - self.center, errors=self.errors[::-1])

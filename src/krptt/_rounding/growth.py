@@ -1,16 +1,45 @@
-"""How far to widen a basis, judged from `tails`: the residual after each of its columns."""
+"""A basis that grows, and how far to widen it: `tails` is the residual after each column."""
 
 import math
 
-from .._base.types import Array
-from .columns import whole_lanes
+import numpy as np
 
+from .._base.types import Array
+from .._kernels.orthogonal import deflate, extend_basis, sketch_basis, tail_norms
+from .._kernels.products import matmul, side_by_side
+from .._kernels.scale import column_squares, sum_squares
+from .columns import whole_lanes
+from .sweep import Step
+
+FIRST_BLOCK = 16
 # A spectrum counts as flat if, at its present slope, it lasts for this many more widths.
 FLAT = 0.3
 
 
+class GrowingBasis:
+    """Orthonormal columns for the range at one bond, and what they leave of the probe's sketch."""
+
+    def __init__(self, step: Step, residual: Array, slack: float) -> None:
+        self.step, self.residual, self.slack, self.width = step, residual, slack, 0
+        self.captured = np.empty(0)  # of the residual, by each column
+
+    def extend(self, right: Array) -> Array:
+        """Add the range of the unfolding times `right`, and return the new `tails`."""
+        unfolding, team = self.step.unfolding, self.step.source.team
+        if self.width:
+            block = extend_basis(self.basis, matmul(unfolding, right), team, self.slack)
+            self.basis: Array = side_by_side([self.basis, block])
+        else:
+            self.basis = block = sketch_basis(unfolding, right, self.step.rows, team, self.slack)
+        self.width = self.basis.shape[1]
+        along = deflate(block, self.residual, team)
+        self.captured = np.append(self.captured, column_squares(along.T))
+        self.tails = tail_norms(self.captured, team.total(sum_squares(self.residual)))
+        return self.tails
+
+
 def margin(rank: int) -> int:
-    """Columns kept beyond the last one needed: they lower the error at little cost."""
+    """Columns beyond the last bond's, which spare the next one a second block."""
     return 2 + rank // 16
 
 

@@ -22,6 +22,16 @@ class SVD:
     """
 
 
+@dataclass(frozen=True)
+class Gram:
+    """Deterministic rounding from Gram matrices, ``"gram"`` for short.
+
+    It works on the factors of sums and products, and needs no full SVD. Its errors are upper
+    bounds, so it always meets its tolerance. It cannot resolve errors below about 1e-6 of the
+    terms in double precision, or 1e-2 in single. It notices that, and runs `SVD` instead.
+    """
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Oversampled:
     oversample: int | None = None
@@ -111,11 +121,12 @@ class PublishedKRP:
         _check_flag(self.compress, "compress")
 
 
-Options: TypeAlias = SVD | KRP | RandOrth | OrthRand | PublishedKRP
-Method: TypeAlias = Literal["auto", "svd", "krp", "rand-orth", "orth-rand"] | Options
+Options: TypeAlias = SVD | Gram | KRP | RandOrth | OrthRand | PublishedKRP
+Method: TypeAlias = Literal["auto", "svd", "gram", "krp", "rand-orth", "orth-rand"] | Options
 
 NAMES: dict[type, str] = {
     SVD: "svd",
+    Gram: "gram",
     KRP: "krp",
     RandOrth: "rand-orth",
     OrthRand: "orth-rand",
@@ -124,6 +135,7 @@ NAMES: dict[type, str] = {
 SHORT_FORMS: dict[str, Options | None] = {
     "auto": None,
     "svd": SVD(),
+    "gram": Gram(),
     "krp": KRP(),
     "rand-orth": RandOrth(),
     "orth-rand": OrthRand(),
@@ -132,7 +144,7 @@ SHORT_FORMS: dict[str, Options | None] = {
 
 def parse(method: object) -> Options | None:
     """The options that `method` stands for; None for "auto"."""
-    if isinstance(method, SVD | KRP | RandOrth | OrthRand | PublishedKRP):
+    if isinstance(method, SVD | Gram | KRP | RandOrth | OrthRand | PublishedKRP):
         return method
     if isinstance(method, str) and method in SHORT_FORMS:
         return SHORT_FORMS[method]
@@ -143,4 +155,4 @@ def parse(method: object) -> Options | None:
 
 
 def name_of(options: Options) -> str:
-    return next(name for kind, name in NAMES.items() if isinstance(options, kind))
+    return next(NAMES[kind] for kind in type(options).__mro__ if kind in NAMES)

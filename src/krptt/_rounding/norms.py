@@ -1,31 +1,84 @@
-"""Norms and inner products of trains and expressions."""
+"""Norms of trains and expressions."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 
-from .._base.types import Array, Seed
+from .._base.types import Seed
 from .._contraction import probe
-from .._contraction.scaling import Scaled, common_exponent
-from .._contraction.sketches import DenseCore, ShiftedKhatriRao
-from .._contraction.source import OutOfRange, Source
-from .._contraction.terms import Train
+from .._contraction.lossless import GramPass, RightGram, factored, squared_terms, uncancelled
+from .._contraction.scaling import Scaled, ldexp
+from .._contraction.sketches import ShiftedKhatriRao
+from .._contraction.source import Source
 from .._kernels import scale
-from .._tensors.expression import Expression, as_expression, check_operands, with_source
+from .._kernels.small import small_norm
+from .._tensors.expression import Expression, as_expression, with_source
+from .columns import LANES
+from .compiled import is_small
+from .cost import gram_norm_pays
+
+# A norm from Gram matrices has an error of about eps times the squared cancellation.
+HARMLESS_CANCELLATION = 16.0
+
+
+def _sketch(source: Source, rng: np.random.Generator, width: int) -> ShiftedKhatriRao:
+    return ShiftedKhatriRao(rng, source.shape, source.dtype, source.team, [width])
+
+
+def relative_to_terms(source: Source, size: float) -> float:
+    """`size` over the norm that the terms would have if they did not cancel, very roughly."""
+    right = source.sketched(_sketch(source, np.random.default_rng(0), LANES))[0]
+    terms = math.sqrt(scale.term_squares(source.weights, right))
+    return min(ldexp(size, -source.exponent) / terms, 1.0) if terms else 0.0
+
+
+def _cancellation(source: Source) -> float:
+    """The mean over the bonds of the terms' squared size, over the squared norm; an estimate."""
+    sketch = _sketch(source, np.random.default_rng(0), probe.width(source.shape))
+    right, squared = source.sketched(sketch), squared_terms(source)
+    square, carry, total = source.norm(right[0]) ** 2, source.weights.T * sketch.start, 0.0
+    for k in range(source.ndim):
+        after = scale.column_squares(right[k + 1].T) if k + 1 in right else np.ones(len(squared))
+        sizes = uncancelled(source, squared, k, after)[:, None]
+        source.rescale(k, source.rescale(k, sizes))
+        total += float((scale.column_squares(carry.T) * sizes[:, 0]).sum())
+        carry = source.team.total(sketch.core(k).close(source.push(k, carry.T)))
+    return total / source.ndim / square if square else math.inf
+
+
+def _norm_by_gram(source: Source) -> Scaled | None:
+    """None unless that is cheaper than orthogonalising, and as accurate."""
+    if not gram_norm_pays(source) or not _cancellation(source) <= HARMLESS_CANCELLATION:
+        return None
+    source.forget_scales()
+    gram_pass = GramPass(source, inflate=False)
+    right: RightGram | None = gram_pass.start
+    for k in reversed(range(source.ndim)):
+        right = right and gram_pass.step(k, right)
+    if right is None:
+        return None
+    source.fix_weights()
+    return Scaled(right.norm(source), source.exponent)
+
+
+def _exact_norm(source: Source) -> Scaled:
+    if is_small(source):
+        if (formed := source.formed()) and (found := small_norm(formed[0])):
+            return Scaled(found[0], found[1] + formed[1])
+    elif by_gram := _norm_by_gram(source):
+        return by_gram
+    source.forget_scales()
+    return Scaled(source.norm(factored(source, distortion=0.0)[0]), source.exponent)
 
 
 def exact_norm(x: Expression, name: str) -> Scaled:
-    def measure(source: Source) -> Scaled:
-        return Scaled(source.norm(source.factored(distortion=0.0)), source.exponent)
-
-    return with_source(as_expression(x, name), name, measure)
+    return with_source(as_expression(x, name), name, _exact_norm)
 
 
-def _as_number(number: Scaled, what: str) -> complex:
+def as_number(number: Scaled, what: str) -> complex:
     value = number.value()
     if math.isinf(value.real) or math.isinf(value.imag):
         message = f"{what} is about 2**{number.exponent} and overflows; log_norm does not"
@@ -36,8 +89,8 @@ def _as_number(number: Scaled, what: str) -> complex:
 def norm(x: Expression) -> float:
     """The Frobenius norm.
 
-    It comes from orthogonalisation, not from an inner product, so ``norm(x - y)`` is accurate
-    to about eps·‖x‖. A norm above the floating-point range gives ``inf`` and a
+    Wherever terms cancel it comes from orthogonalisation, so ``norm(x - y)`` is accurate to
+    about eps·‖x‖. A norm above the floating-point range gives ``inf`` and a
     `RuntimeWarning`, one below it gives 0: use `log_norm` for those.
 
     Examples
@@ -46,7 +99,7 @@ def norm(x: Expression) -> float:
     >>> round(krptt.norm(krptt.TensorTrain.ones((3, 3))), 12)
     3.0
     """
-    return _as_number(exact_norm(x, "x"), "the norm").real
+    return as_number(exact_norm(x, "x"), "the norm").real
 
 
 def log_norm(x: Expression) -> float:
@@ -74,7 +127,7 @@ def estimate_norm(x: Expression, *, rng: Seed = None) -> float:
         The source of randomness, as for `numpy.random.default_rng`.
     """
     generator = as_expression(x, "x")._team.generator(rng)
-    return _as_number(estimated_norm(x, "x", generator), "the norm").real
+    return as_number(estimated_norm(x, "x", generator), "the norm").real
 
 
 def estimated_norm(x: Expression, name: str, generator: np.random.Generator) -> Scaled:
@@ -82,70 +135,8 @@ def estimated_norm(x: Expression, name: str, generator: np.random.Generator) -> 
         # Nothing else is computed here, so the probe can afford to be wider than a sweep's.
         width = max(64, 3 * probe.width(source.shape))
         if probe.lossless_is_cheaper(source, width // 2):
-            right = source.factored(probe.distortion(source))
-        else:
-            sketch = ShiftedKhatriRao(generator, source.shape, source.dtype, source.team, [width])
-            right = source.sketched(sketch)
-        return Scaled(source.norm(right), source.exponent)
+            return _exact_norm(source)
+        right = source.sketched(_sketch(source, generator, width))
+        return Scaled(source.norm(right[0]), source.exponent)
 
     return with_source(x, name, measure)
-
-
-def _check_columns(k: int, right: Array, bra: Source, ket: Source) -> None:
-    """The range check that `Source` makes on the ket's bond index, for the bra's."""
-    offsets = np.array([0, right.shape[1]], np.intp)
-    flags = scale.choose_shifts(np.ascontiguousarray(right.T), offsets)[1]
-    if flags & scale.HAS_EXTREME_ROW or ((flags or k in ket.zero_rows) and bra.has_tiny_entries(k)):
-        raise OutOfRange
-
-
-def _overlaps(bra: Source, ket: Source) -> list[list[Scaled]]:
-    """The inner product of each term of `bra` with each term of `ket`."""
-    table = []
-    for weight, term in zip(bra.coefficients, bra.terms, strict=True):
-        ket.forget_scales()
-        right = np.ones((len(ket.terms), 1), ket.dtype)
-        for k in reversed(range(ket.ndim)):
-            right = ket.contract(k, right, DenseCore(term.core(k, ket.dtype).conj()))
-            if not ket.balanced:
-                _check_columns(k, right, bra, ket)
-        factor = Scaled(weight.mantissa.conjugate(), weight.exponent + term.exponent)
-        values = zip(ket.term_scales(), right[:, 0].tolist(), strict=True)
-        table.append([factor.times(size).times(Scaled(value, 0)) for size, value in values])
-    return table
-
-
-def _sum_overlaps(x: Expression, y: Expression, balanced: bool) -> Scaled:
-    dtype = np.promote_types(x.dtype, y.dtype)
-    first, second = x._source("x", balanced, dtype), y._source("y", balanced, dtype)
-
-    def formed_rank(source: Source) -> int:
-        return max((max(t.ranks) for t in source.terms if not isinstance(t, Train)), default=0)
-
-    # The cores of the bra are formed, one at a time, so products belong in the ket.
-    swap = formed_rank(first) > formed_rank(second)
-    table = _overlaps(second, first) if swap else _overlaps(first, second)
-    values, exponent = common_exponent([value for row in table for value in row])
-    total = complex(sum(values)) if dtype.kind == "c" else sum(values)
-    return Scaled(total.conjugate() if swap else total, exponent)
-
-
-def vdot(x: Expression, y: Expression) -> Any:
-    """The inner product Σ conj(x) · y: a float, or a complex if either argument is complex.
-
-    ``vdot(x, A @ y)`` does not form the product. If both arguments hold products, the cores of
-    the smaller are formed one at a time.
-
-    Examples
-    --------
-    >>> import krptt
-    >>> x = krptt.TensorTrain.ones((2, 3))
-    >>> krptt.vdot(1j * x, x)
-    -6j
-    """
-    check_operands(as_expression(x, "x"), as_expression(y, "y"), "take vdot of")
-    try:
-        total = _sum_overlaps(x, y, balanced=False)
-    except OutOfRange:
-        total = None
-    return _as_number(total or _sum_overlaps(x, y, balanced=True), "the inner product")

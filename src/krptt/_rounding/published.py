@@ -15,7 +15,7 @@ from .columns import ContractedColumns
 from .compress import EvenBudget, compress
 from .goal import Approximation, Goal
 from .methods import PublishedKRP
-from .sweep import RangeFinder, Step, sweep
+from .sweep import Projection, RangeFinder, Step, complete_sweep
 
 
 class PublishedBasis(RangeFinder):
@@ -33,15 +33,15 @@ class PublishedBasis(RangeFinder):
         first = max(self.first_block(k, rank) for k, rank in enumerate(source.ranks))
         self.columns = ContractedColumns(source, options, rng)
         self.columns.start([first])
-        norm = source.norm(self.columns.right) / math.sqrt(first)
-        self.threshold = goal.tolerance(source, norm) / math.sqrt(max(source.ndim - 1, 1))
+        norm = source.norm(self.columns.right[0]) / math.sqrt(first)
+        self.threshold = goal.tolerance(norm, source.exponent) / math.sqrt(max(source.ndim - 1, 1))
 
     def first_block(self, bond: int, full_rank: int) -> int:
         if len(self.source.terms) > 1:
             return min(full_rank, max(term.ranks[bond] for term in self.source.terms))
         return math.ceil(self.options.f_init * full_rank)
 
-    def basis(self, step: Step) -> Array:
+    def project(self, step: Step) -> Projection:
         unfolding, team, cap = step.unfolding, self.team, self.caps[step.bond]
         increment = math.ceil(self.options.f_inc * step.full_rank)
         start, stop = 0, min(self.first_block(step.bond, step.full_rank), cap)
@@ -57,14 +57,14 @@ class PublishedBasis(RangeFinder):
                 residual = math.sqrt(team.total(sum_squares(sketch)))
                 terms = math.sqrt(team.total(term_squares(unfolding, right)))
                 if residual <= self.round_off.unit * terms:
-                    return basis
+                    return step.onto(basis)
                 estimate = residual * step.scale / math.sqrt(increment)
                 if estimate <= self.threshold or start == cap:
                     self.errors[step.bond - 1] = estimate
-                    return basis
+                    return step.onto(basis)
             stop = min(stop, cap)
             if stop >= step.full_rank:
-                return self.full_basis(step)
+                return step.lossless()
             block = extend_basis(basis, sketch[:, : stop - start], team)
             basis = block if basis is None else np.concatenate([basis, block], axis=1)
             start, stop = stop, stop + increment
@@ -74,7 +74,7 @@ def round_as_published(
     source: Source, goal: Goal, options: PublishedKRP, rng: np.random.Generator
 ) -> Approximation:
     finder = PublishedBasis(source, goal, options, rng)
-    result = sweep(source, finder)
+    result = complete_sweep(source, finder)
     result.round_off = max(result.round_off, finder.round_off.relative * result.norm)
     if not options.compress:
         return result

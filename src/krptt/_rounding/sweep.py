@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -11,22 +12,45 @@ from .._base.types import Array
 from .._contraction.scaling import ldexp
 from .._contraction.source import Source
 from .._kernels.orthogonal import tall_qr
-from .._kernels.products import inner
+from .._kernels.products import contiguous, inner
 from .._kernels.scale import normalize, sum_squares
 from .goal import Approximation, RoundOff
 
 
-class Step(NamedTuple):
+class Projection(NamedTuple):
+    basis: Array  # the paper's Q
+    carry: Array  # Qᴴ times the unfolding: the paper's M
+
+
+class Step:
     """The matrix whose range is wanted at a bond: the paper's V(Y_k)."""
 
-    bond: int
-    unfolding: Array  # this process's rows
-    rows: int  # of all processes
-    scale: float  # from the unfolding's units to the source's
+    def __init__(self, source: Source, mode: int, carry: Array, scale: float) -> None:
+        self.source, self.mode, self.bond, self.carry = source, mode, mode + 1, carry
+        self.scale = scale  # from the unfolding's units to the source's
+        self.rows = len(carry) * source.shape[mode]  # of all processes
+        self.columns = source.ranks[self.bond]
+        self.full_rank = min(self.rows, self.columns)
 
-    @property
-    def full_rank(self) -> int:
-        return min(self.rows, int(self.unfolding.shape[1]))
+    @functools.cached_property
+    def unfolding(self) -> Array:
+        """This process's rows. A fused pass may set it, or do without it."""
+        return self.source.push(self.mode, self.carry).reshape(-1, self.columns)
+
+    def onto(self, basis: Array) -> Projection:
+        basis = contiguous(basis)
+        return Projection(basis, self.source.team.total(inner(basis, self.unfolding)))
+
+    def lossless(self) -> Projection:
+        """No sketch is involved, so none can be ill-conditioned."""
+        team = self.source.team
+        if self.rows > self.columns:
+            return self.onto(tall_qr(self.unfolding, team)[0])
+        identity = np.eye(self.rows, dtype=self.source.dtype)
+        if team.size == 1:
+            return Projection(identity, self.unfolding.copy())
+        mine = identity.reshape(len(self.carry), -1, self.rows)[:, team.share(self.mode)]
+        return self.onto(mine.reshape(len(self.unfolding), self.rows))
 
 
 class RangeFinder:
@@ -37,44 +61,47 @@ class RangeFinder:
         self.round_off = RoundOff(source)
         self.errors = [0.0] * (source.ndim - 1)
 
-    def basis(self, step: Step) -> Array:
+    def project(self, step: Step) -> Projection | None:
+        """None ends the sweep without a result, and leaves the input to another method."""
         raise NotImplementedError
 
     def bound(self) -> float:
         return math.hypot(*self.errors)
 
-    def full_basis(self, step: Step) -> Array:
-        """A basis that loses nothing. No sketch is involved, so none can be ill-conditioned."""
-        if step.rows > step.unfolding.shape[1]:
-            return tall_qr(step.unfolding, self.team)[0]
-        mode = step.bond - 1
-        identity = np.eye(step.rows, dtype=self.source.dtype)
-        mine = identity.reshape(-1, self.source.shape[mode], step.rows)[:, self.team.share(mode)]
-        return mine.reshape(step.unfolding.shape[0], step.rows)
 
-
-def sweep(source: Source, finder: RangeFinder) -> Approximation:
+def sweep(source: Source, finder: RangeFinder) -> Approximation | None:
     """Project the source onto a basis at each bond in turn. The result is left-orthonormal.
 
-    This is the loop of the paper's rounding algorithms, with Q = `basis` and M = `carry`.
+    This is the loop of the paper's rounding algorithms.
     """
     cores, carry, exponent, scale = [], source.weights, 0, 1.0
-    for k, size in enumerate(source.shape[:-1]):
-        core = source.push(k, carry)
-        rank, held, columns = core.shape
-        unfolding = core.reshape(rank * held, columns)
-        basis = np.ascontiguousarray(finder.basis(Step(k + 1, unfolding, rank * size, scale)))
-        cores.append(basis.reshape(rank, held, basis.shape[1]))
-        carry = source.team.total(inner(basis, unfolding))
+    for k in range(source.ndim - 1):
+        found = finder.project(Step(source, k, carry, scale))
+        if found is None:
+            return None
+        cores.append(found.basis.reshape(len(carry), source.terms[0].sizes[k], len(found.carry)))
+        carry = found.carry
         exponent += normalize(carry)
         scale = 2.0 ** max(-300, min(300, exponent))
-    core = source.push(source.ndim - 1, carry)
-    cores.append(core.sum(axis=2, keepdims=True))
+    last = Step(source, source.ndim - 1, carry, scale).unfolding
+    cores.append(last.sum(axis=1).reshape(len(carry), -1, 1))
 
-    terms = core.reshape(core.shape[0] * core.shape[1], core.shape[2])
-    finder.round_off.observe(terms, np.ones_like(source.weights).T, cores[-1], scale)
+    finder.round_off.observe(last, np.ones_like(source.weights).T, cores[-1], scale)
     kept = ldexp(math.sqrt(source.team.total(sum_squares(cores[-1]))), min(exponent, 300))
-    norm = math.hypot(kept, *finder.errors)
     return Approximation(
-        cores, exponent, -1, norm, finder.errors, finder.bound(), finder.round_off.absolute
+        cores,
+        unit=source.exponent,
+        exponent=exponent,
+        center=-1,
+        norm=math.hypot(kept, *finder.errors),
+        errors=finder.errors,
+        bound=finder.bound(),
+        round_off=finder.round_off.absolute,
     )
+
+
+def complete_sweep(source: Source, finder: RangeFinder) -> Approximation:
+    """`sweep` with a finder that never gives up."""
+    result = sweep(source, finder)
+    assert result is not None
+    return result

@@ -14,7 +14,7 @@ from .._contraction.scaling import epsilon, ldexp_array
 from .._contraction.sketches import ShiftedKhatriRao
 from .._contraction.source import Source
 from .._kernels.products import matmul
-from .._rounding.norms import vdot
+from .._rounding.overlap import vdot
 from .._tensors.expression import Expression, linear_combination, with_source
 from .._tensors.train import TensorTrain
 

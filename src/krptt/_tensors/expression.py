@@ -15,9 +15,9 @@ import numpy as np
 from .._base import validate
 from .._base.types import Array, DType, Scalar
 from .._contraction.lowering import Leaves, Weighted, formed_cores
+from .._contraction.products import hadamard
 from .._contraction.scaling import ONE, Scaled
 from .._contraction.source import OutOfRange, Source
-from .._contraction.terms import hadamard
 from .._kernels.team import Team
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from .._base import validate
 from .._base.types import Array, DType
 from .._contraction.dense import expand
 from .._contraction.lowering import Leaves, Weighted
-from .._contraction.terms import Applied
+from .._contraction.products import Applied
 from .expression import Expression, as_expression, check_shapes, require_local
 from .train import TensorTrain
 

@@ -17,6 +17,7 @@ from .._contraction import dense
 from .._contraction.canonical import orthogonalize
 from .._contraction.lowering import Leaves, Weighted
 from .._contraction.scaling import ONE
+from .._kernels.chain import read_only
 from .._kernels.scale import largest
 from .._kernels.team import SOLO
 from .expression import Expression, require_local
@@ -59,7 +60,7 @@ class TensorTrain(Expression):
 
     def _as_result(self, cores: list[Array]) -> Self:
         result = object.__new__(type(self))
-        result._cores = tuple(validate.read_only(np.ascontiguousarray(core)) for core in cores)
+        result._cores = read_only(cores)
         shape = self._team.whole_shape(result._cores)
         Expression.__init__(result, shape, cores[0].dtype, self._team)
         return result

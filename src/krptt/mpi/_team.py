@@ -94,6 +94,11 @@ class MPITeam(Team):
     def share(self, mode: int) -> slice:
         return slice(*self.bounds[mode, self.rank : self.rank + 2].tolist())
 
+    def mirrored(self) -> Team:
+        team = object.__new__(MPITeam)
+        team.__dict__.update(self.__dict__, bounds=self.bounds[::-1])
+        return team
+
     def whole_shape(self, cores: Sequence[Array]) -> tuple[int, ...]:
         return tuple(self.bounds[:, -1].tolist())
 

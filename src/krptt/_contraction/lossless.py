@@ -1,0 +1,200 @@
+"""The part to the right of each bond, in full: as a factor W, or as the Gram matrix of its rows."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from .._base.types import Array
+from .._kernels import scale
+from .._kernels.factor import cholesky_factor
+from .._kernels.orthogonal import gram_r
+from .._kernels.products import complete_hermitian, gram, matmul, times_triangle
+from .._kernels.slices import fits_in_cache, slice_pass
+from .._kernels.subspace import inflation
+from .scaling import epsilon
+from .source import Source
+from .terms import Term
+
+
+class _Opened:
+    """Core k times a factor, as the tall matrix (n c × r) whose R factor is the next one."""
+
+    def __init__(self, source: Source, k: int, right: Array, triangular: bool) -> None:
+        self.source, self.k, self.right, self.triangular = source, k, right, triangular
+        self.core = source.stored_core(k)
+        self.is_tall = source.team.size > 1 or source.shape[k] * right.shape[1] > source.ranks[k]
+        self.known: Array | None = None
+
+    def matrix(self) -> Array:
+        if self.known is None:
+            self.known = self.of_terms() if self.core is None else self.of_core(self.core)
+        return self.known
+
+    def of_terms(self) -> Array:
+        source, k, count = self.source, self.k, self.right.shape[1]
+        out = source.scratch(count, source.terms[0].sizes[k], source.ranks[k])
+        for term, rows, after in source.blocks(k):
+            term.push(k, self.right[after].T, out[:, :, rows], 1.0, True)
+        return out.reshape(count * out.shape[1], source.ranks[k])
+
+    def of_core(self, core: Array) -> Array:
+        (rank, size, after), count = core.shape, self.right.shape[1]
+        room = self.source.scratch(rank, size, count).reshape(-1)
+        if core.flags.c_contiguous:
+            flat, out = core.reshape(rank * size, after), room.reshape(rank * size, count)
+            result = room.reshape(rank, size * count).T
+        else:
+            flat, out = core.T.reshape(after, size * rank).T, room.reshape(count, size * rank).T
+            result = room.reshape(count * size, rank)
+        if self.triangular:
+            times_triangle(flat, self.right, True, out)
+        else:
+            matmul(flat, self.right, out)
+        return result
+
+    def gram(self) -> Array:
+        if self.core is None or not fits_in_cache(self.right.shape[1], self.core.T):
+            return self.source.team.total(gram(self.matrix()))
+        products = slice_pass(
+            self.right.T, self.core.T, 1.0, None, True, None, None, self.triangular
+        )
+        return self.source.team.total(products[1])
+
+
+def factored(source: Source, distortion: float) -> dict[int, Array]:
+    """The lossless sketch: W at each bond with W Wᴴ the Gram matrix of the part on its right.
+
+    This is right-to-left orthogonalisation without the Q factors.
+    """
+    right, found = np.ones((len(source.terms), 1), source.dtype), {}
+    triangular, failures = False, 0
+    for k in reversed(range(source.ndim)):
+        opened, factor = _Opened(source, k, right, triangular), None
+        if opened.is_tall:
+            # Ill-conditioned modes come in runs, so after two most tries would be wasted.
+            if failures < 2 or failures % 4 == 3:
+                factor = gram_r(opened.gram(), distortion, source.team)
+            failures = failures + 1 if factor is None else 0
+            if factor is None:
+                factor = source.team.householder_r(opened.matrix())
+        right = opened.matrix().T.copy("K") if factor is None else factor.T
+        triangular = factor is not None and len(factor) == source.ranks[k]
+        found[k] = source.rescale(k, right)
+    source.fix_weights()
+    return found
+
+
+class RightGram(NamedTuple):
+    """An upper bound on the Gram matrix G = W Wᴴ at a bond. One of the two forms is None."""
+
+    conjugate: Array | None  # Gᵀ
+    factor: Array | None  # W
+    sizes: Array  # G's diagonal if nothing had cancelled in the last core
+
+    def norm(self, source: Source) -> float:
+        """The source's norm over 2**exponent, from bond 0."""
+        if self.conjugate is None:
+            return source.norm(cast(Array, self.factor))
+        square = matmul(matmul(source.weights.conj(), self.conjugate), source.weights.T)
+        return math.sqrt(max(square.item().real, 0.0))
+
+
+def _squares(core: Array) -> Array:
+    with np.errstate(all="ignore"):
+        squares: Array = np.square(core.real, dtype=float)
+        return squares + np.square(core.imag, dtype=float) if core.dtype.kind == "c" else squares
+
+
+def uncancelled(source: Source, squared: list[Term], k: int, diagonal: Array) -> Array:
+    """Σ |core[a, i, b]|² diagonal[b], with no cancellation between the factors of a product."""
+    out = np.empty((1, source.terms[0].sizes[k], source.ranks[k]))
+    for term, (_, rows, after) in zip(squared, source.blocks(k), strict=True):
+        term.push(k, diagonal[None, after], out[:, :, rows], 1.0, True)
+    with np.errstate(all="ignore"):
+        return source.team.total(np.asarray(out[0].sum(axis=0)))
+
+
+def squared_terms(source: Source) -> list[Term]:
+    return [term.mapped(_squares, source.dtype) for term in source.terms]
+
+
+class GramPass:
+    """Gram matrices from the right end, each with its diagonal raised by its own round-off.
+
+    A core maps positive matrices to positive ones, so each stays an upper bound on the true one,
+    whatever cancels. `inflate=False` gives the best estimate instead.
+    """
+
+    def __init__(self, source: Source, inflate: bool = True) -> None:
+        self.source, self.unit = source, epsilon(source.dtype) * inflate
+        self.conjugates = [term.mapped(np.ndarray.conj, source.dtype) for term in source.terms]
+        self.squared = squared_terms(source)
+        ones = np.ones((len(source.terms),) * 2, source.dtype)
+        self.start = RightGram(ones, ones[:, :1], np.ones(len(ones)))
+
+    def step(self, k: int, right: RightGram) -> RightGram | None:
+        """The next one to the left; None if it is out of range, or not positive."""
+        if right.factor is None or self.source.stored_core(k) is None:
+            assert right.conjugate is not None
+            return self.by_structure(k, right.conjugate)
+        triangular = right.conjugate is None and right.factor.shape[0] == right.factor.shape[1]
+        return self.by_factor(k, right.factor, triangular and not np.triu(right.factor, 1).any())
+
+    def by_structure(self, k: int, right: Array) -> RightGram | None:
+        """Each term's own push and close, for the blocks below the diagonal."""
+        source, rank = self.source, self.source.ranks[k]
+        opened = source.scratch(len(right), source.terms[0].sizes[k], rank)
+        out = np.empty((rank, rank), source.dtype)
+        for conjugate, (term, rows, after) in zip(self.conjugates, source.blocks(k), strict=True):
+            below = slice(after.start, None)
+            term.push(k, right[below, after], opened[below, :, rows], 1.0, True)
+            conjugate.close(k, opened[after, :, : rows.stop], out[rows, : rows.stop], True)
+        complete_hermitian(out)
+        out = source.team.total(out)
+        sizes = uncancelled(source, self.squared, k, right.diagonal().real.astype(float))
+        scaled = self.settle(k, out, np.maximum(sizes, out.diagonal().real))
+        return None if scaled is None else RightGram(out, None, scaled)
+
+    def by_factor(self, k: int, right: Array, triangular: bool) -> RightGram | None:
+        """For a stored train. Its cores cancel before anything is squared, at half the flops."""
+        opened = _Opened(self.source, k, right, triangular)
+        if not opened.is_tall:
+            factor = opened.matrix().T.copy("K")
+            if not self.source.choose_shifts(k, factor, power=2):
+                return None
+            return RightGram(None, self.source.rescale(k, factor), scale.column_squares(factor.T))
+        product = opened.gram()
+        sizes = self.settle(k, product, product.diagonal().real.astype(float))
+        found = None if sizes is None else self.source.team.once(gram_factor, product)
+        return None if found is None or sizes is None else RightGram(None, found, sizes)
+
+    def settle(self, k: int, product: Array, sizes: Array) -> Array | None:
+        """Scale and inflate `product` in place, and return the `sizes` scaled alike."""
+        source = self.source
+        with np.errstate(all="ignore"):
+            roots = np.sqrt(sizes).astype(product.real.dtype)[:, None]
+        if not source.choose_shifts(k, roots, power=2):
+            return None
+        for matrix in roots, product, product.T:
+            source.rescale(k, matrix)
+        sizes = np.square(roots[:, 0], dtype=float)
+        np.fill_diagonal(
+            product, product.diagonal().real + inflation(len(sizes)) * self.unit * sizes
+        )
+        return sizes
+
+
+def gram_factor(conjugate: Array) -> Array | None:
+    """W with W Wᴴ = G, from the upper triangle of Gᵀ; None if round-off has made G indefinite."""
+    zeros = np.flatnonzero(conjugate.diagonal() == 0)
+    if len(zeros):
+        conjugate = conjugate.copy()
+        conjugate[zeros, zeros] = 1
+    factor = cholesky_factor(conjugate)
+    if factor is None:
+        return None
+    factor[zeros, zeros] = 0
+    return factor.T

@@ -1,0 +1,82 @@
+#include "micro.h"
+
+#if defined(__x86_64__) && defined(__GNUC__)
+
+#include <immintrin.h>
+#include <stdint.h>
+
+#define TARGET __attribute__((target("avx512f")))
+#define INLINE TARGET static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 8")
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+
+/* 24 sums, 4 vectors of b and an entry of a fit in the 32 registers. */
+#define ROWS 6
+#define VECTORS 4
+/* The rows of a tile take turns to be prefetched, once per cache line of doubles. */
+#define TURNS 8u
+/* Columns of a per pass over c. Across its stored rows each is a stream of its own, and cores
+   have steps that send many streams to the same cache sets. */
+#define DEPTH_ALONG_ROWS 512
+#define DEPTH_ACROSS_ROWS 52
+/* How many tiles ahead those streams are prefetched. */
+#define LEAD_ACROSS_ROWS 4
+
+#define REAL double
+#define VECTOR __m512d
+#define MASK __mmask8
+#define LANES 8
+#define OP(name) _mm512_##name##_pd
+#define SWAP(x) _mm512_permute_pd(x, 0x55)
+#define NAME(name) name##_double
+#include "micro_tiles.h"
+
+#define REAL float
+#define VECTOR __m512
+#define MASK __mmask16
+#define LANES 16
+#define OP(name) _mm512_##name##_ps
+#define SWAP(x) _mm512_permute_ps(x, 0xB1)
+#define NAME(name) name##_float
+#include "micro_tiles.h"
+
+int krptt_has_micro(void) { return __builtin_cpu_supports("avx512f"); }
+
+TARGET void krptt_transpose(double *out, ptrdiff_t out_row, const double *in, ptrdiff_t in_row,
+                            ptrdiff_t rows, ptrdiff_t cols) {
+    for (ptrdiff_t j = 0; j < cols; j += 8)
+        for (ptrdiff_t i = 0; i < rows; i += 8) {
+            const int height = MIN(8, rows - i), width = MIN(8, cols - j);
+            __m512d x[8], y[8];
+            UNROLL for (int r = 0; r < 8; r++)
+                x[r] = _mm512_maskz_loadu_pd((1u << width) - 1,
+                                             in + (i + (r < height ? r : 0)) * in_row + j);
+            /* Interleave single entries, then pairs of them twice. */
+            UNROLL for (int r = 0; r < 4; r++) {
+                y[r] = _mm512_unpacklo_pd(x[2 * r], x[2 * r + 1]);
+                y[r + 4] = _mm512_unpackhi_pd(x[2 * r], x[2 * r + 1]);
+            }
+            UNROLL for (int r = 0; r < 4; r++) {
+                x[r] = _mm512_shuffle_f64x2(y[2 * r], y[2 * r + 1], 0x88);
+                x[r + 4] = _mm512_shuffle_f64x2(y[2 * r], y[2 * r + 1], 0xDD);
+            }
+            UNROLL for (int r = 0; r < 4; r++) {
+                y[r] = _mm512_shuffle_f64x2(x[2 * r], x[2 * r + 1], 0x88);
+                y[r + 4] = _mm512_shuffle_f64x2(x[2 * r], x[2 * r + 1], 0xDD);
+            }
+            UNROLL for (int r = 0; r < 8; r++)
+                if (r < width)
+                    _mm512_mask_storeu_pd(out + (j + r) * out_row + i, (1u << height) - 1, y[r]);
+        }
+}
+
+#else
+
+int krptt_has_micro(void) { return 0; }
+void krptt_micro_double(const krptt_product *p) {}
+void krptt_micro_float(const krptt_product *p) {}
+void krptt_transpose(double *out, ptrdiff_t out_row, const double *in, ptrdiff_t in_row,
+                     ptrdiff_t rows, ptrdiff_t cols) {}
+
+#endif

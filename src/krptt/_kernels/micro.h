@@ -1,0 +1,24 @@
+/* Matrix products that stream one operand from memory, without packing it. */
+
+#include <stddef.h>
+
+enum { KRPTT_LOWER_B = 1, KRPTT_UPPER_C = 2, KRPTT_COMPLEX = 4, KRPTT_CONJUGATE_A = 8 };
+
+/* c = alpha a b + beta c. Steps count real numbers; b and c are row-major, and a has any steps.
+   With KRPTT_LOWER_B, b is zero above its diagonal. With KRPTT_UPPER_C, entries of c below the
+   diagonal may be left out. `ahead` is the start of the next call's a, or NULL. */
+typedef struct {
+    ptrdiff_t m, n, k, a_row, a_col, b_row, c_row;
+    double alpha, beta;
+    const void *a, *b, *ahead;
+    void *c;
+    int shape;
+} krptt_product;
+
+/* Whether this processor can run the functions below. */
+int krptt_has_micro(void);
+void krptt_micro_double(const krptt_product *p);
+void krptt_micro_float(const krptt_product *p);
+/* out[j, i] = in[i, j] for a row-major `in` of rows × cols doubles. */
+void krptt_transpose(double *out, ptrdiff_t out_row, const double *in, ptrdiff_t in_row,
+                     ptrdiff_t rows, ptrdiff_t cols);

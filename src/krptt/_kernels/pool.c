@@ -1,0 +1,225 @@
+#define _POSIX_C_SOURCE 200809L
+#include "pool.h"
+
+#ifdef _WIN32 /* no pool: the BLAS keeps its own threads */
+
+void krptt_bind_threads(int (*get)(void), void (*set)(int), int (*set_local)(int)) {}
+int krptt_threads(void) { return 1; }
+void krptt_hold_blas(void) {}
+void krptt_release_blas(void) {}
+int krptt_started_threads(void) { return 0; }
+double krptt_parallel_seconds(void) { return 0; }
+void krptt_parallel(krptt_task task, void *job, int parts) {
+    for (int part = 0; part < parts; part++) task(job, part, parts);
+}
+
+#else
+
+#include <pthread.h>
+#include <sched.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <stdint.h>
+#include <time.h>
+
+/* A worker stays awake through the serial steps of one bond; waking it costs 50 µs or more. */
+#define AWAKE_NANOSECONDS 3000000
+/* A waiting thread offers its core after this many looks, in case the cores are shared. */
+#define LOOKS 256
+
+static struct {
+    int (*get)(void), (*set_local)(int);
+    void (*set)(int);
+    pthread_mutex_t lock;
+    int holders, setting; /* while there are holders, `setting` is what the user had chosen */
+} blas = {.lock = PTHREAD_MUTEX_INITIALIZER};
+
+static struct {
+    /* parts << 16 | the next part. One word, so that a claim cannot outlive its job. */
+    _Alignas(64) atomic_uint claims;
+    _Alignas(64) atomic_int finished;
+    _Alignas(64) krptt_task task;
+    void *job;
+    atomic_int busy, started;
+    atomic_llong nanoseconds;
+    struct worker {
+        _Alignas(64) atomic_int asleep;
+        pthread_mutex_t lock;
+        pthread_cond_t wake;
+    } workers[KRPTT_MAX_THREADS];
+} pool;
+
+static _Thread_local int depth, in_task, local_setting;
+
+static int64_t now(void) {
+    struct timespec t;
+    clock_gettime(CLOCK_MONOTONIC, &t);
+    return t.tv_sec * INT64_C(1000000000) + t.tv_nsec;
+}
+
+static void relax(void) {
+#ifdef __x86_64__
+    __builtin_ia32_pause();
+#endif
+}
+
+void krptt_hold_blas(void) {
+    if (depth++ || !blas.get) return;
+    if (blas.set_local) {
+        local_setting = blas.get();
+        local_setting |= blas.set_local(1) << 16;
+    } else if (blas.set) {
+        pthread_mutex_lock(&blas.lock);
+        if (!blas.holders++ && (blas.setting = blas.get()) > 1) blas.set(1);
+        pthread_mutex_unlock(&blas.lock);
+    }
+}
+
+static void restore_setting(void) {
+    /* Anything but 1 is a newer choice of the user's. */
+    if (blas.setting > 1 && blas.get() == 1) blas.set(blas.setting);
+}
+
+void krptt_release_blas(void) {
+    if (--depth || !blas.get) return;
+    if (blas.set_local) {
+        blas.set_local(local_setting >> 16);
+    } else if (blas.set) {
+        pthread_mutex_lock(&blas.lock);
+        if (!--blas.holders) restore_setting();
+        pthread_mutex_unlock(&blas.lock);
+    }
+}
+
+int krptt_threads(void) {
+    int count = 1;
+    if (in_task || !blas.get) return 1;
+    if (blas.set_local) {
+        count = depth ? local_setting & 0xFFFF : blas.get();
+    } else if (blas.set) {
+        pthread_mutex_lock(&blas.lock);
+        count = blas.holders ? blas.setting : blas.get();
+        pthread_mutex_unlock(&blas.lock);
+    }
+    return count < 1 ? 1 : count < KRPTT_MAX_THREADS ? count : KRPTT_MAX_THREADS;
+}
+
+/* A job of p parts is open to the caller, whose index is 0, and to workers 1 to p - 1. */
+static int is_open(unsigned claims, unsigned index) {
+    return index < claims >> 16 && (claims & 0xFFFF) < claims >> 16;
+}
+
+static int run_one_part(unsigned index) {
+    unsigned claims = atomic_load(&pool.claims);
+    while (is_open(claims, index))
+        if (atomic_compare_exchange_weak(&pool.claims, &claims, claims + 1)) {
+            pool.task(pool.job, claims & 0xFFFF, claims >> 16);
+            atomic_fetch_add(&pool.finished, 1);
+            return 1;
+        }
+    return 0;
+}
+
+static void *work(void *argument) {
+    struct worker *self = argument;
+    unsigned index = self - pool.workers;
+    in_task = depth = 1; /* the caller holds a process-wide setting for us */
+    if (blas.set_local) blas.set_local(1);
+    for (;;) {
+        for (int64_t last = now(); now() - last < AWAKE_NANOSECONDS; sched_yield())
+            for (int look = 0; look < LOOKS; look++, relax())
+                if (run_one_part(index)) last = now();
+        pthread_mutex_lock(&self->lock);
+        atomic_store(&self->asleep, 1);
+        if (!is_open(atomic_load(&pool.claims), index)) pthread_cond_wait(&self->wake, &self->lock);
+        atomic_store(&self->asleep, 0);
+        pthread_mutex_unlock(&self->lock);
+    }
+    return NULL;
+}
+
+/* If the system refuses a thread, those that exist take its parts. */
+static void start_workers(int count) {
+    sigset_t all, before;
+    pthread_attr_t attributes;
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before); /* signals are for the threads of Python */
+    pthread_attr_init(&attributes);
+    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+    pthread_attr_setstacksize(&attributes, 8 << 20); /* some BLAS keep panels on the stack */
+    while (pool.started < count) {
+        struct worker *worker = &pool.workers[pool.started + 1];
+        pthread_t thread;
+        atomic_store(&worker->asleep, 0);
+        pthread_mutex_init(&worker->lock, NULL);
+        pthread_cond_init(&worker->wake, NULL);
+        if (pthread_create(&thread, &attributes, work, worker)) break;
+        pool.started++;
+    }
+    pthread_attr_destroy(&attributes);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+}
+
+static void share_out(krptt_task task, void *job, int parts) {
+    int64_t start = now();
+    if (pool.started < parts - 1) start_workers(parts - 1);
+    pool.task = task;
+    pool.job = job;
+    atomic_store(&pool.finished, 0);
+    atomic_store(&pool.claims, (unsigned)parts << 16 | 1);
+    for (int index = 1; index < parts && index <= pool.started; index++) {
+        struct worker *worker = &pool.workers[index];
+        if (!atomic_load(&worker->asleep)) continue;
+        pthread_mutex_lock(&worker->lock);
+        pthread_cond_signal(&worker->wake);
+        pthread_mutex_unlock(&worker->lock);
+    }
+    task(job, 0, parts);
+    while (run_one_part(0)) {}
+    for (unsigned look = 1; atomic_load(&pool.finished) < parts - 1; look++, relax())
+        if (look % LOOKS == 0) sched_yield();
+    pool.nanoseconds += now() - start;
+}
+
+void krptt_parallel(krptt_task task, void *job, int parts) {
+    if (parts == 1) {
+        task(job, 0, 1);
+        return;
+    }
+    krptt_hold_blas();
+    in_task++;
+    if (parts <= KRPTT_MAX_THREADS && !atomic_exchange(&pool.busy, 1)) {
+        share_out(task, job, parts);
+        atomic_store(&pool.busy, 0);
+    } else { /* another thread has the pool; the same parts give the same bits */
+        for (int part = 0; part < parts; part++) task(job, part, parts);
+    }
+    in_task--;
+    krptt_release_blas();
+}
+
+static void before_fork(void) { pthread_mutex_lock(&blas.lock); }
+static void in_parent(void) { pthread_mutex_unlock(&blas.lock); }
+
+/* Only the thread that forked lives on, and it is outside every kernel. */
+static void in_child(void) {
+    pool.claims = pool.busy = pool.started = 0;
+    if (blas.holders) restore_setting();
+    blas.holders = 0;
+    pthread_mutex_unlock(&blas.lock);
+}
+
+static void watch_forks(void) { pthread_atfork(before_fork, in_parent, in_child); }
+
+void krptt_bind_threads(int (*get)(void), void (*set)(int), int (*set_local)(int)) {
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, watch_forks);
+    blas.get = get;
+    blas.set = set;
+    blas.set_local = set_local;
+}
+
+int krptt_started_threads(void) { return pool.started; }
+double krptt_parallel_seconds(void) { return 1e-9 * pool.nanoseconds; }
+
+#endif

@@ -1,0 +1,66 @@
+"""Which methods to try, and in which order. A plan depends only on sizes and on the goal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._contraction.source import Source
+from .compiled import is_small
+from .cost import CostModel
+from .goal import Goal
+from .gram import resolves
+from .methods import KRP, SVD, Gram, Options
+from .single import suits_single
+
+# Gram matrices may take this many times the memory of the input, and always this many bytes.
+GRAM_MEMORY, FREE_BYTES = 16, 2**25
+
+
+class Attempt(NamedTuple):
+    """One method. Each attempt but the last of a plan may end without a result."""
+
+    method: Options
+    compiled: bool = False  # form the cores, and sweep them in one compiled call
+    single: bool = False  # sketch in single precision
+    widest: int | None = None  # give up on a sketch that needs more columns
+
+
+Plan = tuple[Attempt, ...]
+
+
+def make_plan(source: Source, goal: Goal, options: Options | None, rtol: float) -> Plan:
+    """`options` is None for "auto". `rtol` is the whole tolerance over the norm, roughly."""
+    if isinstance(options, KRP) and not goal.fixed and suits_single(source, rtol):
+        return Attempt(options, single=True), Attempt(options)
+    if not (options is None or isinstance(options, SVD | Gram)):
+        return (Attempt(options),)
+    with_gram = not isinstance(options, SVD) and not goal.fixed and resolves(source, rtol)
+    if is_small(source):
+        return (Attempt(Gram(), True), Attempt(SVD(), True), Attempt(SVD()))[not with_gram :]
+    if options is None:
+        return _cheapest_first(source, goal, with_gram and _gram_fits(source), rtol)
+    # With ranks alone, the error shows only in the sweep.
+    with_gram |= goal.fixed and isinstance(options, Gram)
+    return (Attempt(Gram()), Attempt(SVD()))[not with_gram :]
+
+
+def _gram_fits(source: Source) -> bool:
+    held = sum(rank * rank for rank in source.ranks)
+    return held <= GRAM_MEMORY * source.stored_size() + FREE_BYTES / source.dtype.itemsize
+
+
+def _cheapest_first(source: Source, goal: Goal, with_gram: bool, rtol: float) -> Plan:
+    model = CostModel(source, goal)
+    if goal.fixed:
+        return (Attempt(KRP() if model.sketching(0) < model.classical(0) else SVD()),)
+
+    def sketch_before(rival: Callable[[float], float], single: bool = False) -> Plan:
+        widest = model.break_even(rival, single)
+        return (Attempt(KRP(), single=single, widest=widest),) if widest else ()
+
+    safe = (*sketch_before(model.classical), Attempt(SVD()))
+    single = suits_single(source, rtol)
+    if with_gram:
+        return (*sketch_before(model.gram, single), Attempt(Gram()), *safe)
+    return (*sketch_before(model.classical, single), *safe) if single else safe
