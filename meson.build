@@ -25,8 +25,9 @@ libm = meson.get_compiler('c').find_library('m', required: false)
 kernels = 'src/krptt/_kernels'
 c_sources = {'multiply': [kernels / 'micro.c'], 'threads': [kernels / 'pool.c']}
 
-foreach name : ['blas', 'chain', 'factor', 'matrix', 'mix', 'mttkrp', 'multiply', 'orthogonal',
-                'products', 'scale', 'slices', 'small', 'subspace', 'threads', 'truncate', 'zipper']
+foreach name : ['blas', 'chain', 'factor', 'householder', 'matrix', 'mix', 'mttkrp', 'multiply',
+                'orthogonal', 'products', 'scale', 'slices', 'small', 'subspace', 'threads',
+                'truncate', 'zipper']
   py.extension_module(name, [kernels / name + '.pyx', c_sources.get(name, [])],
     cython_args: cython_args,
     c_args: c_args,

@@ -8,7 +8,7 @@ import pytest
 from support import DTYPES, METHODS, decaying_cores, dense, eps, error, gaussian
 
 import krptt
-from krptt._kernels import blas, factor, mttkrp, orthogonal, products, truncate
+from krptt._kernels import blas, householder, mttkrp, orthogonal, products, truncate
 from krptt._kernels.backend import BACKEND
 from krptt._kernels.team import SOLO
 
@@ -78,7 +78,7 @@ def test_tall_qr_at_any_condition(rng, threads, dtype, rows, decades):
         assert departure(q) < 30 * eps(dtype)
         assert np.linalg.norm(q @ r - a) < 40 * eps(dtype) * np.linalg.norm(a)
         assert not np.tril(r, -1).any()
-        r = factor.householder_r(given)
+        r = householder.householder_r(given)
         np.testing.assert_allclose(r.conj().T @ r, a.conj().T @ a, atol=30 * eps(dtype))
 
 

@@ -13,9 +13,6 @@ from .._kernels.team import Team
 from .balance import balanced
 from .scaling import fits_one_core
 
-# Up to this many slices, copying a core to get one product is cheaper than a product per slice.
-FEW_SLICES = 4
-
 
 def push_core(block: Array, core: Array, out: Array, alpha: float = 1.0) -> None:
     """out[c, i, :] = alpha · block[c, :] · core[:, i, :], for a core in C or F order."""
@@ -24,7 +21,7 @@ def push_core(block: Array, core: Array, out: Array, alpha: float = 1.0) -> None
         matmul(block, core[:, :, 0], out[:, :, 0], alpha)
     elif streams(core) and fits_in_cache(count, core):
         slice_pass(block, core, alpha, out)
-    elif out.flags.c_contiguous and (core.flags.c_contiguous or size <= FEW_SLICES):
+    elif out.flags.c_contiguous and core.flags.c_contiguous:
         matmul(block, core.reshape(len(core), size * rank), out.reshape(count, size * rank), alpha)
     else:
         batched_matmul(

@@ -125,11 +125,14 @@ class GramPass:
     """Gram matrices from the right end, each with its diagonal raised by its own round-off.
 
     A core maps positive matrices to positive ones, so each stays an upper bound on the true one,
-    whatever cancels. `inflate=False` gives the best estimate instead.
+    whatever cancels. `for_norm` gives the best estimate instead, and expects none to be kept.
     """
 
-    def __init__(self, source: Source, inflate: bool = True) -> None:
-        self.source, self.unit = source, epsilon(source.dtype) * inflate
+    def __init__(self, source: Source, for_norm: bool = False) -> None:
+        self.source, self.unit = source, 0.0 if for_norm else epsilon(source.dtype)
+        # One allocation is large enough for huge pages, and so spares most page faults.
+        kept = not (for_norm or source.is_stored or source.team.size > 1)
+        self.arena = np.empty(kept * sum(rank * rank for rank in source.ranks[:-1]), source.dtype)
         self.conjugates = [term.mapped(np.ndarray.conj, source.dtype) for term in source.terms]
         self.squared = squared_terms(source)
         ones = np.ones((len(source.terms),) * 2, source.dtype)
@@ -147,7 +150,7 @@ class GramPass:
         """Each term's own push and close, for the blocks below the diagonal."""
         source, rank = self.source, self.source.ranks[k]
         opened = source.scratch(len(right), source.terms[0].sizes[k], rank)
-        out = np.empty((rank, rank), source.dtype)
+        out = self.square(rank)
         for conjugate, (term, rows, after) in zip(self.conjugates, source.blocks(k), strict=True):
             below = slice(after.start, None)
             term.push(k, right[below, after], opened[below, :, rows], 1.0, True)
@@ -157,6 +160,12 @@ class GramPass:
         sizes = uncancelled(source, self.squared, k, right.diagonal().real.astype(float))
         scaled = self.settle(k, out, np.maximum(sizes, out.diagonal().real))
         return None if scaled is None else RightGram(out, None, scaled)
+
+    def square(self, rank: int) -> Array:
+        if len(self.arena) < rank * rank:
+            return np.empty((rank, rank), self.source.dtype)
+        out, self.arena = np.split(self.arena, [rank * rank])
+        return out.reshape(rank, rank)
 
     def by_factor(self, k: int, right: Array, triangular: bool) -> RightGram | None:
         """For a stored train. Its cores cancel before anything is squared, at half the flops."""

@@ -170,8 +170,8 @@ class Source:
             joined = self.terms[0].contract(k, right, sketch)
         else:
             parts = [term.contract(k, right[after], sketch) for term, _, after in self.blocks(k)]
-            by_columns = not all(part.flags.c_contiguous for part in parts)
-            joined = side_by_side([p.T for p in parts]).T if by_columns else np.concatenate(parts)
+            by_rows = all(part.flags.c_contiguous for part in parts)
+            joined = side_by_side([part.T for part in parts], by_rows).T
         return self.rescale(k, self.team.total(joined))
 
     def sketched(self, sketch: Sketch, stop: int = 0) -> dict[int, Array]:

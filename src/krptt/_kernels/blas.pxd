@@ -11,7 +11,7 @@ cdef void geqp3(
 cdef int trtri(Matrix a) noexcept nogil
 cdef void geqr2(Matrix a, void* tau, void* work) noexcept nogil
 cdef void geqrt(Matrix a, Matrix t, void* work) noexcept nogil
-cdef void gemqrt(Matrix v, Matrix t, Matrix c, void* work) noexcept nogil
+cdef void gemqrt(Matrix v, Matrix t, bint adjoint, Matrix c, void* work) noexcept nogil
 cdef int heevd(
     Matrix a, void* w, void* work, int lwork, void* rwork, int lrwork, int* iwork, int liwork
 ) noexcept nogil

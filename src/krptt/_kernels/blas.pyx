@@ -199,9 +199,11 @@ cdef void geqrt(Matrix a, Matrix t, void* work) noexcept nogil:
     release_blas()
 
 
-cdef void gemqrt(Matrix v, Matrix t, Matrix c, void* work) noexcept nogil:
-    """c = (I − V T Vᴴ) c. `work` holds t.rows × c.cols."""
+cdef void gemqrt(Matrix v, Matrix t, bint adjoint, Matrix c, void* work) noexcept nogil:
+    """c = (I − V T Vᴴ) c, or with its adjoint. `work` holds t.rows × c.cols."""
     cdef char side = b"L", trans = b"N"
+    if adjoint:
+        trans = b"C" if c.kind & COMPLEX else b"T"
     cdef int m = <int>c.rows, n = <int>c.cols, k = <int>v.cols, nb = <int>t.rows, info = 0
     cdef int ldv = leading(v), ldt = leading(t), ldc = leading(c)
     require(v.rows == m and 1 <= nb <= k <= t.cols)

@@ -1,6 +1,5 @@
 from krptt._kernels.matrix cimport Matrix, Scratch
 
-cdef int householder(Matrix a, Matrix* q, Matrix r) except -1 nogil
 cdef bint factor_gram(Matrix gram) noexcept nogil
 cdef double invert(Scratch* scratch, Matrix r, Matrix inverse, double* growth) except -1 nogil
 cdef Matrix* pivoted_r(Scratch* scratch, Matrix a) except NULL nogil

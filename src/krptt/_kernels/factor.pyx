@@ -5,41 +5,26 @@ from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memset
 
-from krptt._kernels.blas cimport (
-    gemqrt, geqp3, geqr2, geqrt, gesdd, gesvd, heevd, potrf, pstrf, trtri,
-)
+from krptt._kernels.blas cimport geqp3, gesdd, gesvd, heevd, potrf, pstrf, trtri
 from krptt._kernels.matrix cimport (
-    COMPLEX, DOUBLE, Matrix, Scratch, allocate, as_array, assign, block, by_rows, clear,
+    COMPLEX, DOUBLE, Matrix, Scratch, allocate, allocate_columns, as_array, assign,
     clear_below_diagonal, columns_of, doubles, empty, packed, readable, real_at, release, rows_of,
-    set_real, square_at, transposed, view,
+    square_at, view,
 )
-from krptt._kernels.multiply cimport serial_copy, work_of
+from krptt._kernels.multiply cimport serial_copy
 from krptt._kernels.scale cimport largest, largest_of
-from krptt._kernels.threads cimport boundary, parallel, parts_for
 
 from numpy.linalg import LinAlgError
 
 cnp.import_array()
 
 cdef enum:
-    # Columns per block reflector.
+    # LAPACK's blocked routines work on about this many columns at a time.
     PANEL = 32
-    # Up to this many entries, blocks of reflectors cost more calls than they save time.
-    UNBLOCKED = 2048
-    # R alone is found from this many rows per column at a time, which keeps them in cache
-    # for an eighth more flops.
-    CHUNK_ASPECT = 8
-    MIN_CHUNK = 1024
-
-
-cdef inline Matrix* by_column(Scratch* scratch, Py_ssize_t rows, Py_ssize_t cols) except NULL nogil:
-    cdef Matrix* out = allocate(scratch, cols, rows)
-    out[0] = transposed(out[0])
-    return out
 
 
 cdef inline Matrix* column_major_copy(Scratch* scratch, Matrix a) except NULL nogil:
-    cdef Matrix* out = by_column(scratch, a.rows, a.cols)
+    cdef Matrix* out = allocate_columns(scratch, a.rows, a.cols)
     serial_copy(out[0], a)
     return out
 
@@ -49,110 +34,6 @@ cdef char* workspace(Scratch* scratch, Py_ssize_t count) except NULL nogil:
         with gil:
             raise ValueError(f"a workspace of {count} numbers is beyond the 32-bit sizes of LAPACK")
     return allocate(scratch, 1, count).data
-
-
-cdef struct Reflectors:
-    Matrix a, q  # each thread takes a range of their rows
-    Matrix v, t, work, c, stack  # and one of as many ranges of the columns of these
-    Py_ssize_t rank
-    bint keep
-
-
-cdef inline Matrix share(Matrix a, int part, int parts) noexcept nogil:
-    return columns_of(a, a.cols // parts * part, a.cols // parts * (part + 1))
-
-
-cdef inline Matrix my_rows(Matrix a, int part, int parts) noexcept nogil:
-    return rows_of(a, boundary(a.rows, part, parts), boundary(a.rows, part + 1, parts))
-
-
-cdef void reflect_part(void* data, int part, int parts) noexcept nogil:
-    """R of this thread's rows, one chunk after another, into its rows of `stack`."""
-    cdef Reflectors* job = <Reflectors*>data
-    cdef Matrix a = my_rows(job.a, part, parts), r = my_rows(job.stack, part, parts)
-    cdef Matrix v = share(job.v, part, parts), t = share(job.t, part, parts)
-    cdef char* work = share(job.work, part, parts).data
-    cdef Py_ssize_t done = 0, kept = 0, rows
-    while done < a.rows:
-        rows = min(v.rows - kept, a.rows - done)
-        clear_below_diagonal(rows_of(v, 0, kept))
-        serial_copy(rows_of(v, kept, kept + rows), rows_of(a, done, done + rows))
-        if a.rows * a.cols <= UNBLOCKED and not job.keep:
-            geqr2(rows_of(v, 0, kept + rows), t.data, work)
-        else:
-            geqrt(rows_of(v, 0, kept + rows), t, work)
-        kept, done = job.rank, done + rows
-    assign(r, rows_of(v, 0, job.rank))
-    clear_below_diagonal(r)
-
-
-cdef void expand_part(void* data, int part, int parts) noexcept nogil:
-    """This thread's rows of Q: its reflectors, applied to its rows of `stack`."""
-    cdef Reflectors* job = <Reflectors*>data
-    cdef Matrix q = my_rows(job.q, part, parts), c = rows_of(share(job.c, part, parts), 0, q.rows)
-    clear(c)
-    assign(rows_of(c, 0, job.rank), my_rows(job.stack, part, parts))
-    gemqrt(block(share(job.v, part, parts), 0, q.rows, 0, job.rank), share(job.t, part, parts), c,
-           share(job.work, part, parts).data)
-    serial_copy(q, c)
-
-
-cdef int householder(Matrix a, Matrix* q, Matrix r) except -1 nogil:
-    """Thin a = q r, where `q` may be `a` or NULL. About 6mn² flops, or 2.25mn² without q.
-
-    Threads factor ranges of the rows, and their R factors are then factored together (TSQR).
-    """
-    cdef Scratch scratch = Scratch(NULL, a.kind)
-    cdef Reflectors job
-    cdef int parts = parts_for(work_of(a.rows, a.cols, a.cols, a.kind), a.rows // (4 * a.cols + 1))
-    cdef Py_ssize_t j, rows = (a.rows + parts - 1) // parts, panel = min(r.rows, <Py_ssize_t>PANEL)
-    if r.rows == 0:
-        return 0
-    if q == NULL:
-        rows = min(rows, a.cols + max(CHUNK_ASPECT * a.cols, <Py_ssize_t>MIN_CHUNK))
-    job.a, job.rank, job.keep = a, r.rows, q != NULL
-    try:
-        job.v = by_column(&scratch, rows, parts * a.cols)[0]
-        job.t = by_column(&scratch, panel, parts * a.cols)[0]
-        job.work = by_column(&scratch, panel, parts * a.cols)[0]
-        job.stack = r if parts == 1 else by_column(&scratch, parts * r.rows, a.cols)[0]
-        parallel(reflect_part, &job, parts)
-        if parts > 1:
-            householder(job.stack, &job.stack if job.keep else NULL, r)
-        elif job.keep:
-            job.stack = by_column(&scratch, r.rows, r.rows)[0]
-            clear(job.stack)
-            for j in range(r.rows):
-                set_real(job.stack, j, j, 1)
-        if job.keep:
-            job.q, job.c = q[0], by_column(&scratch, rows, parts * r.rows)[0]
-            parallel(expand_part, &job, parts)
-    finally:
-        release(&scratch)
-    return 0
-
-
-def householder_qr(cnp.ndarray a not None):
-    """Thin a = Q R, with Q in the order of `a`."""
-    a = readable(a)
-    cdef Matrix m = view(a)
-    cdef cnp.ndarray q = empty(m.rows, min(m.rows, m.cols), m.kind, not by_rows(m))
-    cdef cnp.ndarray r = empty(min(m.rows, m.cols), m.cols, m.kind, True)
-    cdef Matrix mq = view(q), mr = view(r)
-    with nogil:
-        householder(m, &mq, mr)
-    return q, r
-
-
-def householder_r(cnp.ndarray a not None):
-    """R of the thin QR factorisation."""
-    a = readable(a)
-    cdef Matrix m = view(a)
-    cdef cnp.ndarray r = empty(min(m.rows, m.cols), m.cols, m.kind, True)
-    cdef Matrix mr = view(r)
-    with nogil:
-        householder(m, NULL, mr)
-    return r
 
 
 cdef bint factor_gram(Matrix gram) noexcept nogil:
@@ -239,7 +120,7 @@ def cholesky(cnp.ndarray gram not None):
 
 cdef Matrix* unpivoted(Scratch* scratch, Matrix r, int* pivots) except NULL nogil:
     """The upper triangle of `r`, column-major and with its columns back in their first order."""
-    cdef Matrix* out = by_column(scratch, r.rows, r.cols)
+    cdef Matrix* out = allocate_columns(scratch, r.rows, r.cols)
     cdef Py_ssize_t j
     clear_below_diagonal(r)
     for j in range(r.cols):
@@ -323,9 +204,9 @@ cdef Matrix* right_vectors(Scratch* scratch, Matrix a, double* values) except NU
     cdef char* real_work = workspace(
         scratch, small * max(3 * small + 4, large + small + 1) if a.kind & COMPLEX else 1
     )
-    cdef Matrix* vh = by_column(scratch, small, a.cols)
+    cdef Matrix* vh = allocate_columns(scratch, small, a.cols)
     cdef int info = gesdd(
-        column_major_copy(scratch, a)[0], found.data, by_column(scratch, a.rows, small)[0], vh[0],
+        column_major_copy(scratch, a)[0], found.data, allocate_columns(scratch, a.rows, small)[0], vh[0],
         work, <int>count, real_work, <int*>workspace(scratch, 8 * small),
     )
     if info or largest_of(vh[0]) == INFINITY:

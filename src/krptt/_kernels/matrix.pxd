@@ -121,3 +121,16 @@ cdef void assign(Matrix target, Matrix source) noexcept nogil
 cdef void clear(Matrix a) noexcept nogil
 cdef void clear_below_diagonal(Matrix a) noexcept nogil
 cdef void conjugate(Matrix a) noexcept nogil
+
+
+cdef inline Matrix* allocate_columns(
+    Scratch* scratch, Py_ssize_t rows, Py_ssize_t cols
+) except NULL nogil:
+    cdef Matrix* out = allocate(scratch, cols, rows)
+    out[0] = transposed(out[0])
+    return out
+
+
+cdef inline Matrix share(Matrix stacked, int part, int parts) noexcept nogil:
+    """One thread's matrix, of several that lie above each other."""
+    return rows_of(stacked, stacked.rows // parts * part, stacked.rows // parts * (part + 1))

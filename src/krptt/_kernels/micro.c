@@ -3,7 +3,6 @@
 #if defined(__x86_64__) && defined(__GNUC__)
 
 #include <immintrin.h>
-#include <stdint.h>
 
 #define TARGET __attribute__((target("avx512f")))
 #define INLINE TARGET static inline __attribute__((always_inline))
@@ -11,17 +10,27 @@
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 
-/* 24 sums, 4 vectors of b and an entry of a fit in the 32 registers. */
+/* 24 sums, 4 vectors of b and an entry of a fit in the 32 registers. So do 5 × 5 sums. */
 #define ROWS 6
 #define VECTORS 4
 /* The rows of a tile take turns to be prefetched, once per cache line of doubles. */
-#define TURNS 8u
+#define TURNS 8
 /* Columns of a per pass over c. Across its stored rows each is a stream of its own, and cores
    have steps that send many streams to the same cache sets. */
 #define DEPTH_ALONG_ROWS 512
-#define DEPTH_ACROSS_ROWS 52
-/* How many tiles ahead those streams are prefetched. */
-#define LEAD_ACROSS_ROWS 4
+#define DEPTH_ACROSS_ROWS 112
+
+typedef struct {
+    const void *a, *b;
+    void *c;
+    ptrdiff_t depth;
+    double beta;
+    int rows;
+    unsigned last; /* the lanes of the last vector */
+    /* Each turn prefetches ahead + turns[turn]; after the last, `ahead` advances by `step`. */
+    const char *ahead;
+    ptrdiff_t step, turns[TURNS];
+} Tile;
 
 #define REAL double
 #define VECTOR __m512d

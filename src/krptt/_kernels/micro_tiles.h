@@ -1,96 +1,123 @@
 /* The product for one precision. micro.c defines REAL, VECTOR, MASK, LANES, OP, SWAP and NAME. */
 
-/* ROWS × vectors registers of c. Each step also prefetches one line of a later tile of a.
-   A complex row takes two rows of registers: b times the real parts of a, and times the others. */
-INLINE void NAME(tile)(const int vectors, const krptt_product *p, ptrdiff_t depth, const REAL *a,
-                       const REAL *b, REAL *c, int rows, MASK last, REAL beta,
-                       const ptrdiff_t *later) {
-    const ptrdiff_t a_col = p->a_col, b_row = p->b_row;
-    const int paired = (p->shape & KRPTT_COMPLEX) != 0;
-    ptrdiff_t row[ROWS];
-    VECTOR sum[ROWS][VECTORS], line[VECTORS];
-    UNROLL for (int r = 0; r < ROWS; r++) {
+/* height × vectors registers of c. A complex row takes two rows of them: b times the real parts
+   of a, and b times the imaginary ones. A masked load takes the turn of a multiply-add, so only
+   `ragged` tiles use one. */
+INLINE void NAME(tile)(const int height, const int vectors, const int ragged,
+                       const krptt_product *p, const Tile *t) {
+    const ptrdiff_t a_col = p->a_col, b_row = p->b_row, c_row = p->c_row, advance = t->step;
+    const int paired = (p->shape & KRPTT_COMPLEX) != 0, rows = t->rows;
+    const MASK last = (MASK)t->last;
+    const REAL *a = t->a, *b = t->b;
+    const char *next = t->ahead;
+    ptrdiff_t row[ROWS], step = t->depth;
+    VECTOR sum[ROWS][VECTORS + 1], line[VECTORS + 1];
+    UNROLL for (int r = 0; r < height; r++) {
         row[r] = (r >> paired < rows ? r >> paired : 0) * p->a_row + (r & paired);
         UNROLL for (int v = 0; v < vectors; v++) sum[r][v] = OP(setzero)();
     }
-    for (ptrdiff_t step = 0; step < depth; step++, a += a_col, b += b_row) {
-        __builtin_prefetch((const char *)a + later[step % TURNS], 0, 2);
-        UNROLL for (int v = 0; v < vectors; v++)
-            line[v] = v < vectors - 1 ? OP(loadu)(b + v * LANES)
-                                      : OP(maskz_loadu)(last, b + v * LANES);
-        UNROLL for (int r = 0; r < ROWS; r++) {
-            VECTOR entry = OP(set1)(a[row[r]]);
-            UNROLL for (int v = 0; v < vectors; v++)
-                sum[r][v] = OP(fmadd)(entry, line[v], sum[r][v]);
+#define ONE_STEP \
+    UNROLL for (int v = 0; v < vectors; v++) \
+        line[v] = ragged && v == vectors - 1 ? OP(maskz_loadu)(last, b + v * LANES) \
+                                             : OP(loadu)(b + v * LANES); \
+    UNROLL for (int r = 0; r < height; r++) { \
+        VECTOR entry = OP(set1)(a[row[r]]); \
+        UNROLL for (int v = 0; v < vectors; v++) sum[r][v] = OP(fmadd)(entry, line[v], sum[r][v]); \
+    } \
+    a += a_col, b += b_row;
+    for (; step >= TURNS; step -= TURNS, next += advance)
+        UNROLL for (int turn = 0; turn < TURNS; turn++) {
+            __builtin_prefetch(next + t->turns[turn], 0, 2);
+            ONE_STEP
+            __asm__("" : "+r"(a), "+r"(b)); /* or each turn's offsets would want registers */
         }
-    }
-    const VECTOR alpha = OP(set1)((REAL)p->alpha), old = OP(set1)(beta);
-    const ptrdiff_t c_row = p->c_row;
+    for (; step; step--) { ONE_STEP }
+#undef ONE_STEP
+    const VECTOR alpha = OP(set1)((REAL)p->alpha), beta = OP(set1)((REAL)t->beta);
+    const int adds = t->beta != 0;
+    REAL *c = t->c;
     if (paired) {
         const VECTOR one = OP(set1)(1), sign = OP(set1)(p->shape & KRPTT_CONJUGATE_A ? -1 : 1);
-        UNROLL for (int r = 0; r < ROWS / 2; r++)
+        UNROLL for (int r = 0; r < height / 2; r++)
             UNROLL for (int v = 0; v < vectors; v++)
-                sum[r][v] = OP(fmaddsub)(one, sum[2 * r][v], OP(mul)(sign, SWAP(sum[2 * r + 1][v])));
+                sum[r][v] =
+                    OP(fmaddsub)(one, sum[2 * r][v], OP(mul)(sign, SWAP(sum[2 * r + 1][v])));
     }
-    UNROLL for (int r = 0; r < ROWS; r++)
+    UNROLL for (int r = 0; r < height; r++)
         if (r < rows) UNROLL for (int v = 0; v < vectors; v++) {
-            MASK mask = v < vectors - 1 ? (MASK)-1 : last;
+            const MASK mask = ragged && v == vectors - 1 ? last : (MASK)-1;
             REAL *target = c + r * c_row + v * LANES;
             VECTOR value = OP(mul)(alpha, sum[r][v]);
-            if (beta != 0) value = OP(fmadd)(old, OP(maskz_loadu)(mask, target), value);
+            if (adds) value = OP(fmadd)(beta, OP(maskz_loadu)(mask, target), value);
             OP(mask_storeu)(target, mask, value);
         }
 }
 
-/* ROWS rows of c, from columns `first` to `first + depth` of a, in panels of near-equal width. */
-TARGET static void NAME(strip)(const krptt_product *p, ptrdiff_t i, ptrdiff_t first,
-                               ptrdiff_t depth, ptrdiff_t jump) {
-    const int paired = (p->shape & KRPTT_COMPLEX) != 0, rows = MIN(ROWS >> paired, p->m - i);
-    const ptrdiff_t n = p->n << paired, row_bytes = (p->a_col <= 2) * p->a_row * sizeof(REAL);
-    const REAL beta = first ? 1 : (REAL)p->beta;
+#define VARIANT(height, vectors) \
+    TARGET static void NAME(tile##vectors)(const krptt_product *p, const Tile *t) { \
+        if ((MASK)t->last == (MASK)-1) NAME(tile)(height, vectors, 0, p, t); \
+        else NAME(tile)(height, vectors, 1, p, t); \
+    }
+VARIANT(ROWS, 1) VARIANT(ROWS, 2) VARIANT(ROWS, 3) VARIANT(ROWS, 4) VARIANT(ROWS - 1, 5)
+#undef VARIANT
+
+/* The rows of c from i on, from `depth` columns of a from `first` on, in panels of near-equal
+   width. `t` comes with its rows, its beta and what to prefetch. */
+static void NAME(strip)(const krptt_product *p, Tile *t, int widest, ptrdiff_t i, ptrdiff_t first,
+                        ptrdiff_t depth) {
+    static void (*const tiles[])(const krptt_product *, const Tile *) = {
+        NAME(tile1), NAME(tile2), NAME(tile3), NAME(tile4), NAME(tile5)};
+    const int paired = (p->shape & KRPTT_COMPLEX) != 0;
+    const ptrdiff_t n = p->n << paired;
     ptrdiff_t j = p->shape & KRPTT_UPPER_C ? (i << paired) / LANES * LANES : 0;
     int left = (n - j + LANES - 1) / LANES;
-    const int panels = (left + VECTORS - 1) / VECTORS;
-    for (int panel = 0; panel < panels; panel++) {
-        const int vectors = (left + panels - panel - 1) / (panels - panel);
-        const MASK last = (MASK)((1u << MIN(LANES, n - j - (vectors - 1) * LANES)) - 1);
-        const ptrdiff_t skip = p->shape & KRPTT_LOWER_B ? MIN(depth, MAX((j >> paired) - first, 0)) : 0;
-        const REAL *a = (const REAL *)p->a + i * p->a_row + (first + skip) * p->a_col;
-        const REAL *b = (const REAL *)p->b + (first + skip) * p->b_row + j;
-        REAL *c = (REAL *)p->c + i * p->c_row + j;
-        ptrdiff_t later[TURNS];
-        /* The panels share the prefetching, which evens out the demand on memory. */
-        const int sharing = p->shape & KRPTT_LOWER_B ? 1 : MIN(panels, 2);
-        for (int t = 0; t < TURNS; t++)
-            later[t] = (t & (sharing - 1)) != panel ? 0 : jump + t % (ROWS >> paired) * row_bytes;
-        switch (vectors) {
-        case 1: NAME(tile)(1, p, depth - skip, a, b, c, rows, last, beta, later); break;
-        case 2: NAME(tile)(2, p, depth - skip, a, b, c, rows, last, beta, later); break;
-        case 3: NAME(tile)(3, p, depth - skip, a, b, c, rows, last, beta, later); break;
-        default: NAME(tile)(4, p, depth - skip, a, b, c, rows, last, beta, later);
-        }
+    while (left > 0) {
+        /* Two panels of three are faster than one of four and one of two. */
+        const int vectors = left <= widest ? left : left < 7 || left == 9 ? 3 : VECTORS;
+        const ptrdiff_t skip =
+            p->shape & KRPTT_LOWER_B ? MIN(depth, MAX((j >> paired) - first, 0)) : 0;
+        t->last = (1u << MIN(LANES, n - j - (vectors - 1) * LANES)) - 1;
+        t->depth = depth - skip;
+        t->a = (const REAL *)p->a + i * p->a_row + (first + skip) * p->a_col;
+        t->b = (const REAL *)p->b + (first + skip) * p->b_row + j;
+        t->c = (REAL *)p->c + i * p->c_row + j;
+        tiles[vectors - 1](p, t);
+        t->ahead += t->depth / TURNS * t->step;
         j += vectors * LANES;
         left -= vectors;
     }
 }
 
 void NAME(krptt_micro)(const krptt_product *p) {
-    const int rows = p->shape & KRPTT_COMPLEX ? ROWS / 2 : ROWS, along = p->a_col <= 2;
-    const ptrdiff_t most = along ? DEPTH_ALONG_ROWS : DEPTH_ACROSS_ROWS;
+    const int paired = (p->shape & KRPTT_COMPLEX) != 0, along = p->a_col <= 2;
+    const int vectors = ((p->n << paired) + LANES - 1) / LANES;
+    const int widest = vectors == VECTORS + 1 && !(p->shape & ~KRPTT_CONJUGATE_A) ? vectors : VECTORS;
+    const int rows = widest > VECTORS ? ROWS - 1 : ROWS >> paired;
+    const int panels = p->shape & (KRPTT_LOWER_B | KRPTT_UPPER_C) ? (vectors + 7) / 8
+                                                                  : (vectors + widest - 1) / widest;
+    const ptrdiff_t most = along ? DEPTH_ALONG_ROWS : DEPTH_ACROSS_ROWS, size = sizeof(REAL);
     const ptrdiff_t blocks = MAX(1, (p->k + most - 1) / most), depth = (p->k + blocks - 1) / blocks;
-    const ptrdiff_t lead = along ? rows : LEAD_ACROSS_ROWS * rows;
-    const ptrdiff_t height = (p->m + rows - 1) / rows * rows, size = sizeof(REAL);
-    for (ptrdiff_t block = 0, first = 0; block < blocks; block++, first += depth)
-        for (ptrdiff_t i = 0; i < p->m; i += rows) {
-            /* The bytes from this tile of a to the one that is `lead` rows later. */
-            ptrdiff_t jump = lead * p->a_row * size;
-            if (i + lead >= height) {
-                jump -= height * p->a_row * size;
-                if (block + 1 < blocks || !p->ahead) jump += depth * p->a_col * size;
-                else jump += (intptr_t)p->ahead - (intptr_t)p->a - first * p->a_col * size;
-            }
-            NAME(strip)(p, i, first, MIN(depth, p->k - first), jump);
+    const ptrdiff_t strips = MAX(1, (p->m + rows - 1) / rows);
+    const ptrdiff_t a_row = p->a_row * size, a_col = p->a_col * size;
+    /* A strip prefetches stored rows of a: the next strip's, or its share of the next block's.
+       It spreads them over all its steps, which evens out the demand on memory. */
+    const int streams = along ? rows : MIN(TURNS, MAX(1, (depth + strips - 1) / strips));
+    const ptrdiff_t run = along ? depth * a_col : p->m * a_row;
+    Tile t = {.step = run / MAX(1, depth / TURNS * panels) + 1};
+    for (int turn = 0; turn < TURNS; turn++)
+        t.turns[turn] = turn % streams * (along ? a_row : a_col)
+                        + turn / streams * t.step / ((TURNS - 1 - turn % streams) / streams + 1);
+    for (ptrdiff_t block = 0, first = 0; block < blocks; block++, first += depth) {
+        const char *here = (const char *)p->a + first * a_col;
+        const char *after = block + 1 < blocks || !p->ahead ? here + depth * a_col : p->ahead;
+        t.beta = block ? 1 : p->beta;
+        for (ptrdiff_t strip = 0, i = 0; i < p->m; strip++, i += rows) {
+            if (along) t.ahead = i + rows < p->m ? here + (i + rows) * a_row : after;
+            else t.ahead = after + strip * depth / strips * a_col;
+            t.rows = MIN(rows, p->m - i);
+            NAME(strip)(p, &t, widest, i, first, MIN(depth, p->k - first));
         }
+    }
 }
 
 #undef REAL

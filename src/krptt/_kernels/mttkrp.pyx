@@ -11,7 +11,7 @@ from cython cimport floating
 from krptt._kernels.loops cimport run_add, weigh_rows
 from krptt._kernels.matrix cimport (
     DOUBLE, Matrix, Scratch, allocate, assign, at, block, clear, columns_of, empty, kind_of,
-    packed, readable, real_at, reals_per_item, release, rows_of, view,
+    packed, readable, real_at, reals_per_item, release, rows_of, share, view,
 )
 from krptt._kernels.multiply cimport (
     MEMORY_WORK, add_parts, has_micro_kernel, serial_multiply, work_of,
@@ -68,10 +68,6 @@ cdef struct Job:
     Matrix core, right
     Matrix tiles, sums  # those of all threads, above each other
     bint slices_inside  # the core's columns run over (b, i), not over (i, b)
-
-
-cdef inline Matrix share(Matrix stacked, int part, int parts) noexcept nogil:
-    return rows_of(stacked, stacked.rows // parts * part, stacked.rows // parts * (part + 1))
 
 
 cdef void form_rows(Job* job, Py_ssize_t first, Matrix tile) noexcept nogil:

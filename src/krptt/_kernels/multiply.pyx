@@ -36,8 +36,6 @@ cdef enum:
     TALL = 64
     # The fewest rows or columns that a thread takes.
     SHARE = 16
-    # Columns per product along the diagonal of a triangle.
-    STRIP = 64
     # trmm works in place, so its input is copied: this many entries at a time, to stay in L2.
     TRMM_CHUNK = 65536
 
@@ -145,19 +143,14 @@ cdef void serial_multiply(
         gemm(alpha, a, conj, b, beta, c)
 
 
-cdef void serial_upper(Matrix a, Matrix b, double beta, Matrix c) noexcept nogil:
-    """At least the upper triangle of c = aᴴ b + beta c. `a` and `c` are stored in one order."""
-    cdef Py_ssize_t start = 0, stop
-    if suits_micro(b, c):
-        micro(1.0, transposed(a), b, beta, c, UPPER_C | KRPTT_CONJUGATE_A, NULL)
-    elif a.data == b.data and a.cols == b.cols > SHARE:
+cdef void serial_upper(Matrix a, double beta, Matrix c) noexcept nogil:
+    """At least the upper triangle of c = aᴴ a + beta c. Both are stored in one order."""
+    if suits_micro(a, c):
+        micro(1.0, transposed(a), a, beta, c, UPPER_C | KRPTT_CONJUGATE_A, NULL)
+    elif a.cols > SHARE:
         herk(a, beta, c)
     else:
-        while start < c.cols:
-            stop = min(start + STRIP, c.cols)
-            serial_multiply(1.0, transposed(columns_of(a, 0, stop)), True,
-                            columns_of(b, start, stop), beta, block(c, 0, stop, start, stop - start))
-            start = stop
+        gemm(1.0, transposed(a), True, a, beta, c)
 
 
 cdef void serial_copy(Matrix target, Matrix source) noexcept nogil:
@@ -233,7 +226,7 @@ cdef void depth_part(void* data, int part, int parts) noexcept nogil:
         c = transposed(c)
     if job.count & UPPER_C:
         clear(c)
-        serial_upper(transposed(a), b, 0.0, c)
+        serial_upper(b, 0.0, c)
     else:
         serial_multiply(job.alpha, a, job.flag, b, 0.0, c)
 
@@ -281,13 +274,12 @@ cdef void upper_part(void* data, int part, int parts) noexcept nogil:
     if start:
         serial_multiply(1.0, transposed(columns_of(job.a, 0, start)), True, b,
                         0.0, block(job.c, 0, start, start, stop - start))
-    serial_upper(columns_of(job.a, start, stop), b, 0.0,
-                 block(job.c, start, stop - start, start, stop - start))
+    serial_upper(b, 0.0, block(job.c, start, stop - start, start, stop - start))
 
 
-cdef int upper_product(Matrix a, Matrix b, Matrix c) except -1 nogil:
+cdef int upper_gram(Matrix a, Matrix c) except -1 nogil:
     """`serial_upper` on all threads, with beta = 0."""
-    cdef Job job = Job(1, 0, a, b, c, True, 0)
+    cdef Job job = Job(1, 0, a, a, c, True, 0)
     cdef int parts = parts_for(
         work_of(c.rows, c.cols, a.rows, c.kind) / 2, max(a.rows, c.cols) // SHARE
     )

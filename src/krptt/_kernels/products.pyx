@@ -6,7 +6,7 @@ from krptt._kernels.matrix cimport (
     COMPLEX, DOUBLE, Matrix, at, by_rows, columns_of, empty, readable, transposed, view,
 )
 from krptt._kernels.multiply cimport (
-    copy, multiply, serial_multiply, triangular_product, upper_product, work_of,
+    copy, multiply, serial_multiply, triangular_product, upper_gram, work_of,
 )
 from krptt._kernels.threads cimport boundary, parallel, parts_for
 
@@ -68,17 +68,15 @@ cpdef cnp.ndarray inner(cnp.ndarray a, cnp.ndarray b):
     return out
 
 
-cpdef cnp.ndarray gram(cnp.ndarray a, cnp.ndarray b=None):
-    """aᴴ a, or a Hermitian aᴴ b; only the upper triangle is meaningful. mn² flops."""
+cpdef cnp.ndarray gram(cnp.ndarray a):
+    """aᴴ a; only the upper triangle is meaningful. mn² flops."""
     a = readable(a)
-    b = a if b is None else readable(b)
-    cdef Matrix ma = view(a), mb = view(b)
+    cdef Matrix ma = view(a)
     cdef cnp.ndarray out = empty(ma.cols, ma.cols, ma.kind, not by_rows(ma))
     cdef Matrix mc = view(out)
-    check_product(transposed(ma), mb, mc)
     cnp.PyArray_FILLWBYTE(out, 0)
     with nogil:
-        upper_product(ma, mb, mc)
+        upper_gram(ma, mc)
     return out
 
 
@@ -87,13 +85,13 @@ cpdef cnp.ndarray contiguous(cnp.ndarray a):
     return a if cnp.PyArray_IS_C_CONTIGUOUS(a) else side_by_side([a])
 
 
-def side_by_side(list parts not None):
-    """The matrices as the columns of a new one, in C order."""
+def side_by_side(list parts not None, bint fortran=False):
+    """The matrices as the columns of a new one."""
     cdef Matrix part = view(readable(parts[0])), whole
     cdef Py_ssize_t start = 0, cols = 0
     for array in parts:
         cols += array.shape[1]
-    cdef cnp.ndarray out = empty(part.rows, cols, part.kind, False)
+    cdef cnp.ndarray out = empty(part.rows, cols, part.kind, fortran)
     whole = view(out)
     for array in parts:
         array = readable(array)

@@ -12,7 +12,7 @@ cimport numpy as cnp
 
 from krptt._kernels.matrix cimport (
     Matrix, Scratch, allocate, block, clear, columns_of, empty, item_size, kind_of, readable,
-    release, rows_of, transposed, view,
+    release, rows_of, share, transposed, view,
 )
 from krptt._kernels.multiply cimport (
     LOWER_B, add_parts, copy, has_micro_kernel, micro, serial_copy, serial_multiply, serial_upper,
@@ -50,10 +50,6 @@ cdef inline Matrix slice_of(Target t, Py_ssize_t i) noexcept nogil:
     return t.first
 
 
-cdef inline Matrix share(Matrix stacked, int part, int parts) noexcept nogil:
-    return rows_of(stacked, stacked.rows // parts * part, stacked.rows // parts * (part + 1))
-
-
 cdef void push_slice(Job* job, Py_ssize_t i, Matrix buffer, Matrix out) noexcept nogil:
     cdef Matrix core = slice_of(job.core, i)
     if has_micro_kernel(core.kind):
@@ -84,12 +80,12 @@ cdef void pass_part(void* data, int part, int parts) noexcept nogil:
             if job.unfolding.first.data != NULL:
                 serial_copy(slice_of(job.unfolding, first + i), rows_of(t, i * rows, (i + 1) * rows))
         if job.right.data == NULL:
-            serial_upper(t, t, 1.0, sums)
+            serial_upper(t, 1.0, sums)
         else:
             s = block(tiles, 0, t.rows, tiles.cols - job.right.cols, job.right.cols)
             serial_multiply(1.0, t, False, job.right, 0.0, s)
             serial_multiply(1.0, transposed(s), True, t, 1.0, columns_of(sums, 0, rank))
-            serial_upper(s, s, 1.0, columns_of(sums, sums.cols - s.cols, sums.cols))
+            serial_upper(s, 1.0, columns_of(sums, sums.cols - s.cols, sums.cols))
             for i in range(count):
                 serial_copy(slice_of(job.sketch, first + i), rows_of(s, i * rows, (i + 1) * rows))
         first += count

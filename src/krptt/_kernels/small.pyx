@@ -9,12 +9,13 @@ from libc.math cimport INFINITY, frexp, ldexp, sqrt
 from libc.string cimport memcpy
 
 from krptt._kernels.chain cimport Core, has_tiny_entries, read_cores, tall, wide
-from krptt._kernels.factor cimport factor_gram, householder, invert
+from krptt._kernels.factor cimport factor_gram, invert
+from krptt._kernels.householder cimport householder
 from krptt._kernels.matrix cimport (
     DOUBLE, Matrix, Scratch, allocate, assign, clear, columns_of, conjugate, doubles, epsilon,
     item_size, packed, real_at, release, set_real, transposed,
 )
-from krptt._kernels.multiply cimport multiply, upper_product
+from krptt._kernels.multiply cimport multiply, upper_gram
 from krptt._kernels.scale cimport by_column, largest_of, scale, squares_of
 from krptt._kernels.subspace cimport Cut, cut_gram, cut_rows, inflation, noise_of, orthonormalize
 from krptt._kernels.threads cimport hold_blas, release_blas
@@ -85,7 +86,7 @@ cdef int in_range(Sweep* s, Py_ssize_t k, Matrix opened) except -1 nogil:
 cdef int inflated_cholesky(Matrix columns, double* squares, Matrix r) except -1 nogil:
     cdef Py_ssize_t a
     cdef double gain = 1 + inflation(r.rows) * epsilon(r.kind)
-    upper_product(columns, columns, r)
+    upper_gram(columns, r)
     for a in range(r.rows):
         set_real(r, a, a, gain * real_at(r, a, a) if squares[a] else 1)
     if not factor_gram(r):
@@ -99,7 +100,7 @@ cdef int inflated_cholesky(Matrix columns, double* squares, Matrix r) except -1 
 cdef int faithful_cholesky(Scratch* step, Sweep* s, Matrix columns, Matrix r) except -1 nogil:
     """As `gram_r`."""
     cdef double growth, limit = max(s.distortion / epsilon(r.kind), 4.0 * r.rows)
-    upper_product(columns, columns, r)
+    upper_gram(columns, r)
     return factor_gram(r) and invert(
         step, r, transposed(allocate(step, r.rows, r.rows)[0]), &growth
     ) <= limit
@@ -143,7 +144,7 @@ cdef int find_basis(Scratch* step, Sweep* s, Matrix sketch, Cut* cut) except -1 
     if s.gram:
         gram = allocate(step, a.cols, a.cols)[0]
         gram = gram if is_tall else transposed(gram)
-        upper_product(a, a, gram)
+        upper_gram(a, gram)
         cut_gram(step, gram, cut)
     else:
         cut_rows(step, a, cut)

@@ -14,19 +14,20 @@ cimport numpy as cnp
 from libc.math cimport INFINITY, sqrt
 
 from krptt._kernels.factor cimport (
-    factor_gram, householder, invert, pivoted_cholesky, pivoted_r, right_vectors,
+    factor_gram, invert, pivoted_cholesky, pivoted_r, right_vectors,
 )
+from krptt._kernels.householder cimport householder
 from krptt._kernels.matrix cimport (
     DOUBLE, Matrix, Scratch, allocate, as_array, assign, block, clear, columns_of, doubles,
     epsilon, kind_of, packed, readable, real_at, release, set_real, transposed, view,
 )
-from krptt._kernels.multiply cimport copy, multiply, triangular_product, upper_product
+from krptt._kernels.multiply cimport copy, multiply, triangular_product, upper_gram
 from krptt._kernels.scale cimport by_column
 
 cnp.import_array()
 
 # In squares. With these, the ranks of spin chains are those of the SVD to within 1%.
-cdef double WINDOW = 16, DEPTH = 64
+cdef double WINDOW = 12, DEPTH = 24
 # Across a gap this wide in squares, pivoting alone finds the SVD's error to 6 digits or so.
 cdef double EXACT_GAP = 1e8
 # Up to this rank one direction more is 6% of the size, and the whole SVD is cheap.
@@ -43,7 +44,7 @@ cdef int orthonormalize(Scratch* scratch, Matrix a, Matrix r, double slack) exce
     cdef double eps = epsilon(a.kind), condition, growth = 0
     cdef bint done = False, first = True
     while not done:
-        upper_product(a, a, step)
+        upper_gram(a, step)
         condition = invert(scratch, step, inverse, &growth) if factor_gram(step) else INFINITY
         if eps * condition <= REPAIRABLE and growth <= max(MAX_GROWTH, slack / eps):
             triangular_product(a, inverse, False, a)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import validate
 from .._base.types import Array, Seed
-from . import chain, factor
+from . import chain, householder
 
 T = TypeVar("T")
 
@@ -56,10 +56,10 @@ class Team:
 
     def householder_qr(self, a: Array) -> tuple[Array, Array]:
         """This process's rows of Q, and R."""
-        return factor.householder_qr(a)
+        return householder.householder_qr(a)
 
     def householder_r(self, a: Array) -> Array:
-        return factor.householder_r(a)
+        return householder.householder_r(a)
 
 
 SOLO = Team()

@@ -8,7 +8,6 @@ whose errors are known, takes the rest.
 from __future__ import annotations
 
 import math
-import os
 
 import numpy as np
 
@@ -20,25 +19,22 @@ from .._kernels.products import matmul
 from .columns import Columns, for_tolerance
 from .compress import CarriedBudget, compress
 from .goal import Approximation, Goal
-from .growth import FIRST_BLOCK, GrowingBasis, expected_width, is_floor, margin, next_width
+from .growth import FIRST_BLOCK, GrowingBasis, expected_width, is_floor, MARGIN, next_width
 from .methods import KRP, OrthRand, RandOrth
 from .single import SHARE as SINGLE_SHARE
 from .single import in_single, widened
 from .sweep import Projection, RangeFinder, Step, sweep
 
-E = lambda k, v: float(os.environ.get(k, v))
 # The part of the tolerance that the sweep aims for. The others serve the rare sweep that must be
 # repeated, with the norm then known.
-AIMS = (E("AIM", 0.4), 0.03, 0.0)
+AIMS = (0.45, 0.03, 0.0)
 # On a noise floor the aim would take most of the input's rank, and truncation needs little.
-# There the sweep may use this part too, and one bond this fraction of what is left of it.
-FLOOR_ALLOWANCE = E("FA", 0.85)
-FLOOR_SHARE = E("FS", 0.8)
+# There the sweep may use this part in all.
+FLOOR_ALLOWANCE = 0.95
+# A sketch this close to full rank is no cheaper than the unfolding itself.
+NEARLY_FULL = 0.85
 # The sweep is repeated if what it spent made the result this much larger than the classical one.
 SIZE_SLACK = 1.06
-# A sketch this close to full rank is no cheaper than the unfolding itself.
-NEARLY_FULL = E("NF", 0.85)
-RANK_FALL = E("RF", 0.6)
 # The part of a bond's target that the QR factorisation may lose for speed. The probe sees it.
 QR_SLACK = 1e-2
 
@@ -57,12 +53,7 @@ class SweepBudget:
         return self.aim.threshold() / self.safety[bond]
 
     def allows_floor(self, bond: int, error: float) -> bool:
-        """Whether the allowance covers `error`, which it then does."""
-        bound = error * self.safety[bond]
-        if bound > FLOOR_SHARE * self.allowance:
-            return False
-        self.allowance = math.sqrt(self.allowance**2 - bound**2)
-        return True
+        return math.hypot(self.bound, error * self.safety[bond]) <= self.allowance
 
     def spend(self, bond: int, error: float, is_round_off: bool, is_capped: bool) -> None:
         # Round-off is accounted for apart, and needs no safety factor.
@@ -71,6 +62,8 @@ class SweepBudget:
         if not (is_round_off or is_capped):
             self.chosen = math.hypot(self.chosen, bound)
         self.aim.spend(min(bound, self.aim.threshold()))
+        if self.allowance:  # what a floor has taken is no longer there to aim for
+            self.aim.left = min(self.aim.left, max(self.allowance**2 - self.chosen**2, 0.0))
 
 
 class AdaptiveBasis(RangeFinder):
@@ -93,12 +86,6 @@ class AdaptiveBasis(RangeFinder):
     def bound(self) -> float:
         return self.budget.bound
 
-    def first_width(self, bond: int) -> int:
-        if self.hinted:
-            return self.hinted[bond]
-        fall = min(1.0, self.source.ranks[bond] / self.source.ranks[bond - 1]) ** RANK_FALL
-        return max(min(self.guess, FIRST_BLOCK), math.ceil(fall * self.guess))
-
     def project(self, step: Step) -> Projection | None:
         bond, cap, probed = step.bond, self.caps[step.bond], self.probes[step.bond]
         residual = matmul(step.unfolding, probed)
@@ -106,13 +93,13 @@ class AdaptiveBasis(RangeFinder):
         floor = self.round_off.relative * norm
         target = max(self.budget.target(bond) / step.scale, floor)
         growing = GrowingBasis(step, residual, QR_SLACK * min(target / norm, 1.0) if norm else 0.0)
-        width = self.first_width(bond)
+        width = self.hinted[bond] if self.hinted else self.guess
         while step.full_rank > cap or width < NEARLY_FULL * step.full_rank:
             width = min(width, cap)
             tails = growing.extend(self.columns.take(bond, growing.width, width))
             if tails[-1] <= target:
                 width = max(1, int(np.count_nonzero(tails > target)))
-                self.guess = width + margin(width)
+                self.guess = width + MARGIN
                 return self.accept(step, growing, width, floor)
             if width == cap or (
                 is_floor(tails) and self.budget.allows_floor(bond, tails[-1] * step.scale)

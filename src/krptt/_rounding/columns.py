@@ -13,24 +13,20 @@ from .._contraction import probe
 from .._contraction.lossless import factored
 from .._contraction.sketches import GaussianTrain, KhatriRao, ShiftedKhatriRao, Sketch
 from .._contraction.source import Source
-from .._kernels.products import matmul, side_by_side
+from .._kernels.products import gram, matmul, side_by_side
+from .._kernels.scale import column_squares
 from .methods import KRP, Options, OrthRand, PublishedKRP, RandOrth
 
 # gemm works on this many columns at once, so a block in between costs as much as the next size.
 LANES = 8
 # A range needs less accuracy than a stopping rule: blocks may be this much narrower than a probe.
 NARROWER = 4
+# A Gram matrix counts as diagonal if, scaled, it seems to fill this part of its dimensions.
+DIAGONAL = 0.7
 
 
 def whole_lanes(columns: float) -> int:
     return LANES * math.ceil(columns / LANES)
-
-
-def _joined(first: Array, second: Array) -> Array:
-    """Side by side, in the storage order of the second."""
-    if second.flags.c_contiguous:
-        return side_by_side([first, second])
-    return np.concatenate([first.T, second.T]).T
 
 
 class Columns(Protocol):
@@ -64,8 +60,33 @@ class ContractedColumns:
         if missing > 0:
             widths = [missing if self.published else whole_lanes(missing)] * (self.source.ndim + 1)
             for k, block in self.source.sketched(self.draw(widths), stop=bond).items():
-                self.right[k] = _joined(self.right[k], block)
+                self.right[k] = side_by_side([self.right[k], block], block.flags.f_contiguous)
         return self.right[bond][:, start:stop]
+
+
+class CheapColumns(ContractedColumns):
+    """Contracts no further block for a bond whose Gram matrix on the right is nearly diagonal.
+
+    That is so in canonical form. Gaussian columns, scaled row by row, then sketch as well.
+    """
+
+    def take(self, bond: int, start: int, stop: int) -> Array:
+        known = self.right[bond]
+        if stop <= known.shape[1]:
+            return super().take(bond, start, stop)
+        sizes = np.sqrt(column_squares(known.T)).astype(known.real.dtype)[:, None]
+        if not self.source.team.once(_has_independent_rows, known / np.where(sizes > 0, sizes, 1)):
+            return super().take(bond, start, stop)
+        values = self.rng.standard_normal((len(known), stop - start), known.real.dtype)
+        return (values * sizes).astype(known.dtype)
+
+
+def _has_independent_rows(block: Array) -> bool:
+    """Random columns in m dimensions have a mean squared cosine of 1 / m."""
+    products = np.square(np.abs(np.triu(gram(block))), dtype=float)
+    norms = np.sqrt(products.diagonal())
+    pairs = float(np.triu(np.outer(norms, norms), 1).sum())
+    return float(np.triu(products, 1).sum()) * DIAGONAL * len(block) < pairs
 
 
 class GaussianColumns:
@@ -96,7 +117,9 @@ def for_tolerance(
     if isinstance(options, OrthRand) or probe.lossless_is_cheaper(source, width):
         lossless = factored(source, probe.distortion(source))
         return GaussianColumns(lossless, rng), lossless, math.inf
-    columns = ContractedColumns(source, options, rng)
+    columns = (CheapColumns if isinstance(options, KRP) else ContractedColumns)(
+        source, options, rng
+    )
     if not isinstance(options, KRP):
         contractions = draw_probe(source, rng)
         columns.start([1, *[first_block] * source.ndim])  # bond 0 needs no range

@@ -126,11 +126,12 @@ class CostModel:
         width = max([FIRST_BLOCK, *self.goal.hint])
         if (1 if self.goal.hint else PROMISE) * self.sketching(width, single) > rival(width):
             return 0
-        # What a sketch has cost so far is lost if it gives up, so it goes on a little longer.
+        # Near the end of its lead a sketch gains little, and loses all it has cost if it gives up.
         while width < 2 * self.possible.max():
-            width = math.ceil(1.25 * width)
-            if self.sketching(width, single) > rival(width):
+            wider = math.ceil(1.2 * width)
+            if self.sketching(wider, single) > rival(wider):
                 break
+            width = wider
         return width
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from .._base.types import Array
 from .._contraction import probe
 from .._contraction.lossless import GramPass, RightGram, gram_factor
+from .._contraction.products import blocks_of
 from .._contraction.scaling import epsilon
 from .._contraction.source import Source
 from .._kernels.factor import cholesky
@@ -29,6 +30,8 @@ from .sweep import Projection, RangeFinder, Step, sweep
 NOISE_SHARE = 0.125
 # With more rows per column than this, the density matrix is taken on the side of the columns.
 TALL = 1.5
+# Columns of a density matrix per product. Each product ends at the diagonal.
+STRIP = 48
 
 
 def resolves(source: Source, rtol: float) -> bool:
@@ -79,11 +82,15 @@ class GramBasis(RangeFinder):
 
     @staticmethod
     def density(unfolding: Array, right: RightGram) -> Array:
-        """The transpose of unfolding · G · unfoldingᴴ."""
+        """The upper triangle of the transpose of unfolding · G · unfoldingᴴ."""
         if right.factor is not None:
             return gram(matmul(unfolding, right.factor).T)
         assert right.conjugate is not None
-        return gram(unfolding.T, matmul(unfolding, right.conjugate.T).T)
+        weighed = matmul(unfolding.conj(), right.conjugate)
+        upper = np.zeros((len(unfolding),) * 2, unfolding.dtype)
+        for strip in blocks_of(len(upper), STRIP):
+            matmul(weighed[: strip.stop], unfolding[strip].T, upper[: strip.stop, strip])
+        return upper
 
     def left_gram(self, step: Step) -> Array:
         fusable = self.source.fusable_core(step.mode, len(step.carry))

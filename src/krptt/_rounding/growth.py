@@ -12,6 +12,8 @@ from .columns import whole_lanes
 from .sweep import Step
 
 FIRST_BLOCK = 16
+# Columns beyond what seems to be needed, which mostly spare one more block.
+MARGIN = 6
 # A spectrum counts as flat if, at its present slope, it lasts for this many more widths.
 FLAT = 0.3
 
@@ -38,11 +40,6 @@ class GrowingBasis:
         return self.tails
 
 
-def margin(rank: int) -> int:
-    """Columns beyond the last bond's, which spare the next one a second block."""
-    return 2 + rank // 16
-
-
 def decay_rate(tails: Array, span: int) -> float:
     """How fast the logarithm of the residual fell over the last `span` columns."""
     return math.log(tails[-1 - span] / tails[-1]) / span
@@ -65,10 +62,10 @@ def expected_width(tails: Array, target: float) -> float:
     # On a flat spectrum the squared residual falls in a straight line, and then off a cliff.
     straight = span / math.expm1(min(2 * rate * span, 100.0))
     if straight > FLAT * width:
-        return min(width + geometric, 1.3 * (width + straight)) + 2 * margin(width)
-    return width + 1.2 * geometric + margin(width)
+        return min(width + geometric, 1.3 * (width + straight)) + MARGIN
+    return width + 1.2 * geometric + MARGIN
 
 
 def next_width(width: int, expected: float) -> int:
     """Each step re-reads the cores, so be bold; but an extrapolation holds only so far."""
-    return whole_lanes(width + max(4, min(expected - width, max(40, width))))
+    return whole_lanes(width + max(MARGIN, min(expected - width, max(3 * FIRST_BLOCK, width))))

@@ -54,7 +54,7 @@ def _norm_by_gram(source: Source) -> Scaled | None:
     if not gram_norm_pays(source) or not _cancellation(source) <= HARMLESS_CANCELLATION:
         return None
     source.forget_scales()
-    gram_pass = GramPass(source, inflate=False)
+    gram_pass = GramPass(source, for_norm=True)
     right: RightGram | None = gram_pass.start
     for k in reversed(range(source.ndim)):
         right = right and gram_pass.step(k, right)

@@ -14,7 +14,7 @@ import numpy as np
 from .._base import validate
 from .._base.optional import require
 from .._base.types import Array, Seed
-from .._kernels import factor
+from .._kernels import householder
 from .._kernels.products import matmul
 from .._kernels.team import Team
 
@@ -148,20 +148,20 @@ class MPITeam(Team):
         return [self.rank + s for s in steps if s < span and self.rank + s < self.size]
 
     def householder_r(self, a: Array) -> Array:
-        r = factor.householder_r(a)
+        r = householder.householder_r(a)
         for child in self._children():
-            r = factor.householder_r(np.concatenate([r, self._receive(child)]))
+            r = householder.householder_r(np.concatenate([r, self._receive(child)]))
         if self.rank:
             self._send(r, self.rank & (self.rank - 1))
         return cast(Array, self._broadcast(r))
 
     def householder_qr(self, a: Array) -> tuple[Array, Array]:
         """TSQR: R factors merge up the tree, and small Qs come back down."""
-        q, r = factor.householder_qr(a)
+        q, r = householder.householder_qr(a)
         merges = []
         for child in self._children():
             mine = len(r)
-            merged, r = factor.householder_qr(np.concatenate([r, self._receive(child)]))
+            merged, r = householder.householder_qr(np.concatenate([r, self._receive(child)]))
             merges.append((child, merged[:mine], merged[mine:]))
         if self.rank:
             parent = self.rank & (self.rank - 1)
