@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, cast
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from .._kernels.subspace import inflation
 from .scaling import epsilon
 from .source import Source
 from .terms import Term
+
+# The terms of an expression pass on a factor while it has this many times fewer columns than rows.
+THIN = 3
 
 
 class _Opened:
@@ -88,17 +91,17 @@ def factored(source: Source, distortion: float) -> dict[int, Array]:
 
 
 class RightGram(NamedTuple):
-    """An upper bound on the Gram matrix G = W Wᴴ at a bond. One of the two forms is None."""
+    """An upper bound on the Gram matrix G = W Wᴴ at a bond."""
 
-    conjugate: Array | None  # Gᵀ
-    factor: Array | None  # W
+    matrix: Array
+    form: Literal["transpose", "factor", "triangle"]  # Gᵀ, any W, or a lower triangular W
     sizes: Array  # G's diagonal if nothing had cancelled in the last core
 
     def norm(self, source: Source) -> float:
         """The source's norm over 2**exponent, from bond 0."""
-        if self.conjugate is None:
-            return source.norm(cast(Array, self.factor))
-        square = matmul(matmul(source.weights.conj(), self.conjugate), source.weights.T)
+        if self.form != "transpose":
+            return source.norm(self.matrix)
+        square = matmul(matmul(source.weights.conj(), self.matrix), source.weights.T)
         return math.sqrt(max(square.item().real, 0.0))
 
 
@@ -135,16 +138,14 @@ class GramPass:
         self.arena = np.empty(kept * sum(rank * rank for rank in source.ranks[:-1]), source.dtype)
         self.conjugates = [term.mapped(np.ndarray.conj, source.dtype) for term in source.terms]
         self.squared = squared_terms(source)
-        ones = np.ones((len(source.terms),) * 2, source.dtype)
-        self.start = RightGram(ones, ones[:, :1], np.ones(len(ones)))
+        count = len(source.terms)
+        self.start = RightGram(np.ones((count, 1), source.dtype), "factor", np.ones(count))
 
     def step(self, k: int, right: RightGram) -> RightGram | None:
         """The next one to the left; None if it is out of range, or not positive."""
-        if right.factor is None or self.source.stored_core(k) is None:
-            assert right.conjugate is not None
-            return self.by_structure(k, right.conjugate)
-        triangular = right.conjugate is None and right.factor.shape[0] == right.factor.shape[1]
-        return self.by_factor(k, right.factor, triangular and not np.triu(right.factor, 1).any())
+        if right.form == "transpose":
+            return self.by_structure(k, right.matrix)
+        return self.by_factor(k, _Opened(self.source, k, right.matrix, right.form == "triangle"))
 
     def by_structure(self, k: int, right: Array) -> RightGram | None:
         """Each term's own push and close, for the blocks below the diagonal."""
@@ -159,7 +160,7 @@ class GramPass:
         out = source.team.total(out)
         sizes = uncancelled(source, self.squared, k, right.diagonal().real.astype(float))
         scaled = self.settle(k, out, np.maximum(sizes, out.diagonal().real))
-        return None if scaled is None else RightGram(out, None, scaled)
+        return None if scaled is None else RightGram(out, "transpose", scaled)
 
     def square(self, rank: int) -> Array:
         if len(self.arena) < rank * rank:
@@ -167,18 +168,24 @@ class GramPass:
         out, self.arena = np.split(self.arena, [rank * rank])
         return out.reshape(rank, rank)
 
-    def by_factor(self, k: int, right: Array, triangular: bool) -> RightGram | None:
-        """For a stored train. Its cores cancel before anything is squared, at half the flops."""
-        opened = _Opened(self.source, k, right, triangular)
-        if not opened.is_tall:
+    def by_factor(self, k: int, opened: _Opened) -> RightGram | None:
+        """The core cancels before anything is squared. For a stored train it takes half the flops."""
+        source = self.source
+        columns = source.shape[k] * opened.right.shape[1] * (1 if source.is_stored else THIN)
+        if source.team.size == 1 and columns <= source.ranks[k]:
             factor = opened.matrix().T.copy("K")
-            if not self.source.choose_shifts(k, factor, power=2):
+            if not source.choose_shifts(k, factor, power=2):
                 return None
-            return RightGram(None, self.source.rescale(k, factor), scale.column_squares(factor.T))
+            return RightGram(source.rescale(k, factor), "factor", scale.column_squares(factor.T))
         product = opened.gram()
         sizes = self.settle(k, product, product.diagonal().real.astype(float))
-        found = None if sizes is None else self.source.team.once(gram_factor, product)
-        return None if found is None or sizes is None else RightGram(None, found, sizes)
+        if sizes is None:
+            return None
+        if not source.is_stored:
+            complete_hermitian(product.T)
+            return RightGram(product, "transpose", sizes)
+        found = source.team.once(gram_factor, product)
+        return None if found is None else RightGram(found, "triangle", sizes)
 
     def settle(self, k: int, product: Array, sizes: Array) -> Array | None:
         """Scale and inflate `product` in place, and return the `sizes` scaled alike."""

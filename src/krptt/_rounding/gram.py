@@ -30,7 +30,7 @@ from .sweep import Projection, RangeFinder, Step, sweep
 NOISE_SHARE = 0.125
 # With more rows per column than this, the density matrix is taken on the side of the columns.
 TALL = 1.5
-# Columns of a density matrix per product. Each product ends at the diagonal.
+# Columns of a Gram matrix per product. Each product starts at the diagonal.
 STRIP = 48
 
 
@@ -82,15 +82,18 @@ class GramBasis(RangeFinder):
 
     @staticmethod
     def density(unfolding: Array, right: RightGram) -> Array:
-        """The upper triangle of the transpose of unfolding · G · unfoldingᴴ."""
-        if right.factor is not None:
-            return gram(matmul(unfolding, right.factor).T)
-        assert right.conjugate is not None
-        weighed = matmul(unfolding.conj(), right.conjugate)
-        upper = np.zeros((len(unfolding),) * 2, unfolding.dtype)
-        for strip in blocks_of(len(upper), STRIP):
-            matmul(weighed[: strip.stop], unfolding[strip].T, upper[: strip.stop, strip])
-        return upper
+        """The transpose of U G Uᴴ for the unfolding U, or its upper triangle. `right` is used up."""
+        if right.form != "transpose":
+            return gram(matmul(unfolding, right.matrix).T)
+        # With Gᵀ = L + Lᴴ for a block triangular L, it is M + Mᴴ for M = conj(U) L Uᵀ.
+        conjugate, weighed = unfolding.conj(), np.empty_like(unfolding)
+        for strip in blocks_of(unfolding.shape[1], STRIP):
+            right.matrix[strip, strip] /= 2
+            below = slice(strip.start, None)
+            matmul(conjugate[:, below], right.matrix[below, strip], weighed[:, strip])
+        half = matmul(weighed, unfolding.T)
+        half += half.T.conj()
+        return half
 
     def left_gram(self, step: Step) -> Array:
         fusable = self.source.fusable_core(step.mode, len(step.carry))
@@ -107,11 +110,11 @@ class GramBasis(RangeFinder):
         self, step: Step, left: Array, right: RightGram, threshold: float, noise: float
     ) -> Projection | None:
         """All but one product are with small matrices: basis = unfolding · mixing."""
-        factor = right.factor
+        factor: Array | None = right.matrix
+        if right.form == "transpose":
+            factor = self.team.once(gram_factor, right.matrix)
         if factor is None:
-            factor = self.team.once(gram_factor, right.conjugate)
-            if factor is None:
-                return None
+            return None
         density = inner(factor, matmul(left, factor))
         mixing = matmul(factor, self.cut(step, density, threshold).conj())
         weighed = matmul(left, mixing)
