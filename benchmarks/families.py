@@ -7,6 +7,7 @@ import numpy as np
 
 import krptt
 
+from . import physics
 from . import reference as ref
 
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
@@ -226,6 +227,66 @@ def kronecker_product(m):
     return Case(krptt.KroneckerOperator(terms) @ krptt.TensorTrain(x), ref.add(parts), m.rtol)
 
 
+def spin_chain(m):
+    """H @ psi after a quench of 12 to 20 spins, with short or long couplings."""
+    d = m.pick((12, 16, 20))
+    operator = m.pick((physics.heisenberg(d), physics.long_range(d, 3)))
+    state = physics.quench(d, [m.pick((1, 2, 3))], 12, seed=m.rng.integers(99))[0]
+    lazy = krptt.TTOperator(operator) @ krptt.TensorTrain(state)
+    return Case(lazy, ref.apply(operator, state), m.rtol)
+
+
+def state_sum(m):
+    """Six snapshots of a quench, with alternating weights."""
+    states = physics.quench(
+        m.pick((12, 20)), np.arange(0.75, 2.1, 0.25), 12, seed=m.rng.integers(99)
+    )
+    terms = [ref.scaled(state, (-0.7) ** j) for j, state in enumerate(states)]
+    return Case(sum(map(krptt.TensorTrain, terms)), ref.add(terms), m.rtol)
+
+
+def field_product(m):
+    """The product of two smooth fields on 128 × 128 points."""
+    x, y = (physics.field(7, 10, m.rng.integers(999)) for _ in range(2))
+    return Case(krptt.TensorTrain(x) * krptt.TensorTrain(y), ref.hadamard(x, y), m.rtol)
+
+
+def gram_limit(m):
+    """Tolerances from 1e-8 to 1e-4, on both sides of what Gram matrices resolve."""
+    m.rtol = m.between(1e-8, 1e-4)
+    (d, n), lazy = m.pick(SHAPES), m.rng.random() < 0.5
+    terms = m.decaying(d, n, 3, m.pick((6, 24)), 9)
+    return (
+        Case(sum(map(krptt.TensorTrain, terms)), ref.add(terms), m.rtol)
+        if lazy
+        else m.formed(terms)
+    )
+
+
+def cancellation(m):
+    """Terms up to 1e7 times their sum: lazy, formed, or hidden behind two more modes."""
+    m.rtol, (d, n), size = m.between(1e-5, 0.1), m.pick(SHAPES[1:]), m.between(1, 1e7)
+    big = m.train(d, n, m.pick((2, 16)), size)
+    terms = [big, *m.decaying(d, n, 3, 12, 6), ref.scaled(big, -1)]
+    form = m.pick(("lazy", "formed", "hidden"))
+    cores = (m.train(2, n, 3) if form == "hidden" else []) + ref.add(terms)
+    x = sum(map(krptt.TensorTrain, terms)) if form == "lazy" else krptt.TensorTrain(cores)
+    return Case(x, cores, m.rtol, size)
+
+
+def skewed_gauge(m):
+    """Each bond in a basis that is not orthogonal, with a condition number of up to 1e6."""
+    m.rtol, (d, n), condition = m.between(1e-5, 0.1), m.pick(SHAPES[:-2]), m.between(1, 1e3)
+    cores = ref.add(m.decaying(d, n, 4, m.pick((4, 18)), 6))
+    for k in range(1, d):
+        rank = len(cores[k])
+        rotation = np.linalg.qr(m.normal(rank, rank))[0]
+        scales = m.rng.permutation(np.geomspace(1 / condition, condition, rank))
+        cores[k - 1] = cores[k - 1] * scales @ rotation
+        cores[k] = np.tensordot(rotation.conj().T / scales, cores[k], 1)
+    return Case(krptt.TensorTrain(cores), cores, m.rtol, condition**2)
+
+
 FAMILIES = {
     family.__name__.replace("_", " "): family
     for family in (
@@ -245,6 +306,12 @@ FAMILIES = {
         operator_product,
         hadamard_product,
         kronecker_product,
+        spin_chain,
+        state_sum,
+        field_product,
+        gram_limit,
+        cancellation,
+        skewed_gauge,
     )
 }
 

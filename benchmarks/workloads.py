@@ -10,6 +10,8 @@ import krptt
 from krptt import gallery
 from krptt.gallery._cookies import from_matrices
 
+from . import physics
+
 
 def w1():
     """d = 10, n = 100: rank 50 plus 1e-5 times rank 50. Returns the train and the rank."""
@@ -24,6 +26,51 @@ def w2():
 def small():
     """d = 20, n = 2: rank 8 plus 1e-5 times rank 8."""
     return gallery.perturbed_low_rank(20, 2, 8, rng=3), 8
+
+
+def chain(d=40, rank=96):
+    """The Heisenberg Hamiltonian times a state after a quench."""
+    state = physics.quench(d, [4], rank)[0]
+    return krptt.TTOperator(physics.heisenberg(d)) @ krptt.TensorTrain(state)
+
+
+def long_range(d=30, rank=64):
+    """The same with couplings near 1 / distance², as an operator of rank 26."""
+    state = physics.quench(d, [3.5], rank)[0]
+    return krptt.TTOperator(physics.long_range(d)) @ krptt.TensorTrain(state)
+
+
+def state_sum(d=40, rank=64):
+    """Eight snapshots of a quench, with weights (−0.7)^j."""
+    states = physics.quench(d, np.arange(1.5, 3.3, 0.25), rank)
+    return krptt.linear_combination(map(krptt.TensorTrain, states), (-0.7) ** np.arange(8))
+
+
+def field_product(bits=10, rank=64):
+    """The product of two smooth, quantized fields."""
+    first, second = (krptt.TensorTrain(physics.field(bits, rank, seed)) for seed in (0, 1))
+    return first * second
+
+
+def small_step():
+    """An explicit step x + 0.1 Δx at rank 4 on 2³⁰ points."""
+    x = gallery.perturbed_low_rank(30, 2, 2, rng=0)
+    return x + 0.1 * (krptt.TTOperator(physics.qtt_laplacian(30)) @ x)
+
+
+# What users round: how to build it, and the tolerance.
+ROUNDING = {
+    "chain-tight": (chain, 1e-5),
+    "chain-loose": (chain, 1e-3),
+    "long-range": (long_range, 1e-3),
+    "state-sum": (state_sum, 1e-4),
+    "field-product": (field_product, 1e-5),
+    "W1": (lambda: w1()[0], 1e-4),
+    "W2": (lambda: w2()[0], 1e-4),
+    "rank-8": (lambda: gallery.perturbed_low_rank(30, 2, 4, rng=0), 1e-4),
+    "rank-16": (lambda: gallery.perturbed_low_rank(30, 2, 8, rng=0), 1e-4),
+    "small-step": (small_step, 1e-4),
+}
 
 
 def mpo_and_state(d=100, rank=50, seed=4):

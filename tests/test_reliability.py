@@ -6,7 +6,7 @@ import scipy.io
 
 import krptt
 from benchmarks import reference as ref
-from benchmarks import reliability
+from benchmarks import probe, reliability
 from benchmarks.families import FAMILIES
 
 # From the files' description: the norm of x and the relative residual.
@@ -21,6 +21,13 @@ FILES = {
 def test_study_slice(family):
     runs = [run for index in range(2) for run in reliability.run_case(family, index, 1, seeds=2)]
     assert not reliability.failures([run for run in runs if run.method != "published"])
+
+
+@pytest.mark.parametrize("family", probe.FAMILIES)
+def test_slice_of_the_runs_that_the_probe_decides(family):
+    excess = [value for index in range(3) for value in probe.run_case(family, index, 1, seeds=8)]
+    assert len(excess) >= 8
+    assert max(excess) <= 1
 
 
 def test_the_study_catches_the_published_rule():

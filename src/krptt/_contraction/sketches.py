@@ -42,10 +42,10 @@ class KhatriRaoCore:
         self.factor, self.width = (weights, shifts, bounds), weights.shape[1]
 
     def contract(self, core: Array, right: Array) -> Array:
-        return mttkrp(core, right[:, : self.width], *self.factor)
+        return mttkrp(core, right, *self.factor)
 
     def close(self, opened: Array) -> Array:
-        return close_mode(opened[: self.width], *self.factor)
+        return close_mode(opened, *self.factor)
 
 
 class DenseCore:
@@ -73,8 +73,6 @@ class KhatriRao:
     """The paper's sketch: column j is a Kronecker product of Gaussian vectors, unscaled."""
 
     drifts = True
-    # Bond 0 gives only the norm and the scales, so all groups but the first may stop before it.
-    one_group_at_the_end = False
 
     def __init__(
         self,
@@ -101,9 +99,6 @@ class KhatriRao:
     def core(self, k: int) -> Core:
         rows, share = slice(self.rows[k], self.rows[k + 1]), self.team.share(k)
         weights, shifts = self.weights[rows][share], self.shifts[rows][share]
-        if k == 0 and self.one_group_at_the_end:
-            first = np.ascontiguousarray(weights[:, : self.bounds[1]])
-            return KhatriRaoCore(first, np.ascontiguousarray(shifts[:, :1]), self.bounds[:2])
         return KhatriRaoCore(weights, shifts, self.bounds)
 
 

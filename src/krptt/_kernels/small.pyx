@@ -23,8 +23,8 @@ from krptt._kernels.threads cimport hold_blas, release_blas
 cnp.import_array()
 
 cdef enum:
-    # From this rank on, trying Cholesky before Householder QR saves more than it wastes.
-    CHOLESKY_RANK = 12
+    # From this many entries on, trying Cholesky before Householder QR saves more than it wastes.
+    CHOLESKY_SIZE = 256
 
 
 cdef struct Bond:
@@ -126,13 +126,14 @@ cdef int from_the_right(Scratch* kept, Scratch* step, Sweep* s) except -1 nogil:
             if not inflated_cholesky(transposed(opened), s.bonds[k].squares, transposed(right)):
                 return 0
         elif (
-            core.left >= CHOLESKY_RANK and (failures < 2 or failures % 4 == 3)
+            opened.rows * opened.cols >= CHOLESKY_SIZE
+            and (failures < 2 or failures % 4 == 3)
             and faithful_cholesky(step, s, transposed(opened), transposed(right))
         ):
             failures = 0
         else:
             householder(transposed(opened), NULL, transposed(right))
-            failures += core.left >= CHOLESKY_RANK
+            failures += opened.rows * opened.cols >= CHOLESKY_SIZE
         release(step)
     return 1
 

@@ -25,12 +25,12 @@ from .single import SHARE as SINGLE_SHARE
 from .single import in_single, widened
 from .sweep import Projection, RangeFinder, Step, sweep
 
-# The part of the tolerance that the sweep aims for. The others serve the rare sweep that must be
-# repeated, with the norm then known.
-AIMS = (0.45, 0.03, 0.0)
-# On a noise floor the aim would take most of the input's rank, and truncation needs little.
-# There the sweep may use this part in all.
-FLOOR_ALLOWANCE = 0.95
+# The part of the tolerance that a sweep aims for, and its allowance: on a noise floor the aim would
+# take most of the input's rank, and truncation needs little, so there it may use that much in all.
+# The later pairs serve the rare sweep that must be repeated, with the norm then known.
+AIMS = ((0.45, 0.92), (0.3, 0.85), (0.03, 0.0), (0.0, 0.0))
+# One bond may take this part of what is left of the allowance.
+FLOOR_SHARE = 0.9
 # A sketch this close to full rank is no cheaper than the unfolding itself.
 NEARLY_FULL = 0.85
 # The sweep is repeated if what it spent made the result this much larger than the classical one.
@@ -53,7 +53,7 @@ class SweepBudget:
         return self.aim.threshold() / self.safety[bond]
 
     def allows_floor(self, bond: int, error: float) -> bool:
-        return math.hypot(self.bound, error * self.safety[bond]) <= self.allowance
+        return (error * self.safety[bond] / FLOOR_SHARE) ** 2 <= self.allowance**2 - self.chosen**2
 
     def spend(self, bond: int, error: float, is_round_off: bool, is_capped: bool) -> None:
         # Round-off is accounted for apart, and needs no safety factor.
@@ -188,13 +188,12 @@ def round_to_tolerance(
         mirrored, goal = converted, goal.tightened(1 - SINGLE_SHARE)
     # Room beyond a cap lets truncation come close to the best result of that rank.
     caps = [2 * cap + 8 for cap in goal.mirrored().caps]
-    for aim in AIMS:
+    for aim, allowance in AIMS:
         columns, probes, width = for_tolerance(mirrored, options, rng, max([FIRST_BLOCK, *hinted]))
         estimate = mirrored.norm(probes[0]) if norm is None else norm
         tolerance = goal.tolerance(estimate, mirrored.exponent)
-        allowance = FLOOR_ALLOWANCE * tolerance if norm is None else 0.0
         budget = SweepBudget(
-            aim * tolerance, allowance, probe.safety_factors(mirrored.shape, width)
+            aim * tolerance, allowance * tolerance, probe.safety_factors(mirrored.shape, width)
         )
         finder = AdaptiveBasis(mirrored, columns, probes, budget, caps, hinted, widest)
         result, again = _sweep_and_trim(source, goal, finder)

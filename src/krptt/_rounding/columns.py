@@ -127,10 +127,13 @@ def for_tolerance(
     # One pass over the cores serves both.
     block = whole_lanes(width + max(first_block, columns.narrowest)) - width
     sketch = ShiftedKhatriRao(rng, source.shape, source.dtype, source.team, [width, block])
-    sketch.one_group_at_the_end = True
     both = source.sketched(sketch)
     columns.right = {k: right[:, width:] for k, right in both.items()}
-    return columns, {k: right[:, :width] for k, right in both.items()}, width
+    probes = {k: right[:, :width] for k, right in both.items()}
+    # Bond 0 gives only the norm, for which every column counts alike.
+    shares = np.repeat([width, block], [width, block]) / (width + block)
+    probes[0] = both[0] * np.sqrt(shares).astype(both[0].real.dtype)
+    return columns, probes, width
 
 
 def for_ranks(

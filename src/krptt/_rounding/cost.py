@@ -29,7 +29,7 @@ SKETCHING_OVERHEAD = (2.5e6, 0.5e6)
 # stored train mostly not.
 R_OF_STORED, R_OF_EXPRESSION = 1.1, 3.0
 # Orthonormalising an m × n sketch and truncating the result, per m·n².
-BASIS = 7.0
+BASIS = 5.5
 # The SVD of an n × n matrix, per n²: at these sizes it is far from its cubic regime.
 SMALL_SVD = 3500.0
 # Pivoted Cholesky and what follows it, per n³; it ends in an SVD of about this size.
@@ -100,7 +100,7 @@ class CostModel:
         kept, r = self.kept(width), self.ranks[1:]
         rows = kept[:-1] * self.sizes
         wide = rows * r * (r + 0.6 * rows + kept[1:]) + PIVOTING * rows**3
-        tall = rows * r * (0.65 * r + kept[1:]) + (2 + PIVOTING) * r**3
+        tall = rows * r * (0.65 * r + kept[1:]) + (3.5 + PIVOTING) * r**3
         forward = kept[:-1] * self.push + np.where(rows > TALL * r, tall, wide)
         return self.total(self.gram_pass() + forward, np.minimum(kept, WINDOW), GRAM_OVERHEAD)
 

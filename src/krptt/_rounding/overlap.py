@@ -15,6 +15,7 @@ from .._contraction.terms import Term, Train
 from .._kernels import scale
 from .._kernels.zipper import overlap
 from .._tensors.expression import Expression, as_expression, check_operands
+from .._tensors.train import TensorTrain
 from .compiled import is_small
 from .norms import as_number
 
@@ -114,6 +115,12 @@ def vdot(x: Expression, y: Expression) -> Any:
     -6j
     """
     check_operands(as_expression(x, "x"), as_expression(y, "y"), "take vdot of")
+    if (
+        type(x) is type(y) is TensorTrain
+        and x.dtype == y.dtype
+        and (found := overlap(x.cores, y.cores))
+    ):
+        return as_number(Scaled(*found), "the inner product")
     try:
         total = _sum_overlaps(x, y, balanced=False)
     except OutOfRange:

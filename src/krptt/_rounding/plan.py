@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._contraction.source import Source
-from .compiled import is_small
+from .compiled import SMALL_SVD_MODE, is_small
 from .cost import CostModel
 from .goal import Goal
 from .gram import resolves
@@ -37,7 +37,8 @@ def make_plan(source: Source, goal: Goal, options: Options | None, rtol: float) 
         return (Attempt(options),)
     with_gram = not isinstance(options, SVD) and not goal.fixed and resolves(source, rtol)
     if is_small(source):
-        return (Attempt(Gram(), True), Attempt(SVD(), True), Attempt(SVD()))[not with_gram :]
+        by_svd = (Attempt(SVD(), True), Attempt(SVD()))[not is_small(source, SMALL_SVD_MODE) :]
+        return (Attempt(Gram(), True), *by_svd)[not with_gram :]
     if options is None:
         return _cheapest_first(source, goal, with_gram and _gram_fits(source), rtol)
     # With ranks alone, the error shows only in the sweep.
