@@ -1,10 +1,14 @@
+import functools
 import os
 import zlib
 from pathlib import Path
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
+
+from krptt._kernels import multiply
+from krptt._kernels import threads as pool
 
 
 @pytest.fixture
@@ -29,8 +33,28 @@ def one_thread():
         yield
 
 
-@pytest.fixture(params=[1, 2])
+@functools.cache
+def our_blas():
+    """Not NumPy's own copy, whose threads would crowd the cores while it computes the truth."""
+    controller = ThreadpoolController()
+    paths = [library["filepath"] for library in controller.info()]
+    return controller.select(filepath=[path for path in paths if "numpy" not in Path(path).parent.name])
+
+
+@pytest.fixture(params=[1, 3])
 def threads(request):
-    """The kernels tile differently on one thread and on several."""
-    with threadpool_limits(request.param):
+    """With several threads, even the small products of the tests are shared out."""
+    least = pool.set_least_work(2e4)
+    with our_blas().limit(limits=request.param):
         yield request.param
+    pool.set_least_work(least)
+
+
+@pytest.fixture(params=["micro-kernel", "BLAS"])
+def kernel(request):
+    before = multiply.uses_micro_kernel()
+    if request.param == "micro-kernel" and not before:
+        pytest.skip("the processor has no AVX-512")
+    multiply.use_micro_kernel(request.param == "micro-kernel")
+    yield
+    multiply.use_micro_kernel(before)

@@ -8,11 +8,13 @@ import pytest
 from contract import CASES, check_contract
 from mpi4py import MPI
 from support import DTYPES, METHODS, decaying_cores, dense, error, random_cores, train
+from threadpoolctl import threadpool_limits
 
 import krptt
 from benchmarks import reference as ref
 from benchmarks.mpi_model import fixed_rank_traffic
 from krptt import TensorTrain
+from krptt._kernels import threads
 from krptt.mpi import DistributedTensorTrain
 
 comm = MPI.COMM_WORLD
@@ -65,6 +67,19 @@ def uneven_splits_and_unseeded_runs(rng):
                 error(everywhere(krptt.round(x + x, max_rank=70, method=method)), 2 * dense(cores))
                 < 1e-9
             )
+
+
+def threads_and_gram_matrices(rng):
+    cores = decaying_cores(rng, (9, 2, 24, 11), 8, "complex128", ratio=0.1)
+    x, y = scatter(TensorTrain(cores)), train(rng, (9, 2, 24, 11), 2)
+    least = threads.set_least_work(2e3)
+    with threadpool_limits(2 + comm.rank):
+        for method in "gram", "krp", "svd":
+            z, info = krptt.round(x * scatter(y) + x, rtol=1e-3, method=method, full_output=True)
+            assert info.method == method
+            assert error(everywhere(z), dense(cores) * (dense(y) + 1)) <= 1e-3
+    threads.set_least_work(least)
+    assert threads.started() == 1 + comm.rank
 
 
 def algebra(rng):
@@ -160,7 +175,13 @@ def traffic_matches_the_model(rng):
 
 
 if __name__ == "__main__":
-    parts = [contract, uneven_splits_and_unseeded_runs, algebra, extremes]
+    parts = [
+        contract,
+        uneven_splits_and_unseeded_runs,
+        threads_and_gram_matrices,
+        algebra,
+        extremes,
+    ]
     for part in [*parts, bad_input_on_one_process, unsupported, traffic_matches_the_model]:
         part(np.random.default_rng(comm.size))
     if all(comm.allgather(True)) and comm.rank == 0:

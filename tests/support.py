@@ -1,5 +1,9 @@
 """Inputs and dense truth that the tests share."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 
 import krptt
@@ -52,3 +56,8 @@ def dense_matrix(cores):
 
 def error(y, truth):
     return np.linalg.norm(dense(y) - truth) / np.linalg.norm(truth)
+
+
+def python(code, **environment):
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)

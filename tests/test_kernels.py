@@ -8,7 +8,17 @@ import pytest
 from support import DTYPES, METHODS, decaying_cores, dense, eps, error, gaussian
 
 import krptt
-from krptt._kernels import blas, householder, mttkrp, orthogonal, products, truncate
+from krptt._kernels import (
+    blas,
+    householder,
+    mix,
+    mttkrp,
+    orthogonal,
+    products,
+    slices,
+    subspace,
+    truncate,
+)
 from krptt._kernels.backend import BACKEND
 from krptt._kernels.team import SOLO
 
@@ -31,11 +41,12 @@ def departure(q):
 
 
 @pytest.mark.parametrize(
-    ("m", "k", "n"), [(1, 1, 1), (5, 1, 3), (1, 4, 6), (3, 0, 2), (1201, 53, 37)]
+    ("m", "k", "n"),
+    [(1, 1, 1), (5, 1, 3), (1, 4, 6), (3, 0, 2), (1201, 53, 37), (67, 401, 410), (9, 700, 40)],
 )
-def test_products(rng, threads, dtype, m, k, n):
+def test_products(rng, threads, kernel, dtype, m, k, n):
     a, b, c = (gaussian(rng, shape, dtype) for shape in [(m, k), (k, n), (m, n)])
-    close = {"atol": 30 * max(m, k) * eps(dtype), "rtol": 0}
+    close = {"atol": 30 * max(m, k, n) * eps(dtype), "rtol": 0}
     for first in layouts(a):
         for second in layouts(b):
             np.testing.assert_allclose(products.matmul(first, second), a @ b, **close)
@@ -50,7 +61,7 @@ def test_products(rng, threads, dtype, m, k, n):
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (4, 3, 5), (2, 401, 17), (70, 31, 66)])
 @pytest.mark.parametrize("groups", [[1], [5, 3], [140]])
-def test_mttkrp(rng, threads, dtype, shape, groups):
+def test_mttkrp(rng, threads, kernel, dtype, shape, groups):
     core, right = gaussian(rng, shape, dtype), gaussian(rng, (shape[2], sum(groups)), dtype)
     weights = gaussian(rng, (shape[1], sum(groups)), np.finfo(dtype).dtype)
     shifts = rng.integers(groups, size=(shape[1], len(groups)), dtype=np.intp)
@@ -62,11 +73,62 @@ def test_mttkrp(rng, threads, dtype, shape, groups):
     opened = (core @ right).transpose(2, 1, 0)
     for found in (
         mttkrp.mttkrp(core, right, weights, shifts, bounds),
+        mttkrp.mttkrp(np.asfortranarray(core), np.asfortranarray(right), weights, shifts, bounds),
         mttkrp.close_mode(opened, weights, shifts, bounds),
     ):
         np.testing.assert_allclose(found, expected, atol=30 * eps(dtype) * np.abs(expected).max())
     with pytest.raises(ValueError, match="does not fit"):
         mttkrp.mttkrp(core, right, weights, shifts + max(groups), bounds)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(("rows", "shape", "width"), [(1, (1, 1, 1), 1), (40, (33, 29, 130), 37)])
+def test_slice_pass(rng, threads, kernel, dtype, order, rows, shape, width):
+    core = np.asarray(gaussian(rng, shape, dtype), order=order)
+    carry, right = (
+        np.triu(gaussian(rng, (rows, shape[0]), dtype)),
+        gaussian(rng, (shape[2], width), dtype),
+    )
+    t = 0.5 * np.tensordot(carry, core, 1)
+    flat, s = t.reshape(-1, shape[2]), (t @ right).reshape(-1, width)
+    unfolding, alone, sketch = np.empty_like(t), np.empty_like(t), np.empty_like(t @ right)
+    slices.slice_pass(carry, core, 0.5, alone)
+    projected, product = slices.slice_pass(carry, core, 0.5, unfolding, True, right, sketch)
+    square = slices.slice_pass(carry, core, 0.5, products=True, upper_carry=True)[1]
+    for found, expected in [
+        (alone, t),
+        (unfolding, t),
+        (sketch, t @ right),
+        (projected, s.conj().T @ flat),
+        (np.triu(product), np.triu(s.conj().T @ s)),
+        (np.triu(square), np.triu(flat.conj().T @ flat)),
+    ]:
+        np.testing.assert_allclose(found, expected, atol=50 * eps(dtype) * np.abs(expected).max())
+
+
+def test_mix(rng, threads, dtype):
+    matrix = gaussian(rng, (6, 8), dtype) * (rng.random((6, 8)) < 0.3)
+    matrix[2] = 0
+    source, out = gaussian(rng, (11, 4, 2, 21), dtype), np.full((2, 11, 3, 21), np.nan, dtype)
+    mix.mix(matrix, source, out.swapaxes(0, 1))
+    expected = (matrix @ source.reshape(11, 8, 21)).reshape(11, 2, 3, 21)
+    np.testing.assert_allclose(out.swapaxes(0, 1), expected, atol=50 * eps(dtype))
+
+
+@pytest.mark.parametrize("is_gram", [False, True])
+@pytest.mark.parametrize("ratio", [0.999, 0.97, 0.9, 0.3])
+def test_leading_rows_come_close_to_the_svd(rng, threads, dtype, is_gram, ratio):
+    values = ratio ** np.arange(200)
+    a, tails = with_values(rng, 260, values, dtype), np.cumsum(values[::-1] ** 2)[::-1]
+    for threshold in tails[0] * np.array([0.1, 3e-4] + [1e-9] * (eps(dtype) < 1e-10)):
+        basis, found, _ = subspace.leading_rows(
+            a.conj().T @ a if is_gram else a, is_gram, threshold, 999
+        )
+        noise = 8 * eps(dtype) * tails[0]
+        assert np.linalg.norm(a - a @ basis.conj() @ basis.T) ** 2 <= found[-1] + noise
+        assert found[-1] <= threshold
+        assert basis.shape[1] <= 1.015 * np.sum(tails > threshold) + 1
+        assert departure(basis) < 1e-4 * np.sqrt(threshold / tails[0]) + 100 * eps(dtype)
 
 
 @pytest.mark.parametrize("decades", [0, 2, 5, 9, 30])

@@ -3,10 +3,7 @@
 import _thread
 import gc
 import importlib.util
-import os
 import signal
-import subprocess
-import sys
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -14,15 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ALL_METHODS, decaying_cores, dense, error, train
+from support import ALL_METHODS, decaying_cores, dense, error, python, train
 
 import krptt
 from krptt._rounding import sweep
-
-
-def python(code, **environment):
-    command = [sys.executable, "-c", code]
-    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
 
 
 def test_concurrent_calls_give_the_bits_of_serial_ones(rng, threads):
@@ -93,6 +85,7 @@ def test_version_matches_the_build():
 
 def test_unknown_back_end():
     assert "KRPTT_BLAS must be" in python("import krptt", KRPTT_BLAS="mkl").stderr
+    assert "no shared library" in python("import krptt", KRPTT_BLAS=__file__).stderr
 
 
 @pytest.mark.skipif(

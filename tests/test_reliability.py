@@ -5,8 +5,8 @@ import pytest
 import scipy.io
 
 import krptt
-from benchmarks import reference as ref
 from benchmarks import probe, reliability
+from benchmarks import reference as ref
 from benchmarks.families import FAMILIES
 
 # From the files' description: the norm of x and the relative residual.

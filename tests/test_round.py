@@ -28,11 +28,25 @@ def test_contract(rng, case, dtype, method):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", METHODS)
-def test_cores_large_enough_for_the_tiled_kernels(rng, threads, dtype, method):
+def test_cores_large_enough_for_the_tiled_kernels(rng, threads, kernel, dtype, method):
     cores = decaying_cores(rng, (20, 30, 30, 20), 20, dtype, terms=5, ratio=0.03)
     y = krptt.round(TensorTrain(cores), rtol=1e-2, method=method, rng=rng)
     assert error(y, dense(cores)) <= 1e-2
     assert max(y.ranks) <= 40
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("oversample", [0, None])
+@pytest.mark.parametrize("coherent", [False, True])
+def test_the_fused_pass_recovers_an_exact_rank(rng, threads, kernel, dtype, oversample, coherent):
+    cores = random_cores(rng, (12, 60, 60, 12), 8, dtype)
+    if coherent:  # a sample of the slices then misleads
+        cores[1][:, 1::3] *= 1e3
+    x, method = TensorTrain(ref.add([cores] * 3)), KRP(oversample=oversample)
+    y = krptt.round(x, max_rank=8, method=method, rng=7)
+    assert error(y, 3 * dense(cores)) <= 30 * np.sqrt(np.finfo(dtype).eps)
+    measured = krptt.round(x, max_rank=8, method=method, rng=7, full_output=True)[0]
+    assert all(map(np.array_equal, y.cores, measured.cores))
 
 
 @pytest.mark.parametrize("case", CASES)

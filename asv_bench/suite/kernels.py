@@ -9,16 +9,26 @@ import statistics
 import time
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 
 import krptt
-from krptt._kernels import mttkrp, orthogonal, products, truncate
+from krptt._kernels import mttkrp, orthogonal, slices, truncate
 from krptt._kernels.team import SOLO
 
 from . import SMALL
 
 # d, n, the input rank r and the width l.
 SHAPES = {"W1": (10, 100, 100, 50), "W2": (8, 64, 320, 40)}
-KERNELS = ["mttkrp", "push", "tall_qr", "sketch_basis", "gram_schmidt", "truncate", "sweep"]
+KERNELS = [
+    "mttkrp",
+    "push",
+    "fused",
+    "tall_qr",
+    "sketch_basis",
+    "gram_schmidt",
+    "truncate",
+    "sweep",
+]
 
 
 def kernel(name, shape):
@@ -30,15 +40,19 @@ def kernel(name, shape):
     cores = itertools.cycle(x.cores[1:-1])
     right, left = rng.standard_normal((r, w)), rng.standard_normal((w, r))
     factor = rng.standard_normal((n, w)), rng.integers(w, size=(n, 1)), np.array([0, w])
-    pushed, unfolding = np.empty((w, n * r)), rng.standard_normal((n * w, r))
+    pushed, unfolding = np.empty((w, n, r)), rng.standard_normal((n * w, r))
     sketch = rng.standard_normal((n * w, w)) @ rng.standard_normal((w, w))
     basis, norm = np.linalg.qr(rng.standard_normal((n * w, w)))[0].copy(), np.linalg.norm(sketch)
     method = krptt.KRP(oversample=0)
     return {
         "mttkrp": (lambda: mttkrp.mttkrp(next(cores), right, *factor), 2 * n * r * r * w),
         "push": (
-            lambda: products.matmul(left, next(cores).reshape(r, -1), pushed),
+            lambda: slices.slice_pass(left, next(cores), 1.0, pushed),
             2 * n * r * r * w,
+        ),
+        "fused": (
+            lambda: slices.slice_pass(left, next(cores), 1.0, None, True, right, pushed[..., :w]),
+            2 * n * w * r * (r + 2 * w) + n * w**3,
         ),
         "tall_qr": (lambda: orthogonal.tall_qr(sketch, SOLO), 4 * n * w**3),
         "sketch_basis": (
@@ -69,17 +83,17 @@ def measure(name, shape):
     """The median GFLOP/s, and the median fraction of dgemm's rate."""
     call, flops = kernel(name, shape)
     square = np.ones((100, 100) if SMALL else (1000, 1000))
-    out = np.empty_like(square)
+    square, out = square.T, np.empty_like(square.T)
     pairs = [
         (
             rate(call, flops),
-            rate(lambda: products.matmul(square, square, out), 2 * len(square) ** 3),
+            rate(lambda: dgemm(1.0, square, square, c=out, overwrite_c=True), 2 * len(square) ** 3),
         )
         for _ in range(1 if SMALL else 21)
     ]
     return (
         statistics.median(ours for ours, _ in pairs) / 1e9,
-        statistics.median(ours / dgemm for ours, dgemm in pairs),
+        statistics.median(ours / full for ours, full in pairs),
     )
 
 

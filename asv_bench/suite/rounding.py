@@ -1,16 +1,50 @@
 """Time and peak memory of every method and every kind of expression."""
 
+import pickle
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import krptt
 from krptt import TensorTrain, gallery
 
 from . import SMALL
 
-METHODS = {name: name for name in ("auto", "svd", "krp", "rand-orth", "orth-rand")}
+sys.path.append(str(Path(__file__).parents[2]))
+from benchmarks import workloads
+
+METHODS = {name: name for name in ("auto", "svd", "gram", "krp", "rand-orth", "orth-rand")}
 METHODS["published"] = krptt.PublishedKRP(compress=True)
+
+
+class Workloads:
+    """What users round, with the default method."""
+
+    params = (list(workloads.ROUNDING), [1, 2])
+    param_names = ("workload", "threads")
+    timeout = 600
+
+    def setup_cache(self):
+        for name, (build, _) in workloads.ROUNDING.items():
+            shrunk = SMALL and name.startswith(("chain", "long", "state", "field"))
+            x = build(8, 8) if shrunk else workloads.small()[0] if SMALL else build()
+            Path(f"{name}.pickle").write_bytes(pickle.dumps(x))
+
+    def setup(self, name, threads):
+        self.x = pickle.loads(Path(f"{name}.pickle").read_bytes())
+        self.limits = threadpool_limits(threads)
+
+    def teardown(self, *_):
+        self.limits.restore_original_limits()
+
+    def time_round(self, name, _):
+        krptt.round(self.x, rtol=workloads.ROUNDING[name][1], rng=0)
+
+    def peakmem_round(self, name, threads):
+        self.time_round(name, threads)
 
 
 class Methods:
@@ -74,3 +108,9 @@ class SmallTrain:
 
     def time_round(self):
         krptt.round(self.x, rtol=1e-4)
+
+    def time_norm(self):
+        krptt.norm(self.x)
+
+    def time_vdot(self):
+        krptt.vdot(self.x, self.x)

@@ -24,7 +24,9 @@ void krptt_parallel(krptt_task task, void *job, int parts) {
 
 /* A worker stays awake through the serial steps of one bond; waking it costs 50 µs or more. */
 #define AWAKE_NANOSECONDS 3000000
-/* A waiting thread offers its core after this many looks, in case the cores are shared. */
+/* The caller spins this long for the last parts of a job. */
+#define WAIT_NANOSECONDS 150000
+/* A waiting worker offers its core after this many looks, in case the cores are shared. */
 #define LOOKS 256
 
 static struct {
@@ -104,6 +106,19 @@ int krptt_threads(void) {
     return count < 1 ? 1 : count < KRPTT_MAX_THREADS ? count : KRPTT_MAX_THREADS;
 }
 
+static void wake(struct worker *worker) {
+    if (!atomic_load(&worker->asleep)) return;
+    pthread_mutex_lock(&worker->lock);
+    pthread_cond_signal(&worker->wake);
+    pthread_mutex_unlock(&worker->lock);
+}
+
+static void prepare(struct worker *worker) {
+    atomic_store(&worker->asleep, 0);
+    pthread_mutex_init(&worker->lock, NULL);
+    pthread_cond_init(&worker->wake, NULL);
+}
+
 /* A job of p parts is open to the caller, whose index is 0, and to workers 1 to p - 1. */
 static int is_open(unsigned claims, unsigned index) {
     return index < claims >> 16 && (claims & 0xFFFF) < claims >> 16;
@@ -114,7 +129,7 @@ static int run_one_part(unsigned index) {
     while (is_open(claims, index))
         if (atomic_compare_exchange_weak(&pool.claims, &claims, claims + 1)) {
             pool.task(pool.job, claims & 0xFFFF, claims >> 16);
-            atomic_fetch_add(&pool.finished, 1);
+            if (atomic_fetch_add(&pool.finished, 1) + 2u == claims >> 16) wake(pool.workers);
             return 1;
         }
     return 0;
@@ -142,6 +157,7 @@ static void *work(void *argument) {
 static void start_workers(int count) {
     sigset_t all, before;
     pthread_attr_t attributes;
+    if (!pool.started) prepare(pool.workers);
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before); /* signals are for the threads of Python */
     pthread_attr_init(&attributes);
@@ -150,14 +166,25 @@ static void start_workers(int count) {
     while (pool.started < count) {
         struct worker *worker = &pool.workers[pool.started + 1];
         pthread_t thread;
-        atomic_store(&worker->asleep, 0);
-        pthread_mutex_init(&worker->lock, NULL);
-        pthread_cond_init(&worker->wake, NULL);
+        prepare(worker);
         if (pthread_create(&thread, &attributes, work, worker)) break;
         pool.started++;
     }
     pthread_attr_destroy(&attributes);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
+}
+
+/* Asleep after a short while: yielding instead would hand whole time slices to other processes. */
+static void wait_for_parts(int count) {
+    struct worker *caller = pool.workers;
+    for (int64_t start = now(); now() - start < WAIT_NANOSECONDS;)
+        for (int look = 0; look < LOOKS; look++, relax())
+            if (atomic_load(&pool.finished) == count) return;
+    pthread_mutex_lock(&caller->lock);
+    atomic_store(&caller->asleep, 1);
+    while (atomic_load(&pool.finished) < count) pthread_cond_wait(&caller->wake, &caller->lock);
+    atomic_store(&caller->asleep, 0);
+    pthread_mutex_unlock(&caller->lock);
 }
 
 static void share_out(krptt_task task, void *job, int parts) {
@@ -167,17 +194,10 @@ static void share_out(krptt_task task, void *job, int parts) {
     pool.job = job;
     atomic_store(&pool.finished, 0);
     atomic_store(&pool.claims, (unsigned)parts << 16 | 1);
-    for (int index = 1; index < parts && index <= pool.started; index++) {
-        struct worker *worker = &pool.workers[index];
-        if (!atomic_load(&worker->asleep)) continue;
-        pthread_mutex_lock(&worker->lock);
-        pthread_cond_signal(&worker->wake);
-        pthread_mutex_unlock(&worker->lock);
-    }
+    for (int index = 1; index < parts && index <= pool.started; index++) wake(pool.workers + index);
     task(job, 0, parts);
     while (run_one_part(0)) {}
-    for (unsigned look = 1; atomic_load(&pool.finished) < parts - 1; look++, relax())
-        if (look % LOOKS == 0) sched_yield();
+    wait_for_parts(parts - 1);
     pool.nanoseconds += now() - start;
 }
 

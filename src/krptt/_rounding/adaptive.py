@@ -19,7 +19,7 @@ from .._kernels.products import matmul
 from .columns import Columns, for_tolerance
 from .compress import CarriedBudget, compress
 from .goal import Approximation, Goal
-from .growth import FIRST_BLOCK, GrowingBasis, expected_width, is_floor, MARGIN, next_width
+from .growth import FIRST_BLOCK, MARGIN, GrowingBasis, expected_width, is_floor, next_width
 from .methods import KRP, OrthRand, RandOrth
 from .single import SHARE as SINGLE_SHARE
 from .single import in_single, widened
