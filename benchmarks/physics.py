@@ -45,7 +45,7 @@ def long_range(d, terms=8, power=2.0):
 
 
 def field(bits, rank, seed):
-    """A smooth random 2-D field on 2^bits × 2^bits points, quantized with the scales interleaved."""
+    """A smooth random field on 2^bits × 2^bits points, quantized with the scales interleaved."""
     n, rng = 2**bits, np.random.default_rng(seed)
     k = np.hypot(*np.meshgrid(np.fft.fftfreq(n, 1 / n), np.fft.rfftfreq(n, 1 / n), indexing="ij"))
     a = np.fft.irfft2(

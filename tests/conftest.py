@@ -35,10 +35,12 @@ def one_thread():
 
 @functools.cache
 def our_blas():
-    """Not NumPy's own copy, whose threads would crowd the cores while it computes the truth."""
+    """Not NumPy's copy, whose threads would crowd the cores while it computes the truth."""
     controller = ThreadpoolController()
     paths = [library["filepath"] for library in controller.info()]
-    return controller.select(filepath=[path for path in paths if "numpy" not in Path(path).parent.name])
+    return controller.select(
+        filepath=[path for path in paths if "numpy" not in Path(path).parent.name]
+    )
 
 
 @pytest.fixture(params=[1, 3])

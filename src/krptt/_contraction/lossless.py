@@ -169,7 +169,7 @@ class GramPass:
         return out.reshape(rank, rank)
 
     def by_factor(self, k: int, opened: _Opened) -> RightGram | None:
-        """The core cancels before anything is squared. For a stored train it takes half the flops."""
+        """The core cancels before anything is squared, and a stored one takes half the flops."""
         source = self.source
         columns = source.shape[k] * opened.right.shape[1] * (1 if source.is_stored else THIN)
         if source.team.size == 1 and columns <= source.ranks[k]:
@@ -200,7 +200,7 @@ class GramPass:
         np.fill_diagonal(
             product, product.diagonal().real + inflation(len(sizes)) * self.unit * sizes
         )
-        return sizes
+        return np.asarray(sizes)
 
 
 def gram_factor(conjugate: Array) -> Array | None:

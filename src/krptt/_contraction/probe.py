@@ -35,7 +35,7 @@ def width(shape: Sequence[int]) -> int:
 
 
 def safety_factors(shape: Sequence[int], columns: float) -> list[float]:
-    """For each bond, the factor by which a true norm exceeds its estimate once in 10,000 at most."""
+    """For each bond, the factor by which a norm exceeds its estimate once in 10,000 at most."""
     variances = (2 * load / columns for load in loads(shape))
     return [max(MIN_SAFETY, math.exp((v / 2 + SIGMAS * math.sqrt(v)) / 2)) for v in variances]
 

@@ -19,7 +19,7 @@ SHORTEST_RUN = 16
 # With this few rows, even a dense matrix gains nothing from gemm.
 FEW_OUTPUTS = 4
 # Per thread, the part of L2 that the intermediate of a product may take.
-CACHE_BYTES = 2**20
+CACHE_BYTES = 1 << 20
 # Fewer rows at a time would not repay reading the factors again.
 FEWEST_ROWS = 8
 

@@ -123,7 +123,7 @@ class Source:
         if self.zeros_are_checked:
             return False
         low = min(term.smallest(k) for term in self.terms)
-        limit = 2.0 ** ((-400 if is_double(self.dtype) else -60) / power)
+        limit: float = 2.0 ** ((-400 if is_double(self.dtype) else -60) / power)
         return -self.team.maximum(-low) < limit
 
     def choose_shifts(self, k: int, right: Array, power: int = 1) -> bool:

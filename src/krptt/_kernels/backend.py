@@ -36,8 +36,8 @@ def _inspect(library: ctypes.CDLL) -> tuple[str, tuple[int, int, int]]:
     with contextlib.suppress(AttributeError):
         text = ctypes.create_string_buffer(256)
         library.MKL_Get_Version_String(text, len(text) - 1)
-        get, put = _address(library.MKL_Get_Max_Threads), library.MKL_Set_Num_Threads_Local
-        return text.value.decode().strip(), (get, 0, _address(put))
+        get, put = map(_address, (library.MKL_Get_Max_Threads, library.MKL_Set_Num_Threads_Local))
+        return text.value.decode().strip(), (get, 0, put)
     return "of an unknown vendor", (0, 0, 0)
 
 

@@ -205,10 +205,9 @@ cdef Matrix* right_vectors(Scratch* scratch, Matrix a, double* values) except NU
         scratch, small * max(3 * small + 4, large + small + 1) if a.kind & COMPLEX else 1
     )
     cdef Matrix* vh = allocate_columns(scratch, small, a.cols)
-    cdef int info = gesdd(
-        column_major_copy(scratch, a)[0], found.data, allocate_columns(scratch, a.rows, small)[0], vh[0],
-        work, <int>count, real_work, <int*>workspace(scratch, 8 * small),
-    )
+    cdef Matrix u = allocate_columns(scratch, a.rows, small)[0]
+    cdef int info = gesdd(column_major_copy(scratch, a)[0], found.data, u, vh[0], work, <int>count,
+                          real_work, <int*>workspace(scratch, 8 * small))
     if info or largest_of(vh[0]) == INFINITY:
         info = gesvd(column_major_copy(scratch, a)[0], found.data, vh[0], work, <int>count,
                      real_work)

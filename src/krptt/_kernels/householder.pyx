@@ -43,8 +43,9 @@ cdef void apply_panel(
     cdef Py_ssize_t width = min(<Py_ssize_t>PANEL, v.rows - j, v.cols - j)
     cdef Panel job = Panel(block(v, j, v.rows - j, j, width), block(t, 0, width, j, width),
                            rows_of(c, j, c.rows), work, adjoint)
+    cdef int parts = parts_for(work_of(job.c.rows, c.cols, width, c.kind), c.cols // 8)
     if c.cols:
-        parallel(apply_part, &job, parts_for(work_of(job.c.rows, c.cols, width, c.kind), c.cols // 8))
+        parallel(apply_part, &job, parts)
 
 
 cdef void factor_panels(Matrix v, Matrix t, Matrix work) noexcept nogil:
@@ -95,7 +96,8 @@ cdef void reflect_part(void* data, int part, int parts) noexcept nogil:
 cdef void expand_part(void* data, int part, int parts) noexcept nogil:
     """This thread's rows of Q: its reflectors, applied to its rows of `stack`."""
     cdef Reflectors* job = <Reflectors*>data
-    cdef Matrix q = my_rows(job.q, part, parts), c = rows_of(my_columns(job.c, part, parts), 0, q.rows)
+    cdef Matrix q = my_rows(job.q, part, parts)
+    cdef Matrix c = rows_of(my_columns(job.c, part, parts), 0, q.rows)
     cdef Matrix v = rows_of(my_columns(job.v, part, parts), 0, q.rows)
     cdef Py_ssize_t panel, j
     clear(c)
@@ -120,7 +122,7 @@ cdef int householder(Matrix a, Matrix* q, Matrix r) except -1 nogil:
     cdef Scratch scratch = Scratch(NULL, a.kind)
     cdef Reflectors job
     cdef int parts = parts_for(work_of(a.rows, a.cols, a.cols, a.kind), a.rows // (4 * a.cols + 1))
-    cdef Py_ssize_t j, rows = (a.rows + parts - 1) // parts, panel = min(r.rows, <Py_ssize_t>PANEL)
+    cdef Py_ssize_t rows = (a.rows + parts - 1) // parts, panel = min(r.rows, <Py_ssize_t>PANEL)
     if r.rows == 0:
         return 0
     if q == NULL:

@@ -65,7 +65,8 @@ def mix(cnp.ndarray matrix not None, cnp.ndarray source not None, cnp.ndarray ou
     cdef Matrix m = view(matrix)
     cdef int kind = kind_of(out)
     if not (
-        source.ndim == out.ndim == 4 and kind_of(source) == kind and kind & COMPLEX >= m.kind & COMPLEX
+        source.ndim == out.ndim == 4 and kind_of(source) == kind
+        and kind & COMPLEX >= m.kind & COMPLEX
         and source.shape[0] == out.shape[0] and source.shape[3] == out.shape[3]
         and m.rows == out.shape[1] * out.shape[2] and m.cols == source.shape[1] * source.shape[2]
         and (out.shape[3] == 1 or source.strides[3] == out.strides[3] == item_size(kind))

@@ -103,7 +103,8 @@ cdef void weigh_first(void* data, int part, int parts) noexcept nogil:
     while first < stop:
         tile = rows_of(buffer, 0, min(buffer.rows, stop - first))
         form_rows(job, first, tile)
-        serial_multiply(1.0, columns_of(job.core, first, first + tile.rows), False, tile, 1.0, total)
+        serial_multiply(1.0, columns_of(job.core, first, first + tile.rows), False, tile,
+                        1.0, total)
         first += tile.rows
 
 
@@ -150,7 +151,8 @@ cdef int contract(Job* job, bint few_rows, Matrix out) except -1 nogil:
     cdef Py_ssize_t depth = MICRO_DEPTH if has_micro_kernel(out.kind) else BLAS_DEPTH
     cdef int parts = parts_for(work_of(job.core.rows, job.core.cols, out.cols, out.kind), length)
     try:
-        job.tiles = allocate(&scratch, parts * min(SLICES if few_rows else depth, length), out.cols)[0]
+        depth = min(SLICES if few_rows else depth, length)
+        job.tiles = allocate(&scratch, parts * depth, out.cols)[0]
         job.sums = allocate(&scratch, parts * out.rows, out.cols)[0]
         job.right = allocate(&scratch, right.rows, (1 if few_rows else 2) * out.cols)[0]
         if few_rows:

@@ -22,7 +22,9 @@ cdef void serial_multiply(
 ) noexcept nogil
 cdef void serial_upper(Matrix a, double beta, Matrix c) noexcept nogil
 cdef void serial_copy(Matrix target, Matrix source) noexcept nogil
-cdef int multiply(double alpha, Matrix a, bint conj, Matrix b, double beta, Matrix c) except -1 nogil
+cdef int multiply(
+    double alpha, Matrix a, bint conj, Matrix b, double beta, Matrix c
+) except -1 nogil
 cdef int upper_gram(Matrix a, Matrix c) except -1 nogil
 cdef int triangular_product(Matrix a, Matrix triangle, bint lower, Matrix c) except -1 nogil
 cdef void copy(Matrix target, Matrix source) noexcept nogil

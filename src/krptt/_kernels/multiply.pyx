@@ -211,8 +211,9 @@ cdef void block_part(void* data, int part, int parts) noexcept nogil:
     cdef Py_ssize_t top = boundary(job.c.rows, i, down), bottom = boundary(job.c.rows, i + 1, down)
     cdef Py_ssize_t left = boundary(job.c.cols, j, job.count)
     cdef Py_ssize_t right = boundary(job.c.cols, j + 1, job.count)
-    serial_multiply(job.alpha, rows_of(job.a, top, bottom), job.flag, columns_of(job.b, left, right),
-                    job.beta, block(job.c, top, bottom - top, left, right - left))
+    serial_multiply(job.alpha, rows_of(job.a, top, bottom), job.flag,
+                    columns_of(job.b, left, right), job.beta,
+                    block(job.c, top, bottom - top, left, right - left))
 
 
 cdef void depth_part(void* data, int part, int parts) noexcept nogil:

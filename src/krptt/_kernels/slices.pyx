@@ -78,7 +78,8 @@ cdef void pass_part(void* data, int part, int parts) noexcept nogil:
         for i in range(count):
             push_slice(job, first + i, buffer, rows_of(t, i * rows, (i + 1) * rows))
             if job.unfolding.first.data != NULL:
-                serial_copy(slice_of(job.unfolding, first + i), rows_of(t, i * rows, (i + 1) * rows))
+                serial_copy(slice_of(job.unfolding, first + i),
+                            rows_of(t, i * rows, (i + 1) * rows))
         if job.right.data == NULL:
             serial_upper(t, 1.0, sums)
         else:

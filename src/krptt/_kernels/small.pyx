@@ -158,7 +158,9 @@ cdef int find_basis(Scratch* step, Sweep* s, Matrix sketch, Cut* cut) except -1 
     return 0
 
 
-cdef int cut_bond(Scratch* step, Sweep* s, Py_ssize_t k, Matrix unfolding, Cut* cut) except -1 nogil:
+cdef int cut_bond(
+    Scratch* step, Sweep* s, Py_ssize_t k, Matrix unfolding, Cut* cut
+) except -1 nogil:
     """The basis at bond k; 0 if Gram matrices cannot resolve the cut."""
     cdef Bond* bond = s.bonds + k
     cdef Matrix sketch = allocate(step, unfolding.rows, bond.right.cols)[0]

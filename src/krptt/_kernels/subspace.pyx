@@ -74,7 +74,7 @@ cdef Py_ssize_t first_below(double* tails, Py_ssize_t most, double level) noexce
 
 
 cdef int cut_graded(Scratch* scratch, Matrix graded, double total, Cut* cut) except -1 nogil:
-    """`graded` is row-major with columns of falling norm. They leave out some of `total`, if > 0."""
+    """`graded` is row-major with columns of falling norm. They may leave out some of `total`."""
     cdef Py_ssize_t j, start, rank, count = graded.cols
     cdef double* tails = doubles(scratch, count + 2)
     cdef double* values

@@ -203,6 +203,7 @@ def trim(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, 
     else:
         reduced, noise = a if team.size == 1 else team.householder_r(a), 0
     rows, tails, unseen = team.once(leading_rows, reduced, by_gram, square, cap)
-    left, factor = tall_qr(matmul(a, rows.conj()), team, ORTHONORMAL * threshold / (norm or 1), True)
+    slack = ORTHONORMAL * threshold / (norm or 1)
+    left, factor = tall_qr(matmul(a, rows.conj()), team, slack, True)
     tails = np.sqrt(tails + noise)
     return left, matmul(factor, rows.T), float(tails[len(tails) - 1]), tails, sqrt(unseen + noise)

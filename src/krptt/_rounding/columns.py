@@ -78,7 +78,7 @@ class CheapColumns(ContractedColumns):
         if not self.source.team.once(_has_independent_rows, known / np.where(sizes > 0, sizes, 1)):
             return super().take(bond, start, stop)
         values = self.rng.standard_normal((len(known), stop - start), known.real.dtype)
-        return (values * sizes).astype(known.dtype)
+        return np.asarray(values * sizes, known.dtype)
 
 
 def _has_independent_rows(block: Array) -> bool:

@@ -37,5 +37,4 @@ def round_compiled(source: Source, goal: Goal, by_gram: bool) -> Approximation |
     )
     if not found:
         return None
-    cores, unit, exponent, *sizes = found
-    return Approximation(cores, unit, exponent, -1, *sizes)
+    return Approximation(*found[:3], -1, *found[3:])

@@ -136,7 +136,7 @@ class CostModel:
 
 
 def gram_norm_pays(source: Source) -> bool:
-    """Whether Gram matrices, after two sketches that look for cancellation, beat orthogonalising."""
+    """Whether Gram matrices, after two sketches to look for cancellation, beat QR."""
     if source.is_stored:
         return False
     model, none = CostModel(source), np.zeros(1)

@@ -82,7 +82,7 @@ class GramBasis(RangeFinder):
 
     @staticmethod
     def density(unfolding: Array, right: RightGram) -> Array:
-        """The transpose of U G Uᴴ for the unfolding U, or its upper triangle. `right` is used up."""
+        """The transpose of U G Uᴴ for the unfolding U, or its upper half. `right` is used up."""
         if right.form != "transpose":
             return gram(matmul(unfolding, right.matrix).T)
         # With Gᵀ = L + Lᴴ for a block triangular L, it is M + Mᴴ for M = conj(U) L Uᵀ.
