@@ -170,8 +170,9 @@ def traffic_matches_the_model(rng):
         x._team.bytes.clear()
         krptt.round(x, max_rank=target, method=krptt.KRP(oversample=0), rng=rng)
         calls, volume = fixed_rank_traffic(d, rank, target)
-        assert 0.7 * calls <= x._team.calls.total() <= 1.3 * calls
-        assert 0.7 * volume <= x._team.bytes.total() <= 1.3 * volume
+        least = 0.7 if comm.size > 1 else 0.0  # one process takes the fused pass, which sends none
+        assert least * calls <= x._team.calls.total() <= 1.3 * calls
+        assert least * volume <= x._team.bytes.total() <= 1.3 * volume
 
 
 if __name__ == "__main__":

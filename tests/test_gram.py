@@ -20,7 +20,7 @@ from benchmarks import physics
 from benchmarks import reference as ref
 from krptt import KRP, SVD, Gram, KroneckerOperator, TensorTrain, TTOperator
 from krptt._base.validate import rank_caps
-from krptt._rounding import compiled, norms, plan
+from krptt._rounding import compiled, measure, plan
 from krptt._rounding.goal import Goal
 from krptt._rounding.plan import Attempt
 
@@ -152,9 +152,9 @@ def test_it_uses_no_randomness(rng):
 def test_norm_of_a_product_uses_gram_matrices_unless_it_cancels(rng):
     operator, state = physics.heisenberg(18), random_cores(rng, (2,) * 18, 70)
     x, truth = TTOperator(operator) @ TensorTrain(state), ref.norm(ref.apply(operator, state))
-    assert norms._norm_by_gram(x._source("x", False)).value() == pytest.approx(truth, rel=1e-14)
+    assert measure._norm_by_gram(x._source("x", False)).value() == pytest.approx(truth, rel=1e-14)
     difference = x - (1 - 1e-9) * x
-    assert norms._norm_by_gram(difference._source("x", False)) is None
+    assert measure._norm_by_gram(difference._source("x", False)) is None
     assert krptt.norm(difference) == pytest.approx(1e-9 * truth, rel=1e-5)
 
 

@@ -109,7 +109,7 @@ stop = True
 thread.join()
 print(statuses)
 """
-    result = python(code)
+    result = python(code, MKL_NUM_THREADS="3")
     assert (result.stdout, result.stderr) == ("[0, 0, 0, 0, 0, 0]\n", "")
 
 

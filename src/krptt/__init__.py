@@ -5,15 +5,17 @@ from ._base.warnings import AccuracyWarning
 from ._config import show_config
 from ._cross.api import cross
 from ._io import load, save
-from ._rounding.api import RoundInfo, round
+from ._rounding.api import round
+from ._rounding.driver import RoundInfo
 from ._rounding.methods import KRP, SVD, Gram, OrthRand, PublishedKRP, RandOrth
 from ._rounding.norms import estimate_norm, log_norm, norm
-from ._rounding.overlap import vdot
+from ._rounding.overlap import log_vdot, vdot
 from ._solve.gmres import SolveInfo, gmres
 from ._tensors.expression import Expression, linear_combination
+from ._tensors.kron import kron
 from ._tensors.kronecker import KroneckerOperator
-from ._tensors.operator import TTOperator
 from ._tensors.train import TensorTrain
+from ._tensors.tt_operator import TTOperator
 from ._version import __version__ as __version__
 
 __all__ = [
@@ -35,9 +37,11 @@ __all__ = [
     "gallery",
     "gmres",
     "interop",
+    "kron",
     "linear_combination",
     "load",
     "log_norm",
+    "log_vdot",
     "mpi",
     "norm",
     "round",

@@ -13,9 +13,10 @@ import numpy as np
 
 from ._base.optional import require
 from ._base.types import Array
-from ._tensors.expression import Expression, from_log, require_local
-from ._tensors.operator import TTOperator
+from ._tensors.expression import Expression, from_log
+from ._tensors.operator import Operator
 from ._tensors.train import TensorTrain
+from ._tensors.tt_operator import TTOperator, formed
 
 __all__ = [
     "from_quimb",
@@ -42,12 +43,7 @@ def _wrap(cores: list[Array]) -> TensorTrain | TTOperator:
 
 
 def _cores_of(x: object) -> list[Array]:
-    if isinstance(x, Expression):
-        require_local(x, "conversion")
-        x = x.evaluate()
-    if not isinstance(x, TensorTrain | TTOperator):
-        raise TypeError(f"x must be a TensorTrain or a TTOperator, got {type(x).__name__}")
-    return [core.copy() for core in x.cores]
+    return [core.copy() for core in formed(x, "x", "conversion").cores]
 
 
 def _expect(x: object, *kinds: type) -> None:
@@ -83,14 +79,14 @@ def from_quimb(x: Any) -> TensorTrain | TTOperator:
     return _wrap(cores)
 
 
-def to_quimb(x: Expression | TTOperator) -> Any:
+def to_quimb(x: Expression | Operator) -> Any:
     """To a ``MatrixProductState`` or ``MatrixProductOperator``."""
     qtn = require("quimb.tensor", "quimb")
     cores = [np.moveaxis(core, -1, 1) for core in _cores_of(x)]
     cores[-1] = cores[-1][:, 0]
     cores[0] = cores[0][0]
     cores = [np.ascontiguousarray(core) for core in cores]
-    if isinstance(x, TTOperator):
+    if isinstance(x, Operator):
         return qtn.MatrixProductOperator(cores, shape="lrud")
     return qtn.MatrixProductState(cores, shape="lrp")
 
@@ -101,7 +97,7 @@ def from_torchtt(x: Any) -> TensorTrain | TTOperator:
     return _wrap([_copy(core) for core in x.cores])
 
 
-def to_torchtt(x: Expression | TTOperator) -> Any:
+def to_torchtt(x: Expression | Operator) -> Any:
     """To a ``torchtt.TT`` on the CPU."""
     torchtt, torch = require("torchtt", "torchtt"), require("torch", "torch")
     return torchtt.TT([torch.from_numpy(core) for core in _cores_of(x)])
@@ -128,7 +124,7 @@ def from_tntorch(x: Any) -> TensorTrain:
 
 def to_tntorch(x: Expression) -> Any:
     """To a ``tntorch.Tensor`` on the CPU."""
-    if isinstance(x, TTOperator):
+    if isinstance(x, Operator):
         raise TypeError("x must be a TensorTrain: a tntorch.Tensor cannot hold an operator")
     tntorch, torch = require("tntorch", "tntorch"), require("torch", "torch")
     return tntorch.Tensor([torch.from_numpy(core) for core in _cores_of(x)])
@@ -138,13 +134,15 @@ def from_tensorly(x: Any) -> TensorTrain | TTOperator:
     """From a ``TTTensor`` or a ``TTMatrix`` of the active TensorLy back end."""
     tensorly = require("tensorly", "tensorly")
     _expect(x, tensorly.tt_tensor.TTTensor, tensorly.tt_matrix.TTMatrix)
-    return _wrap([_copy(tensorly.to_numpy(core)) for core in x.factors])
+    return _wrap(
+        [_copy(core if hasattr(core, "detach") else tensorly.to_numpy(core)) for core in x.factors]
+    )
 
 
-def to_tensorly(x: Expression | TTOperator) -> Any:
+def to_tensorly(x: Expression | Operator) -> Any:
     """To a ``TTTensor`` or a ``TTMatrix`` of the active TensorLy back end."""
     tensorly = require("tensorly", "tensorly")
-    kind = tensorly.tt_matrix.TTMatrix if isinstance(x, TTOperator) else tensorly.tt_tensor.TTTensor
+    kind = tensorly.tt_matrix.TTMatrix if isinstance(x, Operator) else tensorly.tt_tensor.TTTensor
     return kind([tensorly.tensor(core) for core in _cores_of(x)])
 
 
@@ -154,9 +152,9 @@ def from_seemps(x: Any) -> TensorTrain | TTOperator:
     return _wrap([_copy(core) for core in x])
 
 
-def to_seemps(x: Expression | TTOperator) -> Any:
+def to_seemps(x: Expression | Operator) -> Any:
     """To a SeeMPS ``MPS`` or ``MPO``, in double precision, which its kernels need."""
     cores = [core.astype(np.promote_types(core.dtype, np.float64)) for core in _cores_of(x)]
-    if isinstance(x, TTOperator):
+    if isinstance(x, Operator):
         return require("seemps.operators", "seemps").MPO(cores)
     return require("seemps.state", "seemps").MPS(cores)

@@ -1,6 +1,6 @@
 """Type aliases."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,3 +16,4 @@ Seed: TypeAlias = (
     "Integer | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator"
     " | np.random.Generator | None"
 )
+Axes: TypeAlias = Integer | Iterable[Integer] | None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import operator
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -36,8 +37,22 @@ def requested_dtype(dtype: Any) -> DType:
     return result.newbyteorder("=")
 
 
+def is_sparse(value: Any) -> bool:
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(value))
+
+
+def refuse_sparse(value: Any, name: str) -> None:
+    if is_sparse(value):
+        raise TypeError(
+            f"{name} is a sparse matrix. TTOperator.from_dense compresses one, and "
+            "KroneckerOperator takes it as a factor; for anything else call its toarray() first"
+        )
+
+
 def numeric_array(value: Any, name: str) -> tuple[Array, DType]:
     """`value` as an array, not yet converted, and the dtype to convert it to."""
+    refuse_sparse(value, name)
     if isinstance(value, np.ma.MaskedArray) and np.any(value.mask):
         raise ValueError(f"{name} has masked entries; fill them first")
     try:
@@ -61,6 +76,7 @@ def read_only(array: Array) -> Array:
 
 def chain(cores: Any, modes: int, *, allow_empty_modes: bool = False) -> tuple[Array, ...]:
     """Read-only C-contiguous cores of one dtype, each with `modes` axes between two ranks."""
+    refuse_sparse(cores, "cores")
     items = sequence(cores, "cores", "arrays")
     if not items:
         raise ValueError("cores is empty: at least one core is needed")
@@ -111,23 +127,40 @@ def integer(value: Any, name: str, minimum: int = 1) -> int:
     return result
 
 
-def shape(value: Any) -> tuple[int, ...]:
-    sizes = sequence(value, "shape", "mode sizes") if np.iterable(value) else [value]
+def shape(value: Any, name: str = "shape") -> tuple[int, ...]:
+    sizes = sequence(value, name, "mode sizes") if np.iterable(value) else [value]
     if not sizes:
-        raise ValueError("shape is empty: at least one mode is needed")
-    return tuple(integer(size, f"shape[{k}]") for k, size in enumerate(sizes))
+        raise ValueError(f"{name} is empty: at least one mode is needed")
+    return tuple(integer(size, f"{name}[{k}]") for k, size in enumerate(sizes))
+
+
+def new_shape(value: Any, old: Sequence[int]) -> tuple[int, ...]:
+    """A shape with as many entries as `old`, in which one −1 stands for what is left."""
+    sizes, total = (
+        sequence(value, "shape", "mode sizes") if np.iterable(value) else [value],
+        math.prod(old),
+    )
+    free = [k for k, size in enumerate(sizes) if isinstance(size, int | np.integer) and size == -1]
+    if free:
+        sizes[free[0]] = 1
+        sizes[free[0]] = max(1, total // math.prod(shape(sizes)))
+    if math.prod(result := shape(sizes)) != total:
+        raise ValueError(f"shape {brief(result)} does not hold the entries of shape {brief(old)}")
+    return result
 
 
 def bond_ranks(value: Any, ndim: int, name: str) -> list[int]:
-    """The ndim + 1 ranks meant by one number, or by one number per inner bond."""
+    """The ndim + 1 ranks meant by one number, by one per inner bond, or by all of them."""
     if not np.iterable(value):
         return [1, *[integer(value, name)] * (ndim - 1), 1]
     items = sequence(value, name, "integers")
-    if len(items) != ndim - 1:
+    if len(items) not in (ndim - 1, ndim + 1):
         raise ValueError(
-            f"{name} must be one number or one per inner bond ({ndim - 1}), got {len(items)}"
+            f"{name} must be one number, one per inner bond ({ndim - 1}) or one per bond "
+            f"({ndim + 1}), got {len(items)}"
         )
-    return [1, *(integer(rank, f"{name}[{k}]") for k, rank in enumerate(items)), 1]
+    ranks = [integer(rank, f"{name}[{k}]") for k, rank in enumerate(items)]
+    return [1, *(ranks[1:-1] if len(ranks) > ndim else ranks), 1]
 
 
 def rank_caps(max_rank: Any, ndim: int) -> list[int]:
@@ -157,18 +190,32 @@ def generator(rng: Seed) -> np.random.Generator:
         ) from None
 
 
-def multi_indices(value: Any, sizes: Sequence[int]) -> Array:
+def check_shapes(first: Sequence[int | None], second: Sequence[int | None], action: str) -> None:
+    """Raise unless the shapes match. None matches any size."""
+    if first == second:
+        return
+    shapes = f"cannot {action} shapes {brief(first)} and {brief(second)}"
+    if len(first) != len(second):
+        raise ValueError(f"{shapes}: {len(first)} modes against {len(second)}")
+    for k, (n, m) in enumerate(zip(first, second, strict=True)):
+        if n and m and n != m:
+            raise ValueError(f"{shapes}: mode {k} has sizes {n} and {m}")
+
+
+def multi_indices(value: Any, sizes: Sequence[int], name: str = "indices") -> Array:
     """An (m, d) array of indices with negative ones counted from the end."""
-    indices = numeric_array(value, "indices")[0]
+    indices = numeric_array(value, name)[0]
     if indices.ndim != 2 or indices.shape[1] != len(sizes):
-        raise ValueError(f"indices must have shape (m, {len(sizes)}), got {indices.shape}")
+        raise ValueError(f"{name} must have shape (m, {len(sizes)}), got {indices.shape}")
     if indices.dtype.kind not in "iu" and indices.size:
-        raise TypeError(f"indices must be integers, got dtype {indices.dtype}")
+        raise TypeError(f"{name} must be integers, got dtype {indices.dtype}")
     bounds = np.array(sizes)
     outside = np.argwhere((indices >= bounds) | (indices < -bounds))
     if len(outside):
         row, k = outside[0]
-        raise IndexError(f"index {indices[row, k]} is out of range for mode {k} of size {sizes[k]}")
+        raise IndexError(
+            f"index {indices[row, k]} in {name} is out of range for mode {k} of size {sizes[k]}"
+        )
     result: Array = indices.astype(np.intp) % bounds
     return result
 

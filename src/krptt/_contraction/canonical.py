@@ -7,11 +7,10 @@ import numpy as np
 from .._base.types import Array
 from .._kernels.orthogonal import tall_qr
 from .._kernels.products import batched_matmul, matmul
-from .._kernels.scale import largest, multiply_by_power, normalize
+from .._kernels.scale import normalize
 from .._kernels.slices import fits_in_cache, slice_pass, streams
 from .._kernels.team import Team
 from .balance import balanced
-from .scaling import fits_one_core
 
 
 def push_core(block: Array, core: Array, out: Array, alpha: float = 1.0) -> None:
@@ -47,8 +46,8 @@ def split_off_left(core: Array, team: Team) -> tuple[Array, Array]:
     return basis.T.reshape(len(factor), size, rank), factor.T
 
 
-def orthogonalize(cores: Sequence[Array], center: int, team: Team) -> list[Array]:
-    """New cores that are orthonormal towards `center` from both ends."""
+def canonical_form(cores: Sequence[Array], center: int, team: Team) -> tuple[list[Array], int]:
+    """New cores that are orthonormal towards `center` from both ends, and their exponent."""
     cores, exponent = balanced(cores, "the train", team)
     before, after = [], []
     left = right = np.ones((1, 1), cores[0].dtype)
@@ -63,10 +62,4 @@ def orthogonalize(cores: Sequence[Array], center: int, team: Team) -> list[Array
         after.append(core)
         exponent += normalize(right)
     middle = times_right(times_left(left, cores[center]), right)
-    if team.maximum(largest(middle)) and not fits_one_core(exponent, middle.dtype):
-        raise OverflowError(
-            f"the norm, about 2**{exponent}, does not fit in one core of {middle.dtype}; "
-            "scale the train first"
-        )
-    multiply_by_power(middle, exponent)
-    return [*before, middle, *reversed(after)]
+    return [*before, middle, *reversed(after)], exponent

@@ -3,40 +3,43 @@
 from __future__ import annotations
 
 import math
-import os
-import sys
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.memory import require_memory
+from .._base.types import Array, DType
 from .._kernels.products import inner, matmul
 from .._kernels.scale import largest, multiply_by_power, normalize, sum_squares
 from .._kernels.team import SOLO
 from .._kernels.truncate import dominant_basis
 from .balance import balanced_if_needed
-from .scaling import absorb, epsilon, ldexp_array, magnitudes
+from .scaling import absorb, epsilon, ldexp, ldexp_array, magnitudes
 
 MAX_AXES = 64 if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else 32
 
 
-def physical_memory() -> int:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return sys.maxsize
+def require_array(shape: Sequence[int], dtype: DType) -> None:
+    require_memory(
+        math.prod(shape) * dtype.itemsize, "to_dense()", "entries() gives selected values"
+    )
+    if len(shape) > MAX_AXES:
+        raise ValueError(f"to_dense(): NumPy arrays have at most {MAX_AXES} axes, not {len(shape)}")
 
 
-def expand(cores: Sequence[Array]) -> Array:
-    """All entries as a flat array in C order."""
-    sizes = [core.shape[1] for core in cores]
-    count, dtype = math.prod(sizes), cores[0].dtype
-    # Systems that overcommit would grant the allocation and then kill the process.
-    if count * dtype.itemsize > physical_memory():
-        raise MemoryError(
-            f"to_dense() needs 10**{math.log10(count * dtype.itemsize):.1f} bytes, more than the "
-            f"{physical_memory() / 1e9:.0f} GB of memory; entries() gives selected values"
-        )
+def finished(mantissas: Array, exponent: Array | int, dtype: DType) -> Array:
+    """mantissas · 2**exponent, in place if the dtype allows."""
+    values = np.ascontiguousarray(mantissas, dtype)
+    multiply_by_power(values, max(-5000, min(5000, int(exponent))))
+    if largest(values) == math.inf:
+        raise OverflowError(f"to_dense(): some entries are too large for {dtype}")
+    return values
+
+
+def expand(cores: Sequence[Array]) -> tuple[Array, int]:
+    """All entries as a flat array in C order, and their exponent."""
+    dtype = cores[0].dtype
     cores, exponent = balanced_if_needed(cores, "the train")
     # Two halves that meet in the middle keep the intermediates small.
     left = right = np.ones((1, 1), dtype)
@@ -50,19 +53,15 @@ def expand(cores: Sequence[Array]) -> Array:
             core, high = cores[high - 1], high - 1
             right = matmul(core.reshape(-1, core.shape[2]), right).reshape(core.shape[0], -1)
             exponent += normalize(right)
-    dense = matmul(left, right).reshape(-1)
-    multiply_by_power(dense, exponent)
-    if largest(dense) == math.inf:
-        raise OverflowError(f"to_dense(): some entries are too large for {dtype}")
-    return dense
+    return matmul(left, right).reshape(-1), exponent
 
 
-def gather(cores: Sequence[Array], indices: Array) -> Array:
-    """The entries at valid (m, d) `indices`."""
+def gather(cores: Sequence[Array], indices: Array) -> tuple[Array, Array]:
+    """The entries at valid (m, d) `indices`, and an exponent for each."""
     rows = np.ones((len(indices), 1), cores[0].dtype)
     exponents = np.zeros(len(indices), np.int64)
     if not len(indices):
-        return rows[:, 0]
+        return rows[:, 0], exponents
     for k, (core, column) in enumerate(zip(cores, indices.T, strict=True)):
         order = np.argsort(column, kind="stable")
         starts = np.flatnonzero(np.diff(column[order])) + 1
@@ -74,22 +73,55 @@ def gather(cores: Sequence[Array], indices: Array) -> Array:
         shifts = np.frexp(magnitudes(advanced).max(axis=1))[1]
         rows = ldexp_array(advanced, -shifts[:, None])
         exponents += shifts
-    return ldexp_array(rows[:, 0], exponents)
+    return rows[:, 0], exponents
 
 
-def decompose(dense: Array, rtol: float, caps: list[int]) -> tuple[list[Array], float]:
-    """TT-SVD (Oseledets 2011) of an array that it may overwrite: cores and relative error."""
-    exponent = normalize(dense)
-    norm = math.sqrt(sum_squares(dense))
-    floor = epsilon(dense.dtype) * (4 + math.sqrt(dense.ndim))
-    threshold = norm * max(min(rtol, 1e100) / math.sqrt(max(dense.ndim - 1, 1)), floor)
-    cores, lost, rest = [], 0.0, dense.reshape(1, -1)
-    for size, cap in zip(dense.shape[:-1], caps[1:-1], strict=True):
+class Decomposition(NamedTuple):
+    cores: list[Array]
+    error: float  # relative
+    norm: float
+
+
+class TruncationRule(NamedTuple):
+    """An even split of the tolerance, for an array of norm `norm` · 2**`exponent`."""
+
+    norm: float
+    exponent: int
+    threshold: float
+    floor: float
+
+    @staticmethod
+    def of(values: Array, ndim: int, rtol: float, atol: float) -> TruncationRule:
+        """It scales `values` in place."""
+        exponent = normalize(values)
+        norm = math.sqrt(sum_squares(values))
+        floor = epsilon(values.dtype) * (4 + math.sqrt(ndim))
+        tolerance = min(max(min(rtol, 1e100) * norm, ldexp(atol, -exponent)), 1e100)
+        threshold = max(tolerance / math.sqrt(max(ndim - 1, 1)), floor * norm)
+        return TruncationRule(norm, exponent, threshold, floor)
+
+    def finish(self, cores: list[Array], lost: float) -> Decomposition:
+        error = max(lost / self.norm, self.floor) if self.norm and len(cores) > 1 else 0.0
+        return Decomposition(cores, error, ldexp(self.norm, self.exponent))
+
+
+def decompose(
+    values: Array,
+    shape: Sequence[int],
+    rtol: float = 0.0,
+    atol: float = 0.0,
+    caps: list[int] | None = None,
+) -> Decomposition:
+    """TT-SVD (Oseledets 2011) of entries in C order, which it may overwrite."""
+    rule, cores, lost = TruncationRule.of(values, len(shape), rtol, atol), [], 0.0
+    rest = values.reshape(1, -1)
+    for k, size in enumerate(shape[:-1]):
         unfolding = rest.reshape(len(rest) * size, -1)
-        basis, error = dominant_basis(unfolding, norm, threshold, cap, SOLO)
+        cap = caps[k + 1] if caps else len(unfolding)
+        basis, error = dominant_basis(unfolding, rule.norm, rule.threshold, cap, SOLO)
         basis = np.ascontiguousarray(basis)
         cores.append(basis.reshape(len(rest), size, -1))
         rest, lost = inner(basis, unfolding), math.hypot(lost, error)
     cores.append(rest[:, :, None])
-    absorb(cores, exponent, -1)
-    return cores, (max(lost / norm, floor) if norm and dense.ndim > 1 else 0.0)
+    absorb(cores, rule.exponent, -1)
+    return rule.finish(cores, lost)

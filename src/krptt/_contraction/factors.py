@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base import validate
+from .._base.memory import require_memory
 from .._base.types import Array, DType
 from .._kernels.products import matmul
 from .._kernels.scale import largest
@@ -36,6 +37,36 @@ class ModeFactor:
     def multiply(self, columns: Array) -> Any:
         return matmul(self.matrix.astype(columns.dtype, copy=False), columns)
 
+    def conj(self) -> ModeFactor:
+        if self.dtype.kind != "c":
+            return self
+        return type(self)(self.matrix.conj(), self.dtype, self.name)
+
+    def to_dense(self) -> Array:
+        require_memory(
+            self.shape[0] * self.shape[1] * 16, f"{self.name} as a core", "apply it with @"
+        )
+        return self.apply(np.eye(self.shape[1], dtype=self.dtype)[None])[0]
+
+    def norm_bound(self, order: float) -> float:
+        """Of the 2-norm or the ∞-norm."""
+        sizes = abs(self.matrix).astype(float)
+        rows, columns = float(sizes.sum(axis=1).max()), float(sizes.sum(axis=0).max())
+        return rows if order == math.inf else math.sqrt(rows) * math.sqrt(columns)
+
+
+class Selector(ModeFactor):
+    """Some rows of the identity."""
+
+    def __init__(self, rows: slice, size: int) -> None:
+        self.rows, self.shape, self.dtype = rows, (len(range(size)[rows]), size), np.dtype("f")
+
+    def apply(self, block: Array) -> Array:
+        return block[:, self.rows]
+
+    def norm_bound(self, order: float) -> float:
+        return 1.0
+
 
 class Diagonal(ModeFactor):
     def __init__(self, diagonal: Array, dtype: DType, name: str) -> None:
@@ -45,6 +76,9 @@ class Diagonal(ModeFactor):
     def apply(self, block: Array) -> Array:
         result: Array = block * self.matrix[:, None]
         return result
+
+    def norm_bound(self, order: float) -> float:
+        return float(np.abs(self.matrix).max())
 
 
 class Sparse(ModeFactor):
@@ -65,6 +99,12 @@ class Implicit(ModeFactor):
         if largest(result) == math.inf and largest(columns) < math.inf:
             raise ValueError(f"{self.name} returned NaN or infinity")
         return result
+
+    def norm_bound(self, order: float) -> float:
+        # A Gaussian vector has less than 1/8 along the top singular vector once in 10.
+        probes = np.random.default_rng(0).standard_normal((1, self.shape[1], 8)).astype(self.dtype)
+        top = float(np.abs(self.apply(probes)).max()) * math.sqrt(self.shape[0])
+        return 8 * top * (math.sqrt(self.shape[1]) if order == math.inf else 1)
 
 
 class Edge(NamedTuple):

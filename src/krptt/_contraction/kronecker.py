@@ -9,9 +9,13 @@ import numpy as np
 
 from .._base.types import Array, DType
 from .canonical import push_core
-from .factors import Edge
+from .factors import Edge, ModeFactor
+from .lowering import Leaves
+from .merged import Merged
 from .products import Composite
+from .scaling import ONE
 from .sketches import Core
+from .source import Source
 from .terms import Entrywise, Term, Train, close_core
 
 
@@ -126,3 +130,21 @@ def kronecker(
 ) -> Term:
     kind = KroneckerOnTrain if isinstance(inner, Train) else KroneckerApplied
     return kind(edges, ranks, output_shape, inner)
+
+
+def reduced(
+    term: Term,
+    factors: Sequence[ModeFactor | None],
+    kept: Sequence[int],
+    dtype: DType,
+    leaves: Leaves,
+) -> Term:
+    """One factor on each mode, and the modes that are not `kept` merged away."""
+    shape = tuple(f.shape[0] if f else n for f, n in zip(factors, term.sizes, strict=True))
+    term = kronecker([[Edge(0, 0, f)] for f in factors], [1] * (len(shape) + 1), shape, term)
+    if len(kept) == len(shape):
+        return term
+    source = Source([(ONE, term)], shape, dtype, leaves.team, leaves.name, leaves.balance)
+    source.fix_scales()
+    shifts = [source.shifts[k][0] for k in range(len(shape))]
+    return Merged(term, kept, [2.0**-shift for shift in shifts], term.exponent + sum(shifts))

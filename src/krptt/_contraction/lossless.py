@@ -16,7 +16,7 @@ from .._kernels.slices import fits_in_cache, slice_pass
 from .._kernels.subspace import inflation
 from .scaling import epsilon
 from .source import Source
-from .terms import Term
+from .terms import Term, squares
 
 # The terms of an expression pass on a factor while it has this many times fewer columns than rows.
 THIN = 3
@@ -37,11 +37,7 @@ class _Opened:
         return self.known
 
     def of_terms(self) -> Array:
-        source, k, count = self.source, self.k, self.right.shape[1]
-        out = source.scratch(count, source.terms[0].sizes[k], source.ranks[k])
-        for term, rows, after in source.blocks(k):
-            term.push(k, self.right[after].T, out[:, :, rows], 1.0, True)
-        return out.reshape(count * out.shape[1], source.ranks[k])
+        return self.source.pull(self.k, self.right.T).reshape(-1, self.source.ranks[self.k])
 
     def of_core(self, core: Array) -> Array:
         (rank, size, after), count = core.shape, self.right.shape[1]
@@ -105,12 +101,6 @@ class RightGram(NamedTuple):
         return math.sqrt(max(square.item().real, 0.0))
 
 
-def _squares(core: Array) -> Array:
-    with np.errstate(all="ignore"):
-        squares: Array = np.square(core.real, dtype=float)
-        return squares + np.square(core.imag, dtype=float) if core.dtype.kind == "c" else squares
-
-
 def uncancelled(source: Source, squared: list[Term], k: int, diagonal: Array) -> Array:
     """Σ |core[a, i, b]|² diagonal[b], with no cancellation between the factors of a product."""
     out = np.empty((1, source.terms[0].sizes[k], source.ranks[k]))
@@ -121,7 +111,7 @@ def uncancelled(source: Source, squared: list[Term], k: int, diagonal: Array) ->
 
 
 def squared_terms(source: Source) -> list[Term]:
-    return [term.mapped(_squares, source.dtype) for term in source.terms]
+    return [term.mapped(squares, source.dtype) for term in source.terms]
 
 
 class GramPass:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._base.memory import require_memory
+from .._base.ranks import parameter_count
 from .._base.types import Array, DType
 from .._kernels.chain import extents
 from .._kernels.team import Team
@@ -40,8 +42,12 @@ class Leaves:
 
 def formed_cores(weighted: Weighted, dtype: DType, team: Team) -> list[Array]:
     """The exact cores of a sum: block diagonal, with one block per term."""
-    ranks = np.sum([term.ranks for _, term in weighted], axis=0)
+    ranks = np.array([term.ranks for _, term in weighted], object).sum(axis=0)
     sizes = weighted[0][1].sizes
+    needed = parameter_count(ranks.tolist(), sizes) * dtype.itemsize
+    team.together(
+        lambda: require_memory(2 * needed, "forming the exact cores", "use round() instead")
+    )
     cores = [np.zeros((ranks[k], size, ranks[k + 1]), dtype) for k, size in enumerate(sizes)]
     start = np.zeros_like(ranks)
     for weight, term in weighted:

@@ -65,6 +65,9 @@ class Scaled(NamedTuple):
     def times(self, other: Scaled) -> Scaled:
         return Scaled.of(self.mantissa * other.mantissa, self.exponent + other.exponent)
 
+    def conj(self) -> Scaled:
+        return Scaled(self.mantissa.conjugate(), self.exponent)
+
     def log(self) -> float:
         """The logarithm of the magnitude."""
         if not self.mantissa:

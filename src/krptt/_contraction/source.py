@@ -16,8 +16,11 @@ from .._kernels.slices import fits_in_cache
 from .._kernels.team import Team
 from .lowering import Weighted
 from .scaling import Scaled, common_exponent, is_double
-from .sketches import Core, Sketch
+from .sketches import Core, ShiftedKhatriRao, Sketch
 from .terms import Entrywise, Term, Train
+
+# Only orders of magnitude matter for the scales.
+SCALING_WIDTH = 4
 
 
 class OutOfRange(Exception):
@@ -190,6 +193,11 @@ class Source:
             self.fix_weights()
         return found
 
+    def fix_scales(self) -> None:
+        """The first pass, for those who need nothing else of it."""
+        rng = np.random.default_rng(0)
+        self.sketched(ShiftedKhatriRao(rng, self.shape, self.dtype, self.team, [SCALING_WIDTH]))
+
     def norm(self, right: Array) -> float:
         """The norm over 2**exponent, as the contraction at bond 0 gives or estimates it."""
         return math.sqrt(scale.sum_squares(matmul(self.weights, right)))
@@ -213,4 +221,11 @@ class Source:
             term.push(k, carry[:, rows], out[:, :, after], 2.0**-shift, False)
         if k + 1 in self.zero_rows:
             out[:, :, self.zero_rows[k + 1]] = 0
+        return out
+
+    def pull(self, k: int, block: Array) -> Array:
+        """The push from the right, unscaled: (c, n, r), valid until the next push."""
+        out = self.scratch(len(block), self.terms[0].sizes[k], self.ranks[k])
+        for term, rows, after in self.blocks(k):
+            term.push(k, block[:, after], out[:, :, rows], 1.0, True)
         return out

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -16,6 +17,12 @@ from .canonical import push_core
 from .sketches import Core
 
 Entrywise: TypeAlias = Callable[[Array], Array]
+
+
+def squares(core: Array) -> Array:
+    with np.errstate(all="ignore"):
+        real: Array = np.square(core.real, dtype=float)
+        return real + np.square(core.imag, dtype=float) if core.dtype.kind == "c" else real
 
 
 def matrix_flops(ranks: list[int]) -> Array:
@@ -84,7 +91,9 @@ class Term:
 
     def formed(self, dtype: DType) -> Sequence[Array] | None:
         """All cores of a small term, in C order; None if forming them could underflow."""
-        raise NotImplementedError
+        if min(map(self.smallest, range(len(self.sizes)))) < math.sqrt(np.finfo(dtype).tiny):
+            return None
+        return [self.core(k, dtype) for k in range(len(self.sizes))]
 
     def pushed(self, k: int, block: Array, backward: bool, alpha: float = 1.0) -> Array:
         out = np.empty((len(block), self.sizes[k], self.ranks[k + (not backward)]), block.dtype)

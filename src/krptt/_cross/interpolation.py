@@ -3,63 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import ArrayLike
 
-from .._base import validate
-from .._base.types import Array, DType
+from .._base.types import Array
 from .._contraction.canonical import times_left
-from .._contraction.scaling import absorb
+from .._contraction.scaling import Scaled, absorb
 from .._kernels.orthogonal import tall_qr
 from .._kernels.products import inner, matmul
-from .._kernels.scale import column_squares, largest, normalize, sum_squares
+from .._kernels.scale import column_squares, normalize, sum_squares
 from .._kernels.team import SOLO
 from .._kernels.truncate import dominant_basis
+from .sampler import Sampler
 
-# Entries per call of f, which keeps its arrays in cache.
-BATCH = 2**14
 # A rank that uses this part of the sampled columns may be held down by them. Its index set then
 # doubles, but grows by no more than this.
 SATURATED, MOST_EXTRA = 0.85, 400
-
-
-class Sampler:
-    """Calls f and checks what it returns. `mirrored` reverses the modes."""
-
-    def __init__(self, f: Callable[[Array], ArrayLike]) -> None:
-        self.f, self.mirrored = f, False
-        self.dtype: DType | None = None
-
-    def __call__(self, indices: Array) -> Array:
-        indices = np.array(indices[:, ::-1] if self.mirrored else indices)
-        values, dtype = validate.numeric_array(self.f(indices.copy()), "the result of f")
-        if values.shape != (len(indices),):
-            raise ValueError(
-                f"f must return shape ({len(indices)},) for indices of shape {indices.shape}, "
-                f"got {values.shape}"
-            )
-        self.dtype = self.dtype or dtype
-        if dtype.kind == "c" and self.dtype.kind != "c":
-            raise TypeError("f returned real values at first and complex ones later")
-        values = values.astype(np.promote_types(self.dtype, np.float64))
-        if largest(values) == math.inf:
-            where = indices[np.flatnonzero(~np.isfinite(values))[0]]
-            raise ValueError(
-                f"f returned NaN or infinity at index {validate.brief(where.tolist())}"
-            )
-        return values
-
-    def fibres(self, prefixes: Array, size: int, suffixes: Array) -> Array:
-        """The entries (prefix, i, suffix), as an array of shape (prefixes, size, suffixes)."""
-        shape = (len(prefixes), size, len(suffixes))
-        count, parts = math.prod(shape), []
-        for start in range(0, count, BATCH):
-            a, i, b = np.unravel_index(np.arange(start, min(start + BATCH, count)), shape)
-            parts.append(self(np.column_stack([prefixes[a], i, suffixes[b]])))
-        return np.concatenate(parts).reshape(shape)
 
 
 def choose_rows(candidates: Array, extra: int, rng: np.random.Generator) -> Array:
@@ -81,12 +42,14 @@ def interpolate(
     sampler: Sampler,
     shape: Sequence[int],
     suffixes: list[Array],
+    widths: list[int],
     local: float,
     caps: list[int],
     rng: np.random.Generator,
-) -> tuple[list[Array], list[Array], bool]:
-    """One sweep: the cores, the prefixes chosen at each bond, and whether ranks may be short.
+) -> tuple[list[Array], float, list[Array], bool]:
+    """One sweep: the cores, their log norm, the prefixes chosen, and whether ranks may be short.
 
+    `widths` counts those of the `suffixes` that are likely to add to the rank.
     Unlike the classical cross, it takes more indices than ranks and fits by least squares.
     """
     prefixes, cores, saturated, exponent = [np.empty((1, 0), np.intp)], [], False, 0
@@ -99,6 +62,8 @@ def interpolate(
         unfolding = np.ascontiguousarray(fitted).reshape(len(r) * size, -1)
         if k == len(shape) - 1:
             cores.append(unfolding.reshape(len(r), size, 1))
+            cores = [core.astype(values.dtype, copy=False) for core in cores]
+            log_norm = Scaled(math.sqrt(sum_squares(unfolding)), shift - exponent).log()
             absorb(cores, shift - exponent, -1)
             break
         norm = math.sqrt(sum_squares(unfolding))
@@ -106,7 +71,7 @@ def interpolate(
         rank = basis.shape[1]
         cores.append(np.ascontiguousarray(basis).reshape(len(r), size, rank))
         room = min(caps[k + 1], math.prod(shape[k + 1 : k + 32]), len(unfolding) + 1)
-        short = rank < room and rank > SATURATED * unfolding.shape[1] - 2
+        short = rank < room and rank > SATURATED * min(widths[k + 1], unfolding.shape[1]) - 2
         saturated |= short
         candidates = times_left(interface.astype(values.dtype), cores[-1]).reshape(-1, rank)
         extra = 4 + (min(rank, MOST_EXTRA) if short else rank // 4)
@@ -114,4 +79,4 @@ def interpolate(
         prefixes.append(np.column_stack([prefixes[k][rows // size], rows % size]))
         interface = candidates[rows]
         exponent += normalize(interface)
-    return cores, prefixes, saturated
+    return cores, log_norm, prefixes, saturated

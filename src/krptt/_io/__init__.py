@@ -10,9 +10,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
-from .._tensors.expression import Expression, require_local
-from .._tensors.operator import TTOperator
+from .._tensors.expression import Expression
+from .._tensors.operator import Operator
 from .._tensors.train import TensorTrain
+from .._tensors.tt_operator import TTOperator, formed
 from . import matlab, npz, sdv
 
 
@@ -39,26 +40,22 @@ def _write_atomically(path: Path, write: Callable[[BinaryIO], None]) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def save(path: str | os.PathLike[str], x: Expression | TTOperator) -> None:
-    """Write a train or a TT operator. If that fails, an existing file stays as it was.
+def save(path: str | os.PathLike[str], x: Expression | Operator) -> None:
+    """Write a train or an operator. If that fails, an existing file stays as it was.
 
     Parameters
     ----------
     path : str or Path
         ``.npz`` gives krptt's own format. ``.mat`` gives a MATLAB cell array named ``cores``,
         for TT-Toolbox's ``cell2core``. The suffix may be in any letter case.
-    x : TensorTrain, Expression or TTOperator
-        An expression is evaluated first.
+    x : TensorTrain, Expression or any operator
+        The exact cores of one that has none are formed first.
     """
     path = _as_path(path)
     write = {".npz": npz.write, ".mat": matlab.write}.get(path.suffix.lower())
     if write is None:
         raise ValueError(f"path must end in .npz or .mat, got {str(path)!r}")
-    if not isinstance(x, Expression | TTOperator):
-        raise TypeError(f"x must be a TensorTrain or a TTOperator, got {type(x).__name__}")
-    if isinstance(x, Expression):
-        require_local(x, "save")
-    cores = x.evaluate().cores if isinstance(x, Expression) else x.cores
+    cores = formed(x, "x", "save").cores
     _write_atomically(path, lambda file: write(file, cores))
 
 

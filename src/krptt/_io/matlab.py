@@ -11,8 +11,8 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 
 from .._base.types import Array
-from .._tensors.operator import TTOperator
 from .._tensors.train import TensorTrain
+from .._tensors.tt_operator import TTOperator
 from . import mat5, mat73
 from .layout import unpack
 

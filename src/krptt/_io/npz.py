@@ -15,8 +15,8 @@ from numpy.lib import format as npy
 
 from .._base import validate
 from .._base.types import Array
-from .._tensors.operator import TTOperator
 from .._tensors.train import TensorTrain
+from .._tensors.tt_operator import TTOperator
 from .layout import MAX_EXPANSION, file_size
 
 VERSION = 1

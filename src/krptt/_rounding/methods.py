@@ -38,7 +38,9 @@ class _Oversampled:
 
     def __post_init__(self) -> None:
         if self.oversample is not None:
-            validate.integer(self.oversample, "oversample", 0)
+            object.__setattr__(
+                self, "oversample", validate.integer(self.oversample, "oversample", 0)
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,6 +120,7 @@ class PublishedKRP:
                 raise TypeError(f"{name} must be a real number, got {value!r}")
             if not 0 < float(value) <= 1:
                 raise ValueError(f"{name} must be above 0 and at most 1, got {value}")
+            object.__setattr__(self, name, float(value))
         _check_flag(self.compress, "compress")
 
 

@@ -8,16 +8,18 @@ import numpy as np
 
 from .._base.types import Array
 from .._contraction.canonical import times_left
-from .._contraction.scaling import Scaled, common_exponent
+from .._contraction.scaling import ONE, Scaled, common_exponent
 from .._contraction.sketches import DenseCore
 from .._contraction.source import OutOfRange, Source
 from .._contraction.terms import Term, Train
 from .._kernels import scale
 from .._kernels.zipper import overlap
-from .._tensors.expression import Expression, as_expression, check_operands
+from .._tensors.expression import Expression, as_expression, check_operands, team_of
 from .._tensors.train import TensorTrain
 from .compiled import is_small
 from .norms import as_number
+from .room import require_room
+from .staging import tamed
 
 
 class _TermCore:
@@ -73,6 +75,7 @@ def _overlaps(bra: Source, ket: Source) -> list[Scaled]:
     """The inner product of each term of `bra` with each term of `ket`."""
     table = []
     for weight, term in zip(bra.coefficients, bra.terms, strict=True):
+        require_room(ket, max(term.ranks), kept=False)
         ket.forget_scales()
         right = np.ones((len(ket.terms), 1), ket.dtype)
         conjugate = term.mapped(np.ndarray.conj, ket.dtype)
@@ -102,10 +105,27 @@ def _sum_overlaps(x: Expression, y: Expression, balanced: bool) -> Scaled:
     return Scaled(total.conjugate() if swap else total, exponent)
 
 
+def _overlap(x: Expression, y: Expression) -> Scaled:
+    if type(x) is type(y) is TensorTrain and x._weight is y._weight is ONE and x.dtype == y.dtype:
+        check_operands(x, y, "take vdot of")
+        if found := overlap(x.cores, y.cores):
+            return Scaled(*found)
+    team_of(x, y).together(
+        lambda: check_operands(as_expression(x, "x"), as_expression(y, "y"), "take vdot of")
+    )
+    x, y = tamed(x, "x"), tamed(y, "y")
+    try:
+        return _sum_overlaps(x, y, balanced=False)
+    except OutOfRange:
+        pass
+    return _sum_overlaps(x, y, balanced=True)
+
+
 def vdot(x: Expression, y: Expression) -> Any:
     """The inner product Σ conj(x) · y: a float, or a complex if either argument is complex.
 
-    Products are not formed unless they are small.
+    Products are not formed unless they are small. The error is about eps times the norms that x
+    and y would have if nothing in them cancelled, which may be more than the result.
 
     Examples
     --------
@@ -114,15 +134,21 @@ def vdot(x: Expression, y: Expression) -> Any:
     >>> krptt.vdot(1j * x, x)
     -6j
     """
-    check_operands(as_expression(x, "x"), as_expression(y, "y"), "take vdot of")
-    if (
-        type(x) is type(y) is TensorTrain
-        and x.dtype == y.dtype
-        and (found := overlap(x.cores, y.cores))
-    ):
-        return as_number(Scaled(*found), "the inner product")
-    try:
-        total = _sum_overlaps(x, y, balanced=False)
-    except OutOfRange:
-        total = None
-    return as_number(total or _sum_overlaps(x, y, balanced=True), "the inner product")
+    return as_number(_overlap(x, y), "the inner product")
+
+
+def log_vdot(x: Expression, y: Expression) -> tuple[Any, float]:
+    """`vdot` as ``(sign, log)`` with ``vdot(x, y) == sign * exp(log)``, at any scale.
+
+    As for `numpy.linalg.slogdet`, a complex `sign` has magnitude 1, and zero gives ``(0, -inf)``.
+
+    Examples
+    --------
+    >>> import math, krptt
+    >>> x = krptt.TensorTrain.ones([10] * 1000)
+    >>> sign, log = krptt.log_vdot(x, -x)
+    >>> sign, round(log / math.log(10), 6)
+    (-1.0, 1000.0)
+    """
+    total = Scaled.of(*_overlap(x, y))
+    return total.mantissa / (abs(total.mantissa) or 1), total.log()

@@ -11,13 +11,13 @@ import numpy as np
 
 from .._base import validate
 from .._base.types import Seed
+from .._base.validate import check_shapes
 from .._base.warnings import AccuracyWarning
 from .._rounding import methods
-from .._rounding.norms import exact_norm
+from .._rounding.measure import exact_norm
 from .._tensors.expression import (
     Expression,
     as_expression,
-    check_shapes,
     require_local,
 )
 from .._tensors.train import TensorTrain

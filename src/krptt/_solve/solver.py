@@ -10,15 +10,15 @@ from typing import TypeAlias
 import numpy as np
 
 from .._base import validate
+from .._base.validate import check_shapes
 from .._contraction.scaling import epsilon
 from .._rounding import methods
-from .._rounding.api import round_quietly
+from .._rounding.driver import round_quietly
 from .._rounding.goal import Goal
-from .._rounding.norms import estimated_norm, exact_norm
+from .._rounding.measure import estimated_norm, exact_norm
 from .._tensors.expression import (
     Expression,
     as_expression,
-    check_shapes,
     from_log,
     linear_combination,
 )
@@ -101,7 +101,7 @@ class Solver:
         goal = Goal(
             rtol, atol, validate.rank_caps(None, x.ndim), fixed=False, measure=False, hint=hint
         )
-        y, info, _ = round_quietly(x, goal, self.options, self.rng, "A @ x")
+        y, info, *_ = round_quietly(x, goal, self.options, self.rng, "A @ x")
         return y, info.error * info.norm
 
     def round_vector(self, w: Expression, atol: float) -> tuple[TensorTrain, float]:

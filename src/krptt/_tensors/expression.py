@@ -1,47 +1,163 @@
-"""Lazy sums and products of trains."""
+"""What trains and lazy expressions have in common, and the nodes that their methods build."""
 
 from __future__ import annotations
 
-import cmath
 import functools
 import math
-import numbers
 import operator
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import validate
-from .._base.types import Array, DType, Scalar
+from .._base.memory import require_memory
+from .._base.types import Array, Axes, DType, Integer, Scalar
+from .._base.validate import check_shapes
+from .._contraction import dense
+from .._contraction.kronecker import reduced
 from .._contraction.lowering import Leaves, Weighted, formed_cores
+from .._contraction.merged import Padded
 from .._contraction.products import hadamard
-from .._contraction.scaling import ONE, Scaled
+from .._contraction.real import RealPart
+from .._contraction.scaling import ONE, Scaled, ldexp_array
 from .._contraction.source import OutOfRange, Source
-from .._kernels.team import Team
+from .._contraction.values import Values, expand_source, gather_source
+from .._kernels.team import SOLO, Team
+from . import selection
+from .numpy_protocol import NumpyProtocol
+from .scalars import PickledProduct, as_weight, is_scalar, reciprocal, weighted_dtype
+from .tree import Size, fold
 
 if TYPE_CHECKING:
     from .train import TensorTrain
 
 T = TypeVar("T")
 
-# A power of two whose reciprocal is a normal number too.
-LARGEST_POWER = 1000
+MINUS_ONE = Scaled(-1.0, 0)
+# What a train has and a lazy expression lacks.
+ONLY_OF_TRAINS = (
+    "cores",
+    "ranks",
+    "nbytes",
+    "astype",
+    "orthogonalize",
+    "reshape",
+    "singular_values",
+)
+# A term takes about this many bytes of Python objects, and this many more per mode.
+TERM_BYTES, MODE_BYTES = 2000, 100
+# A nested operand of up to this many entries is made dense, rather than multiplied out.
+DENSE_OPERAND = 1 << 24
+# The entries of a longer sum are taken one term at a time, rather than all held at once.
+MOST_HELD = 8
 
 
-class Expression:
+class Expression(NumpyProtocol):
     """A tensor in train form, stored or implied: the type that krptt's functions accept.
 
-    ``x + y``, ``x - y``, ``a * x``, ``x / a``, the entrywise ``x * y`` and ``A @ x`` only record
-    their operands. A scalar can make an expression complex, but never changes its precision.
-    This class is for annotations and ``isinstance``, not for subclassing.
+    ``x + y``, ``x - y``, the entrywise ``x * y`` and ``x ** 3``, and ``A @ x`` only record their
+    operands. A number that is added goes to every entry. A scalar can make an expression complex,
+    but never changes its precision. This class is for annotations and ``isinstance``, not for
+    subclassing.
     """
 
     __slots__ = ("_dtype", "_shape", "_team")
-    __array_ufunc__ = None  # NumPy scalars on the left then defer to the methods below
+    __iter__ = None  # __getitem__ alone would make a train look like a sequence
 
     def __init__(self, shape: tuple[int, ...], dtype: DType, team: Team) -> None:
         self._shape, self._dtype, self._team = shape, dtype, team
+
+    # What each kind of node provides.
+
+    @property
+    def _children(self) -> Sequence[Expression]:
+        return ()
+
+    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
+        """This node on other children; with `conjugate`, its own numbers are conjugated."""
+        raise NotImplementedError
+
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        """The weighted terms. Products are distributed over sums, so each has its own scale."""
+        raise NotImplementedError
+
+    def _size(self, parts: list[Size]) -> Size:
+        return parts[0]
+
+    def _log_gains(self, order: float) -> list[float]:
+        """For each child, a bound on how the 2-norm or the ∞-norm of a change in it grows."""
+        return [0.0]
+
+    def _combine(self, parts: list[Values], indices: Array | None) -> Values:
+        """All entries, or those at `indices`. `parts` are the children's, if it is entrywise."""
+        x = self._rebuilt([child._compacted() for child in self._children])
+        if indices is None:
+            return with_source(x, "the expression", expand_source)
+        return with_source(x, "the expression", lambda source: gather_source(source, indices))
+
+    def _is_entrywise(self) -> bool:
+        return False
+
+    def _as_result(self, cores: list[Array]) -> TensorTrain:
+        """A train of this expression's kind, local or distributed, from valid cores."""
+        return self._first_train()._as_result(cores)
+
+    # What is built on that.
+
+    def _first_train(self) -> Expression:
+        node = self
+        while node._children:
+            node = node._children[0]
+        return node
+
+    def _measure(self) -> Size:
+        return fold(self, lambda node, parts: node._size(parts))
+
+    def _may_multiply_out(self) -> bool:
+        """Whether it is nested deeply enough for its terms or ranks to explode."""
+        parts = self._children if isinstance(self, Sum) else [self]
+        return any(child._children for part in parts for child in part._children)
+
+    def _terms(self, name: str, balance: bool) -> Weighted:
+        if self._may_multiply_out():
+            size = self._measure().terms * (TERM_BYTES + MODE_BYTES * self.ndim)
+            require_memory(size, f"multiplying out {name}", "round() its factors first")
+        return self._lower(Leaves(self, name, self._team, balance), in_product=False)
+
+    def _source(self, name: str, balanced: bool, dtype: DType | None = None) -> Source:
+        dtype = self.dtype if dtype is None else dtype
+        return Source(self._terms(name, balanced), self.shape, dtype, self._team, name, balanced)
+
+    def _values(self, indices: Array | None) -> Values:
+        return fold(
+            self,
+            lambda node, parts: node._combine(parts, indices),
+            leaf=lambda node: not node._is_entrywise(),
+        )
+
+    def _compacted(self) -> Expression:
+        size, count = self._measure(), math.prod(self.shape)
+        if count > DENSE_OPERAND or size.rank <= max(4 * size.stored_rank**2, math.isqrt(count)):
+            return self
+        mantissas, exponent = self._values(None)
+        cores = dense.decompose(mantissas.astype(self.dtype), self.shape).cores
+        return self._as_result(cores)._scaled(Scaled(1.0, int(exponent)))
+
+    def _scaled(self, weight: Scaled) -> Expression:
+        return Sum([(weight, self)])
+
+    def _ones(self) -> TensorTrain:
+        real, shares = np.finfo(self.dtype).dtype, map(self._team.share, range(self.ndim))
+        sizes = (len(range(n)[share]) for n, share in zip(self.shape, shares, strict=True))
+        return self._as_result([np.ones((1, size, 1), real) for size in sizes])
+
+    def _reduced(self, reduction: selection.Reduction) -> Expression:
+        return Reduced(self, reduction)
+
+    def _padded(self, places: list[int]) -> Expression:
+        return WithNewModes(self, places)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -59,50 +175,135 @@ class Expression:
         return self._dtype
 
     def evaluate(self) -> TensorTrain:
-        """Form the exact train. Ranks add in a sum and multiply in a product."""
+        """Form the exact train. Ranks add in a sum and multiply in a product.
+
+        Raises `MemoryError` if it cannot fit; `round` never forms it.
+        """
         try:
             cores = formed_cores(self._terms("the expression", False), self.dtype, self._team)
         except FloatingPointError:
             self._terms("the expression", balance=True)  # names the core at fault
             raise
+        except OutOfRange:
+            cores = formed_cores(self._terms("the expression", True), self.dtype, self._team)
         return self._as_result(cores)
 
     def to_dense(self) -> Array:
         """The full array. Raises `MemoryError` if it cannot fit in memory."""
         require_local(self, "to_dense()")
-        return self.evaluate().to_dense()
+        dense.require_array(self.shape, self.dtype)
+        return dense.finished(*self._values(None), self.dtype).reshape(self.shape)
 
-    def _as_result(self, cores: list[Array]) -> TensorTrain:
-        """A train of this expression's kind, local or distributed, from valid cores."""
-        raise NotImplementedError
+    def entries(self, indices: ArrayLike) -> Array:
+        """The m entries at an ``(m, d)`` array of integer indices."""
+        require_local(self, "reading entries")
+        mantissas, exponents = self._values(validate.multi_indices(indices, self.shape))
+        return ldexp_array(mantissas.astype(self.dtype), exponents)
 
-    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
-        """The weighted terms. Products are distributed over sums, so each has its own scale."""
-        raise NotImplementedError
+    def __getitem__(self, index: Any) -> Any:
+        require_local(self, "indexing")
+        items, new = selection.full_index(index, self.shape)
+        if not any(isinstance(item, slice) for item in items):
+            if not new:
+                return self.entries([items])[0]  # type: ignore[list-item]
+            items[0], new = slice(items[0], items[0] + 1), new[1:]  # type: ignore[operator]
+        result = self._reduced(selection.selection(items, self.shape))
+        return result._padded(new) if new else result
 
-    def _terms(self, name: str, balance: bool) -> Weighted:
-        return self._lower(Leaves(self, name, self._team, balance), in_product=False)
+    def sum(self, axis: Axes = None, *, weights: Iterable[ArrayLike] | None = None) -> Any:
+        """The sum over some modes, or a number if none is left.
 
-    def _source(self, name: str, balanced: bool, dtype: DType | None = None) -> Source:
-        dtype = self.dtype if dtype is None else dtype
-        return Source(self._terms(name, balanced), self.shape, dtype, self._team, name, balanced)
+        `weights` has one vector per summed axis, in the order of `axis`.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> x = krptt.TensorTrain.ones((2, 3))
+        >>> (x * x).sum(0, weights=[[1, 10]]).to_dense()
+        array([11., 11., 11.])
+        """
+        require_local(self, "sum()")
+        axes = selection.summed_axes(axis, self.ndim)
+        reduction = selection.summation(axes, weights, self.shape, self.dtype)
+        if reduction.kept:
+            return self._reduced(reduction)
+        return self._reduced(reduction._replace(kept=(0,)))[0]
+
+    def mean(self, axis: Axes = None) -> Any:
+        """The mean over some modes, or a number if none is left."""
+        require_local(self, "mean()")
+        axes = selection.summed_axes(axis, self.ndim)
+        return self.sum(axes, weights=[np.full(self.shape[k], 1 / self.shape[k]) for k in axes])
+
+    def conj(self) -> Expression:
+        """The complex conjugate."""
+        return fold(
+            self,
+            lambda node, parts: node._rebuilt(parts, True) if node.dtype.kind == "c" else node,
+            leaf=lambda node: node.dtype.kind != "c",
+        )
+
+    @property
+    def real(self) -> Expression:
+        """The real part, in a real dtype."""
+        return Real(self) if self.dtype.kind == "c" else self
+
+    @property
+    def imag(self) -> Expression:
+        """The imaginary part, in a real dtype."""
+        if self.dtype.kind == "c":
+            return Real(self._scaled(Scaled(-1j, 0)))
+        return self._ones()._scaled(Scaled(0.0, 0))
 
     def __repr__(self) -> str:
         kind = type(self).__name__
         return f"<lazy {kind}: shape={validate.brief(self.shape)}, dtype={self.dtype}>"
 
-    def __add__(self, other: Expression | Literal[0]) -> Expression:
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            text = f"{type(self).__name__!r} object has no attribute {name!r}"
+            if name in ONLY_OF_TRAINS:
+                text += ": it is a lazy expression. krptt.round(x) or x.evaluate() gives a train"
+            raise AttributeError(text, name=name, obj=self)
+
+    def _with(self, other: Any, symbol: str, build: Callable[[Any], T]) -> T:
+        """`build` on a train or a number. On distributed trains all processes must agree."""
+
+        def checked() -> T:
+            if is_scalar(other) or (isinstance(other, Expression) and symbol in "+-*"):
+                return build(other)
+            if type(self._team) is Team:
+                return NotImplemented  # type: ignore[no-any-return]
+            raise TypeError(f"unsupported operand for {symbol}: {type(other).__name__}")
+
+        def meaning(result: Any) -> object:
+            return (
+                symbol,
+                result.dtype,
+                as_weight(other, "") if is_scalar(other) else other._measure(),
+            )
+
+        return self._team.together(checked, same=meaning)
+
+    def _plus(self, first: Scaled, other: Any, second: Scaled) -> Expression:
         if isinstance(other, Expression):
-            return Sum([(ONE, self), (ONE, other)])
-        # The built-in sum starts from 0.
-        return self if _is_scalar(other) and other == 0 else NotImplemented
+            return Sum([(first, self), (second, other)])
+        constant = second.times(as_weight(other, "the constant"))
+        if not constant.mantissa:  # the built-in sum starts from 0
+            return self if first is ONE else self._scaled(first)
+        return Sum([(first, self), (constant, self._ones())])
+
+    def __add__(self, other: Expression | Scalar) -> Expression:
+        return self._with(other, "+", lambda other: self._plus(ONE, other, ONE))
 
     __radd__ = __add__
 
-    def __sub__(self, other: Expression) -> Expression:
-        if not isinstance(other, Expression):
-            return NotImplemented
-        return Sum([(ONE, self), (Scaled(-1.0, 0), other)])
+    def __sub__(self, other: Expression | Scalar) -> Expression:
+        return self._with(other, "-", lambda other: self._plus(ONE, other, MINUS_ONE))
+
+    def __rsub__(self, other: Scalar) -> Expression:
+        return self._with(other, "-", lambda other: self._plus(MINUS_ONE, other, ONE))
 
     def __neg__(self) -> Expression:
         return self * -1
@@ -110,41 +311,33 @@ class Expression:
     def __pos__(self) -> Expression:
         return self
 
-    def __mul__(self, other: Expression | Scalar) -> Expression:
+    def _times(self, other: Any) -> Expression:
         if isinstance(other, Expression):
             return Hadamard(self, other)
-        if not _is_scalar(other):
-            return NotImplemented
-        return Sum([(self._team.together(lambda: _weight(other, "the factor")), self)])
+        return self._scaled(as_weight(other, "the factor"))
+
+    def __mul__(self, other: Expression | Scalar) -> Expression:
+        return self._with(other, "*", self._times)
 
     def __rmul__(self, other: Scalar) -> Expression:
         return self.__mul__(other)
 
     def __truediv__(self, other: Scalar) -> Expression:
-        if not _is_scalar(other):
-            return NotImplemented
-        return Sum([(self._team.together(lambda: _reciprocal(other)), self)])
+        return self._with(other, "/", lambda other: self._scaled(reciprocal(other)))
 
+    def _power(self, exponent: Any) -> Expression:
+        if np.iscomplexobj(exponent) or not (exponent >= 0 and exponent % 1 == 0):
+            raise ValueError(
+                f"the exponent must be a whole number from 0 on, got {exponent}; see cross()"
+            )
+        result: Expression = self if exponent else self._ones().astype(self.dtype)
+        for bit in f"{int(exponent):b}"[1:]:
+            result = Hadamard(result, result)
+            result = Hadamard(result, self) if bit == "1" else result
+        return result
 
-def _is_scalar(value: object) -> bool:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.ndim == 0 and value.dtype.kind in "biufc"
-    return isinstance(value, numbers.Complex)
-
-
-def _weight(value: Any, name: str) -> Scaled:
-    if not _is_scalar(value):
-        raise TypeError(f"{name} must be a number, got {type(value).__name__}")
-    number = complex(value) if np.iscomplexobj(value) else float(value)
-    if not cmath.isfinite(number):
-        raise ValueError(f"{name} must be finite, got {value}")
-    return Scaled.of(number)
-
-
-def _reciprocal(value: Any) -> Scaled:
-    if value == 0:
-        raise ZeroDivisionError("cannot divide a train by zero")
-    return _weight(value, "the divisor").inverse()
+    def __pow__(self, other: Integer) -> Expression:
+        return self._with(other, "**", self._power)
 
 
 def as_expression(value: object, name: str) -> Expression:
@@ -160,18 +353,6 @@ def as_expression(value: object, name: str) -> Expression:
     )
 
 
-def check_shapes(first: tuple[int | None, ...], second: tuple[int, ...], action: str) -> None:
-    """Raise unless the shapes match. None matches any size."""
-    if first == second:
-        return
-    shapes = f"cannot {action} shapes {validate.brief(first)} and {validate.brief(second)}"
-    if len(first) != len(second):
-        raise ValueError(f"{shapes}: {len(first)} modes against {len(second)}")
-    for k, (n, m) in enumerate(zip(first, second, strict=True)):
-        if n is not None and n != m:
-            raise ValueError(f"{shapes}: mode {k} has sizes {n} and {m}")
-
-
 def check_operands(x: Expression, y: Expression, action: str) -> None:
     check_shapes(x.shape, y.shape, action)
     if x._team is not y._team and x._team != y._team:
@@ -181,75 +362,11 @@ def check_operands(x: Expression, y: Expression, action: str) -> None:
         )
 
 
-class Sum(Expression):
-    """A flat weighted sum: no term is itself a Sum."""
-
-    __slots__ = ("terms",)
-
-    def __init__(self, parts: list[tuple[Scaled, Expression]]) -> None:
-        first = parts[0][1]
-        dtype = first.dtype
-        terms: list[tuple[Scaled, Expression]] = []
-        for weight, part in parts:
-            check_operands(first, part, "add")
-            dtype = np.promote_types(dtype, part.dtype)
-            if isinstance(weight.mantissa, complex):
-                dtype = np.promote_types(dtype, np.complex64)
-            if not isinstance(part, Sum):
-                terms.append((weight, part))
-            elif weight is ONE:
-                terms += part.terms
-            else:
-                terms += [(weight.times(inner), term) for inner, term in part.terms]
-        super().__init__(first.shape, dtype, first._team)
-        self.terms: tuple[tuple[Scaled, Expression], ...] = tuple(terms)
-
-    def _as_result(self, cores: list[Array]) -> TensorTrain:
-        return self.terms[0][1]._as_result(cores)
-
-    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
-        return [
-            (weight if inner is ONE else weight.times(inner), term)
-            for weight, part in self.terms
-            for inner, term in part._lower(leaves, in_product)
-        ]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        parts = [_PickledPower(part, weight.exponent) for weight, part in self.terms]
-        return linear_combination, (parts, [weight.mantissa for weight, _ in self.terms])
-
-
-class _PickledPower:
-    """Unpickles as x · 2**exponent, through factors that are in the floating-point range."""
-
-    def __init__(self, x: Expression, exponent: int) -> None:
-        count, rest = divmod(abs(exponent), LARGEST_POWER)
-        base = 2.0 if exponent > 0 else 0.5
-        self.x, self.factors = x, [base**rest, *[base**LARGEST_POWER] * count]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return functools.reduce, (operator.mul, self.factors, self.x)
-
-
-class Hadamard(Expression):
-    """An entrywise product."""
-
-    __slots__ = ("first", "second")
-
-    def __init__(self, first: Expression, second: Expression) -> None:
-        check_operands(first, second, "multiply")
-        super().__init__(first.shape, np.promote_types(first.dtype, second.dtype), first._team)
-        self.first, self.second = first, second
-
-    def _as_result(self, cores: list[Array]) -> TensorTrain:
-        return self.first._as_result(cores)
-
-    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
-        first, second = self.first._lower(leaves, True), self.second._lower(leaves, True)
-        return [(a.times(b), hadamard(s, t)) for a, s in first for b, t in second]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return operator.mul, (self.first, self.second)
+def require_local(x: Expression, action: str) -> None:
+    if type(x._team) is not Team:
+        raise NotImplementedError(
+            f"{action} is not supported on distributed trains: gather() the train first"
+        )
 
 
 def with_source(
@@ -263,11 +380,194 @@ def with_source(
     return action(x._source(name, True, dtype))
 
 
-def require_local(x: Expression, action: str) -> None:
-    if type(x._team) is not Team:
-        raise NotImplementedError(
-            f"{action} is not supported on distributed trains: gather() the train first"
+class Sum(Expression):
+    """A flat weighted sum: no term is itself a Sum."""
+
+    __slots__ = ("terms",)
+
+    def __init__(self, parts: list[tuple[Scaled, Expression]]) -> None:
+        first = parts[0][1]
+        dtype = first.dtype
+        terms: list[tuple[Scaled, Expression]] = []
+        for weight, part in parts:
+            check_operands(first, part, "add")
+            dtype = weighted_dtype(np.promote_types(dtype, part.dtype), weight)
+            if not isinstance(part, Sum):
+                terms.append((weight, part))
+            elif weight is ONE:
+                terms += part.terms
+            else:
+                terms += [(weight.times(inner), term) for inner, term in part.terms]
+        super().__init__(first.shape, dtype, first._team)
+        self.terms: tuple[tuple[Scaled, Expression], ...] = tuple(terms)
+
+    @property
+    def _children(self) -> Sequence[Expression]:
+        return [part for _, part in self.terms]
+
+    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
+        weights = (weight.conj() if conjugate else weight for weight, _ in self.terms)
+        return Sum(list(zip(weights, children, strict=True)))
+
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        return [
+            (weight if inner is ONE else weight.times(inner), term)
+            for weight, part in self.terms
+            for inner, term in part._lower(leaves, in_product)
+        ]
+
+    def _size(self, parts: list[Size]) -> Size:
+        return Size.of_sum(parts)
+
+    def _log_gains(self, order: float) -> list[float]:
+        return [weight.log() for weight, _ in self.terms]
+
+    def _is_entrywise(self) -> bool:
+        return len(self.terms) <= MOST_HELD
+
+    def _combine(self, parts: list[Values], indices: Array | None) -> Values:
+        values = parts or (part._values(indices) for part in self._children)
+        pairs = zip(values, self.terms, strict=True)
+        return functools.reduce(Values.plus, (part.times(weight) for part, (weight, _) in pairs))
+
+    def _reduced(self, reduction: selection.Reduction) -> Expression:
+        return self._rebuilt([part._reduced(reduction) for part in self._children])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parts = [PickledProduct(*term) for term in self.terms]
+        return linear_combination, (parts, [1] * len(parts))
+
+
+class Hadamard(Expression):
+    """An entrywise product."""
+
+    __slots__ = ("first", "second")
+
+    def __init__(self, first: Expression, second: Expression) -> None:
+        check_operands(first, second, "multiply")
+        super().__init__(first.shape, np.promote_types(first.dtype, second.dtype), first._team)
+        self.first, self.second = first, second
+
+    @property
+    def _children(self) -> Sequence[Expression]:
+        return self.first, self.second
+
+    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
+        return Hadamard(*children)
+
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        first, second = self.first._lower(leaves, True), self.second._lower(leaves, True)
+        return [(a.times(b), hadamard(s, t)) for a, s in first for b, t in second]
+
+    def _size(self, parts: list[Size]) -> Size:
+        return parts[0].times(parts[1])
+
+    def _is_entrywise(self) -> bool:
+        return True
+
+    def _combine(self, parts: list[Values], indices: Array | None) -> Values:
+        return parts[0].times(parts[1])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.mul, (self.first, self.second)
+
+
+class Unary(Expression):
+    """A node with one operand."""
+
+    __slots__ = ("operand",)
+
+    def __init__(self, operand: Expression, shape: tuple[int, ...], dtype: DType) -> None:
+        super().__init__(shape, dtype, operand._team)
+        self.operand = operand
+
+    @property
+    def _children(self) -> Sequence[Expression]:
+        return (self.operand,)
+
+
+class Real(Unary):
+    """The real part."""
+
+    __slots__ = ()
+
+    def __init__(self, operand: Expression) -> None:
+        super().__init__(operand, operand.shape, np.finfo(operand.dtype).dtype)
+
+    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
+        return children[0].real
+
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        return [
+            (
+                Scaled(1.0, weight.exponent) if weight.mantissa else Scaled(0.0, 0),
+                RealPart(term, weight.mantissa),
+            )
+            for weight, term in self.operand._lower(leaves, True)
+        ]
+
+    def _size(self, parts: list[Size]) -> Size:
+        return parts[0].times(Size(2, 1, 2 * parts[0].stored_rank))
+
+    def _is_entrywise(self) -> bool:
+        return True
+
+    def _combine(self, parts: list[Values], indices: Array | None) -> Values:
+        return Values(parts[0].mantissas.real.copy(), parts[0].exponents).normalized()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self.operand, "real")
+
+
+class Reduced(Unary):
+    """Slices, or sums over modes: a rectangular Kronecker operator, less the modes that it ends."""
+
+    __slots__ = ("reduction",)
+
+    def __init__(self, operand: Expression, reduction: selection.Reduction) -> None:
+        super().__init__(operand, reduction.shape(operand.shape), reduction.dtype(operand.dtype))
+        self.reduction = reduction
+
+    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
+        return Reduced(children[0], self.reduction.conj() if conjugate else self.reduction)
+
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        factors, kept, scale = self.reduction[:3]
+        return [
+            (weight.times(scale), reduced(term, factors, kept, self.dtype, leaves))
+            for weight, term in self.operand._lower(leaves, True)
+        ]
+
+    def _log_gains(self, order: float) -> list[float]:
+        gains = (math.log(f.norm_bound(order) or 1e-300) for f in self.reduction.factors if f)
+        return [math.fsum(gains) + self.reduction.weight.log()]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.call, (
+            self.reduction.recipe(),
+            PickledProduct(self.reduction.weight, self.operand),
         )
+
+
+class WithNewModes(Unary):
+    """Modes of size 1 at the given places, as None in an index adds them."""
+
+    __slots__ = ("places",)
+
+    def __init__(self, operand: Expression, places: list[int]) -> None:
+        super().__init__(operand, tuple(Padded.spread(operand.shape, places, 1)), operand.dtype)
+        self.places = places
+
+    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
+        return WithNewModes(children[0], self.places)
+
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        terms = self.operand._lower(leaves, in_product)
+        return [(weight, Padded(term, self.places)) for weight, term in terms]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        index = Padded.spread([slice(None)] * self.operand.ndim, self.places, None)
+        return operator.getitem, (self.operand, tuple(index))
 
 
 def linear_combination(terms: Iterable[Expression], weights: Iterable[Scalar]) -> Expression:
@@ -297,15 +597,21 @@ def linear_combination(terms: Iterable[Expression], weights: Iterable[Scalar]) -
             raise ValueError(f"got {len(parts)} terms but {len(factors)} weights")
         return Sum(
             [
-                (_weight(factor, f"weights[{j}]"), as_expression(part, f"terms[{j}]"))
+                (as_weight(factor, f"weights[{j}]"), as_expression(part, f"terms[{j}]"))
                 for j, (factor, part) in enumerate(zip(factors, parts, strict=True))
             ]
         )
 
-    return as_expression(parts[0], "terms[0]")._team.together(build)
+    return team_of(*parts).together(build, same=lambda total: [w for w, _ in total.terms])
+
+
+def team_of(*values: object) -> Team:
+    """That of the first distributed train, so that a bad argument beside it raises everywhere."""
+    teams = (value._team for value in values if isinstance(value, Expression))
+    return next((team for team in teams if type(team) is not Team), SOLO)
 
 
 def from_log(x: Expression, log_factor: float) -> Expression:
     """x · exp(log_factor), even where the factor is beyond the floating-point range."""
     exponent = math.floor(log_factor / math.log(2))
-    return Sum([(Scaled(math.exp(log_factor - exponent * math.log(2)), exponent), x)])
+    return x._scaled(Scaled(math.exp(log_factor - exponent * math.log(2)), exponent))

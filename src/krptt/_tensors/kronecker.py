@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from .._base import validate
-from .._contraction.factors import Edge, ModeFactor, mode_factor
+from .._contraction import bounds
+from .._contraction.factors import ModeFactor, mode_factor
+from .._contraction.graph import graph_cores, share_work
 from .._contraction.kronecker import kronecker
 from .._contraction.lowering import Leaves, Weighted
-from .operator import Operator, Product
+from .expression import Expression
+from .operator import Operator, Product, Shape, StoredOperator
+from .train import TensorTrain
+from .tt_operator import operator_of
 
-# The edges of each mode, and the number of states at each bond.
-Graph = tuple[list[list[Edge]], list[int]]
 
-
-class KroneckerOperator(Operator):
+class KroneckerOperator(StoredOperator):
     """A sum of Kronecker products.
 
     Parameters
@@ -64,27 +66,73 @@ class KroneckerOperator(Operator):
         dtype = np.result_type(np.float32, *{factor.dtype for factor in known.values()})
         super().__init__(outputs, inputs, dtype)
         self._table = [[None if f is None or f.is_identity else f for f in term] for term in table]
-        self._graph = _share_work(self._table)
+        self._graph = share_work(self._table)
 
     def _lower(self, leaves: Leaves, product: Product) -> Weighted:
         # Only separate terms can have separate scales.
-        graphs = [_share_work([term]) for term in self._table] if leaves.balance else [self._graph]
+        graphs = [share_work([term]) for term in self._table] if leaves.balance else [self._graph]
         return [
             (weight, kronecker(*graph, product.shape, term))
             for weight, term in product.operand._lower(leaves, True)
             for graph in graphs
         ]
 
+    def _rank(self) -> int:
+        return max(self._graph[1])
+
+    def _log_norm_bound(self, order: float) -> float:
+        factors = {factor for term in self._table for factor in term if factor}
+        logs = {factor: bounds.log_of(factor.norm_bound(order)) for factor in factors}
+        return bounds.log_sum(
+            bounds.log_product(*(logs[f] for f in term if f)) for term in self._table
+        )
+
+    def _flipped(self, transpose: bool, conjugate: bool) -> Operator:
+        if not (transpose or (conjugate and self.dtype.kind == "c")):
+            return self
+        known = {id(f): f for term in self._terms for f in term if f is not None}
+        new = {key: _flipped_factor(f, transpose, conjugate) for key, f in known.items()}
+        return KroneckerOperator([new.get(id(f)) for f in term] for term in self._terms)
+
+    def _train(self, outputs: Shape, inputs: Shape) -> Expression:
+        parts = graph_cores(self._table, inputs, outputs, self.dtype)
+        trains = [TensorTrain(cores)._scaled(weight) for weight, cores in parts]
+        return sum(trains[1:], trains[0])
+
+    def _left_of(self, other: Expression, outputs: Shape, inputs: Shape, last: Shape) -> Expression:
+        cores = self._train(outputs, inputs).evaluate().cores
+        return operator_of(cores, outputs, inputs)._left_of(other, outputs, inputs, last)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return KroneckerOperator, (self._terms,)
 
     def __repr__(self) -> str:
-        return self._describe(f"terms={len(self._terms)}")
+        return f"{type(self).__name__}({self._describe(f'terms={len(self._terms)}')})"
 
     @property
     def terms(self) -> tuple[tuple[Any, ...], ...]:
         """The factors as they were given."""
         return self._terms
+
+
+def _flipped_factor(factor: Any, transpose: bool, conjugate: bool) -> Any:
+    from scipy.sparse.linalg import LinearOperator
+
+    if not isinstance(factor, LinearOperator):
+        matrix = factor if validate.is_sparse(factor) else np.asarray(factor)
+        matrix = matrix.conj() if conjugate else matrix
+        return matrix.T if transpose else matrix
+    if not transpose:
+
+        def apply(columns: Any) -> Any:
+            return np.conj(factor @ columns.conj())
+
+        return LinearOperator(factor.shape, apply, matmat=apply, dtype=factor.dtype)
+    try:
+        factor.rmatvec(np.zeros(factor.shape[0], factor.dtype))
+    except NotImplementedError:
+        raise TypeError("the transpose needs rmatvec of each LinearOperator factor") from None
+    return factor.H if conjugate else factor.T
 
 
 def _factors_of(term: Any, name: str) -> tuple[Any, ...]:
@@ -103,25 +151,3 @@ def _mode_shape(table: list[list[ModeFactor | None]], k: int) -> tuple[int | Non
             found = f"has shape {factor.shape}" if factor else "is the identity"
             raise ValueError(f"terms[{t}][{k}] {found}, but another term has shape {shape} there")
     return shape
-
-
-def _share_work(table: list[list[ModeFactor | None]]) -> Graph:
-    """The terms as paths through a graph with one layer of states per bond.
-
-    A path waits in a common state until its first factor. From there its state stands for the
-    factors still to come, so terms with the same remainder merge.
-    """
-    ndim = len(table[0])
-    states: list[dict[object, int]] = [{} for _ in range(ndim + 1)]
-    edges: list[list[Edge]] = [[] for _ in range(ndim)]
-    for term in table:
-        first = next((k for k, factor in enumerate(term) if factor), ndim - 1)
-        right = states[ndim].setdefault("done", 0)
-        for k in reversed(range(ndim)):
-            key = "waiting" if k <= first else (id(term[k]), right)
-            left = states[k].setdefault(key, len(states[k]))
-            edge = Edge(left, right, term[k])
-            if k == first or edge not in edges[k]:
-                edges[k].append(edge)
-            right = left
-    return edges, [len(layer) for layer in states]

@@ -1,42 +1,69 @@
-"""Linear operators in train form."""
+"""What every linear operator has, and the lazy sums and products of operators."""
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._base import validate
-from .._base.types import Array, DType
-from .._contraction.dense import expand
+from .._base.types import Array, DType, Scalar
+from .._base.validate import check_shapes
+from .._contraction import dense
 from .._contraction.lowering import Leaves, Weighted
-from .._contraction.products import Applied
-from .expression import Expression, as_expression, check_shapes, require_local
-from .train import TensorTrain
+from .._contraction.scaling import ONE, Scaled
+from .expression import MINUS_ONE, Expression, Sum, Unary, as_expression, require_local
+from .numpy_protocol import NumpyProtocol
+from .scalars import PickledProduct, as_weight, is_scalar, reciprocal, weighted_dtype
+from .tree import Size
+
+Shape = tuple[Any, ...]  # None stands for a mode on which the operator is an identity of any size
 
 
-class Operator:
-    """What every operator has: mode sizes, a dtype and the lazy product ``A @ x``."""
+class Operator(NumpyProtocol):
+    """Mode sizes, a dtype, and the lazy ``A @ x``, ``A + B``, ``c * A`` and ``A @ B``."""
 
     __slots__ = ("_dtype", "_input_shape", "_output_shape")
-    __array_ufunc__ = None
+    _is_tensor = False
 
-    def __init__(
-        self, output_shape: tuple[Any, ...], input_shape: tuple[Any, ...], dtype: DType
-    ) -> None:
+    def __init__(self, output_shape: Shape, input_shape: Shape, dtype: DType) -> None:
         self._output_shape, self._input_shape, self._dtype = output_shape, input_shape, dtype
 
+    # What each kind provides.
+
+    def _apply(self, x: Expression) -> Expression:
+        raise NotImplementedError
+
+    def _flipped(self, transpose: bool, conjugate: bool) -> Operator:
+        raise NotImplementedError
+
+    def _train(self, outputs: Shape, inputs: Shape) -> Expression:
+        """The operator as a train with modes of size out·in, given every size."""
+        raise NotImplementedError
+
+    def _left_of(self, other: Expression, outputs: Shape, inputs: Shape, last: Shape) -> Expression:
+        """`_train` of this operator times one whose `_train` is `other`, with inputs `last`."""
+        raise NotImplementedError
+
+    def _as_train(self, name: str) -> Expression:
+        if None in self.input_shape:
+            raise ValueError(
+                f"{name} is the identity on mode {self.input_shape.index(None)} in every term, so "
+                "that mode has no size: give numpy.eye(n) there in one term"
+            )
+        return self._train(self.output_shape, self.input_shape)
+
     @property
-    def output_shape(self) -> tuple[Any, ...]:
+    def output_shape(self) -> Shape:
         """The mode sizes of ``A @ x``."""
         return self._output_shape
 
     @property
-    def input_shape(self) -> tuple[Any, ...]:
+    def input_shape(self) -> Shape:
         """The mode sizes of ``x`` in ``A @ x``."""
         return self._input_shape
 
@@ -50,104 +77,208 @@ class Operator:
         """float32, float64, complex64 or complex128."""
         return self._dtype
 
-    def __matmul__(self, x: Expression) -> Expression:
+    @property
+    def T(self) -> Operator:
+        """The transpose."""
+        return self._flipped(True, False)
+
+    @property
+    def H(self) -> Operator:
+        """The conjugate transpose."""
+        return self._flipped(True, True)
+
+    def to_dense(self) -> Array:
+        """The matrix that acts on ``x.to_dense().ravel()``."""
+        train = self._as_train("the operator")
+        dense.require_array([math.prod(train.shape)], self.dtype)
+        matrix = dense.finished(*train._values(None), self.dtype).reshape(1, 1, -1)
+        for out, inp in zip(self.output_shape, self.input_shape, strict=True):
+            rows, columns, _ = matrix.shape
+            matrix = matrix.reshape(rows, columns, out, -1).swapaxes(1, 2)
+            matrix = matrix.reshape(rows * out, columns * inp, -1)
+        return matrix.reshape(math.prod(self.output_shape), -1)
+
+    @overload
+    def __matmul__(self, x: Operator) -> Operator: ...
+    @overload
+    def __matmul__(self, x: Expression) -> Expression: ...
+    def __matmul__(self, x: Operator | Expression) -> Operator | Expression:
         if isinstance(x, Operator):
-            raise TypeError("operators do not multiply each other; write A @ (B @ x)")
-        return Product(self, as_expression(x, "x in A @ x"))
+            return OperatorProduct(self, x)
+        require_local(as_expression(x, "x in A @ x"), "A @ x")
+        check_shapes(self.input_shape, x.shape, "form A @ x with input and train")
+        return self._apply(x)
+
+    def __add__(self, other: Operator | int) -> Operator:
+        if isinstance(other, Operator):
+            return OperatorSum([(ONE, self), (ONE, other)])
+        if is_scalar(other) and other != 0:
+            raise TypeError("cannot add a number to an operator; add a multiple of TTOperator.eye")
+        return self if is_scalar(other) else NotImplemented  # the built-in sum starts from 0
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Operator) -> Operator:
+        return self + -other if isinstance(other, Operator) or is_scalar(other) else NotImplemented
+
+    def __rsub__(self, other: Operator) -> Operator:
+        return -self + other
+
+    def __neg__(self) -> Operator:
+        return OperatorSum([(MINUS_ONE, self)])
+
+    def __pos__(self) -> Operator:
+        return self
+
+    def __mul__(self, other: Scalar) -> Operator:
+        if isinstance(other, Operator | Expression):
+            raise TypeError("* scales an operator by a number; write A @ B or A @ x")
+        if not is_scalar(other):
+            return NotImplemented
+        return OperatorSum([(as_weight(other, "the factor"), self)])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Scalar) -> Operator:
+        return OperatorSum([(reciprocal(other), self)]) if is_scalar(other) else NotImplemented
+
+    def _describe(self, *details: str) -> str:
+        shapes = validate.brief(self.output_shape), validate.brief(self.input_shape)
+        parts = f"output_shape={shapes[0]}", f"input_shape={shapes[1]}", *details
+        return f"{', '.join(parts)}, dtype={self.dtype}"
+
+    def __repr__(self) -> str:
+        return f"<lazy {type(self).__name__}: {self._describe()}>"
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            text = f"{type(self).__name__!r} object has no attribute {name!r}"
+            if name in ("cores", "ranks", "nbytes", "evaluate"):
+                text += "; krptt.round(A) gives a TTOperator, which has cores"
+            raise AttributeError(text, name=name, obj=self)
+
+
+class StoredOperator(Operator):
+    """One that holds cores or factors, and so lowers a product with it to terms."""
+
+    __slots__ = ()
+
+    def _apply(self, x: Expression) -> Expression:
+        return Product(self, x)
 
     def _lower(self, leaves: Leaves, product: Product) -> Weighted:
-        """The terms of this operator times `product.operand`."""
         raise NotImplementedError
 
-    def _describe(self, detail: str) -> str:
-        return (
-            f"{type(self).__name__}(output_shape={validate.brief(self.output_shape)}, "
-            f"input_shape={validate.brief(self.input_shape)}, {detail}, dtype={self.dtype})"
-        )
+    def _rank(self) -> int:
+        raise NotImplementedError
+
+    def _log_norm_bound(self, order: float) -> float:
+        """Of its 2-norm or its ∞-norm as a matrix."""
+        raise NotImplementedError
 
 
-class Product(Expression):
+class Product(Unary):
     """An operator applied to an expression."""
 
-    __slots__ = ("operand", "operator")
+    __slots__ = ("operator",)
 
-    def __init__(self, operator: Operator, operand: Expression) -> None:
-        require_local(operand, "A @ x")
-        check_shapes(operator.input_shape, operand.shape, "form A @ x with input and train")
-        sizes = zip(operator.output_shape, operand.shape, strict=True)
-        shape = tuple(n if out is None else out for out, n in sizes)
-        super().__init__(shape, np.promote_types(operator.dtype, operand.dtype), operand._team)
-        self.operator, self.operand = operator, operand
+    def __init__(self, operator: StoredOperator, operand: Expression) -> None:
+        shape = filled(operator.output_shape, operand.shape)
+        super().__init__(operand, shape, np.promote_types(operator.dtype, operand.dtype))
+        self.operator = operator
 
-    def _as_result(self, cores: list[Array]) -> TensorTrain:
-        return self.operand._as_result(cores)
+    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
+        return self.operator._flipped(False, conjugate)._apply(children[0])
 
     def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
         return self.operator._lower(leaves, self)
+
+    def _size(self, parts: list[Size]) -> Size:
+        return parts[0].times(Size(self.operator._rank(), 1, 1))
+
+    def _log_gains(self, order: float) -> list[float]:
+        return [self.operator._log_norm_bound(order)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return operator.matmul, (self.operator, self.operand)
 
 
-class TTOperator(Operator):
-    """An immutable TT matrix, or matrix product operator (MPO).
+def filled(*shapes: Shape) -> Shape:
+    """For each mode, the first size that is not None."""
+    return tuple(next((n for n in sizes if n), None) for sizes in zip(*shapes, strict=True))
 
-    Parameters
-    ----------
-    cores : sequence of array_like
-        Core k has shape ``(r[k], out[k], in[k], r[k + 1])``. End cores, dtypes and copying are
-        as for `TensorTrain`.
 
-    Examples
-    --------
-    >>> import numpy as np, krptt
-    >>> flip = krptt.TTOperator([np.eye(2)[::-1].reshape(1, 2, 2, 1)])
-    >>> (flip @ krptt.TensorTrain([[1, 2]])).to_dense()
-    array([2., 1.])
-    """
+class OperatorSum(Operator):
+    """A flat weighted sum."""
 
-    __slots__ = ("_cores",)
+    __slots__ = ("parts",)
 
-    def __init__(self, cores: Iterable[ArrayLike]) -> None:
-        self._cores = validate.chain(cores, modes=2)
-        _, outputs, inputs, _ = zip(*(core.shape for core in self._cores), strict=True)
-        super().__init__(outputs, inputs, self._cores[0].dtype)
+    def __init__(self, parts: Iterable[tuple[Scaled, Operator]]) -> None:
+        given = list(parts)
+        outputs, inputs, dtype = given[0][1].output_shape, given[0][1].input_shape, np.dtype("f")
+        self.parts: list[tuple[Scaled, Operator]] = []
+        for weight, part in given:
+            check_shapes(inputs, part.input_shape, "add operators with input")
+            both = filled(inputs, part.input_shape)
+            outputs, inputs = filled(outputs, both), both
+            check_shapes(outputs, filled(part.output_shape, both), "add operators with output")
+            dtype = weighted_dtype(np.promote_types(dtype, part.dtype), weight)
+            inner = part.parts if isinstance(part, OperatorSum) else [(ONE, part)]
+            self.parts += inner if weight is ONE else [(weight.times(w), p) for w, p in inner]
+        super().__init__(outputs, inputs, dtype)
+
+    def _apply(self, x: Expression) -> Expression:
+        return Sum([(weight, part._apply(x)) for weight, part in self.parts])
+
+    def _flipped(self, transpose: bool, conjugate: bool) -> Operator:
+        return OperatorSum(
+            (weight.conj() if conjugate else weight, part._flipped(transpose, conjugate))
+            for weight, part in self.parts
+        )
+
+    def _train(self, outputs: Shape, inputs: Shape) -> Expression:
+        return Sum([(weight, part._train(outputs, inputs)) for weight, part in self.parts])
+
+    def _left_of(self, other: Expression, outputs: Shape, inputs: Shape, last: Shape) -> Expression:
+        return Sum([(w, part._left_of(other, outputs, inputs, last)) for w, part in self.parts])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return TTOperator, (self._cores,)
+        return functools.reduce, (operator.add, [PickledProduct(*part) for part in self.parts])
 
-    def __repr__(self) -> str:
-        return self._describe(f"ranks={validate.brief(self.ranks)}")
 
-    @property
-    def cores(self) -> tuple[Array, ...]:
-        """Read-only, C-contiguous arrays of shape ``(r, out, in, r')``."""
-        return self._cores
+class OperatorProduct(Operator):
+    """``left @ right``."""
 
-    @property
-    def ranks(self) -> tuple[int, ...]:
-        """The d + 1 ranks; the first and last are 1."""
-        return (1, *(core.shape[3] for core in self._cores))
+    __slots__ = ("left", "right")
 
-    @property
-    def nbytes(self) -> int:
-        """The bytes that the cores hold."""
-        return sum(core.nbytes for core in self._cores)
+    def __init__(self, left: Operator, right: Operator) -> None:
+        check_shapes(left.input_shape, right.output_shape, "form A @ B with input and output")
+        outputs = filled(left.output_shape, right.output_shape)
+        inputs = filled(right.input_shape, left.input_shape)
+        super().__init__(outputs, inputs, np.promote_types(left.dtype, right.dtype))
+        self.left, self.right = left, right
 
-    def _merged_cores(self) -> list[Array]:
-        """The cores as those of a train with modes of size out·in."""
-        return [core.reshape(core.shape[0], -1, core.shape[3]) for core in self._cores]
+    def _apply(self, x: Expression) -> Expression:
+        return self.left._apply(self.right._apply(x))
 
-    def _lower(self, leaves: Leaves, product: Product) -> Weighted:
-        matrix = leaves.term(self, self._merged_cores(), "operator", in_product=True)
-        operand = product.operand._lower(leaves, True)
-        return [(weight, Applied(matrix, product.shape, term)) for weight, term in operand]
+    def _flipped(self, transpose: bool, conjugate: bool) -> Operator:
+        factors = [part._flipped(transpose, conjugate) for part in (self.left, self.right)]
+        return OperatorProduct(*factors[:: -1 if transpose else 1])
 
-    def to_dense(self) -> Array:
-        """The matrix that acts on ``x.to_dense().ravel()``."""
-        dense: Array = expand(self._merged_cores()).reshape(1, 1, -1)
-        for out, inp in zip(self.output_shape, self.input_shape, strict=True):
-            rows, columns, _ = dense.shape
-            dense = dense.reshape(rows, columns, out, -1).swapaxes(1, 2)
-            dense = dense.reshape(rows * out, columns * inp, -1)
-        return dense.reshape(math.prod(self.output_shape), -1)
+    def _train(self, outputs: Shape, inputs: Shape) -> Expression:
+        middle = filled(self.right.output_shape, inputs)
+        return self.left._left_of(self.right._train(middle, inputs), outputs, middle, inputs)
+
+    def _left_of(self, other: Expression, outputs: Shape, inputs: Shape, last: Shape) -> Expression:
+        middle = filled(self.right.output_shape, inputs)
+        inner = self.right._left_of(other, middle, inputs, last)
+        return self.left._left_of(inner, outputs, middle, last)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.matmul, (self.left, self.right)
+
+
+def as_tensor(value: object, name: str) -> Expression:
+    """An expression as it is, and an operator as the train of its entries."""
+    return value._as_train(name) if isinstance(value, Operator) else as_expression(value, name)

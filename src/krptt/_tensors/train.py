@@ -3,24 +3,49 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._base import validate
-from .._base.types import Array, Integer, Ranks, Seed
-from .._base.warnings import AccuracyWarning
-from .._contraction import dense
-from .._contraction.canonical import orthogonalize
+from .._base.types import Array, Integer, Ranks, Scalar, Seed
+from .._base.warnings import warn_of_miss
+from .._contraction import dense, modes
+from .._contraction.canonical import canonical_form
 from .._contraction.lowering import Leaves, Weighted
-from .._contraction.scaling import ONE
+from .._contraction.scaling import ONE, Scaled, fits_one_core, ldexp
+from .._contraction.values import Values
 from .._kernels.chain import read_only
-from .._kernels.scale import largest
+from .._kernels.factor import svd
+from .._kernels.scale import largest, multiply_by_power
 from .._kernels.team import SOLO
 from .expression import Expression, require_local
+from .scalars import reduce_product, weighted_dtype
+from .selection import Reduction
+from .tree import Size
+
+DenseGoal = tuple[float, float, list[int]]
+
+
+def dense_goal(rtol: float | None, atol: float, max_rank: Ranks | None, ndim: int) -> DenseGoal:
+    relative = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
+    return relative, validate.tolerance(atol, "atol"), validate.rank_caps(max_rank, ndim)
+
+
+def report_miss(name: str, found: dense.Decomposition, rtol: float | None, goal: DenseGoal) -> None:
+    relative, atol, caps = goal
+    if (rtol is not None or atol) and found.error > relative and found.error * found.norm > atol:
+        capped = any(
+            core.shape[2] == cap for core, cap in zip(found.cores, caps[1:-1], strict=False)
+        )
+        cause = (
+            "max_rank is too small"
+            if capped
+            else f"that is below the round-off of {found.cores[0].dtype}"
+        )
+        warn_of_miss(name, cause, found.error, relative, atol, found.norm, depth=2)
 
 
 class TensorTrain(Expression):
@@ -41,6 +66,9 @@ class TensorTrain(Expression):
     changes the train. The values are not read here either, so NaN or infinity is reported by
     the first function that meets it.
 
+    A multiple such as ``2 * x`` or ``x / norm(x)`` is a train too. It shares the cores of x and
+    keeps its factor apart, which may therefore be of any size.
+
     Examples
     --------
     >>> import numpy as np, krptt
@@ -51,95 +79,134 @@ class TensorTrain(Expression):
     3.0
     """
 
-    __slots__ = ("_cores",)
-    __iter__ = None  # __getitem__ alone would make a train look like a sequence
+    # The train is `_weight` times `_stored`. `_formed` has the weight in its cores, once needed.
+    __slots__ = ("_formed", "_stored", "_weight")
 
     def __init__(self, cores: Iterable[ArrayLike]) -> None:
-        self._cores = validate.chain(cores, modes=1)
-        super().__init__(tuple(core.shape[1] for core in self._cores), self._cores[0].dtype, SOLO)
+        self._hold(validate.chain(cores, modes=1), ONE, SOLO)
 
-    def _as_result(self, cores: list[Array]) -> Self:
+    def _hold(self, cores: tuple[Array, ...], weight: Scaled, team: Any) -> None:
+        self._stored, self._weight = cores, weight
+        self._formed = cores if weight is ONE else None
+        dtype = weighted_dtype(cores[0].dtype, weight)
+        Expression.__init__(self, team.whole_shape(cores), dtype, team)
+
+    def _like(self, cores: tuple[Array, ...], weight: Scaled) -> Self:
         result = object.__new__(type(self))
-        result._cores = read_only(cores)
-        shape = self._team.whole_shape(result._cores)
-        Expression.__init__(result, shape, cores[0].dtype, self._team)
+        result._hold(cores, weight, self._team)
         return result
 
+    def _as_result(self, cores: list[Array]) -> Self:
+        return self._like(read_only(cores), ONE)
+
+    def _scaled(self, weight: Scaled) -> Self:
+        return self._like(self._stored, weight.times(self._weight))
+
+    def _with_cores(self, cores: list[Array], exponent: int, weight: Scaled = ONE) -> Self:
+        """2**exponent times these cores in place of the stored ones, times `weight`."""
+        return self._like(read_only(cores), self._weight.times(weight).times(Scaled(1.0, exponent)))
+
+    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Self:
+        return self.conj() if conjugate else self
+
     def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
-        return [(ONE, leaves.term(self, self._cores, "train", in_product))]
+        return [(self._weight, leaves.term(self, self._stored, "train", in_product))]
+
+    def _size(self, parts: list[Size]) -> Size:
+        return Size(rank := max(self.ranks), 1, rank)
+
+    def _combine(self, parts: list[Values], indices: Array | None) -> Values:
+        cores = self._stored
+        values = Values(*(dense.expand(cores) if indices is None else dense.gather(cores, indices)))
+        return values.normalized() if self._weight is ONE else values.times(self._weight)
+
+    def _reduced(self, reduction: Reduction) -> Self:
+        cores, exponent = modes.reduce_modes(self._stored, reduction.factors, reduction.kept)
+        return self._with_cores(cores, exponent, reduction.weight)
+
+    def _padded(self, places: list[int]) -> Self:
+        cores = list(self._stored)
+        for place in places:
+            rank = len(cores[place]) if place < len(cores) else 1
+            cores.insert(place, np.eye(rank, dtype=cores[0].dtype)[:, None])
+        return self._like(read_only(cores), self._weight)
 
     def __reduce__(self) -> tuple[Any, ...]:
         require_local(self, "pickling")
-        return TensorTrain, (self._cores,)
+        if self._weight is ONE:
+            return TensorTrain, (self._stored,)
+        return reduce_product(self._like(self._stored, ONE), self._weight)
 
     def __repr__(self) -> str:
         shape, ranks = validate.brief(self.shape), validate.brief(self.ranks)
         return f"{type(self).__name__}(shape={shape}, ranks={ranks}, dtype={self.dtype})"
 
+    if TYPE_CHECKING:
+
+        def __neg__(self) -> Self: ...
+        def __rmul__(self, other: Scalar) -> Self: ...
+        def __truediv__(self, other: Scalar) -> Self: ...
+        @overload  # type: ignore[override]
+        def __mul__(self, other: Scalar) -> Self: ...
+        @overload
+        def __mul__(self, other: Expression) -> Expression: ...
+        def __mul__(self, other: Expression | Scalar) -> Expression: ...
+
     @property
     def cores(self) -> tuple[Array, ...]:
-        """Read-only, C-contiguous arrays of shape ``(r, n, r')``."""
-        return self._cores
+        """Read-only, C-contiguous arrays of shape ``(r, n, r')``.
+
+        The factor of a multiple goes into the first core, or into all if it is out of range.
+        """
+        if self._formed is None:
+            self._formed = self._weighted_cores()
+        return self._formed
+
+    def _weighted_cores(self) -> tuple[Array, ...]:
+        cores = [core.astype(self.dtype, copy=False) for core in self._stored]
+        top = math.frexp(self._team.maximum(largest(cores[0])))[1]
+        if not fits_one_core(top + self._weight.exponent, self.dtype) or not fits_one_core(
+            top, self.dtype
+        ):
+            return super().evaluate()._stored
+        with np.errstate(invalid="ignore", under="ignore"):
+            cores[0] = cores[0] * self._weight.mantissa
+        multiply_by_power(cores[0], self._weight.exponent)
+        return read_only(cores)
 
     @property
     def ranks(self) -> tuple[int, ...]:
         """The d + 1 ranks; the first and last are 1."""
-        return (1, *(core.shape[2] for core in self._cores))
+        return (1, *[core.shape[2] for core in self._stored])
 
     @property
     def nbytes(self) -> int:
         """The bytes that the cores hold."""
-        return sum(core.nbytes for core in self._cores)
+        return sum(core.size for core in self._stored) * self.dtype.itemsize
 
     def evaluate(self) -> Self:
-        """The train itself."""
-        return self
-
-    def to_dense(self) -> Array:
-        """The full array. Raises `MemoryError` if it cannot fit in memory."""
-        require_local(self, "to_dense()")
-        flat = dense.expand(self._cores)
-        if self.ndim > dense.MAX_AXES:
-            raise ValueError(
-                f"to_dense(): NumPy arrays have at most {dense.MAX_AXES} axes, "
-                f"but the train has {self.ndim} modes"
-            )
-        return flat.reshape(self.shape)
-
-    def entries(self, indices: ArrayLike) -> Array:
-        """The m entries at an ``(m, d)`` array of integer indices."""
-        require_local(self, "reading entries")
-        return dense.gather(self._cores, validate.multi_indices(indices, self.shape))
-
-    def __getitem__(self, index: Integer | tuple[Integer, ...]) -> Any:
-        items = index if isinstance(index, tuple) else (index,)
-        if not all(isinstance(item, int | np.integer) for item in items):
-            raise TypeError(f"a train takes one integer per mode, got {index!r}; see entries()")
-        if len(items) != self.ndim:
-            raise IndexError(f"the train has {self.ndim} modes, but got {len(items)} indices")
-        return self.entries([[int(item) for item in items]])[0]
+        """The train itself, with any factor multiplied into its cores."""
+        return self if self._weight is ONE else self._like(self.cores, ONE)
 
     def conj(self) -> Self:
         """The complex conjugate."""
         if self.dtype.kind != "c":
             return self
-        return self._as_result([core.conj() for core in self._cores])
+        weight = ONE if self._weight is ONE else self._weight.conj()
+        return self._like(read_only(core.conj() for core in self._stored), weight)
 
     def astype(self, dtype: DTypeLike) -> Self:
         """The train in another dtype. A complex train cannot become real."""
-        target = validate.requested_dtype(dtype)
+        target = self._team.together(lambda: validate.requested_dtype(dtype), same=str)
         if self.dtype.kind == "c" and target.kind != "c":
-            raise TypeError(
-                f"dtype {target} is real but the train is complex, and the real part of a "
-                "train is not the train of its cores' real parts"
-            )
+            raise TypeError(f"dtype {target} is real but the train is complex: take x.real first")
         limits = np.finfo(target)
         if limits.bits < np.finfo(self.dtype).bits:
-            for k, core in enumerate(self._cores):
+            for k, core in enumerate(self.cores):
                 top = self._team.maximum(largest(core))
                 if 0 < top < float(limits.tiny) or float(limits.max) < top < math.inf:
                     raise OverflowError(f"core {k} is of size {top:.1e}, outside {target}'s range")
-        return self._as_result([core.astype(target, copy=False) for core in self._cores])
+        return self._as_result([core.astype(target, copy=False) for core in self.cores])
 
     def orthogonalize(self, center: Integer) -> Self:
         """The same tensor with left-orthonormal cores before `center`, right-orthonormal after.
@@ -147,28 +214,100 @@ class TensorTrain(Expression):
         Core `center` then carries the norm; `OverflowError` is raised if it cannot. A negative
         `center` counts from the end.
         """
-        index = validate.integer(center, "center", -self.ndim)
+        index = self._team.together(lambda: self._mode(center, "center"), same=int)
+        cores, exponent = self._canonical(index)
+        if self._team.maximum(largest(cores[index])) and not fits_one_core(exponent, self.dtype):
+            raise OverflowError(
+                f"the norm, about 2**{exponent}, does not fit in one core of {self.dtype}; "
+                "scale the train first"
+            )
+        multiply_by_power(cores[index], max(-5000, min(5000, exponent)))
+        return self._as_result(cores)
+
+    def _mode(self, value: Any, name: str) -> int:
+        index = validate.integer(value, name, -self.ndim)
         if index >= self.ndim:
-            raise ValueError(f"center must be less than the {self.ndim} modes, got {index}")
-        return self._as_result(orthogonalize(self._cores, index % self.ndim, self._team))
+            raise ValueError(f"{name} must be less than the {self.ndim} modes, got {index}")
+        return index % self.ndim
+
+    def _canonical(self, center: int) -> tuple[list[Array], int]:
+        cores, exponent = canonical_form(self._stored, center, self._team)
+        cores = [core.astype(self.dtype, copy=False) for core in cores]
+        cores[center] *= self._weight.mantissa
+        return cores, exponent + self._weight.exponent
+
+    def singular_values(self, bond: Integer) -> Array:
+        """Those of the unfolding after `bond` modes, in descending order: the Schmidt values.
+
+        There are as many as the rank at that bond, or fewer if the mode sizes allow no more.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> krptt.TensorTrain.ones((2, 8)).singular_values(1).round(12)
+        array([4.])
+        """
+        require_local(self, "singular_values()")
+        index = validate.integer(bond, "bond", 0)
+        if index > self.ndim:
+            raise ValueError(f"bond must be at most the {self.ndim} modes, got {index}")
+        cores, exponent = self._canonical(max(index - 1, 0))
+        middle = cores[max(index - 1, 0)]
+        values = svd(middle.reshape(-1, middle.shape[2] if index else 1))[0]
+        real = np.finfo(self.dtype)
+        if values[0] and not float(real.tiny) <= ldexp(values[0], exponent) <= float(real.max):
+            raise OverflowError(
+                f"the norm, about 2**{exponent}, is outside the range of {real.dtype}"
+            )
+        return np.array([ldexp(value, exponent) for value in values], real.dtype)
+
+    def reshape(self, shape: Sequence[Integer], *, rtol: float | None = None) -> TensorTrain:
+        """The same entries, in C order, with other modes. One size may be −1.
+
+        New bonds are found by SVD. `rtol` is the relative error allowed; by default only
+        round-off is removed.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> krptt.TensorTrain.ones((8, 4)).reshape([2] * 5)
+        TensorTrain(shape=(2, 2, 2, 2, 2), ranks=(1, 1, 1, 1, 1, 1), dtype=float64)
+        """
+        require_local(self, "reshape()")
+        sizes, goal = validate.new_shape(shape, self.shape), dense_goal(rtol, 0.0, None, 1)
+        cores, exponent, error = modes.reshaped(self._stored, sizes, goal[0])
+        report_miss("reshape", dense.Decomposition(cores, error, 1.0), rtol, goal)
+        return self._with_cores(cores, exponent)
 
     @staticmethod
     def from_dense(
-        a: ArrayLike, *, rtol: float | None = None, max_rank: Ranks | None = None
+        a: ArrayLike, *, rtol: float | None = None, atol: float = 0.0, max_rank: Ranks | None = None
     ) -> TensorTrain:
-        """Compress an array by TT-SVD. `rtol` and `max_rank` mean what they do in `round`."""
+        """Compress an array by TT-SVD. The tolerances and `max_rank` are as for `round`."""
         array, dtype = validate.numeric_array(a, "a")
         if array.ndim == 0 or array.size == 0:
             raise ValueError(f"a needs at least one axis and one entry, got shape {array.shape}")
-        tolerance = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
-        caps = validate.rank_caps(max_rank, array.ndim)
+        goal = dense_goal(rtol, atol, max_rank, array.ndim)
         array = np.array(array, dtype, order="C")
         if largest(array) == math.inf:
             raise ValueError("a contains NaN or infinity")
-        cores, error = dense.decompose(array, tolerance, caps)
-        if rtol is not None and error > tolerance:
-            message = f"from_dense reached a relative error of {error:.2g}, not rtol={rtol:.2g}"
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        found = dense.decompose(array, array.shape, *goal)
+        report_miss("from_dense", found, rtol, goal)
+        return TensorTrain(found.cores)
+
+    @staticmethod
+    def from_vectors(vectors: Iterable[ArrayLike]) -> TensorTrain:
+        """The rank-1 train that is the outer product of one vector per mode."""
+        cores = []
+        for k, vector in enumerate(validate.sequence(vectors, "vectors", "vectors")):
+            array = validate.numeric_array(vector, f"vectors[{k}]")[0]
+            if array.ndim != 1 or not array.size:
+                raise ValueError(
+                    f"vectors[{k}] must be a non-empty vector, got shape {array.shape}"
+                )
+            cores.append(array.reshape(1, -1, 1).copy())
+        if not cores:
+            raise ValueError("vectors is empty: at least one is needed")
         return TensorTrain(cores)
 
     @staticmethod
@@ -181,10 +320,12 @@ class TensorTrain(Expression):
         """
         sizes, target = validate.shape(shape), validate.requested_dtype(dtype)
         given: Any = validate.sequence(ranks, "ranks", "integers") if np.iterable(ranks) else ranks
-        if isinstance(given, list) and len(given) == len(sizes) + 1:
-            if (given[0], given[-1]) != (1, 1):
-                raise ValueError(f"ranks must start and end with 1, got {validate.brief(given)}")
-            given = given[1:-1]
+        if (
+            isinstance(given, list)
+            and len(given) == len(sizes) + 1
+            and {given[0], given[-1]} != {1}
+        ):
+            raise ValueError(f"ranks must start and end with 1, got {validate.brief(given)}")
         bonds = validate.bond_ranks(given, len(sizes), "ranks")
         generator, parts = validate.generator(rng), 2 if target.kind == "c" else 1
         real: Any = np.finfo(target).dtype

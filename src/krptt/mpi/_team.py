@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import pickle
@@ -19,6 +20,9 @@ from .._kernels.products import matmul
 from .._kernels.team import Team
 
 T = TypeVar("T")
+
+# Before MPI-4 a message holds less than 2 GiB.
+MESSAGE_BYTES = 1 << 30
 
 
 def _mpi() -> Any:
@@ -40,10 +44,19 @@ def _private(comm: Any) -> Any:
 
 
 def _portable(error: Exception, rank: int) -> Exception:
-    """An error of the nearest built-in type, which every process can unpickle."""
-    kinds = (TypeError, ZeroDivisionError, FloatingPointError, MemoryError, ValueError)
-    kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
-    return kind(f"{error} (on process {rank})")
+    """An error of the same type, or of its nearest base that every process can unpickle."""
+    for kind in type(error).__mro__:
+        with contextlib.suppress(Exception):
+            copy: Exception = pickle.loads(pickle.dumps(kind(f"{error} (on process {rank})")))
+            return copy
+    return error
+
+
+def _by_value(item: Any) -> Any:
+    """Equal numbers, such as 0.0 and −0.0, get equal texts."""
+    if isinstance(item, list | tuple):
+        return [_by_value(part) for part in item]
+    return item + 0 if isinstance(item, float | complex) else item
 
 
 class MPITeam(Team):
@@ -91,6 +104,27 @@ class MPITeam(Team):
         self._count("tree", matrix.nbytes)
         return matrix
 
+    def exchange(self, mine: Array, parts: Sequence[Array], root: int, to_root: bool) -> None:
+        """Copy between each process's array and its one of the root's `parts`, of any size."""
+
+        def move(array: Array, peer: int, sends: bool) -> None:
+            buffer = np.ascontiguousarray(array)
+            data = buffer.reshape(-1).view(np.uint8)
+            for start in range(0, len(data), MESSAGE_BYTES):
+                (self.comm.Send if sends else self.comm.Recv)(
+                    data[start : start + MESSAGE_BYTES], peer
+                )
+            if not sends and buffer is not array:
+                array[...] = buffer
+
+        if self.rank != root:
+            move(mine, root, sends=to_root)
+        for peer, part in enumerate(parts):
+            if peer == root:
+                np.copyto(*((part, mine) if to_root else (mine, part)))
+            else:
+                move(part, peer, sends=not to_root)
+
     def share(self, mode: int) -> slice:
         return slice(*self.bounds[mode, self.rank : self.rank + 2].tolist())
 
@@ -111,7 +145,7 @@ class MPITeam(Team):
         try:
             result = function()
             if same:
-                text = repr(same(result)).encode()
+                text = repr(_by_value(same(result))).encode()
                 digest = int.from_bytes(hashlib.blake2b(text, digest_size=7).digest())
         except Exception as error:
             failure = _portable(error, self.rank)

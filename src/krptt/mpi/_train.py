@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._base import validate
 from .._base.types import Array
+from .._contraction.scaling import ONE
 from .._tensors.expression import Expression, as_expression, require_local
 from .._tensors.train import TensorTrain
 from ._team import MPITeam
@@ -63,8 +64,7 @@ class DistributedTensorTrain(TensorTrain):
             k = int(np.argmin(team.bounds[:, -1]))
             raise ValueError(f"cores[{k}] has a mode of size zero on every process")
         result = object.__new__(DistributedTensorTrain)
-        result._cores = local
-        Expression.__init__(result, team.whole_shape(local), local[0].dtype, team)
+        result._hold(local, ONE, team)
         return result
 
     @staticmethod
@@ -80,9 +80,12 @@ class DistributedTensorTrain(TensorTrain):
             return train.evaluate().cores
 
         cores, local = team.together(whole), []
-        for k in range(team.comm.bcast(len(cores), root)):
-            parts = np.array_split(cores[k], team.size, axis=1) if cores else None
-            local.append(team.comm.scatter(parts, root))
+        shapes, dtype = team.comm.bcast(cores and ([c.shape for c in cores], cores[0].dtype), root)
+        for k, (left, size, right) in enumerate(shapes):
+            count = size // team.size + (team.rank < size % team.size)
+            local.append(np.empty((left, count, right), dtype))
+            parts = np.array_split(cores[k], team.size, axis=1) if cores else []
+            team.exchange(local[-1], parts, root, to_root=False)
         return DistributedTensorTrain.from_local(local, comm)
 
     def gather(self, root: int = 0) -> TensorTrain | None:
@@ -90,9 +93,12 @@ class DistributedTensorTrain(TensorTrain):
         team = self._team
         root = team.together(lambda: _check_root(root, team), same=int)
         cores = []
-        for core in self._cores:
-            if parts := team.comm.gather(core, root):
-                cores.append(np.concatenate(parts, axis=1))
+        for k, core in enumerate(self.cores):
+            parts = []
+            if team.rank == root:
+                cores.append(np.empty((len(core), self.shape[k], core.shape[2]), self.dtype))
+                parts = np.split(cores[-1], team.bounds[k, 1:-1], axis=1)
+            team.exchange(core, parts, root, to_root=True)
         return TensorTrain(cores) if cores else None
 
     @property

@@ -1,0 +1,69 @@
+"""Upper bounds on how much a factor can amplify an error. All are logarithms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from .._base.types import Array
+from .._kernels.products import matmul
+from .._kernels.scale import column_squares, normalize
+from .canonical import times_left
+
+# Prefixes that the search for the largest entry follows.
+BEAM = 64
+LOG_2 = math.log(2)
+
+
+def log_of(value: float) -> float:
+    return math.log(value) if value else -math.inf
+
+
+def log_sum(logs: Iterable[float]) -> float:
+    return float(np.logaddexp.reduce([-math.inf, *logs]))
+
+
+def log_product(*logs: float) -> float:
+    """Zero times anything is zero."""
+    return -math.inf if -math.inf in logs else sum(logs)
+
+
+def log_path_sum(matrices: Iterable[Array]) -> float:
+    """The product of non-negative matrices, of which the first has one row, the last one column."""
+    row, exponent = np.ones((1, 1)), 0
+    for matrix in matrices:
+        row = matmul(row, matrix.astype(float))
+        exponent += normalize(row)
+    return log_of(row.item()) + exponent * LOG_2
+
+
+def block_norms(core: Array, order: float) -> Array:
+    """Bounds on the 2-norm or the ∞-norm of each block of an operator's core (r, out, in, r')."""
+    sizes = np.abs(core).astype(float)
+    rows: Array = sizes.sum(axis=2).max(axis=1)
+    return rows if order == math.inf else np.sqrt(rows) * np.sqrt(sizes.sum(axis=1).max(axis=1))
+
+
+def log_largest_entry(cores: Sequence[Array]) -> float:
+    """A bound for a train whose cores are orthonormal from the right, and whose norm is near 1.
+
+    It follows the most promising prefixes. One that it drops is bounded by the norm of all that
+    follows it, and by a recursion on the magnitudes of the cores.
+    """
+    behind = [np.ones(1)]
+    for core in cores[:0:-1]:
+        behind.append(np.minimum((np.abs(core) * behind[-1]).sum(axis=2).max(axis=1), 1.0))
+    rows, dropped, exponent = np.ones((1, 1), cores[0].dtype), -math.inf, 0
+    for core, limits in zip(cores, behind[::-1], strict=True):
+        rows = times_left(rows, core).reshape(-1, core.shape[2])
+        exponent += normalize(rows)
+        if len(rows) > BEAM:
+            bounds = np.minimum(
+                (np.abs(rows) * limits).sum(axis=1), np.sqrt(column_squares(rows.T))
+            )
+            order = np.argpartition(-bounds, BEAM)
+            dropped = max(dropped, log_of(bounds[order[BEAM]]) + exponent * LOG_2)
+            rows = rows[order[:BEAM]]
+    return max(dropped, log_of(float(np.abs(rows).max())) + exponent * LOG_2)

@@ -1,0 +1,77 @@
+"""Calls of the user's function, and a memory of what it returned."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import validate
+from .._base.types import Array, DType
+from .._kernels.scale import largest
+
+# Entries per call of f, which keeps its arrays in cache.
+BATCH = 1 << 14
+# Every sample is remembered up to this many index entries. Beyond that ever fewer are, and the
+# largest of each call.
+MEMORY = 1 << 22
+
+
+class Sampler:
+    """Calls f and checks what it returns. `mirrored` reverses the modes of `fibres`."""
+
+    def __init__(self, f: Callable[[Array], ArrayLike], shape: tuple[int, ...]) -> None:
+        self.f, self.shape, self.mirrored = f, shape, False
+        self.dtype: DType = np.dtype(np.float32)  # of all results so far
+        self.seen, self.top = 0, 0.0
+        self.memory: list[tuple[Array, Array]] = []
+
+    def __call__(self, indices: Array) -> Array:
+        values, dtype = validate.numeric_array(self.f(indices.copy()), "the result of f")
+        if values.shape != (len(indices),):
+            raise ValueError(
+                f"f must return shape ({len(indices)},) for indices of shape {indices.shape}, "
+                f"got {values.shape}"
+            )
+        self.dtype = np.promote_types(self.dtype, dtype)
+        values = values.astype(np.promote_types(self.dtype, np.float64))
+        if (top := largest(values)) == math.inf:
+            where = indices[np.flatnonzero(~np.isfinite(values))[0]]
+            raise ValueError(
+                f"f returned NaN or infinity at index {validate.brief(where.tolist())}"
+            )
+        self.top, self.seen = max(self.top, top), self.seen + indices.size
+        kept = np.arange(0, len(values), 1 + self.seen // MEMORY)
+        kept = np.append(kept, np.argmax(np.abs(values)))
+        self.memory.append(
+            (indices[kept].astype(np.min_scalar_type(max(self.shape))), values[kept])
+        )
+        return values
+
+    def remembered(self, most: int) -> tuple[Array, Array]:
+        """Earlier samples. If there are too many, the largest and an even spread of the others."""
+        self.memory = [tuple(map(np.concatenate, zip(*self.memory, strict=True)))]  # type: ignore[list-item]
+        indices, values = self.memory[0]
+        if len(values) > most:
+            top = np.argpartition(-np.abs(values), most // 2)[: most // 2]
+            chosen = np.append(top, np.linspace(0, len(values) - 1, most // 2, dtype=np.intp))
+            indices, values = indices[chosen], values[chosen]
+        return indices.astype(np.intp), values
+
+    def fibres(self, prefixes: Array, size: int, suffixes: Array) -> Array:
+        """The entries (prefix, i, suffix), as an array of shape (prefixes, size, suffixes)."""
+        shape, k = (len(prefixes), size, len(suffixes)), prefixes.shape[1]
+        rows, parts = max(1, BATCH // len(suffixes)), []
+        for start in range(0, len(prefixes) * size, rows):
+            a, i = np.divmod(np.arange(start, min(start + rows, len(prefixes) * size)), size)
+            indices = np.empty((len(a), len(suffixes), len(self.shape)), np.intp)
+            view = indices[..., ::-1] if self.mirrored else indices
+            view[..., :k], view[..., k], view[..., k + 1 :] = (
+                prefixes[a, None],
+                i[:, None],
+                suffixes,
+            )
+            parts.append(self(indices.reshape(-1, len(self.shape))))
+        return np.concatenate(parts).reshape(shape)

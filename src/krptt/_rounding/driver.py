@@ -1,0 +1,137 @@
+"""Round a valid expression: follow its plan, and account for the result."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.types import Seed
+from .._contraction import probe
+from .._contraction.scaling import Scaled, absorb, ldexp
+from .._contraction.source import Source
+from .._tensors.expression import Expression, with_source
+from .._tensors.train import TensorTrain
+from . import methods
+from .adaptive import round_to_tolerance
+from .classical import round_classical
+from .compiled import is_small, round_compiled
+from .fixed import round_to_ranks
+from .goal import Approximation, Goal
+from .gram import round_by_gram
+from .measure import estimated_norm, relative_to_terms
+from .methods import SVD, Gram, Options, OrthRand, PublishedKRP
+from .plan import Attempt, make_plan
+from .published import round_as_published
+from .room import require_room
+
+
+@dataclass(frozen=True)
+class RoundInfo:
+    """What `round` achieved.
+
+    Attributes
+    ----------
+    error : float
+        ‖x − y‖ / ‖x‖. The part lost in SVDs is exact and the part lost in sketching is
+        estimated. It is never below the round-off.
+    bond_errors : tuple of float
+        The relative error made at each of the d − 1 inner bonds. They add in squares.
+    norm : float
+        ‖x‖; ``inf`` or 0 beyond the floating-point range.
+    converged : bool
+        Whether the tolerance was met. True if none was given.
+    method : str
+        The method that gave the result: "svd", "gram", "krp", "rand-orth",
+        "orth-rand" or "published-krp".
+    """
+
+    error: float
+    bond_errors: tuple[float, ...]
+    norm: float
+    converged: bool
+    method: str
+
+
+class Rounded(NamedTuple):
+    y: TensorTrain
+    info: RoundInfo
+    cause: str  # why the tolerance was missed, if it was
+    log_norm: float  # of the input
+    bound: float  # on the relative error, with the safety factor on what is only estimated
+
+
+def _attempt(source: Source, goal: Goal, attempt: Attempt, rng: Seed) -> Approximation | None:
+    method = attempt.method
+    if attempt.compiled:
+        return round_compiled(source, goal, by_gram=isinstance(method, Gram))
+    require_room(
+        source, None if isinstance(method, SVD | Gram | OrthRand) else 2 * probe.width(source.shape)
+    )
+    if isinstance(method, SVD):
+        return round_classical(source, goal)
+    if isinstance(method, Gram):
+        return round_by_gram(source, goal)
+    generator = source.team.generator(rng)
+    if goal.fixed:
+        return round_to_ranks(source, goal, method, generator)
+    if isinstance(method, PublishedKRP):
+        return round_as_published(source, goal, method, generator)
+    return round_to_tolerance(source, goal, method, generator, attempt.single, attempt.widest)
+
+
+def _run(
+    source: Source, goal: Goal, options: Options | None, rng: Seed
+) -> tuple[Approximation, Options]:
+    rtol = goal.rtol
+    if goal.atol and (options is None or isinstance(options, Gram)):
+        # A small source finds out for itself, and sooner.
+        rtol = 1.0 if is_small(source) else max(rtol, relative_to_terms(source, goal.atol))
+    for attempt in make_plan(source, goal, options, rtol):
+        source.forget_scales()
+        if result := _attempt(source, goal, attempt, rng):
+            return result, attempt.method
+    raise AssertionError("the last attempt of a plan always gives a result")
+
+
+def _cause(y: TensorTrain, goal: Goal, bound: float, round_off: float, tolerance: float) -> str:
+    capped = any(map(int.__eq__, y.ranks[1:-1], goal.caps[1:-1]))
+    if capped and bound > y.ndim * round_off:
+        return "max_rank is too small"
+    if capped or round_off * math.sqrt(2 * y.ndim) > tolerance:
+        return f"that is below the round-off of {y.dtype}, after any cancellation in x"
+    return "the published stopping rule spent more than the tolerance"
+
+
+def round_quietly(
+    x: Expression, goal: Goal, options: Options | None, rng: Seed, name: str = "x"
+) -> Rounded:
+    """`round` on valid arguments, in one stage."""
+    result, ran = with_source(x, name, lambda source: _run(source, goal, options, rng))
+    cores, unit = result.cores, result.unit
+    cores[result.center] = np.ascontiguousarray(cores[result.center])
+    precision = absorb(cores, unit + result.exponent, result.center, x._team)
+    round_off = max(result.round_off, precision * result.norm)
+    tolerance = goal.tolerance(result.norm, unit)
+    converged = goal.fixed or math.hypot(result.bound, round_off) <= tolerance * (1 + 1e-12)
+    y, errors, total = x._as_result(cores), result.errors, math.hypot(*result.errors)
+    if goal.measure and converged and result.estimated > max(total / 2, 10 * round_off):
+        # That is good enough to stop by, but too rough to report: measure the difference.
+        seed = 0 if isinstance(ran, SVD | Gram) else rng
+        mantissa, exponent = estimated_norm(x - y, name, x._team.generator(seed))
+        measured = ldexp(mantissa.real, exponent - unit)
+        measured = min(measured, result.bound if goal.fixed else tolerance)
+        errors, total = [error * measured / (total or 1) for error in errors], measured
+    reference = max(result.norm, round_off) or 1.0
+    info = RoundInfo(
+        error=max(total, round_off) / reference,
+        bond_errors=tuple(error / reference for error in errors),
+        norm=ldexp(result.norm, unit),
+        converged=converged,
+        method=methods.name_of(ran),
+    )
+    cause = "" if converged else _cause(y, goal, result.bound, round_off, tolerance)
+    bound = math.hypot(result.bound, round_off) / reference
+    return Rounded(y, info, cause, Scaled(max(result.norm, round_off), unit).log(), bound)

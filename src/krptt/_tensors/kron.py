@@ -1,0 +1,52 @@
+"""The Kronecker product of trains or of operators."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from typing import Any, overload
+
+from .._contraction.scaling import Scaled
+from .expression import Expression, require_local
+from .kronecker import KroneckerOperator
+from .operator import Operator
+from .train import TensorTrain
+from .tt_operator import TTOperator, formed
+
+
+@overload
+def kron(*factors: Expression) -> TensorTrain: ...
+@overload
+def kron(*factors: Operator) -> Operator: ...
+def kron(*factors: Any) -> Any:
+    """The modes of the factors, one after another: `numpy.kron` of their vectors or matrices.
+
+    Trains give a `TensorTrain`. Operators give a `KroneckerOperator` if all are of that kind, and
+    otherwise a `TTOperator`. A lazy factor is formed first.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> krptt.kron(krptt.TensorTrain.ones((2, 3)), krptt.TensorTrain.ones([4])).shape
+    (2, 3, 4)
+    """
+    if not factors:
+        raise TypeError("kron needs at least one factor")
+    kind = Operator if isinstance(factors[0], Operator) else Expression
+    for j, factor in enumerate(factors):
+        if not isinstance(factor, kind):
+            raise TypeError(
+                f"factors must be all trains or all operators, but factors[{j}] is of type "
+                f"{type(factor).__name__}"
+            )
+    if all(isinstance(factor, KroneckerOperator) for factor in factors):
+        choices = itertools.product(*(factor.terms for factor in factors))
+        return KroneckerOperator(itertools.chain(*choice) for choice in choices)
+    if kind is Operator:
+        parts = [formed(factor, f"factors[{j}]", "kron") for j, factor in enumerate(factors)]
+        return TTOperator([core for part in parts for core in part.cores])
+    for factor in factors:
+        require_local(factor, "kron")
+    trains = [x if isinstance(x, TensorTrain) else x.evaluate() for x in factors]
+    weight = functools.reduce(Scaled.times, (x._weight for x in trains))
+    return TensorTrain([core for x in trains for core in x._stored])._scaled(weight)

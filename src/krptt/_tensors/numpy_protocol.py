@@ -1,0 +1,81 @@
+"""What NumPy's functions do with a train or an operator: the right thing, or a TypeError."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .scalars import is_scalar
+
+# NumPy turns `scalar * x` into a call of its ufunc: these lead back to the methods.
+BINARY = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv", "power": "pow"}
+UNARY: dict[str, Callable[[Any], Any]] = {
+    "negative": operator.neg,
+    "positive": operator.pos,
+    "conjugate": lambda x: x.conj(),
+    "square": lambda x: x * x,
+}
+# These read nothing but the dtype.
+BY_DTYPE = {"iscomplexobj", "isrealobj", "result_type", "common_type", "can_cast"}
+OF_TRAINS: dict[str, Callable[..., Any]] = {
+    "shape": lambda a: a.shape,
+    "ndim": lambda a: a.ndim,
+    "size": lambda a, axis=None: math.prod(a.shape) if axis is None else a.shape[axis],
+    "real": lambda val: val.real,
+    "imag": lambda val: val.imag,
+    "sum": lambda a, axis=None: a.sum(axis),
+    "mean": lambda a, axis=None: a.mean(axis),
+}
+
+
+def _is_container(value: object) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+class NumpyProtocol:
+    """Without it NumPy would take the object for one number, and often return nonsense."""
+
+    __slots__ = ()
+    _is_tensor = True  # an operator's `ndim` counts modes, so NumPy's would mislead
+
+    def _refuse(self, name: str) -> NoReturn:
+        raise TypeError(
+            f"unsupported operand for numpy.{name}: a {type(self).__name__} is no array. "
+            "Call to_dense() first, or use krptt's own functions"
+        )
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        name = ufunc.__name__
+        if method == "__call__" and not options:
+            if name in ("equal", "not_equal") and any(
+                is_scalar(v) or _is_container(v) for v in inputs
+            ):
+                return name == "not_equal"  # as in a search through a list
+            known = all(is_scalar(v) or isinstance(v, NumpyProtocol) for v in inputs)
+            if known and name in UNARY and (self._is_tensor or name in ("negative", "positive")):
+                return UNARY[name](self)
+            if known and name in BINARY:
+                first, second = inputs
+                pair = (
+                    (f"__{BINARY[name]}__", second)
+                    if first is self
+                    else (f"__r{BINARY[name]}__", first)
+                )
+                result = getattr(self, pair[0], lambda _: NotImplemented)(pair[1])
+                if result is not NotImplemented:
+                    return result
+        self._refuse(name)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        name = function.__name__
+        scales = name == "dot" and len(args) == 2 and any(map(is_scalar, args))
+        if name in BY_DTYPE or scales or any(map(_is_container, args)):
+            return function._implementation(*args, **options)
+        is_plain = len(args) + len(options) <= 2 and set(options) <= {"a", "val", "axis"}
+        if self._is_tensor and name in OF_TRAINS and is_plain:
+            return OF_TRAINS[name](*args, **options)
+        self._refuse(name)

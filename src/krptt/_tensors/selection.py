@@ -1,0 +1,133 @@
+"""From an index or a list of axes to one factor per mode."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base import validate
+from .._base.types import Array, DType
+from .._contraction.factors import ModeFactor, Selector
+from .._contraction.scaling import ONE, Scaled
+from .._kernels.scale import largest, normalize
+
+
+class Reduction(NamedTuple):
+    """A factor for each mode, or None. The modes that are not kept then have size 1, and go."""
+
+    factors: tuple[ModeFactor | None, ...]
+    kept: tuple[int, ...]
+    weight: Scaled
+    items: tuple[int | slice, ...] | None = None  # None for a sum
+
+    def conj(self) -> Reduction:
+        factors = tuple(factor and factor.conj() for factor in self.factors)
+        return self._replace(factors=factors)
+
+    def recipe(self) -> Any:
+        """A function of a train that reduces it so, but for the weight, by a public method."""
+        if self.items is not None:
+            return operator.itemgetter(self.items)
+        rows = {k: factor.matrix for k, factor in enumerate(self.factors) if factor}
+        return operator.methodcaller(
+            "sum", list(rows), weights=[row.ravel() for row in rows.values()]
+        )
+
+    def shape(self, before: tuple[int, ...]) -> tuple[int, ...]:
+        factors = self.factors
+        return tuple(f.shape[0] if (f := factors[k]) else before[k] for k in self.kept)
+
+    def dtype(self, before: DType) -> DType:
+        is_complex = any(factor and factor.dtype.kind == "c" for factor in self.factors)
+        return np.promote_types(before, np.complex64) if is_complex else before
+
+
+def _is_integer(item: object) -> bool:
+    return hasattr(item, "__index__") and np.ndim(item) == 0  # type: ignore[arg-type]
+
+
+def full_index(index: Any, shape: tuple[int, ...]) -> tuple[list[int | slice], list[int]]:
+    """One item per mode, and the places of the result at which None adds a mode."""
+    items = list(index) if isinstance(index, tuple) else [index]
+    for item in items:
+        if not (item is None or item is ... or isinstance(item, slice) or _is_integer(item)):
+            raise TypeError(
+                f"an index holds integers, slices, None and ..., got {item!r}; see entries()"
+            )
+    given = sum(item is not None and item is not ... for item in items)
+    if given > len(shape):
+        raise IndexError(f"the train has {len(shape)} modes, but got {given} indices")
+    dots = [place for place, item in enumerate(items) if item is ...]
+    if len(dots) > 1:
+        raise IndexError("an index can hold only one ...")
+    place = dots[0] if dots else len(items)
+    items[place : place + 1] = [slice(None)] * (len(shape) - given)
+    axes = [item for item in items if not _is_integer(item)]
+    found: list[int | slice] = []
+    for k, (item, size) in enumerate(zip((i for i in items if i is not None), shape, strict=True)):
+        if isinstance(item, slice):
+            if not range(size)[item]:
+                raise IndexError(f"{item} leaves nothing of mode {k} of size {size}")
+        elif not -size <= (item := operator.index(item)) < size:
+            raise IndexError(f"index {item} is out of range for mode {k} of size {size}")
+        found.append(item if isinstance(item, slice) else item % size)
+    return found, [place for place, item in enumerate(axes) if item is None]
+
+
+def selection(items: list[int | slice], shape: tuple[int, ...]) -> Reduction:
+    factors = tuple(
+        None
+        if isinstance(item, slice) and range(size)[item] == range(size)
+        else Selector(item if isinstance(item, slice) else slice(item, item + 1), size)
+        for item, size in zip(items, shape, strict=True)
+    )
+    kept = tuple(k for k, item in enumerate(items) if isinstance(item, slice))
+    return Reduction(factors, kept, ONE, tuple(items))
+
+
+def summed_axes(axis: Any, ndim: int) -> list[int]:
+    if axis is None:
+        return list(range(ndim))
+    given = validate.sequence(axis, "axis", "integers") if np.iterable(axis) else [axis]
+    axes = [validate.integer(item, "axis", -ndim) for item in given]
+    if any(item >= ndim for item in axes):
+        raise ValueError(f"axis must be less than the {ndim} modes, got {max(axes)}")
+    if len({item % ndim for item in axes}) < len(axes):
+        raise ValueError(f"axis names a mode twice: {validate.brief(axes)}")
+    return [item % ndim for item in axes]
+
+
+def _weight_vectors(weights: Any, axes: list[int], shape: tuple[int, ...]) -> list[Array]:
+    vectors = validate.sequence(weights, "weights", "vectors")
+    if len(axes) == 1 and vectors and np.ndim(vectors[0]) == 0:
+        vectors = [weights]
+    if len(vectors) != len(axes):
+        raise ValueError(
+            f"weights must hold one vector per summed axis ({len(axes)}), got {len(vectors)}"
+        )
+    arrays = [np.array(*validate.numeric_array(v, f"weights[{j}]")) for j, v in enumerate(vectors)]
+    for j, (array, k) in enumerate(zip(arrays, axes, strict=True)):
+        if array.shape != (shape[k],):
+            raise ValueError(
+                f"weights[{j}] must have shape ({shape[k]},) for axis {k}, got {array.shape}"
+            )
+        if largest(array) == np.inf:
+            raise ValueError(f"weights[{j}] contains NaN or infinity")
+    return arrays
+
+
+def summation(axes: list[int], weights: Any, shape: tuple[int, ...], dtype: DType) -> Reduction:
+    """Like scalars, weights never change the precision."""
+    given = None if weights is None else _weight_vectors(weights, axes, shape)
+    factors: list[ModeFactor | None] = [None] * len(shape)
+    exponent = 0
+    for j, k in enumerate(axes):
+        row = np.ones(shape[k]) if given is None else given[j].copy()
+        exponent += normalize(row)
+        precision = np.promote_types(np.finfo(dtype).dtype, "F" if row.dtype.kind == "c" else "f")
+        with np.errstate(under="ignore"):
+            factors[k] = ModeFactor(row[None].astype(precision), precision, f"weights[{j}]")
+    kept = tuple(k for k, factor in enumerate(factors) if factor is None)
+    return Reduction(tuple(factors), kept, Scaled(1.0, exponent))

@@ -1,0 +1,227 @@
+"""The TT operator."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from .._base import validate
+from .._base.memory import require_memory
+from .._base.types import Array, Integer, Ranks
+from .._contraction import bounds, dense
+from .._contraction.balance import balanced_if_needed
+from .._contraction.lowering import Leaves, Weighted
+from .._contraction.products import Applied
+from .._contraction.scaling import Scaled
+from .._contraction.sparse import decompose_sparse
+from .._kernels.scale import largest
+from .expression import Expression, as_expression, require_local
+from .operator import Operator, Product, Shape, StoredOperator
+from .train import TensorTrain, dense_goal, report_miss
+
+
+class TTOperator(StoredOperator):
+    """An immutable TT matrix, or matrix product operator (MPO).
+
+    ``A @ x``, ``A + B``, ``A - B``, ``c * A`` and ``A @ B`` are lazy, also with a
+    `KroneckerOperator`. `round` turns any such operator into a `TTOperator`.
+
+    Parameters
+    ----------
+    cores : sequence of array_like
+        Core k has shape ``(r[k], out[k], in[k], r[k + 1])``. End cores, dtypes and copying are
+        as for `TensorTrain`.
+
+    Examples
+    --------
+    >>> import numpy as np, krptt
+    >>> flip = krptt.TTOperator([np.eye(2)[::-1].reshape(1, 2, 2, 1)])
+    >>> (flip @ krptt.TensorTrain([[1, 2]])).to_dense()
+    array([2., 1.])
+    """
+
+    __slots__ = ("_cores",)
+
+    def __init__(self, cores: Iterable[ArrayLike]) -> None:
+        self._cores = validate.chain(cores, modes=2)
+        _, outputs, inputs, _ = zip(*(core.shape for core in self._cores), strict=True)
+        super().__init__(outputs, inputs, self._cores[0].dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TTOperator, (self._cores,)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._describe(f'ranks={validate.brief(self.ranks)}')})"
+
+    @property
+    def cores(self) -> tuple[Array, ...]:
+        """Read-only, C-contiguous arrays of shape ``(r, out, in, r')``."""
+        return self._cores
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The d + 1 ranks; the first and last are 1."""
+        return (1, *(core.shape[3] for core in self._cores))
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes that the cores hold."""
+        return sum(core.nbytes for core in self._cores)
+
+    def _merged_cores(self) -> list[Array]:
+        return [core.reshape(core.shape[0], -1, core.shape[3]) for core in self._cores]
+
+    def _lower(self, leaves: Leaves, product: Product) -> Weighted:
+        matrix = leaves.term(self, self._merged_cores(), "operator", in_product=True)
+        operand = product.operand._lower(leaves, True)
+        return [(weight, Applied(matrix, product.shape, term)) for weight, term in operand]
+
+    def _rank(self) -> int:
+        return max(self.ranks)
+
+    def _log_norm_bound(self, order: float) -> float:
+        cores, exponent = balanced_if_needed(self._merged_cores(), "the operator")
+        blocks = (new.reshape(old.shape) for new, old in zip(cores, self._cores, strict=True))
+        paths = bounds.log_path_sum(bounds.block_norms(core, order) for core in blocks)
+        return paths + exponent * bounds.LOG_2
+
+    def _flipped(self, transpose: bool, conjugate: bool) -> Operator:
+        if not (transpose or (conjugate and self.dtype.kind == "c")):
+            return self
+        cores = (core.conj() if conjugate else core for core in self._cores)
+        return TTOperator(core.swapaxes(1, 2) if transpose else core for core in cores)
+
+    def _train(self, outputs: Shape, inputs: Shape) -> Expression:
+        return TensorTrain(self._merged_cores())
+
+    def _left_of(self, other: Expression, outputs: Shape, inputs: Shape, last: Shape) -> Expression:
+        if max(last) <= other._measure().rank:
+            # The other's input index passes through, and no product is formed.
+            pairs = zip(self._cores, last, strict=True)
+            wide = (
+                np.kron(core, np.eye(n, dtype=core.dtype)[None, :, :, None]) for core, n in pairs
+            )
+            return TTOperator(wide) @ other
+        if other._children:
+            other = other.evaluate()
+        assert isinstance(other, TensorTrain)
+        first, shift = balanced_if_needed(self._merged_cores(), "the operator")
+        second, exponent = balanced_if_needed(other._stored, "the operator")
+        cores = []
+        for a, b, out, inp, n in zip(first, second, outputs, inputs, last, strict=True):
+            require_memory(a.size * b.nbytes // inp**2, "A @ B", "apply it as A @ (B @ x)")
+            core = np.tensordot(
+                a.reshape(len(a), out, inp, -1), b.reshape(len(b), inp, n, -1), (2, 1)
+            )
+            cores.append(core.transpose(0, 3, 1, 4, 2, 5).reshape(len(a) * len(b), out * n, -1))
+        return TensorTrain(cores)._scaled(other._weight.times(Scaled(1.0, shift + exponent)))
+
+    @staticmethod
+    def eye(shape: Sequence[Integer], *, dtype: DTypeLike = np.float64) -> TTOperator:
+        """The identity on trains of this shape."""
+        target = validate.requested_dtype(dtype)
+        return TTOperator.diag(TensorTrain.ones(shape, dtype=target))
+
+    @staticmethod
+    def diag(x: Expression) -> TTOperator:
+        """The operator that multiplies entrywise by x. An expression is evaluated first."""
+        require_local(as_expression(x, "x"), "TTOperator.diag")
+        cores = x.evaluate().cores
+        size = sum(core.nbytes * core.shape[1] for core in cores)
+        require_memory(size, "the operator", "use x * y, or a sparse KroneckerOperator")
+        squares = [np.zeros((len(c), c.shape[1], *c.shape[1:]), c.dtype) for c in cores]
+        for square, core in zip(squares, cores, strict=True):
+            square[:, range(core.shape[1]), range(core.shape[1])] = core
+        return TTOperator(squares)
+
+    @staticmethod
+    def from_dense(
+        a: Any,
+        output_shape: Sequence[Integer],
+        input_shape: Sequence[Integer] | None = None,
+        *,
+        rtol: float | None = None,
+        atol: float = 0.0,
+        max_rank: Ranks | None = None,
+    ) -> TTOperator:
+        """Compress a matrix by TT-SVD.
+
+        Parameters
+        ----------
+        a : 2-D array_like or SciPy sparse matrix
+            A sparse matrix is never made dense.
+        output_shape, input_shape : sequence of int
+            The modes of the rows and of the columns, in C order. They are the same by default.
+        rtol, atol, max_rank
+            As for `round`, in the Frobenius norm of the matrix.
+
+        Examples
+        --------
+        >>> import scipy.sparse, krptt
+        >>> T = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(1024, 1024))
+        >>> max(krptt.TTOperator.from_dense(T, [2] * 10).ranks)
+        3
+        """
+        outputs = validate.shape(output_shape, "output_shape")
+        inputs = outputs if input_shape is None else validate.shape(input_shape, "input_shape")
+        if len(inputs) != len(outputs):
+            raise ValueError(
+                f"output_shape has {len(outputs)} modes, but input_shape {len(inputs)}"
+            )
+        is_sparse = validate.is_sparse(a)
+        a, dtype = (
+            (a, validate.working_dtype(a.dtype, "a"))
+            if is_sparse
+            else validate.numeric_array(a, "a")
+        )
+        if a.shape != (wanted := (math.prod(outputs), math.prod(inputs))):
+            raise ValueError(f"a must have shape {wanted} for these modes, got {a.shape}")
+        goal = dense_goal(rtol, atol, max_rank, len(outputs))
+        if is_sparse:
+            a = a.astype(dtype).tocoo()
+            a.sum_duplicates()
+        values = (
+            np.ascontiguousarray(a.data) if is_sparse else _interleaved(a, dtype, outputs, inputs)
+        )
+        if largest(values) == math.inf:
+            raise ValueError("a contains NaN or infinity")
+        if is_sparse:
+            found = decompose_sparse(a, dtype, outputs, inputs, *goal)
+        else:
+            found = dense.decompose(
+                values, [n * m for n, m in zip(outputs, inputs, strict=True)], *goal
+            )
+        report_miss("from_dense", found, rtol, goal)
+        return operator_of(found.cores, outputs, inputs)
+
+
+def _interleaved(matrix: Array, dtype: Any, outputs: Shape, inputs: Shape) -> Array:
+    """A flat copy in which each output index is followed by its input index."""
+    values = np.array(matrix, dtype)[None]
+    for out, inp in zip(outputs, inputs, strict=True):
+        done, rows, columns = values.shape
+        values = values.reshape(done, out, rows // out, inp, columns // inp).swapaxes(2, 3)
+        values = values.reshape(done * out * inp, rows // out, columns // inp)
+    return np.ascontiguousarray(values).reshape(-1)
+
+
+def operator_of(cores: Iterable[Array], outputs: Shape, inputs: Shape) -> TTOperator:
+    """From cores with modes of size out·in."""
+    triples = zip(cores, outputs, inputs, strict=True)
+    return TTOperator([core.reshape(len(core), out, inp, -1) for core, out, inp in triples])
+
+
+def formed(x: object, name: str, action: str) -> TensorTrain | TTOperator:
+    """The exact cores of any local tensor or operator."""
+    if isinstance(x, TTOperator):
+        return x
+    if isinstance(x, Operator):
+        return operator_of(x._as_train(name).evaluate().cores, x.output_shape, x.input_shape)
+    if not isinstance(x, Expression):
+        raise TypeError(f"{name} must be a TensorTrain or an operator, got {type(x).__name__}")
+    require_local(x, action)
+    return x.evaluate()
