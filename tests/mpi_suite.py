@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -92,8 +93,20 @@ def algebra(rng):
     assert error(everywhere(combination.evaluate()), truth) < 1e-14
     assert krptt.norm(combination) == pytest.approx(np.linalg.norm(truth))
     assert krptt.vdot(combination, x) == pytest.approx(np.vdot(truth, u))
+    mixed = 1 - (x**2).real + 2j * (x * y).conj() + x.imag
+    truth = 1 - (u**2).real + 2j * (u * v).conj() + u.imag
+    assert error(everywhere(krptt.round(mixed, rtol=1e-10)), truth) < 1e-10
+    assert error(everywhere(krptt.round((y + 1) ** 5, rtol=1e-9)), (v + 1) ** 5) < 1e-9
+    assert error(everywhere(-x / 2), -u / 2) < 1e-14
+    assert krptt.log_vdot(y, y) == pytest.approx((1, math.log(np.vdot(v, v))))
     assert krptt.estimate_norm(y, rng=0) == pytest.approx(np.linalg.norm(v), rel=0.5)
     assert error(everywhere(x.conj().orthogonalize(1).astype("complex64")), u.conj()) < 1e-6
+
+
+def cores_larger_than_a_message(rng):
+    x = train(rng, (5, 2, 9), 3, "complex128")
+    with mock.patch("krptt.mpi._team.MESSAGE_BYTES", 40):
+        assert all(map(np.array_equal, everywhere(scatter(x)).cores, x.cores))
 
 
 def extremes(rng):
@@ -127,6 +140,11 @@ def bad_input_on_one_process(rng):
         (lambda: krptt.linear_combination([x], [] if LAST else [1]), "weights"),
         (lambda: DistributedTensorTrain.scatter(None, comm), "x must be"),
         (lambda: x.gather(root=comm.size), "root"),
+        (lambda: x.orthogonalize(9 if LAST else 0), "center"),
+        (lambda: x * ("a" if LAST else 2), "unsupported operand"),
+        (lambda: x + (None if LAST else x), "unsupported operand"),
+        (lambda: krptt.vdot(x, None if LAST else x), "y must be"),
+        (lambda: x.astype(int if LAST else float), "dtype"),
         (lambda: x + TensorTrain.ones(x.shape), "distributed differently"),
         (lambda: local(good, "world"), "comm must be"),
     ]
@@ -137,10 +155,24 @@ def bad_input_on_one_process(rng):
             (lambda: local([c.astype("f") for c in good] if LAST else good, comm), "dtype"),
             (lambda: krptt.round(x, rtol=0.1 if LAST else 0.2), "differ between processes"),
             (lambda: krptt.norm(x * (2 if LAST else 3)), "differ between processes"),
+            (lambda: ((1 + comm.rank) * x).evaluate(), "differ between processes"),
+            (lambda: x / (1 + comm.rank), "differ between processes"),
+            (lambda: x + comm.rank, "differ between processes"),
+            (lambda: x ** (2 + LAST), "differ between processes"),
+            (lambda: x.orthogonalize(int(LAST)), "differ between processes"),
+            (lambda: x.astype("f" if LAST else "d"), "differ between processes"),
+            (lambda: krptt.linear_combination([x], [1 + LAST]), "differ between processes"),
         ]
     for call, message in calls:
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+    with pytest.raises(ZeroDivisionError):
+        x / (0 if LAST else 2)
+    with pytest.raises(OverflowError):
+        x * (10**400 if LAST else 2)
+    three, zero = (np.int64(3), -0.0) if LAST else (3, 0.0)
+    krptt.round(three * x, max_rank=three, atol=zero, method=krptt.KRP(oversample=three))
+    x.orthogonalize(np.int8(-1) if LAST else 2)
     assert krptt.norm(x) > 0  # the processes are still in step
 
 
@@ -151,6 +183,13 @@ def unsupported(rng):
         x.to_dense,
         (x + x).to_dense,
         lambda: x[0, 0],
+        lambda: x[0],
+        x.sum,
+        x.mean,
+        lambda: x.reshape([16]),
+        lambda: x.singular_values(1),
+        lambda: krptt.kron(x, x),
+        lambda: krptt.TTOperator.diag(x),
         lambda: identity @ x,
         lambda: krptt.gmres(identity, x),
         lambda: krptt.save("x.npz", x),
@@ -183,6 +222,7 @@ if __name__ == "__main__":
         algebra,
         extremes,
     ]
+    parts += [cores_larger_than_a_message]
     for part in [*parts, bad_input_on_one_process, unsupported, traffic_matches_the_model]:
         part(np.random.default_rng(comm.size))
     if all(comm.allgather(True)) and comm.rank == 0:

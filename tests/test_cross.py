@@ -3,6 +3,7 @@ import pytest
 from support import dense, error, train
 
 import krptt
+from benchmarks import cross as study
 from benchmarks import reference as ref
 from krptt import gallery
 
@@ -58,6 +59,48 @@ def test_zero_function_and_same_seed(rng):
     assert not dense(krptt.cross(lambda i: np.zeros(len(i)), (4, 5, 6), rng=rng)).any()
     first, second = (krptt.cross(FUNCTIONS["hilbert"], (9,) * 5, rng=3) for _ in range(2))
     assert all(map(np.array_equal, first.cores, second.cores))
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(k, marks=pytest.mark.slow) if "density" in k else k for k in study.KINDS]
+)
+def test_slice_of_the_study(kind):
+    runs = [study.run_case(kind, index, seed=1) for index in range(2)]
+    assert all(run.excess <= 10 and not run.warned for run in runs)
+
+
+def test_only_zeros_warn_and_pivots_find_the_needle(rng):
+    shape, needle = (7,) * 12, rng.integers(1, 6, 12)
+
+    def f(indices):
+        return 3.0 * (indices == needle).all(axis=1)
+
+    with pytest.warns(krptt.AccuracyWarning, match="zero at every sample.*pivots"):
+        krptt.cross(f, shape, rng=rng)
+    x = krptt.cross(f, shape, pivots=[needle], rng=rng)
+    assert (x[tuple(needle)], krptt.norm(x)) == pytest.approx((3, 3))
+    for pivots, kind in (
+        ([needle[1:]], ValueError),
+        ([needle + 9], IndexError),
+        ([needle / 2], TypeError),
+    ):
+        with pytest.raises(kind, match="pivots"):
+            krptt.cross(f, shape, pivots=pivots)
+
+
+def test_the_dtype_follows_every_result(rng):
+    def f(indices):
+        return np.emath.sqrt(indices.sum(axis=1) - 2.0)
+
+    x = krptt.cross(f, (12,) * 4, rtol=1e-8, rng=rng)
+    assert x.dtype == complex
+    assert error(x, on_grid(f, x.shape)) <= 1e-8
+
+
+def test_round_off_is_named_as_the_cause(rng):
+    with pytest.warns(krptt.AccuracyWarning, match="round-off of float32") as caught:
+        krptt.cross(lambda i: FUNCTIONS["hilbert"](i).astype("f"), (9,) * 4, rtol=1e-10, rng=rng)
+    assert 1e-10 < caught[0].message.error < 1e-5
 
 
 def test_says_when_it_did_not_converge(rng):

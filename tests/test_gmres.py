@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 from support import dense, dense_matrix, error, gaussian, random_cores, train
 
 import krptt
-from benchmarks import workloads
+from benchmarks import physics, workloads
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 
 SHAPE = (6, 5, 4)
@@ -168,6 +168,19 @@ def test_out_of_reach(rng, options, cause):
     assert not info.converged
     assert info.residual == pytest.approx(residual(matrix, x, b), abs=1e-14)
     assert info.residual < (0.5 if "maxiter" in options else 1e-13)
+
+
+@pytest.mark.parametrize("rtol", [0.3, 1e-2, 1e-3, 1e-5])
+@pytest.mark.parametrize(("bits", "waves"), [(14, [1]), (10, [2]), (10, [1, 3]), (6, [1, 2, 5])])
+def test_a_looser_tolerance_is_never_harder(rng, bits, waves, rtol):
+    """m eigenvectors take m steps, however much the operator stretches what is cut from them."""
+    points = np.pi * np.arange(1, 2**bits + 1) / (2**bits + 1)
+    values = sum(np.sin(wave * points) for wave in waves).reshape([2] * bits)
+    A, b = TTOperator(physics.qtt_laplacian(bits)), TensorTrain.from_dense(values, rtol=1e-14)
+    x, info = krptt.gmres(A, b, rtol=rtol, maxiter=len(waves) + 3, rng=rng)
+    image = -np.diff(dense(x).ravel(), 2, prepend=0, append=0)
+    assert info.converged
+    assert np.linalg.norm(image - values.ravel()) <= 1.01 * rtol * np.linalg.norm(values)
 
 
 def test_progress_is_reported(rng, caplog):

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import DTYPES, dense, dense_matrix, random_cores, train
+from support import DTYPES, dense, dense_matrix, error, random_cores, train
 
 import krptt
 from krptt import TensorTrain, TTOperator, interop
@@ -105,3 +105,18 @@ def test_a_missing_package_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "tensorly", None)
     with pytest.raises(ModuleNotFoundError, match="pip install tensorly"):
         interop.to_tensorly(TensorTrain.ones([2]))
+
+
+def test_conjugated_torch_cores_of_tensorly(rng):
+    tensorly, torch = package("tensorly"), package("torch")
+    x = train(rng, (3, 4, 2), 2, "complex128")
+    with tensorly.backend_context("pytorch"):
+        theirs = tensorly.tt_tensor.TTTensor([torch.tensor(core).conj() for core in x.cores])
+        assert error(interop.from_tensorly(theirs), dense(x).conj()) < 1e-14
+
+
+def test_any_operator_converts():
+    package("seemps")
+    A = krptt.KroneckerOperator([[np.eye(2)[::-1], np.eye(3)]])
+    found = interop.from_seemps(interop.to_seemps(2 * A + A @ A))
+    np.testing.assert_allclose(found.to_dense(), np.kron([[1, 2], [2, 1]], np.eye(3)))

@@ -191,6 +191,79 @@ def test_sdv(rng, tmp_path, dtype):
     assert same(krptt.load(tmp_path / "x.SDV"), cores)
 
 
+OCTAVE = Path(__file__).parent / "data" / "octave"
+
+
+@pytest.mark.parametrize(
+    ("file", "name"),
+    [(f"beside-{neighbour}", None) for neighbour in ("tolerances", "chars", "mask")]
+    + [("sparse-field", None), ("sparse-core", None), ("cell-of-trains", "both{1}")]
+    + [("nested", name) for name in (None, "result", "result.x")],
+)
+def test_octave_workspaces(file, name):
+    found = krptt.load(OCTAVE / f"{file}.mat", name).to_dense()
+    np.testing.assert_allclose(found.ravel("F"), np.arange(1, 61))
+
+
+@pytest.mark.parametrize(
+    ("file", "cause"),
+    [
+        ("old-layout", "old layout"),
+        ("default-text", "text.*-v7"),
+        ("cell-of-trains", r"several.*both\{2\}"),
+    ],
+)
+def test_octave_files_that_are_refused(file, cause):
+    with pytest.raises(ValueError, match=rf"\.mat: .*{cause}"):
+        krptt.load(OCTAVE / f"{file}.mat")
+
+
+def test_octaves_hdf5_is_named(tmp_path):
+    (tmp_path / "x.mat").write_bytes(b"\x89HDF\r\n\x1a\n".ljust(600, b"\0"))
+    with pytest.raises(ValueError, match=r"HDF5.*-v7"):
+        krptt.load(tmp_path / "x.mat")
+
+
+def test_single_precision_sdv():
+    x, z = (krptt.load(OCTAVE / f"{name}.sdv") for name in ("float32", "complex64"))
+    assert (x.dtype, z.dtype) == ("float32", "complex64")
+    assert x.to_dense().tolist() == [[3, 4], [6, 8]]
+    assert np.array_equal(z.to_dense(), np.outer([1 + 2j, 3 + 4j], [5 + 6j, 7 + 8j]))
+
+
+@pytest.mark.parametrize("write", [scipy.io.savemat, write_73])
+def test_trains_win_over_look_alikes_at_any_depth(rng, tmp_path, write):
+    cores, path = random_cores(rng, (3, 4, 2), 2), tmp_path / "x.mat"
+    numbers, vectors = cell([np.ones((1, 1))] * 2), cell([np.ones((1, 3))] * 2)
+    write(path, {"tols": numbers, "grids": vectors, "run": {"best": {"x": cell(cores)}}})
+    assert same(krptt.load(path), cores)
+    assert same(krptt.load(path, "run.best.x"), cores)
+    assert (krptt.load(path, "grids").shape, krptt.load(path, "tols").shape) == ((3, 3), (1, 1))
+    write(path, {"tols": numbers})
+    with pytest.raises(ValueError, match=r"none of.*'tols'.*name="):
+        krptt.load(path)
+
+
+def test_a_saved_train_with_one_entry_needs_no_name(tmp_path):
+    krptt.save(tmp_path / "x.mat", 3 * TensorTrain.ones((1, 1)))
+    assert krptt.load(tmp_path / "x.mat")[0, 0] == 3
+
+
+def test_damaged_neighbours_and_unsigned_shapes(rng, tmp_path):
+    cores, path = random_cores(rng, (3, 4, 2), 2), tmp_path / "x.mat"
+    fields = {"bad": np.full((1, 5), 7.0)} | numbered(cores)
+    scipy.io.savemat(path, {"before": np.full((1, 5), 7.0), "x": fields})
+    data = path.read_bytes().replace(struct.pack("<IId", 9, 40, 7), struct.pack("<IId", 99, 40, 7))
+    path.write_bytes(data.replace(struct.pack("<II", 5, 12), struct.pack("<II", 6, 12)))
+    assert same(krptt.load(path), cores)
+    with pytest.raises(ValueError, match="unknown type 99"):
+        krptt.load(path, "x.bad")
+    scipy.io.savemat(path, {"before": np.arange(99.0), "x": cell(cores)}, do_compression=True)
+    data = path.read_bytes()
+    path.write_bytes(data[:150] + bytes(20) + data[170:])
+    assert same(krptt.load(path), cores)
+
+
 def test_real_sdv_files(data):
     A, b = (krptt.load(data / "tt-toolbox" / name) for name in ("A.sdv", "b.sdv"))
     assert (A.shape, max(A.ranks), b.shape) == ((4,) * 80, 4, (2,) * 80)

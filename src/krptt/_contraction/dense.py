@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,13 +12,15 @@ import numpy as np
 from .._base.memory import require_memory
 from .._base.types import Array, DType
 from .._kernels.products import inner, matmul
-from .._kernels.scale import largest, multiply_by_power, normalize, sum_squares
+from .._kernels.scale import column_squares, largest, multiply_by_power, normalize, sum_squares
 from .._kernels.team import SOLO
 from .._kernels.truncate import dominant_basis
 from .balance import balanced_if_needed
 from .scaling import absorb, epsilon, ldexp, ldexp_array, magnitudes
 
 MAX_AXES = 64 if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else 32
+# Numbers that `gather` holds at a time.
+GATHERED = 1 << 20
 
 
 def require_array(shape: Sequence[int], dtype: DType) -> None:
@@ -58,21 +61,34 @@ def expand(cores: Sequence[Array]) -> tuple[Array, int]:
 
 def gather(cores: Sequence[Array], indices: Array) -> tuple[Array, Array]:
     """The entries at valid (m, d) `indices`, and an exponent for each."""
+    count = 1 + GATHERED // max(map(len, cores))
+    if len(indices) > count:
+        parts = [gather(cores, indices[at : at + count]) for at in range(0, len(indices), count)]
+        return np.concatenate([part[0] for part in parts]), np.concatenate([p[1] for p in parts])
     rows = np.ones((len(indices), 1), cores[0].dtype)
     exponents = np.zeros(len(indices), np.int64)
     if not len(indices):
         return rows[:, 0], exponents
-    for k, (core, column) in enumerate(zip(cores, indices.T, strict=True)):
-        order = np.argsort(column, kind="stable")
-        starts = np.flatnonzero(np.diff(column[order])) + 1
+    # Only rows that have strayed from 1 are rescaled.
+    places, limit = np.arange(len(indices)), 2.0**16
+    for k, core in enumerate(cores):
+        column = indices[places, k]
+        # Small integers sort in linear time.
+        order = np.argsort(column.astype(np.min_scalar_type(core.shape[1])), kind="stable")
+        rows, exponents, places = rows[order], exponents[order], places[order]
+        column = column[order]
         advanced = np.empty((len(rows), core.shape[2]), rows.dtype)
-        for group in np.split(order, starts):
-            advanced[group] = matmul(rows[group], core[:, column[group[0]]])
-        if largest(advanced) == math.inf:
+        for start, stop in itertools.pairwise([0, *np.flatnonzero(np.diff(column)) + 1, len(rows)]):
+            matmul(rows[start:stop], core[:, column[start]], advanced[start:stop])
+        rows, squares = advanced, column_squares(advanced.T)
+        extreme = np.flatnonzero(~((squares > 1 / limit) & (squares < limit)))
+        if largest(rows[extreme]) == math.inf:
             raise ValueError(f"core {k} of the train contains NaN or infinity, or overflows")
-        shifts = np.frexp(magnitudes(advanced).max(axis=1))[1]
-        rows = ldexp_array(advanced, -shifts[:, None])
-        exponents += shifts
+        shifts = np.frexp(magnitudes(rows[extreme]).max(axis=1))[1]
+        rows[extreme] = ldexp_array(rows[extreme], -shifts[:, None])
+        exponents[extreme] += shifts
+    back = np.argsort(places)
+    rows, exponents = rows[back], exponents[back]
     return rows[:, 0], exponents
 
 

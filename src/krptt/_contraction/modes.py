@@ -26,6 +26,8 @@ def reduce_modes(
     cores, exponent = balanced_if_needed(cores, "the train")
     applied = []
     for core, factor in zip(cores, factors, strict=True):
+        if factor and factor.dtype.kind == "c":
+            core = core.astype(np.promote_types(core.dtype, "F"), copy=False)
         with np.errstate(all="ignore"):
             applied.append(np.ascontiguousarray(factor.apply(core)) if factor else core)
     if len(kept) == len(applied):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.memory import require_memory
-from .._base.types import Array
+from .._base.types import Array, DType
 from .._kernels.products import matmul
 from .._kernels.scale import normalize
 from .scaling import Scaled, ldexp_array, magnitudes
@@ -19,6 +19,11 @@ CHUNK = 1 << 22
 # The exponent of a zero: below any other, and safe to add a few of.
 NOTHING = -(1 << 40)
 ADVICE = "round() its factors first"
+
+
+class Wanted(NamedTuple):
+    indices: Array | None  # all entries if None
+    precision: DType  # of the whole expression
 
 
 class Values(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,7 +21,7 @@ UNIFORM, WEIGHTED = 10000, 1000
 # The worst entries of each kind of check that the next sweep takes up.
 HINTS = 4
 # Multiply-adds that the comparison with earlier samples may take.
-RECALL_WORK = 2e10
+RECALL_WORK = 2e9
 # Starts of the search for peaks, the values that it tries per mode, and its passes over the modes.
 CLIMBERS, MOST_VALUES, PASSES = 24, 64, 4
 # Numbers that `draw` holds at a time.
@@ -91,7 +92,12 @@ def neighbours(indices: Array, shape: Sequence[int], rng: np.random.Generator) -
     up = rng.random(count) < 0.5
     carried = np.where(is_behind, np.where(up[:, None], 0, sizes - 1), indices)
     carried[each, modes] = (carried[each, modes] + np.where(up, 1, -1)) % sizes[modes]
-    return np.concatenate([changed, crossed, carried])
+    # Two modes that trade their values keep what a conservation law needs. One holds a rare value.
+    is_unusual = indices != np.median(indices, axis=1, keepdims=True).round()
+    others = (is_unusual + rng.random(indices.shape)).argmax(axis=1)
+    traded = indices.copy()
+    traded[each, modes], traded[each, others] = indices[each, others], indices[each, modes]
+    return np.concatenate([changed, crossed, carried, traded % sizes])
 
 
 def peaks(sampler: Sampler, starts: Array, rng: np.random.Generator) -> Array:
@@ -164,11 +170,11 @@ def on_fresh_samples(sampler: Sampler, candidate: Candidate, rng: np.random.Gene
     return _worst(sampler, error, indices, values - fitted, scores)
 
 
-def on_own_samples(sampler: Sampler, candidate: Candidate) -> Verdict:
+def on_own_samples(sampler: Sampler, candidate: Candidate, thorough: bool) -> Verdict:
     """The misfit at distinct entries is a certain lower bound on the error."""
     ranks = candidate.train.ranks
-    work = sum(a * b for a, b in zip(ranks, ranks[1:], strict=False))
-    indices, values = sampler.remembered(max(UNIFORM, int(RECALL_WORK / work)))
+    work = sum(a * b for a, b in itertools.pairwise(ranks))
+    indices, values = sampler.remembered(max(UNIFORM, thorough * int(RECALL_WORK / work)))
     misfits = values - candidate.entries(indices)
     worst = np.argsort(np.abs(misfits))[-UNIFORM:]
     indices, first = np.unique(indices[worst], axis=0, return_index=True)

@@ -86,7 +86,7 @@ class Search:
     def judge(self, candidate: Candidate) -> tuple[float, bool]:
         """The error by all samples, and whether one of them calls for another sweep even so."""
         fresh = checks.on_fresh_samples(self.sampler, candidate, self.rng)
-        own = checks.on_own_samples(self.sampler, candidate)
+        own = checks.on_own_samples(self.sampler, candidate, fresh.error <= SWEEP_PART * self.rtol)
         self.hints, error = fresh.hints, max(fresh.error, own.error)
         suspects = own.hints[own.misfits > SUSPECT * self.rtol]
         wrong = own.hints if own.error > max(SWEEP_PART * self.rtol, fresh.error) else suspects
@@ -112,7 +112,7 @@ class Search:
                 error = max(error, change / AGREEMENT)
             # What a new sample has shown may hold against the best train too.
             if best and error > best_error:
-                best_error = max(best_error, checks.on_own_samples(self.sampler, best).error)
+                best_error = max(best_error, checks.on_own_samples(self.sampler, best, False).error)
             progress = error < best_error / 2 or ((saturated or fits) and size > ranks)
             idle, ranks = 0 if progress else idle + 1, max(ranks, size)
             if error <= best_error and (previous or not fits):

@@ -70,7 +70,8 @@ def load(path: str | os.PathLike[str], name: str | None = None) -> TensorTrain |
         cell array of cores, or a struct with fields ``core1`` to ``coreN``; version 7.3 needs
         h5py. ``.sdv``: the format of ttpy and tt-fort.
     name : str, optional
-        The variable of a ``.mat`` file. It is needed if the file holds several trains.
+        The variable of a ``.mat`` file, or a part of one such as ``"result.x"`` or ``"all{2}"``.
+        It is needed if the file holds several trains.
 
     Raises
     ------

@@ -1,35 +1,39 @@
 """MATLAB files before version 7.3.
 
-SciPy decodes them, but it trusts their sizes and type codes: a damaged file can make it allocate
-without limit or crash. So each variable's structure is checked here first.
+SciPy's reader trusts a file's sizes and type codes, and gives up on a whole variable for one
+field. This one checks each size, and reads on past what it cannot understand.
 """
 
 from __future__ import annotations
 
-import io
 import math
-import re
 import struct
-import warnings
 import zlib
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from .._base.types import Array
+from .workspace import MAX_DEPTH, Sparse, StructArray, Unreadable
+
 HEADER_SIZE = 128
-# Element types, and the bytes per value of the numeric ones.
+# Element types.
 INT32, UINT32, MATRIX, COMPRESSED = 5, 6, 14, 15
-VALUE_SIZES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}
+NUMBERS = {
+    1: "i1",
+    2: "u1",
+    3: "i2",
+    4: "u2",
+    5: "i4",
+    6: "u4",
+    7: "f4",
+    9: "f8",
+    12: "i8",
+    13: "u8",
+}
 # Array classes.
-CELL, STRUCT, OBJECT, CHAR, NUMERIC = 1, 2, 3, 4, range(6, 16)
+CELL, STRUCT, OBJECT, CHAR, SPARSE, NUMERIC = 1, 2, 3, 4, 5, range(6, 16)
 COMPLEX_FLAG = 0x800
-# A tt_matrix is nested three deep; nothing much deeper can be a train.
-MAX_DEPTH = 8
-
-
-class Foreign(Exception):
-    """A variable that is well formed as far as it was read, but cannot be a train."""
 
 
 def _require(condition: object, problem: str) -> None:
@@ -37,106 +41,135 @@ def _require(condition: object, problem: str) -> None:
         raise ValueError(f"it is truncated or corrupt: {problem}")
 
 
-def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    position = 0
-    while position < len(data):
-        _require(position + 8 <= len(data), "it ends inside a tag")
-        kind, size = struct.unpack_from(f"{order}II", data, position)
+class Reader:
+    """A position in a run of elements."""
+
+    def __init__(self, data: memoryview, order: str) -> None:
+        self.data, self.order, self.position = data, order, 0
+
+    def tag(self) -> tuple[int, int]:
+        _require(self.position + 8 <= len(self.data), "it ends inside a tag")
+        self.position += 8
+        kind, size = struct.unpack_from(f"{self.order}II", self.data, self.position - 8)
+        return kind, size
+
+    def element(self) -> tuple[int, memoryview]:
+        (kind, size), start = self.tag(), self.position
         if kind >> 16:  # a small element: type, size and data share eight bytes
             _require(kind >> 16 <= 4, "a small element is too long")
-            yield kind & 0xFFFF, data[position + 4 : position + 4 + (kind >> 16)]
-            position += 8
-        else:
-            position += 8
-            left = len(data) - position
-            _require(size <= left, f"an element claims {size} bytes, but {left} follow")
-            yield kind, data[position : position + size]
-            position += size if kind == COMPRESSED else -(-size // 8) * 8
+            return kind & 0xFFFF, self.data[start - 4 : start - 4 + (kind >> 16)]
+        left = len(self.data) - start
+        _require(size <= left, f"an element claims {size} bytes, but {left} follow")
+        self.position += size if kind == COMPRESSED else -(-size // 8) * 8
+        return kind, self.data[start : start + size]
+
+    def numbers(self) -> Array:
+        kind, body = self.element()
+        _require(kind in NUMBERS, f"an array has the unknown type {kind}")
+        dtype = np.dtype(self.order + NUMBERS[kind])
+        _require(len(body) % dtype.itemsize == 0, "an array has a wrong size")
+        return np.frombuffer(body, dtype)
+
+    def values(self, flags: int, count: int) -> Array:
+        parts = [self.numbers()[:count] for _ in range(2 if flags & COMPLEX_FLAG else 1)]
+        _require(all(len(part) == count for part in parts), "an array lacks its values")
+        if len(parts) == 1:
+            return parts[0]
+        values = np.empty(count, "F" if parts[0].dtype.char == "f" else "D")
+        with np.errstate(all="ignore"):
+            values.real, values.imag = parts
+        return values
+
+    def array(self, depth: int = 0) -> tuple[str, Any]:
+        """The next array's name, and its value as `workspace` describes it."""
+        kind, size = self.tag()
+        _require(kind == MATRIX, f"an array has the unknown type {kind}")
+        end, name = self.position + -(-size // 8) * 8, ""
+        if not size:  # an empty member of a cell or struct
+            return name, None
+        try:
+            flags, shape, name = self.header()
+            if flags & 0xFF in (CELL, STRUCT, OBJECT, CHAR) and depth < MAX_DEPTH:
+                # Octave overstates the size of a short string, and of all that holds one.
+                return name, self.container(flags & 0xFF, shape, depth)
+            value = self.matrix(flags, shape, end)
+        except ValueError as error:
+            value = Unreadable(str(error))
+        left = len(self.data) - (end - -(-size // 8) * 8)
+        _require(size <= left, f"an element claims {size} bytes, but {left} follow")
+        self.position = end
+        return name, value
+
+    def header(self) -> tuple[int, list[int], str]:
+        kind, flags = self.element()
+        _require(kind == UINT32 and len(flags) == 8, "an array has no flags")
+        kind, body = self.element()
+        shape: list[int] = []
+        if kind in (INT32, UINT32):  # strings, tables and other opaque values have no shape
+            _require(len(body) in range(8, 129, 4), "a shape is damaged")
+            shape = np.frombuffer(body, f"{self.order}i4").tolist()
+            _require(min(shape) >= 0, f"an array claims shape {tuple(shape)}")
+            body = self.element()[1]
+        return struct.unpack_from(f"{self.order}I", flags)[0], shape, bytes(body).decode("latin-1")
+
+    def matrix(self, flags: int, shape: list[int], end: int) -> Any:
+        if flags & 0xFF == SPARSE and len(shape) == 2:
+            rows, starts = self.numbers(), self.numbers()
+            _require(len(starts) == shape[1] + 1, "a sparse array is damaged")
+            count = max(int(starts[-1]), 0) if starts.dtype.kind in "iu" else 0
+            return Sparse(self.values(flags, count), rows[:count], starts, (shape[0], shape[1]))
+        if flags & 0xFF not in NUMERIC or not shape:
+            return None
+        start, values = self.position, self.values(flags, math.prod(shape))
+        parts = 2 if flags & COMPLEX_FLAG else 1
+        is_whole = self.position == end and end - start <= 16 * parts + 8 * parts * values.size
+        _require(is_whole and values.size == math.prod(shape), "an array has a wrong size")
+        return values.reshape(shape, order="F")
+
+    def container(self, kind: int, shape: list[int], depth: int) -> Any:
+        count = math.prod(shape)
+        if kind == CHAR:
+            self.element()
+            return None
+        _require(8 * count <= len(self.data), f"an array claims shape {tuple(shape)}")
+        if kind == CELL:
+            members = [self.array(depth + 1)[1] for _ in range(count)]
+            return members if count == max(shape, default=0) else tuple(members)
+        if kind == OBJECT:
+            self.element()  # its class
+        length, text = self.numbers(), bytes(self.element()[1])
+        _require(
+            len(length) == 1 and length.dtype.kind in "iu" and length[0] > 0,
+            "a struct has no field names",
+        )
+        step = int(length[0])
+        names = [
+            text[at : at + step].split(b"\0")[0].decode("latin-1")
+            for at in range(0, len(text), step)
+        ]
+        structs = [{name: self.array(depth + 1)[1] for name in names} for _ in range(count)]
+        return structs[0] if count == 1 else StructArray(structs)
 
 
-def _name(body: memoryview, order: str) -> str:
-    parts = [part for part, _ in zip(_elements(body, order), range(3), strict=False)]
-    _require(len(parts) == 3, "a variable has no name")
-    # Strings, tables and other opaque variables have no dimensions before their name.
-    return bytes(parts[2 if parts[1][0] == INT32 else 1][1]).decode("latin-1")
-
-
-def _check(body: memoryview, order: str, depth: int = 0) -> None:
-    if not len(body):  # an empty member of a cell or struct
-        return
-    parts = list(_elements(body, order))
-    _require(len(parts) >= 3, "an array has no header")
-    (flag_type, flag_bytes), (shape_type, shape_bytes), _, *rest = parts
-    _require(flag_type == UINT32 and len(flag_bytes) == 8, "an array has no flags")
-    flags = struct.unpack_from(f"{order}I", flag_bytes)[0]
-    kind = flags & 0xFF
-    if kind not in (CELL, STRUCT, OBJECT, CHAR, *NUMERIC) or depth > MAX_DEPTH:
-        raise Foreign
-    _require(shape_type == INT32 and len(shape_bytes) in range(8, 129, 4), "a shape is damaged")
-    shape = np.frombuffer(shape_bytes, f"{order}i4").tolist()
-    count = math.prod(shape)
-    _require(min(shape) >= 0 and count <= len(body), f"an array claims shape {tuple(shape)}")
-    if kind == CHAR:
-        _require(len(rest) == 1 and rest[0][0] in (1, 2, 4, 16, 17, 18), "a string is damaged")
-    elif kind in NUMERIC:
-        _require(len(rest) == (2 if flags & COMPLEX_FLAG else 1), "an array lacks its values")
-        for value_type, values in rest:
-            _require(value_type in VALUE_SIZES, f"an array has the unknown type {value_type}")
-            _require(len(values) == count * VALUE_SIZES[value_type], "an array has a wrong size")
-    else:
-        if kind != CELL:
-            rest = rest[kind == OBJECT :]  # an object starts with its class name
-            _require(len(rest) >= 2 and len(rest[0][1]) == 4, "a struct has no field names")
-            length = struct.unpack(f"{order}i", rest[0][1])[0]
-            _require(length > 0, "a struct has no field names")
-            count, rest = count * (len(rest[1][1]) // length), rest[2:]
-        _require(len(rest) == count, f"a cell or struct has {len(rest)} of its {count} members")
-        for member_type, member in rest:
-            _require(member_type == MATRIX, "a cell or struct has a damaged member")
-            _check(member, order, depth + 1)
-
-
-def _plain(value: Any) -> Any:
-    """Structs and objects as dicts, cell vectors as lists, numbers as arrays; the rest None."""
-    if not isinstance(value, np.ndarray):
-        return None
-    if value.dtype.names:
-        fields = value.dtype.names if value.size == 1 else ()
-        return {field: _plain(np.asarray(value)[field].flat[0]) for field in fields}
-    if value.dtype.hasobject:
-        return [_plain(item) for item in value.flat] if value.size == max(value.shape) else None
-    return np.asarray(value) if value.dtype.kind in "biufc" else None
-
-
-def _decode(header: bytes, body: memoryview, order: str, name: str) -> Any:
-    import scipy.io
-
+def _compressed(body: memoryview, order: str) -> tuple[str, Any]:
     try:
-        _check(body, order)
-    except Foreign:
-        return None
-    if body[8 if order == "<" else 11] in NUMERIC and not re.fullmatch(r"core\d+", name):
-        return None
-    single: Any = io.BytesIO(b"".join([header, struct.pack(f"{order}II", MATRIX, len(body)), body]))
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return _plain(scipy.io.loadmat(single).get(name))
-    except Exception as error:  # SciPy has no one type for a damaged file
-        raise ValueError(f"it is corrupt in the variable {name!r} ({error})") from None
+        return Reader(memoryview(zlib.decompress(body)), order).array()
+    except zlib.error as error:
+        return "", Unreadable(f"it is truncated or corrupt ({error})")
+    except ValueError as error:
+        return "", Unreadable(str(error))
 
 
 def variables(data: bytes, wanted: str | None) -> dict[str, Any]:
-    """Every variable by name. Only the `wanted` one is decoded, if one is named."""
+    """Every variable by name, up to the `wanted` one. One whose name is lost has the name ""."""
     order, found = "<" if data[126:128] == b"IM" else ">", {}
-    for kind, body in _elements(memoryview(data)[HEADER_SIZE:], order):
-        if kind == COMPRESSED:
-            try:
-                inflated = memoryview(zlib.decompress(body))
-            except zlib.error as error:
-                raise ValueError(f"it is truncated or corrupt ({error})") from None
-            kind, body = next(_elements(inflated, order), (0, inflated))
-        _require(kind == MATRIX, f"a variable has the unknown type {kind}")
-        if name := _name(body, order):
-            decode = wanted in (None, name)
-            found[name] = _decode(data[:HEADER_SIZE], body, order, name) if decode else None
+    reader = Reader(memoryview(data)[HEADER_SIZE:], order)
+    while reader.position < len(reader.data) and wanted not in found:
+        kind = reader.tag()[0]
+        reader.position -= 8
+        name, value = (
+            _compressed(reader.element()[1], order) if kind == COMPRESSED else reader.array()
+        )
+        if name or isinstance(value, Unreadable):
+            found[name] = value if wanted in (None, name) or not name else None
     return found

@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import itertools
 import re
-from collections.abc import Sequence
-from typing import Any, BinaryIO, cast
+from collections.abc import Iterator, Sequence
+from typing import Any, BinaryIO, NamedTuple, cast
 
 import numpy as np
 
@@ -15,9 +15,12 @@ from .._tensors.train import TensorTrain
 from .._tensors.tt_operator import TTOperator
 from . import mat5, mat73
 from .layout import unpack
+from .workspace import Sparse, Unreadable, members, walk
 
 # The version and the byte-order mark that end the header.
 VERSION_5, VERSION_73 = (b"\x00\x01IM", b"\x01\x00MI"), (b"\x00\x02IM", b"\x02\x00MI")
+# How the files start that Octave writes unless told otherwise.
+OCTAVE = {b"# ": "text", b"\x89HDF": "HDF5", b"Octave-1-": "binary", b"\x1f\x8b": "zipped"}
 # MATLAB reads no larger variable from a file of version 5.
 LARGEST_VARIABLE = 2**31 - 2**20
 
@@ -34,6 +37,10 @@ def write(file: BinaryIO, cores: Sequence[Array]) -> None:
 
 
 def _numbers(value: Any, field: str) -> Array:
+    if isinstance(value, Unreadable):
+        raise ValueError(f"{field} is unreadable: {value.cause}")
+    if isinstance(value, Sparse):
+        return value.to_dense()
     if not isinstance(value, np.ndarray):
         raise ValueError(f"{field} is not a numeric array")
     return value
@@ -104,6 +111,8 @@ def _is_struct_of_train(value: Any) -> bool:
 
 
 def _convert(value: Any) -> TensorTrain | TTOperator:
+    if isinstance(value, Unreadable):
+        raise ValueError(value.cause)
     if isinstance(value, list):
         return _from_cores(value)
     if _has(value, "core", "r", "n"):
@@ -120,42 +129,92 @@ def _convert(value: Any) -> TensorTrain | TTOperator:
     return _from_cores([cores[k] for k in sorted(cores)])
 
 
-def _is_cell_of_cores(value: Any) -> bool:
-    with contextlib.suppress(ValueError, TypeError):
-        return isinstance(value, list) and _convert(value) is not None
-    return False
+class Candidate(NamedTuple):
+    path: str
+    is_certain: bool  # a list of numbers, vectors or matrices may be anything else too
+    result: TensorTrain | TTOperator | str  # or why it is none
 
 
-def _choose(variables: dict[str, Any]) -> str | None:
-    """The one variable that holds a train. None if the variables themselves are the cores."""
-    names = [n for n, v in variables.items() if _is_struct_of_train(v) or _is_cell_of_cores(v)]
-    if not names and _numbered(variables):
-        return None
-    # A cell array that is no train is at least worth its own error.
-    names = names or [name for name, value in variables.items() if isinstance(value, list)]
-    if len(names) > 1:
-        raise ValueError(f"it holds several candidates, {names}: pick one with name=")
-    if not names:
-        raise ValueError(f"none of its variables {list(variables)} is a train or a TT operator")
-    return names[0]
+def _candidates(path: str, value: Any) -> Iterator[Candidate]:
+    """The outermost values that have the form of a train."""
+    is_toolbox = _has(value, "core", "r", "n") or _has(value, "tt", "n", "m")
+    parts = list(_numbered(value).values()) if isinstance(value, dict) else value
+    has_cores = isinstance(parts, list) and any(isinstance(p, np.ndarray | Sparse) for p in parts)
+    if is_toolbox or has_cores:
+        is_certain = is_toolbox or any(getattr(part, "ndim", 0) > 2 for part in parts)
+        try:
+            yield Candidate(path, is_certain, _convert(value))
+        except (ValueError, TypeError) as error:
+            yield Candidate(path, is_certain, str(error))
+    if not is_toolbox:
+        for member in members(path, value):
+            yield from _candidates(*member)
+
+
+def _result(found: Candidate) -> TensorTrain | TTOperator:
+    if isinstance(found.result, str):
+        raise ValueError(
+            f"in the variable {found.path!r}, {found.result}" if found.path else found.result
+        )
+    return found.result
+
+
+def _choose(variables: dict[str, Any]) -> TensorTrain | TTOperator:
+    """The one train. What is certainly meant as one comes first, even if it is faulty."""
+    found = [candidate for item in variables.items() for candidate in _candidates(*item)]
+    damage = [
+        v.cause for item in variables.items() for _, v in walk(*item) if isinstance(v, Unreadable)
+    ]
+    if "" not in variables and not any(candidate.is_certain for candidate in found):
+        found += _candidates("", {f"core{k}": core for k, core in _numbered(variables).items()})
+    certain = [candidate for candidate in found if candidate.is_certain]
+    if not certain and damage:
+        raise ValueError(damage[0])
+    trains = [candidate for candidate in certain or found if not isinstance(candidate.result, str)]
+    scalars = [c.path for c in trains if not c.is_certain and _holds_only_numbers(c)]
+    trains = [candidate for candidate in trains if candidate.path not in scalars]
+    if len(trains) > 1:
+        raise ValueError(
+            f"it holds several candidates, {[c.path for c in trains]}: pick one with name="
+        )
+    faulty = [candidate for candidate in certain or found if isinstance(candidate.result, str)]
+    if trains or faulty:
+        return _result((trains or faulty)[0])
+    hint = f"; {scalars} may hold one with a single entry: pick it with name=" if scalars else ""
+    raise ValueError(f"none of its variables {list(variables)} is a train or a TT operator{hint}")
+
+
+def _holds_only_numbers(found: Candidate) -> bool:
+    cores = cast(TensorTrain, found.result).cores
+    return found.path not in ("", "cores") and all(core.size == 1 for core in cores)
+
+
+def _named(variables: dict[str, Any], name: str) -> TensorTrain | TTOperator:
+    values = {path: value for item in variables.items() for path, value in walk(*item)}
+    if name not in values:
+        if isinstance(values.get(""), Unreadable):
+            raise ValueError(values[""].cause)
+        known = [path for path in values if "{" not in path and "(" not in path]
+        raise ValueError(f"it has no variable {name!r}, only {known[:30]}")
+    try:
+        return _convert(values[name])
+    except ValueError as error:
+        inside = [c for c in _candidates(name, values[name]) if c.path != name and c.is_certain]
+        if inside:
+            return _choose({name: values[name]})
+        raise ValueError(f"in the variable {name!r}, {error}") from None
 
 
 def read(file: BinaryIO, name: str | None) -> TensorTrain | TTOperator:
-    header = file.read(mat5.HEADER_SIZE)
+    header, root = file.read(mat5.HEADER_SIZE), name and re.split(r"[.{(]", name)[0]
     if header[124:] in VERSION_73:
-        variables = mat73.variables(file, name)
+        variables = mat73.variables(file, root)
     elif header[124:] in VERSION_5:
-        variables = mat5.variables(header + file.read(), name)
+        variables = mat5.variables(header + file.read(), root)
     elif header.startswith(b"MATLAB") and len(header) < mat5.HEADER_SIZE:
         raise ValueError("it is truncated inside the header")
+    elif kind := next((kind for start, kind in OCTAVE.items() if header.startswith(start)), None):
+        raise ValueError(f"it seems to be in Octave's {kind} format; write it with save -v7")
     else:
         raise ValueError("it is not a MATLAB file of version 5 to 7.3")
-    if name is not None and name not in variables:
-        raise ValueError(f"it has no variable {name!r}, only {list(variables)}")
-    name = name or _choose(variables)
-    if name is None:
-        return _convert({f"core{k}": core for k, core in _numbered(variables).items()})
-    try:
-        return _convert(variables[name])
-    except ValueError as error:
-        raise ValueError(f"in the variable {name!r}, {error}") from None
+    return _choose(variables) if name is None else _named(variables, name)

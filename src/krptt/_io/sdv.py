@@ -13,7 +13,7 @@ from .layout import file_size, packed_size, unpack
 MAGIC = b"TT      "
 # The 128-byte header, of which only the magic and the dtype matter; the first and last mode.
 HEADER = struct.Struct("<8s12xi104xii")
-DTYPES = {0: np.dtype("<f8"), 1: np.dtype("<c16")}
+DTYPES = {0: np.dtype("<f8"), 1: np.dtype("<c16"), 2: np.dtype("<f4"), 3: np.dtype("<c8")}
 
 
 def read(file: BinaryIO) -> TensorTrain:
@@ -24,7 +24,7 @@ def read(file: BinaryIO) -> TensorTrain:
         raise ValueError("it is truncated inside the header")
     _, code, first, last = HEADER.unpack(header)
     if code not in DTYPES:
-        raise ValueError(f"its number type is {code}, not 0 (float64) or 1 (complex128)")
+        raise ValueError(f"its number type is {code}, not 0 to 3")
     ndim, left = last - first + 1, file_size(file) - HEADER.size
     table = 4 * (2 * ndim + 1)
     if ndim < 1 or table > left:

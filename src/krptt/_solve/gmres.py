@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,9 +11,10 @@ import numpy as np
 from .._base import validate
 from .._base.types import Seed
 from .._base.validate import check_shapes
-from .._base.warnings import AccuracyWarning
+from .._base.warnings import warn_of_miss
 from .._rounding import methods
 from .._rounding.measure import exact_norm
+from .._rounding.staging import tamed
 from .._tensors.expression import (
     Expression,
     as_expression,
@@ -120,6 +120,7 @@ def gmres(
     maxiter = validate.integer(400 if maxiter is None else maxiter, "maxiter", 0)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {type(callback).__name__}")
+    b = tamed(b, "b")
     solver = Solver(A, b, M, methods.parse(method), validate.generator(rng), callback)
     if x0 is not None:
         solver.dtype = np.promote_types(solver.dtype, x0.dtype)
@@ -131,7 +132,6 @@ def gmres(
     start = zero if x0 is None else x0.evaluate().astype(solver.dtype)
     x, residual, cause = solver.solve(start, target, restart, maxiter)
     if cause:
-        message = f"gmres reached a relative residual of {residual:.2g}, not {target:.2g}: {cause}"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn_of_miss("gmres", cause, residual, rtol, atol, bounded_exp(solver.log_b), "residual")
     history = tuple(solver.residuals), tuple(solver.ranks)
     return x, SolveInfo(not cause, residual, len(solver.ranks), *history)

@@ -84,9 +84,13 @@ class Krylov:
                 return order[:count], some
         return order, weights[order]
 
-    def extend(self, w: Expression, atol: float) -> int:
-        """Add the image `w` of the last vector, rounded within `atol`. Returns the largest rank."""
-        chosen, weights = self._choose(self.embed(w))
+    def extend(self, w: Expression, atol: float, care: Callable[[float], float]) -> int:
+        """Add the image `w` of the last vector, and return the new one's largest rank.
+
+        It is rounded within `atol` times `care` of the norm of `w`.
+        """
+        image = self.embed(w)
+        (chosen, weights), atol = self._choose(image), atol * care(_norm(image))
         terms = [w, *(self.vectors[i] for i in chosen)]
         rest, error = self.round_to(linear_combination(terms, [1, *-weights]), atol)
         image = self.embed(rest)

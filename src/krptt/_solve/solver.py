@@ -11,6 +11,7 @@ import numpy as np
 
 from .._base import validate
 from .._base.validate import check_shapes
+from .._contraction.bounds import log_of
 from .._contraction.scaling import epsilon
 from .._rounding import methods
 from .._rounding.driver import round_quietly
@@ -43,6 +44,8 @@ SLOW = 0.1
 STALLED = 0.999
 # Tries at rounding an iterate. Each measures the amplification, so two are nearly always enough.
 ATTEMPTS = 4
+# Noise may be stretched this many times more than a vector without slowing convergence.
+HARMLESS_GAIN = 8.0
 
 
 def _as_function(value: object, name: str) -> Callable[[Expression], Expression]:
@@ -88,6 +91,9 @@ class Solver:
         sample = TensorTrain.zeros(b.shape, dtype=b.dtype)
         self.dtype = np.result_type(b.dtype, self.apply(sample).dtype)
         self.log_b = exact_norm(b, "b").log()
+        noise = TensorTrain.random(b.shape, 1, dtype=self.dtype, rng=rng)
+        stretched = estimated_norm(self.apply(noise), "A @ x", rng)
+        self.log_noise_gain = stretched.log() - exact_norm(noise, "x").log()
         self.residuals: list[float] = []
         self.ranks: list[int] = []
         self.last_ranks: tuple[int, ...] = ()
@@ -117,6 +123,16 @@ class Solver:
     def apply(self, v: Expression) -> Expression:
         return self.operator(self.precondition(v))
 
+    def care(self, log_gain: float) -> float:
+        """The factor on the tolerance of a vector that the operator stretches by this much.
+
+        What is cut from it is stretched like noise. If that is far more, the next Krylov vector
+        would hold nothing else, and each further step stretches it again: hence the cube.
+        """
+        if not log_gain < self.log_noise_gain:
+            return 1.0
+        return min(1.0, HARMLESS_GAIN * math.exp(log_gain - self.log_noise_gain)) ** 3
+
     def true_residual(self, x: TensorTrain) -> float:
         return bounded_exp(exact_norm(self.b - self.operator(x), "b - A @ x").log() - self.log_b)
 
@@ -128,7 +144,9 @@ class Solver:
         log_scale = self.log_b + math.log(residual)
         goal = max(target / residual, 100 * epsilon(self.dtype))
         start = from_log(self.b - self.operator(x), -log_scale)
-        first = self.round(start, 0.0, min(PER_VECTOR * self.caution * goal, LOOSEST))[0]
+        atol = min(PER_VECTOR * self.caution * goal, LOOSEST)
+        care = self.care(estimated_norm(self.apply(start), "A @ x", self.rng).log())
+        first = self.round(start, 0.0, care * atol)[0]
         log_gain = exact_norm(self.apply(first), "A @ x").log()
         if log_gain == -math.inf:
             return x, residual
@@ -138,7 +156,8 @@ class Solver:
             # Vector j enters the solution with a weight of at most residual / σ_min, so it may
             # be the rougher the smaller the residual already is.
             atol = smallest * min(PER_VECTOR * self.caution * goal / estimate, LOOSEST)
-            rank = krylov.extend(from_log(self.apply(krylov.vectors[-1]), -log_gain), atol)
+            image = from_log(self.apply(krylov.vectors[-1]), -log_gain)
+            rank = krylov.extend(image, atol, lambda gain: self.care(log_gain + log_of(gain)))
             weights, estimate, uncertainty, values = krylov.solve()
             smallest = min(smallest, float(values[-1]))
             self.report(estimate * residual, rank)
@@ -149,7 +168,8 @@ class Solver:
             weights, estimate, uncertainty, values = krylov.solve(exact=True)
         self.condition = 1 / max(smallest, epsilon(self.dtype))
         # The correction is needed only to the accuracy of this cycle's result.
-        atol = PER_ITERATE * self.caution * max(estimate, goal) / max(float(values[0]), 1.0) / 2
+        damping = min(1 / max(float(values[0]), 1.0), bounded_exp(log_gain - self.log_noise_gain))
+        atol = PER_ITERATE * self.caution * max(estimate, goal) * damping / 2
         update = self.round(linear_combination(krylov.vectors[: len(weights)], weights), 0.0, atol)
         correction = from_log(self.precondition(update[0]), log_scale - log_gain)
         return x + correction, max(math.hypot(estimate, uncertainty), ITERATE_TO * goal) * residual

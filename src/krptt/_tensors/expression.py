@@ -21,9 +21,9 @@ from .._contraction.lowering import Leaves, Weighted, formed_cores
 from .._contraction.merged import Padded
 from .._contraction.products import hadamard
 from .._contraction.real import RealPart
-from .._contraction.scaling import ONE, Scaled, ldexp_array
+from .._contraction.scaling import ONE, Scaled, epsilon, ldexp_array
 from .._contraction.source import OutOfRange, Source
-from .._contraction.values import Values, expand_source, gather_source
+from .._contraction.values import Values, Wanted, expand_source, gather_source
 from .._kernels.team import SOLO, Team
 from . import selection
 from .numpy_protocol import NumpyProtocol
@@ -90,12 +90,13 @@ class Expression(NumpyProtocol):
         """For each child, a bound on how the 2-norm or the ∞-norm of a change in it grows."""
         return [0.0]
 
-    def _combine(self, parts: list[Values], indices: Array | None) -> Values:
-        """All entries, or those at `indices`. `parts` are the children's, if it is entrywise."""
+    def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
+        """The entries that are wanted. `parts` are the children's, if it is entrywise."""
         x = self._rebuilt([child._compacted() for child in self._children])
+        indices, dtype = wanted.indices, np.promote_types(x.dtype, wanted.precision)
         if indices is None:
-            return with_source(x, "the expression", expand_source)
-        return with_source(x, "the expression", lambda source: gather_source(source, indices))
+            return with_source(x, "the expression", expand_source, dtype)
+        return with_source(x, "the expression", lambda s: gather_source(s, indices), dtype)
 
     def _is_entrywise(self) -> bool:
         return False
@@ -130,10 +131,11 @@ class Expression(NumpyProtocol):
         dtype = self.dtype if dtype is None else dtype
         return Source(self._terms(name, balanced), self.shape, dtype, self._team, name, balanced)
 
-    def _values(self, indices: Array | None) -> Values:
+    def _values(self, indices: Array | None, precision: DType | None = None) -> Values:
+        wanted = Wanted(indices, np.finfo(self.dtype).dtype if precision is None else precision)
         return fold(
             self,
-            lambda node, parts: node._combine(parts, indices),
+            lambda node, parts: node._combine(parts, wanted),
             leaf=lambda node: not node._is_entrywise(),
         )
 
@@ -425,12 +427,14 @@ class Sum(Expression):
     def _is_entrywise(self) -> bool:
         return len(self.terms) <= MOST_HELD
 
-    def _combine(self, parts: list[Values], indices: Array | None) -> Values:
-        values = parts or (part._values(indices) for part in self._children)
+    def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
+        values = parts or (part._values(*wanted) for part in self._children)
         pairs = zip(values, self.terms, strict=True)
         return functools.reduce(Values.plus, (part.times(weight) for part, (weight, _) in pairs))
 
     def _reduced(self, reduction: selection.Reduction) -> Expression:
+        if any(epsilon(part.dtype) > epsilon(self.dtype) for part in self._children):
+            return Reduced(self, reduction)  # a train alone would be summed in its own precision
         return self._rebuilt([part._reduced(reduction) for part in self._children])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -465,7 +469,7 @@ class Hadamard(Expression):
     def _is_entrywise(self) -> bool:
         return True
 
-    def _combine(self, parts: list[Values], indices: Array | None) -> Values:
+    def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
         return parts[0].times(parts[1])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -512,7 +516,7 @@ class Real(Unary):
     def _is_entrywise(self) -> bool:
         return True
 
-    def _combine(self, parts: list[Values], indices: Array | None) -> Values:
+    def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
         return Values(parts[0].mantissas.real.copy(), parts[0].exponents).normalized()
 
     def __reduce__(self) -> tuple[Any, ...]:

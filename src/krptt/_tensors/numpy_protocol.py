@@ -36,6 +36,14 @@ def _is_container(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
+def _boxed(value: Any) -> Any:
+    if not isinstance(value, NumpyProtocol):
+        return value
+    box = np.empty((), object)
+    box[()] = value
+    return box
+
+
 class NumpyProtocol:
     """Without it NumPy would take the object for one number, and often return nonsense."""
 
@@ -73,8 +81,10 @@ class NumpyProtocol:
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         name = function.__name__
         scales = name == "dot" and len(args) == 2 and any(map(is_scalar, args))
-        if name in BY_DTYPE or scales or any(map(_is_container, args)):
+        if name in BY_DTYPE:
             return function._implementation(*args, **options)
+        if scales or any(map(_is_container, args)):  # then it is meant as one element
+            return function._implementation(*map(_boxed, args), **options)
         is_plain = len(args) + len(options) <= 2 and set(options) <= {"a", "val", "axis"}
         if self._is_tensor and name in OF_TRAINS and is_plain:
             return OF_TRAINS[name](*args, **options)

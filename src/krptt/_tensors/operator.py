@@ -113,7 +113,10 @@ class Operator(NumpyProtocol):
         if isinstance(other, Operator):
             return OperatorSum([(ONE, self), (ONE, other)])
         if is_scalar(other) and other != 0:
-            raise TypeError("cannot add a number to an operator; add a multiple of TTOperator.eye")
+            raise TypeError(
+                "cannot add a number to an operator: add a multiple of TTOperator.eye, "
+                "or call to_dense() first"
+            )
         return self if is_scalar(other) else NotImplemented  # the built-in sum starts from 0
 
     __radd__ = __add__

@@ -16,7 +16,7 @@ from .._contraction import dense, modes
 from .._contraction.canonical import canonical_form
 from .._contraction.lowering import Leaves, Weighted
 from .._contraction.scaling import ONE, Scaled, fits_one_core, ldexp
-from .._contraction.values import Values
+from .._contraction.values import Values, Wanted
 from .._kernels.chain import read_only
 from .._kernels.factor import svd
 from .._kernels.scale import largest, multiply_by_power
@@ -115,8 +115,9 @@ class TensorTrain(Expression):
     def _size(self, parts: list[Size]) -> Size:
         return Size(rank := max(self.ranks), 1, rank)
 
-    def _combine(self, parts: list[Values], indices: Array | None) -> Values:
-        cores = self._stored
+    def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
+        indices, dtype = wanted.indices, np.promote_types(self._stored[0].dtype, wanted.precision)
+        cores = [core.astype(dtype, copy=False) for core in self._stored]
         values = Values(*(dense.expand(cores) if indices is None else dense.gather(cores, indices)))
         return values.normalized() if self._weight is ONE else values.times(self._weight)
 
