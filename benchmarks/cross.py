@@ -1,4 +1,4 @@
-"""`cross` against closed forms. Exits with status 1 if a bad result is silent, or too many are bad."""
+"""`cross` against closed forms. Exits with status 1 if a bad result is silent, or many are bad."""
 
 import argparse
 import math

@@ -118,3 +118,32 @@ def four_cookies(n):
 
 def seven_cookies(n):
     return gallery.cookies(7, n, interval=(1, 5))
+
+
+def quantized_poisson(bits=8):
+    """−Δu = 1 on 2^bits × 2^bits points, with the bits of one axis before those of the other."""
+    line, eye = krptt.TTOperator(physics.qtt_laplacian(bits)), krptt.TTOperator.eye([2] * bits)
+    laplacian = (2**bits + 1) ** 2 * (krptt.kron(line, eye) + krptt.kron(eye, line))
+    return krptt.round(laplacian), krptt.TensorTrain.ones([2] * 2 * bits)
+
+
+def convection_diffusion(d=10, n=50):
+    """Upwind differences with a wind of √10 along every axis, and b = 1."""
+    up, eye, h = np.eye(n, k=1), np.eye(n), 1 / (n + 1)
+    line = (2 * eye - up - up.T) / h**2 + np.sqrt(10) * (eye - up) / h
+    terms = [[line if j == k else None for j in range(d)] for k in range(d)]
+    return krptt.round(krptt.KroneckerOperator(terms)), krptt.TensorTrain.ones([n] * d)
+
+
+def toolbox_system(file):
+    """A and b from one of TT-Toolbox's files in KRPTT_DATA."""
+    return tuple(krptt.load(data_folder() / "tt-toolbox" / file, name) for name in ("A", "rhs"))
+
+
+# How to build A and b, the tolerance, and the rank of torchTT's or of the stored solution.
+SYSTEMS = {
+    "quantized Poisson": (quantized_poisson, 1e-6, 29),
+    "convection-diffusion": (convection_diffusion, 1e-8, 15),
+    "TT-Toolbox ex2": (lambda: toolbox_system("tt-solve_ex2_6-10.mat"), 1e-5, 34),
+    "TT-Toolbox ex3": (lambda: toolbox_system("tt-solve_ex3.mat"), 1e-5, 96),
+}

@@ -9,6 +9,7 @@ from support import dense, dense_matrix, error, gaussian, random_cores, train
 import krptt
 from benchmarks import physics, workloads
 from krptt import KroneckerOperator, TensorTrain, TTOperator
+from krptt._solve.subspaces import Subspaces
 
 SHAPE = (6, 5, 4)
 
@@ -254,3 +255,43 @@ def test_gallery_cookies_discretise_the_stated_problem():
     for disc in problem.matrices[1:]:  # the trace is proportional to the area
         area = disc.diagonal().sum() / problem.matrices[0].diagonal().sum() * (43 / 44) ** 2
         assert area == pytest.approx(np.pi / 64, rel=0.02)
+
+
+def parametric(rng, n, dtype=float):
+    """(B₀ + s B₁ + t B₂) x = b(s, t) for n values of s and of t, and its matrix at each pair."""
+    matrices = [np.eye(6) + gaussian(rng, (6, 6), dtype) / 12 for _ in range(3)]
+    values = np.linspace(0.2, 1, n)
+    D = scipy.sparse.diags(values)
+    A = KroneckerOperator(
+        [[matrices[0], None, None], [matrices[1], D, None], [matrices[2], None, D]]
+    )
+    pencil = matrices[0] + values[:, None, None, None] * matrices[1]
+    return A, pencil + values[:, None, None] * matrices[2]
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("options", [{}, {"restart": 4}, {"guess": True}, {"M": True}])
+def test_small_bases_solve_the_full_system(rng, monkeypatch, dtype, options):
+    (A, pencil), b, sizes = parametric(rng, 200, dtype), train(rng, (6, 200, 200), 1, dtype), []
+    apply = Subspaces.apply
+    monkeypatch.setattr(
+        Subspaces, "apply", lambda *args: sizes.append(args[2].shape[1]) or apply(*args)
+    )
+    x0 = train(rng, b.shape, 1) if "guess" in options else None
+    M = KroneckerOperator([[np.linalg.inv(pencil[99, 99]), None, None]]) if "M" in options else None
+    x, info = krptt.gmres(A, b, x0, rtol=1e-8, restart=options.get("restart"), M=M, rng=rng)
+    misfit = np.einsum("stij,jst->ist", pencil, dense(x)) - dense(b)
+    reached = np.linalg.norm(misfit) / np.linalg.norm(dense(b))
+    assert info.converged
+    assert reached <= 1e-8
+    assert info.residual == pytest.approx(reached, rel=0.01)
+    assert 1 < max(sizes) < 100
+
+
+def test_max_rank(rng):
+    (A, _), b = parametric(rng, 40), TensorTrain.ones((6, 40, 40))
+    with pytest.warns(krptt.AccuracyWarning, match="max_rank"):
+        x, info = krptt.gmres(A, b, rtol=1e-10, max_rank=3, rng=rng)
+    assert max(x.ranks) == 3
+    assert 1e-10 < info.residual < 0.1
+    assert krptt.gmres(A, b, rtol=1e-6, max_rank=30, rng=rng)[1].converged

@@ -10,7 +10,9 @@ from ._rounding.driver import RoundInfo
 from ._rounding.methods import KRP, SVD, Gram, OrthRand, PublishedKRP, RandOrth
 from ._rounding.norms import estimate_norm, log_norm, norm
 from ._rounding.overlap import log_vdot, vdot
-from ._solve.gmres import SolveInfo, gmres
+from ._solve.amen import amen
+from ._solve.gmres import gmres
+from ._solve.problem import SolveInfo
 from ._tensors.expression import Expression, linear_combination
 from ._tensors.kron import kron
 from ._tensors.kronecker import KroneckerOperator
@@ -32,6 +34,7 @@ __all__ = [
     "SolveInfo",
     "TTOperator",
     "TensorTrain",
+    "amen",
     "cross",
     "estimate_norm",
     "gallery",

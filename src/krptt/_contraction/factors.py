@@ -46,7 +46,8 @@ class ModeFactor:
         require_memory(
             self.shape[0] * self.shape[1] * 16, f"{self.name} as a core", "apply it with @"
         )
-        return self.apply(np.eye(self.shape[1], dtype=self.dtype)[None])[0]
+        matrix: Array = self.apply(np.eye(self.shape[1], dtype=self.dtype)[None])[0]
+        return matrix
 
     def norm_bound(self, order: float) -> float:
         """Of the 2-norm or the ∞-norm."""
@@ -119,6 +120,8 @@ def mode_factor(value: Any, name: str) -> ModeFactor:
     from scipy import sparse
     from scipy.sparse.linalg import LinearOperator
 
+    if isinstance(value, ModeFactor):
+        return value
     matrix: Any = value
     if isinstance(value, LinearOperator) or sparse.issparse(value):
         dtype = validate.working_dtype(np.dtype(matrix.dtype), name)

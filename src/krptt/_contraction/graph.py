@@ -85,7 +85,7 @@ def graph_cores(
         require_memory(2 * needed, "forming the operator's cores", "round() sums of fewer terms")
         cores = [np.zeros((ranks[k], size, ranks[k + 1]), dtype) for k, size in enumerate(sizes)]
         for core, mode, size in zip(cores, edges, inputs, strict=True):
-            for left, right, factor in mode:
-                core[left, :, right] += (factor.matrix if factor else np.eye(size)).ravel()
+            for left, right, piece in mode:
+                core[left, :, right] += (piece.matrix if piece else np.eye(size)).ravel()
         trains.append((Scaled(1.0, level), cores))
     return trains

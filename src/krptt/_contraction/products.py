@@ -59,7 +59,7 @@ class Composite(Term):
         size, height = self.inner.sizes[k], self.inner.ranks[k]
 
         def needed(blocks: int) -> int:
-            return count - len(out) + blocks * height if lower else count
+            return int(count - len(out) + blocks * height if lower else count)
 
         for group in blocks_of(self.outer_ranks[k], self.close_group(k)):
             members = range(self.outer_ranks[k])[group]

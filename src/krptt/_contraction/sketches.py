@@ -5,10 +5,11 @@ All but the published one are scaled so that, within a group of columns, Eâ€–X Î
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -82,7 +83,7 @@ class KhatriRao:
         team: Team,
         groups: Sequence[int],
     ) -> None:
-        self.team = team
+        self.team, self.sizes = team, shape
         self.rows = [0, *itertools.accumulate(shape)]
         self.bounds = np.array([0, *itertools.accumulate(groups)], np.intp)
         weights, self.shifts, start = self.draw(rng, shape, groups)
@@ -96,8 +97,14 @@ class KhatriRao:
         weights = rng.standard_normal((sum(shape), sum(groups)))
         return weights, np.zeros((sum(shape), len(groups)), np.intp), np.ones(sum(groups))
 
+    def leading(self, shape: Sequence[int]) -> Self:
+        """The same sketch, for trains that leave out the zeros after the first slices of a mode."""
+        part = copy.copy(self)
+        part.sizes = shape
+        return part
+
     def core(self, k: int) -> Core:
-        rows, share = slice(self.rows[k], self.rows[k + 1]), self.team.share(k)
+        rows, share = slice(self.rows[k], self.rows[k] + self.sizes[k]), self.team.share(k)
         weights, shifts = self.weights[rows][share], self.shifts[rows][share]
         return KhatriRaoCore(weights, shifts, self.bounds)
 

@@ -48,7 +48,7 @@ def decompose_sparse(
         rows, columns, places = _distinct(rows % height, columns % width, width)
         size = len(rest) * len(used) * len(rows) * dtype.itemsize
         require_memory(3 * size, "from_dense", "its ranks are too high: set rtol or max_rank")
-        unfolding = np.zeros((len(rest), len(used), len(rows)), dtype)
+        unfolding: Array = np.zeros((len(rest), len(used), len(rows)), dtype)
         unfolding[:, slices, places] = rest
         unfolding = unfolding.reshape(-1, len(rows))
         basis = unfolding

@@ -83,13 +83,13 @@ def draw(candidate: Candidate, count: int, rng: np.random.Generator) -> Array:
 def neighbours(indices: Array, shape: Sequence[int], rng: np.random.Generator) -> Array:
     """Indices near the given ones, where f may go on although the train has stopped."""
     count, ndim = indices.shape
-    each, modes = np.arange(count), rng.integers(ndim, size=count)
-    changed, sizes = indices.copy(), np.array(shape)
+    modes: Array = rng.integers(0, ndim, int(count))
+    each, changed, sizes = np.arange(count), indices.copy(), np.array(shape)
     changed[each, modes] = rng.integers(sizes[modes])
     # The start of one with the end of another; and the next or last entry in C order beyond a mode.
     is_behind = np.arange(ndim) > modes[:, None]
     crossed = np.where(is_behind, indices[rng.permutation(count)], indices)
-    up = rng.random(count) < 0.5
+    up = rng.random(int(count)) < 0.5
     carried = np.where(is_behind, np.where(up[:, None], 0, sizes - 1), indices)
     carried[each, modes] = (carried[each, modes] + np.where(up, 1, -1)) % sizes[modes]
     # Two modes that trade their values keep what a conservation law needs. One holds a rare value.

@@ -13,7 +13,7 @@ from .layout import file_size, packed_size, unpack
 MAGIC = b"TT      "
 # The 128-byte header, of which only the magic and the dtype matter; the first and last mode.
 HEADER = struct.Struct("<8s12xi104xii")
-DTYPES = {0: np.dtype("<f8"), 1: np.dtype("<c16"), 2: np.dtype("<f4"), 3: np.dtype("<c8")}
+DTYPES = dict(enumerate(np.dtype(code) for code in ["<f8", "<c16", "<f4", "<c8"]))
 
 
 def read(file: BinaryIO) -> TensorTrain:

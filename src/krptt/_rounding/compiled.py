@@ -37,4 +37,4 @@ def round_compiled(source: Source, goal: Goal, by_gram: bool) -> Approximation |
     )
     if not found:
         return None
-    return Approximation(*found[:3], -1, *found[3:])
+    return Approximation(found[0], found[1], found[2], -1, *found[3:])

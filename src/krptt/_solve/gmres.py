@@ -2,51 +2,62 @@
 
 from __future__ import annotations
 
-import math
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from .._base import validate
-from .._base.types import Seed
-from .._base.validate import check_shapes
-from .._base.warnings import warn_of_miss
+from .._base.types import Ranks, Seed
 from .._rounding import methods
-from .._rounding.measure import exact_norm
-from .._rounding.staging import tamed
-from .._tensors.expression import (
-    Expression,
-    as_expression,
-    require_local,
-)
+from .._rounding.measure import estimated_norm
+from .._tensors.expression import Expression
+from .._tensors.kronecker import KroneckerOperator
 from .._tensors.train import TensorTrain
-from .solver import LinearMap, Solver, bounded_exp
+from .problem import Problem, SolveInfo, bounded_exp
+from .solver import LinearMap, Map, Solver, as_function
+from .subspaces import Subspaces
+
+# Up to this many multiply-adds, a residual from small bases is computed again in full. Beyond it
+# a sketch of the full one confirms it, to within the factor that follows.
+FULL_CHECK, SKETCH_SLACK = 1e11, 3.0
 
 
-@dataclass(frozen=True)
-class SolveInfo:
-    """What `gmres` achieved.
+def _keeping_ranks(M: LinearMap | None, function: Map | None) -> Map | None:
+    """A single Kronecker product keeps the ranks, so forming its result costs nothing."""
+    if function and isinstance(M, KroneckerOperator) and len(M.terms) == 1:
+        return lambda v: function(v).evaluate()
+    return function
 
-    Attributes
-    ----------
-    converged : bool
-        Whether the true residual meets the tolerance.
-    residual : float
-        ‖b − A x‖ / ‖b‖, computed from the returned x.
-    iterations : int
-        The number of Krylov steps, over all restarts.
-    residual_history : tuple of float
-        The relative residual that each step predicted.
-    rank_history : tuple of int
-        The largest rank of each step's Krylov vector.
-    """
 
-    converged: bool
-    residual: float
-    iterations: int
-    residual_history: tuple[float, ...]
-    rank_history: tuple[int, ...]
+def _in_small_bases(
+    problem: Problem,
+    A: LinearMap,
+    M: LinearMap | None,
+    x: TensorTrain,
+    restart: int,
+    options: methods.Options | None,
+    rng: np.random.Generator,
+) -> tuple[TensorTrain, float, str] | None:
+    """As `Solver.solve`, for as long as small bases pay; None if they never do."""
+    operators = [item for item in (A, M) if isinstance(item, KroneckerOperator)]
+    if len(operators) != 1 + (M is not None) or operators[0] is not A:
+        return None
+    b = problem.compact(problem.b, rng)
+    spaces = Subspaces([b, x], operators, problem.dtype)
+    if not spaces.bases:
+        return None
+    maps = [functools.partial(spaces.apply, operator) for operator in operators]
+    preconditioner = _keeping_ranks(M, None if M is None else maps[1])
+    solver = Solver(problem, spaces.inside(b), maps[0], preconditioner, options, rng)
+    small, residual, cause = solver.solve(spaces.inside(x), restart, spaces.still_pay)
+    x = spaces.outside(small)
+    whole = problem.b - operators[0] @ x
+    if sum(x.shape) * whole._measure().rank ** 3 > FULL_CHECK * x.ndim:
+        sketched = bounded_exp(estimated_norm(whole, "b - A @ x", rng).log() - problem.log_b)
+        if sketched <= SKETCH_SLACK * residual:
+            return x, residual, cause
+    return x, problem.relative(whole), cause
 
 
 def gmres(
@@ -56,6 +67,7 @@ def gmres(
     *,
     rtol: float = 1e-5,
     atol: float = 0.0,
+    max_rank: Ranks | None = None,
     restart: int | None = None,
     maxiter: int | None = None,
     M: LinearMap | None = None,
@@ -66,7 +78,11 @@ def gmres(
     """Solve ``A @ x = b`` until ``norm(b - A @ x) <= max(rtol * norm(b), atol)``.
 
     The inequality is checked on the returned x, not on the recurrence's estimate. Krylov vectors
-    are rounded the more loosely the further the residual has fallen.
+    are rounded the more loosely the further the residual has fallen. It needs a good
+    preconditioner; without one, use `amen`.
+
+    If A and M are `KroneckerOperator` objects, a mode on which they have few factors is held in a
+    small basis that grows with the steps, so that its size hardly matters.
 
     Parameters
     ----------
@@ -76,6 +92,8 @@ def gmres(
     x0 : TensorTrain or Expression, optional
         The first guess; zero by default.
     rtol, atol : float
+    max_rank : int or sequence of int, optional
+        As for `round`, on x. Krylov vectors get four times as much, plus 16.
     restart : int, optional
         Krylov steps between restarts; 40 by default.
     maxiter : int, optional
@@ -111,27 +129,25 @@ def gmres(
     >>> info.converged and krptt.norm(b - A @ x) <= 1e-8 * krptt.norm(b)
     True
     """
-    require_local(as_expression(b, "b"), "gmres")
-    if x0 is not None:
-        require_local(as_expression(x0, "x0"), "gmres")
-        check_shapes(x0.shape, b.shape, "solve with x0 and b of")
-    rtol, atol = validate.tolerance(rtol, "rtol"), validate.tolerance(atol, "atol")
+    problem = Problem(
+        "gmres", b, x0, rtol, atol, max_rank, 400 if maxiter is None else maxiter, callback
+    )
     restart = validate.integer(40 if restart is None else restart, "restart")
-    maxiter = validate.integer(400 if maxiter is None else maxiter, "maxiter", 0)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable, got {type(callback).__name__}")
-    b = tamed(b, "b")
-    solver = Solver(A, b, M, methods.parse(method), validate.generator(rng), callback)
-    if x0 is not None:
-        solver.dtype = np.promote_types(solver.dtype, x0.dtype)
-        exact_norm(x0, "x0")  # names x0 if it holds NaN
-    zero = TensorTrain.zeros(b.shape, dtype=solver.dtype)
-    if solver.log_b == -math.inf:
-        return zero, SolveInfo(True, 0.0, 0, (), ())
-    target = max(rtol, bounded_exp(math.log(atol) - solver.log_b) if atol else 0.0)
-    start = zero if x0 is None else x0.evaluate().astype(solver.dtype)
-    x, residual, cause = solver.solve(start, target, restart, maxiter)
-    if cause:
-        warn_of_miss("gmres", cause, residual, rtol, atol, bounded_exp(solver.log_b), "residual")
-    history = tuple(solver.residuals), tuple(solver.ranks)
-    return x, SolveInfo(not cause, residual, len(solver.ranks), *history)
+    options, generator = methods.parse(method), validate.generator(rng)
+    operator, preconditioner = as_function(A, "A"), None if M is None else as_function(M, "M")
+    zero = TensorTrain.zeros(b.shape, dtype=b.dtype)
+    sample = operator(preconditioner(zero) if preconditioner else zero)
+    problem.dtype = np.promote_types(problem.dtype, sample.dtype)
+    x = zero.astype(problem.dtype)
+    if problem.is_zero:
+        return problem.finish(x, 0.0, "")
+    if problem.x0 is not None:
+        x = problem.compact(problem.x0, generator, problem.caps)
+    if found := _in_small_bases(problem, A, M, x, restart, options, generator):
+        x, residual, cause = found
+        if residual <= problem.target or cause:
+            return problem.finish(x, residual, cause * (residual > problem.target))
+    solver = Solver(
+        problem, problem.b, operator, _keeping_ranks(M, preconditioner), options, generator
+    )
+    return problem.finish(*solver.solve(x, restart, lambda _: True))

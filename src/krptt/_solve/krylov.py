@@ -15,8 +15,9 @@ from .._contraction.sketches import ShiftedKhatriRao
 from .._contraction.source import Source
 from .._kernels.products import matmul
 from .._rounding.overlap import vdot
-from .._tensors.expression import Expression, linear_combination, with_source
+from .._tensors.expression import Expression, with_source
 from .._tensors.train import TensorTrain
+from .subspaces import aligned, combination
 
 # Columns of the sketch per basis vector, and per column of a rounding's probe.
 OVERSAMPLING = 4
@@ -49,14 +50,15 @@ class Krylov:
     def __init__(
         self,
         start: TensorTrain,
+        shape: tuple[int, ...],
         dtype: DType,
         steps: int,
         rng: np.random.Generator,
         round_to: Rounder,
     ) -> None:
         self.round_to, self.dtype, self.eps = round_to, dtype, epsilon(dtype)
-        width = OVERSAMPLING * max(steps, 2 * probe.width(start.shape))
-        self.sketch = ShiftedKhatriRao(rng, start.shape, dtype, start._team, [width])
+        width = OVERSAMPLING * max(steps, 2 * probe.width(shape))
+        self.sketch = ShiftedKhatriRao(rng, shape, dtype, start._team, [width])
         image = self.embed(start)
         self.start_norm = _norm(image)
         self.vectors = [start / self.start_norm]
@@ -68,7 +70,7 @@ class Krylov:
 
     def embed(self, x: Expression) -> Array:
         def contract(source: Source) -> Array:
-            terms = source.sketched(self.sketch)[0]
+            terms = source.sketched(self.sketch.leading(x.shape))[0]
             image = matmul(source.weights, terms)[0]
             return ldexp_array(image.astype(np.promote_types(self.dtype, "d")), source.exponent)
 
@@ -92,7 +94,7 @@ class Krylov:
         image = self.embed(w)
         (chosen, weights), atol = self._choose(image), atol * care(_norm(image))
         terms = [w, *(self.vectors[i] for i in chosen)]
-        rest, error = self.round_to(linear_combination(terms, [1, *-weights]), atol)
+        rest, error = self.round_to(combination(terms, [1, *-weights]), atol)
         image = self.embed(rest)
         length = _norm(image)
         self.images = np.column_stack([self.images, image / (length or 1)])
@@ -110,7 +112,7 @@ class Krylov:
         """Columns with the true inner products of the vectors."""
         gram = np.zeros((len(self.vectors),) * 2, self.images.dtype)
         for i, first in enumerate(self.vectors):
-            gram[i, i:] = [vdot(first, second) for second in self.vectors[i:]]
+            gram[i, i:] = [vdot(*aligned([first, second])) for second in self.vectors[i:]]
         squares, axes = scipy.linalg.eigh(gram, lower=False)
         images: Array = np.sqrt(np.maximum(squares, 0))[:, None] * axes.conj().T
         return images

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from collections.abc import Callable
 from typing import TypeAlias
@@ -21,14 +20,12 @@ from .._tensors.expression import (
     Expression,
     as_expression,
     from_log,
-    linear_combination,
 )
-from .._tensors.kronecker import KroneckerOperator
 from .._tensors.operator import Operator
 from .._tensors.train import TensorTrain
 from .krylov import Krylov
-
-logger = logging.getLogger("krptt.gmres")
+from .problem import Problem, bounded_exp
+from .subspaces import combination
 
 LinearMap: TypeAlias = Operator | Callable[[TensorTrain], Expression]
 
@@ -48,7 +45,10 @@ ATTEMPTS = 4
 HARMLESS_GAIN = 8.0
 
 
-def _as_function(value: object, name: str) -> Callable[[Expression], Expression]:
+Map = Callable[[Expression], Expression]
+
+
+def as_function(value: object, name: str) -> Map:
     if not (isinstance(value, Operator) or (callable(value) and not hasattr(value, "matvec"))):
         raise TypeError(
             f"{name} must be a TTOperator, a KroneckerOperator or a function of a train, "
@@ -67,46 +67,43 @@ def _as_function(value: object, name: str) -> Callable[[Expression], Expression]
     return apply
 
 
-def bounded_exp(value: float) -> float:
-    return math.exp(min(value, 700.0))
-
-
 class Solver:
-    """Norms are relative to ‖b‖ and the operator is scaled to about 1, so no scale matters."""
+    """Norms are relative to ‖b‖ and the operator is scaled to about 1, so no scale matters.
+
+    `b` and the maps may be in the small bases of `subspaces`, where shapes grow.
+    """
 
     def __init__(
         self,
-        A: LinearMap,
+        problem: Problem,
         b: Expression,
-        M: LinearMap | None,
+        operator: Map,
+        preconditioner: Map | None,
         options: methods.Options | None,
         rng: np.random.Generator,
-        callback: Callable[[float], object] | None,
     ) -> None:
-        self.b, self.options, self.rng, self.callback = b, options, rng, callback
-        self.operator = _as_function(A, "A")
-        self.preconditioner = None if M is None else _as_function(M, "M")
-        # A single Kronecker product keeps the ranks, so forming its result costs nothing.
-        self.keeps_rank = isinstance(M, KroneckerOperator) and len(M.terms) == 1
-        sample = TensorTrain.zeros(b.shape, dtype=b.dtype)
-        self.dtype = np.result_type(b.dtype, self.apply(sample).dtype)
-        self.log_b = exact_norm(b, "b").log()
+        self.problem, self.b, self.options, self.rng = problem, b, options, rng
+        self.operator, self.preconditioner = operator, preconditioner
+        self.dtype, self.log_b = problem.dtype, problem.log_b
         noise = TensorTrain.random(b.shape, 1, dtype=self.dtype, rng=rng)
         stretched = estimated_norm(self.apply(noise), "A @ x", rng)
         self.log_noise_gain = stretched.log() - exact_norm(noise, "x").log()
-        self.residuals: list[float] = []
-        self.ranks: list[int] = []
+        # Krylov vectors have several times the rank of the solution.
+        self.krylov_caps = [min(4 * cap + 16, validate.BLAS_MAX) for cap in problem.caps]
         self.last_ranks: tuple[int, ...] = ()
         self.caution = 1.0  # lowered whenever a cycle's prediction proves wrong
         self.amplification = 1.0  # from the iterate's relative error to the residual's
         self.condition = 4.0
 
     def round(
-        self, x: Expression, rtol: float, atol: float, hint: tuple[int, ...] = ()
+        self,
+        x: Expression,
+        rtol: float,
+        atol: float,
+        hint: tuple[int, ...] = (),
+        caps: list[int] | None = None,
     ) -> tuple[TensorTrain, float]:
-        goal = Goal(
-            rtol, atol, validate.rank_caps(None, x.ndim), fixed=False, measure=False, hint=hint
-        )
+        goal = Goal(rtol, atol, caps or self.krylov_caps, fixed=False, measure=False, hint=hint)
         y, info, *_ = round_quietly(x, goal, self.options, self.rng, "A @ x")
         return y, info.error * info.norm
 
@@ -116,9 +113,7 @@ class Solver:
         return v, error
 
     def precondition(self, v: Expression) -> Expression:
-        if self.preconditioner is None:
-            return v
-        return self.preconditioner(v).evaluate() if self.keeps_rank else self.preconditioner(v)
+        return v if self.preconditioner is None else self.preconditioner(v)
 
     def apply(self, v: Expression) -> Expression:
         return self.operator(self.precondition(v))
@@ -129,12 +124,15 @@ class Solver:
         What is cut from it is stretched like noise. If that is far more, the next Krylov vector
         would hold nothing else, and each further step stretches it again: hence the cube.
         """
-        if not log_gain < self.log_noise_gain:
+        if not log_gain + math.log(HARMLESS_GAIN) < self.log_noise_gain:
             return 1.0
-        return min(1.0, HARMLESS_GAIN * math.exp(log_gain - self.log_noise_gain)) ** 3
+        return math.exp(3 * (log_gain - self.log_noise_gain))
+
+    def residual_of(self, x: TensorTrain) -> Expression:
+        return combination([self.b, self.operator(x)], [1, -1])
 
     def true_residual(self, x: TensorTrain) -> float:
-        return bounded_exp(exact_norm(self.b - self.operator(x), "b - A @ x").log() - self.log_b)
+        return self.problem.relative(self.residual_of(x))
 
     def cycle(
         self, x: TensorTrain, residual: float, target: float, steps: int
@@ -143,14 +141,14 @@ class Solver:
         # Work on a residual of norm 1. No single cycle can gain more than the precision allows.
         log_scale = self.log_b + math.log(residual)
         goal = max(target / residual, 100 * epsilon(self.dtype))
-        start = from_log(self.b - self.operator(x), -log_scale)
+        start = from_log(self.residual_of(x), -log_scale)
         atol = min(PER_VECTOR * self.caution * goal, LOOSEST)
         care = self.care(estimated_norm(self.apply(start), "A @ x", self.rng).log())
         first = self.round(start, 0.0, care * atol)[0]
         log_gain = exact_norm(self.apply(first), "A @ x").log()
         if log_gain == -math.inf:
             return x, residual
-        krylov = Krylov(first, self.dtype, steps, self.rng, self.round_vector)
+        krylov = Krylov(first, self.problem.b.shape, self.dtype, steps, self.rng, self.round_vector)
         estimate, smallest = 1.0, 1 / self.condition
         for _ in range(steps):
             # Vector j enters the solution with a weight of at most residual / σ_min, so it may
@@ -160,7 +158,7 @@ class Solver:
             rank = krylov.extend(image, atol, lambda gain: self.care(log_gain + log_of(gain)))
             weights, estimate, uncertainty, values = krylov.solve()
             smallest = min(smallest, float(values[-1]))
-            self.report(estimate * residual, rank)
+            self.problem.report(estimate * residual, rank)
             reached = math.hypot(estimate, uncertainty) <= ITERATE_TO * goal
             if reached or estimate <= uncertainty / 4 or krylov.exhausted:
                 break
@@ -170,24 +168,23 @@ class Solver:
         # The correction is needed only to the accuracy of this cycle's result.
         damping = min(1 / max(float(values[0]), 1.0), bounded_exp(log_gain - self.log_noise_gain))
         atol = PER_ITERATE * self.caution * max(estimate, goal) * damping / 2
-        update = self.round(linear_combination(krylov.vectors[: len(weights)], weights), 0.0, atol)
+        update = self.round(combination(krylov.vectors[: len(weights)], weights), 0.0, atol)
         correction = from_log(self.precondition(update[0]), log_scale - log_gain)
-        return x + correction, max(math.hypot(estimate, uncertainty), ITERATE_TO * goal) * residual
-
-    def report(self, estimate: float, rank: int) -> None:
-        self.residuals.append(estimate)
-        self.ranks.append(rank)
-        logger.info("iteration %d: residual %.2e, rank %d", len(self.ranks), estimate, rank)
-        if self.callback is not None:
-            self.callback(estimate)
+        return combination([x, correction], [1, 1]), max(
+            math.hypot(estimate, uncertainty), ITERATE_TO * goal
+        ) * residual
 
     def advance(self, exact: Expression, expected: float, room: float) -> tuple[TensorTrain, float]:
         """Round an iterate so that its residual grows by at most `room`: A amplifies the cut."""
         for _ in range(ATTEMPTS):
             rtol = min(room / self.amplification, LOOSEST)
-            x = self.round(exact, rtol, 0.0)[0]
+            x = self.round(exact, rtol, 0.0, caps=self.problem.caps)[0]
             residual = self.true_residual(x)
-            if residual <= expected + room or rtol < epsilon(self.dtype):
+            if (
+                residual <= expected + room
+                or rtol < epsilon(self.dtype)
+                or self.problem.is_capped(x)
+            ):
                 break
             cut = bounded_exp(
                 estimated_norm(self.operator(exact - x), "A @ x", self.rng).log() - self.log_b
@@ -198,23 +195,30 @@ class Solver:
         return x, residual
 
     def solve(
-        self, x: TensorTrain, target: float, restart: int, maxiter: int
+        self, x: TensorTrain, restart: int, goes_on: Callable[[TensorTrain], bool]
     ) -> tuple[TensorTrain, float, str]:
         """The best iterate, its true residual, and the reason to stop short of the target."""
-        residual, stalls = self.true_residual(x), 0
-        while residual > target:
-            if len(self.ranks) >= maxiter:
-                return x, residual, f"maxiter={maxiter} was reached"
+        problem, residual, stalls, capped = self.problem, self.true_residual(x), 0, False
+        hint = "" if self.preconditioner else "; it has no preconditioner: pass M, or use amen"
+        while residual > problem.target and goes_on(x):
+            steps = min(restart, problem.maxiter - len(problem.ranks))
+            if capped and (stalls == 2 or not steps):
+                return x, residual, "it stagnated: max_rank is too small"
+            if not steps:
+                return x, residual, f"maxiter={problem.maxiter} was reached{hint}"
             if stalls == 2:
-                return x, residual, "it stagnated: A is singular, or restart or the dtype too small"
-            steps = min(restart, maxiter - len(self.ranks))
-            exact, expected = self.cycle(x, residual, target, steps)
+                cause = "it stagnated: A is singular, or restart or the dtype too small"
+                return x, residual, cause + hint
+            exact, expected = self.cycle(x, residual, problem.target, steps)
             # Rounding must not undo the progress of a slow cycle.
             room = min(expected * (1 / ITERATE_TO - 1), max(residual - expected, 0.0) / 4)
             candidate, reached = self.advance(exact, expected, max(room, 1e-4 * expected))
-            logger.info("restart: true residual %.2e, rank %d", reached, max(candidate.ranks))
-            stalls = stalls + 1 if reached > STALLED * residual else 0
-            if reached > 3 * expected or stalls:
+            problem.logger.info(
+                "restart: true residual %.2e, rank %d", reached, max(candidate.ranks)
+            )
+            capped = problem.is_capped(candidate) and reached > 3 * expected
+            stalls = stalls + 1 if reached > (0.9 if capped else STALLED) * residual else 0
+            if (reached > 3 * expected or stalls) and not capped:
                 self.caution = max(self.caution / 10, 1e-3)
             if reached < residual:
                 x, residual = candidate, reached

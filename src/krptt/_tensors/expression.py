@@ -114,7 +114,8 @@ class Expression(NumpyProtocol):
         return node
 
     def _measure(self) -> Size:
-        return fold(self, lambda node, parts: node._size(parts))
+        size: Size = fold(self, lambda node, parts: node._size(parts))
+        return size
 
     def _may_multiply_out(self) -> bool:
         """Whether it is nested deeply enough for its terms or ranks to explode."""
@@ -133,11 +134,12 @@ class Expression(NumpyProtocol):
 
     def _values(self, indices: Array | None, precision: DType | None = None) -> Values:
         wanted = Wanted(indices, np.finfo(self.dtype).dtype if precision is None else precision)
-        return fold(
+        values: Values = fold(
             self,
             lambda node, parts: node._combine(parts, wanted),
             leaf=lambda node: not node._is_entrywise(),
         )
+        return values
 
     def _compacted(self) -> Expression:
         size, count = self._measure(), math.prod(self.shape)
@@ -207,7 +209,7 @@ class Expression(NumpyProtocol):
         items, new = selection.full_index(index, self.shape)
         if not any(isinstance(item, slice) for item in items):
             if not new:
-                return self.entries([items])[0]  # type: ignore[list-item]
+                return self.entries([items])[0]  # type: ignore[arg-type]
             items[0], new = slice(items[0], items[0] + 1), new[1:]  # type: ignore[operator]
         result = self._reduced(selection.selection(items, self.shape))
         return result._padded(new) if new else result
@@ -286,7 +288,8 @@ class Expression(NumpyProtocol):
                 as_weight(other, "") if is_scalar(other) else other._measure(),
             )
 
-        return self._team.together(checked, same=meaning)
+        built: T = self._team.together(checked, same=meaning)
+        return built
 
     def _plus(self, first: Scaled, other: Any, second: Scaled) -> Expression:
         if isinstance(other, Expression):

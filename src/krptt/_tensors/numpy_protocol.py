@@ -21,7 +21,7 @@ UNARY: dict[str, Callable[[Any], Any]] = {
 }
 # These read nothing but the dtype.
 BY_DTYPE = {"iscomplexobj", "isrealobj", "result_type", "common_type", "can_cast"}
-OF_TRAINS: dict[str, Callable[..., Any]] = {
+OF_TRAINS: dict[str, Any] = {
     "shape": lambda a: a.shape,
     "ndim": lambda a: a.ndim,
     "size": lambda a, axis=None: math.prod(a.shape) if axis is None else a.shape[axis],

@@ -91,7 +91,7 @@ class Operator(NumpyProtocol):
         """The matrix that acts on ``x.to_dense().ravel()``."""
         train = self._as_train("the operator")
         dense.require_array([math.prod(train.shape)], self.dtype)
-        matrix = dense.finished(*train._values(None), self.dtype).reshape(1, 1, -1)
+        matrix: Array = dense.finished(*train._values(None), self.dtype).reshape(1, 1, -1)
         for out, inp in zip(self.output_shape, self.input_shape, strict=True):
             rows, columns, _ = matrix.shape
             matrix = matrix.reshape(rows, columns, out, -1).swapaxes(1, 2)
@@ -135,7 +135,9 @@ class Operator(NumpyProtocol):
 
     def __mul__(self, other: Scalar) -> Operator:
         if isinstance(other, Operator | Expression):
-            raise TypeError("* scales an operator by a number; write A @ B or A @ x")
+            raise TypeError(
+                "* scales an operator by a number; write A @ B, A @ x or use to_dense()"
+            )
         if not is_scalar(other):
             return NotImplemented
         return OperatorSum([(as_weight(other, "the factor"), self)])

@@ -1,0 +1,151 @@
+"""The sweeps of AMEn (Dolgov and Savostyanov, SIAM J. Sci. Comput. 36, 2014).
+
+It departs from their ALS estimate of the residual. Each sweep carries the R factors of b − A x
+along, as `norm` would. They give the true residual at its end, and in the next sweep the exact
+directions to enrich with and the exact cost of each truncation.
+"""
+
+from __future__ import annotations
+
+import bisect
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.types import Array
+from .._contraction.canonical import times_left
+from .._kernels.factor import svd
+from .._kernels.householder import householder_r
+from .._kernels.orthogonal import deflate, extend_basis, tall_qr
+from .._kernels.products import gram, inner, matmul, side_by_side
+from .._kernels.scale import normalize
+from .._kernels.subspace import leading_rows
+from .._kernels.team import SOLO
+from .local import LocalSystem, half_product, norm_of
+from .mode_operators import ModeOperator
+
+# A bond gains this part of its rank per sweep, and at least this many directions.
+GROWTH, LEAST_GROWTH = 0.5, 4
+# A local solve need only bring its residual down this far: its interfaces will change anyway.
+LOCAL_GAIN = 1e-2
+
+
+class Interface(NamedTuple):
+    """All on one side of a bond, seen through some rows: A x as (rows, R, r), b as (rows, s)."""
+
+    product: Array
+    rhs: Array
+
+
+class Bond(NamedTuple):
+    galerkin: Interface  # through x's own basis
+    residual: Interface  # through a basis of both b and A x
+
+
+class Sweeper:
+    """Always sweeps from the left, and then mirrors everything."""
+
+    def __init__(self, modes: list[ModeOperator], b: list[Array], x: list[Array], caps: list[int]):
+        self.modes, self.mirrored_modes = modes, [mode.mirrored() for mode in modes[::-1]]
+        self.b, self.x, self.caps, self.is_mirrored = b, x, caps, False
+        end = Interface(np.ones((1, 1, 1), b[0].dtype), np.ones((1, 1), b[0].dtype))
+        self.bonds = [Bond(end, end)] * (len(x) + 1)
+        self.added = 0  # directions, by the last sweep
+        for k, core in enumerate(x[:-1]):
+            self.advance(k, *tall_qr(self.x[k].reshape(-1, core.shape[2]), SOLO))
+        self.residual = self.turn_round()
+
+    def cores(self) -> list[Array]:
+        return [core.T for core in self.x[::-1]] if self.is_mirrored else list(self.x)
+
+    def opened(self, k: int, side: Interface, core: Array) -> Interface:
+        """The interface through mode k, with (rows · n) rows."""
+        rhs = times_left(side.rhs, self.b[k])
+        return Interface(
+            half_product(side.product, self.modes[k], core), rhs.reshape(-1, rhs.shape[2])
+        )
+
+    def advance(self, k: int, basis: Array, factor: Array) -> None:
+        """Make `basis` core k, and move `factor` into the next."""
+        rank, bond = basis.shape[1], self.bonds[k]
+        self.x[k] = np.ascontiguousarray(basis).reshape(len(self.x[k]), -1, rank)
+        self.x[k + 1] = times_left(factor, self.x[k + 1])
+        product, rhs = self.opened(k, bond.galerkin, self.x[k])
+        galerkin = Interface(inner(basis, product).reshape(rank, -1, rank), inner(basis, rhs))
+        product, rhs = self.opened(k, bond.residual, self.x[k])
+        both = side_by_side([product, rhs])
+        both = np.ascontiguousarray(householder_r(both)) if len(both) > both.shape[1] else both
+        product, rhs = np.split(both, [product.shape[1]], axis=1)
+        residual = Interface(np.ascontiguousarray(product).reshape(len(both), -1, rank), rhs)
+        self.bonds[k + 1] = Bond(galerkin, residual)
+
+    def turn_round(self) -> float:
+        """Returns the norm of the residual."""
+        product, rhs = self.opened(len(self.x) - 1, self.bonds[-2].residual, self.x[-1])
+        self.modes, self.mirrored_modes = self.mirrored_modes, self.modes
+        self.b, self.x = (
+            [np.ascontiguousarray(c.T) for c in cores[::-1]] for cores in (self.b, self.x)
+        )
+        self.bonds, self.caps = self.bonds[::-1], self.caps[::-1]
+        self.is_mirrored = not self.is_mirrored
+        return norm_of(rhs - product)
+
+    def truncated(self, k: int, core: Array, tolerance: float) -> tuple[Array, Array]:
+        """The fewest singular directions whose rest moves the residual by at most `tolerance`."""
+        matrix = core.reshape(-1, core.shape[2])
+        vectors = np.ascontiguousarray(svd(matrix.T)[1].conj())
+        factor = inner(vectors, matrix)
+        stretch = LocalSystem(
+            self.bonds[k].residual.product, self.modes[k], self.bonds[k + 1].residual.product
+        )
+
+        def is_enough(rank: int) -> bool:
+            rest = matmul(vectors[:, rank:], factor[rank:])
+            return norm_of(stretch.times(rest.reshape(core.shape))) <= tolerance
+
+        rank = 1 + bisect.bisect_left(
+            range(1, min(len(factor), self.caps[k + 1])), True, key=is_enough
+        )
+        return np.ascontiguousarray(vectors[:, :rank]), factor[:rank]
+
+    def enrichment(self, k: int, basis: Array, factor: Array, tolerance: float) -> Array | None:
+        """The leading directions of the residual that `basis` lacks, beyond `tolerance`."""
+        rank, right = basis.shape[1], self.bonds[k + 1].residual
+        most = min(max(LEAST_GROWTH, int(GROWTH * rank)), min(len(basis), self.caps[k + 1]) - rank)
+        if most < 1:
+            return None
+        core = matmul(basis, factor).reshape(self.x[k].shape)
+        product, rhs = self.opened(k, self.bonds[k].galerkin, core)
+        residual = matmul(rhs, right.rhs.T)
+        matmul(product, right.product.reshape(len(right.product), -1).T, residual, -1.0, 1.0)
+        deflate(basis, residual, SOLO)
+        if norm_of(residual) <= tolerance:
+            return None
+        threshold = (tolerance * 2.0 ** -normalize(residual)) ** 2
+        rows = leading_rows(gram(residual), True, threshold, most)[0]
+        return extend_basis(basis, matmul(residual, rows.conj()), SOLO)
+
+    def sweep(self, tolerance: float, enrich: bool = True) -> None:
+        """`tolerance` is what each core may add to the residual."""
+        self.added = 0
+        for k, mode in enumerate(self.modes):
+            left, right = self.bonds[k].galerkin, self.bonds[k + 1].galerkin
+            target = matmul(
+                times_left(left.rhs, self.b[k]).reshape(-1, right.rhs.shape[1]), right.rhs.T
+            )
+            system = LocalSystem(left.product, mode, right.product)
+            self.x[k] = system.solve(
+                target.reshape(self.x[k].shape), self.x[k], tolerance / 2, LOCAL_GAIN
+            )
+            if k == len(self.x) - 1:
+                break
+            basis, factor = self.truncated(k, self.x[k], tolerance)
+            extra = self.enrichment(k, basis, factor, tolerance) if enrich else None
+            if extra is not None:
+                basis, factor = (
+                    side_by_side([basis, extra]),
+                    np.pad(factor, ((0, extra.shape[1]), (0, 0))),
+                )
+                self.added += extra.shape[1]
+            self.advance(k, basis, factor)
+        self.residual = self.turn_round()

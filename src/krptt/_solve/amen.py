@@ -1,0 +1,211 @@
+"""`amen`: check the arguments, sweep until the true residual is small, report."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base import validate
+from .._base.ranks import attainable
+from .._base.types import Ranks, Seed
+from .._base.validate import check_shapes
+from .._contraction.scaling import Scaled, epsilon
+from .._kernels.scale import multiply_by_power, normalize
+from .._rounding.measure import exact_norm
+from .._tensors.expression import Expression
+from .._tensors.operator import Operator, filled
+from .._tensors.train import TensorTrain
+from .alternating import Sweeper
+from .local import norm_of
+from .mode_operators import DENSE_MODE, mode_operators
+from .problem import Problem, SolveInfo
+
+DEFAULT_SWEEPS = 50
+# The part of the target that the truncations of a sweep may take, in squares over its cores.
+TRUNCATION = 0.6
+# Until the end a sweep need only be this many times more exact than the last residual.
+LOOK_AHEAD = 1e-3
+# A sweep has stalled if it leaves more than this of the best residual. If the ranks have stopped
+# growing too, so many in a row end the attempt.
+STALLED, PATIENCE = 0.9, 4
+
+
+class Attempt:
+    """Sweeps on ``A x = b``, which is the problem itself or its normal equations."""
+
+    def __init__(self, A: Operator, b: TensorTrain, x: TensorTrain, problem: Problem) -> None:
+        modes, shift = mode_operators(A, b.shape, problem.dtype)
+        rhs, exponent = b._canonical(0)
+        exponent += normalize(rhs[0])
+        self.norm, self.exponent = norm_of(rhs[0]), exponent - shift
+        cores, exponent = x._canonical(0)
+        exponent += normalize(cores[0]) - self.exponent
+        # A guess that is far too large is worse than none, and could overflow.
+        multiply_by_power(
+            cores[0],
+            max(exponent, -5000) if exponent < np.finfo(problem.dtype).maxexp // 3 else -5000,
+        )
+        self.sweeper = Sweeper(modes, rhs, cores, attainable(problem.caps, b.shape))
+
+    def iterate(self) -> TensorTrain:
+        return TensorTrain(self.sweeper.cores())._scaled(Scaled(1.0, self.exponent))
+
+    def residual(self) -> float:
+        return self.sweeper.residual / self.norm
+
+    def sweep(self, goal: float, enrich: bool = True) -> None:
+        self.sweeper.sweep(self.norm * goal / math.sqrt(len(self.sweeper.x)), enrich)
+
+
+class Amen:
+    def __init__(self, A: Operator, problem: Problem, x: TensorTrain, residual: float) -> None:
+        self.A, self.problem, self.best, self.residual = A, problem, x, residual
+
+    def consider(self, attempt: Attempt, is_normal: bool, prefer: bool = False) -> float:
+        """Report a sweep, keep its iterate if that is the best, and return its residual."""
+        problem, x, residual = self.problem, attempt.iterate(), attempt.residual()
+        if is_normal or residual <= problem.target:
+            residual = problem.relative(problem.b - self.A @ x)
+        if residual < self.residual or (prefer and residual <= problem.target):
+            self.best, self.residual = x, residual
+        problem.report(residual, max(x.ranks))
+        return residual
+
+    def run(self, attempt: Attempt, is_normal: bool) -> None:
+        problem, care, stalls, lowest, widest = self.problem, TRUNCATION, 0, math.inf, 0
+        floor = epsilon(problem.dtype)
+        while self.residual > problem.target and len(problem.ranks) < problem.maxiter:
+            goal = max(care * max(problem.target, LOOK_AHEAD * min(attempt.residual(), 1.0)), floor)
+            attempt.sweep(goal)
+            if not math.isfinite(attempt.residual()):
+                return
+            residual, size = self.consider(attempt, is_normal), sum(attempt.iterate().ranks)
+            is_stalled = residual > STALLED * lowest
+            if is_stalled or residual > lowest / 2 > residual - 10 * goal:
+                care /= 3 if size < 1.1 * widest else 1
+            stalls = stalls + 1 if is_stalled and size < 1.05 * widest else stalls * is_stalled
+            lowest, widest = min(lowest, residual), max(widest, size)
+            if stalls == PATIENCE or (is_stalled and residual < 1e3 * floor):
+                return
+        if (
+            self.residual <= problem.target
+            and attempt.sweeper.added
+            and len(problem.ranks) < problem.maxiter
+        ):
+            # What was added last is mostly not needed.
+            attempt.sweep(goal, enrich=False)
+            self.consider(attempt, is_normal, prefer=True)
+
+    def cause(self) -> str:
+        problem = self.problem
+        if self.residual <= problem.target:
+            return ""
+        if len(problem.ranks) >= problem.maxiter:
+            return f"maxiter={problem.maxiter} was reached"
+        if problem.is_capped(self.best) or max(problem.ranks, default=0) == max(problem.caps):
+            return "it stagnated: max_rank is too small"
+        return f"it stagnated: A is singular, or too ill-conditioned for {problem.dtype}"
+
+
+def amen(
+    A: Operator,
+    b: Expression,
+    x0: Expression | None = None,
+    *,
+    rtol: float = 1e-5,
+    atol: float = 0.0,
+    max_rank: Ranks | None = None,
+    maxiter: int | None = None,
+    rng: Seed = None,
+    callback: Callable[[float], object] | None = None,
+) -> tuple[TensorTrain, SolveInfo]:
+    """Solve ``A @ x = b`` until ``norm(b - A @ x) <= max(rtol * norm(b), atol)``, core by core.
+
+    This is the alternating minimal energy method. It needs no preconditioner, and A need not be
+    symmetric. The inequality is checked on the returned x. If the sweeps stagnate, as they can on
+    an indefinite A, it goes on with the normal equations.
+
+    Parameters
+    ----------
+    A : TTOperator, KroneckerOperator, or a sum or product of those
+        It must be square on every mode.
+    b : TensorTrain or Expression
+    x0 : TensorTrain or Expression, optional
+        The first guess.
+    rtol, atol : float
+    max_rank : int or sequence of int, optional
+        As for `round`.
+    maxiter : int, optional
+        Sweeps in all; 50 by default.
+    rng : int, numpy.random.Generator or None
+    callback : callable, optional
+        Called after each sweep with its relative residual. The logger ``"krptt.amen"`` reports
+        the same, and the ranks, at level INFO.
+
+    Returns
+    -------
+    x : TensorTrain
+        The iterate with the smallest true residual.
+    info : SolveInfo
+
+    Warns
+    -----
+    AccuracyWarning
+        If the tolerance is not met.
+
+    References
+    ----------
+    S. V. Dolgov and D. V. Savostyanov, "Alternating minimal energy methods for linear systems in
+    higher dimensions", SIAM J. Sci. Comput. 36, 2014.
+
+    Examples
+    --------
+    >>> import numpy as np, krptt
+    >>> T = 2 * np.eye(256) - np.eye(256, k=1) - np.eye(256, k=-1)
+    >>> A, b = krptt.TTOperator.from_dense(T, [2] * 8), krptt.TensorTrain.ones([2] * 8)
+    >>> x, info = krptt.amen(A, b, rtol=1e-8, rng=0)
+    >>> info.converged, max(x.ranks)
+    (True, 3)
+    """
+    sweeps = DEFAULT_SWEEPS if maxiter is None else maxiter
+    problem = Problem("amen", b, x0, rtol, atol, max_rank, sweeps, callback)
+    if not isinstance(A, Operator):
+        raise TypeError(
+            f"A must be a TTOperator or a KroneckerOperator, got {type(A).__name__}; "
+            "gmres also takes functions"
+        )
+    check_shapes(A.input_shape, b.shape, "solve with A and b of")
+    check_shapes(
+        filled(A.output_shape, b.shape), b.shape, "solve with A, which is not square, with"
+    )
+    problem.dtype, generator = np.promote_types(problem.dtype, A.dtype), validate.generator(rng)
+    x, residual = TensorTrain.zeros(b.shape, dtype=problem.dtype), 1.0
+    if problem.is_zero:
+        return problem.finish(x, 0.0, "")
+    rhs = problem.compact(problem.b, generator)
+    if problem.x0 is not None:
+        x = problem.compact(problem.x0, generator, problem.caps)
+        residual = problem.relative(problem.b - A @ x)
+    solver = Amen(A, problem, x, residual)
+    if exact_norm(x, "x0").log() == -math.inf:
+        # Only its bases count. Those of b see b, which random ones of a long train would not.
+        start = problem.compact(rhs, generator, [min(cap, 2) for cap in problem.caps])
+        x = start._scaled(Scaled(1.0, -(1 << 30)))
+    solver.run(Attempt(A, rhs, x, problem), is_normal=False)
+    if (
+        "singular" in solver.cause()
+        and max(b.shape) <= DENSE_MODE
+        and solver.residual > 1e3 * epsilon(problem.dtype)
+    ):
+        normal_rhs = problem.compact(A.H @ rhs, generator)
+        if exact_norm(normal_rhs, "b").log() > -math.inf:
+            start = solver.best if solver.residual < 1 else x
+            solver.run(Attempt(A.H @ A, normal_rhs, start, problem), is_normal=True)
+            # They square the condition number, but leave bases on which A itself behaves.
+            if "singular" in solver.cause():
+                solver.run(Attempt(A, rhs, solver.best, problem), is_normal=False)
+    if problem.target < solver.residual < 1:
+        solver.residual = problem.relative(problem.b - A @ solver.best)
+    return problem.finish(solver.best.evaluate(), solver.residual, solver.cause())
