@@ -1,0 +1,76 @@
+"""The longer examples against dense NumPy, at a small size."""
+
+import importlib.util
+import itertools
+import runpy
+from functools import reduce
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.special
+
+import krptt
+
+
+def example(name):
+    return SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / "examples" / f"{name}.py"))
+
+
+@pytest.fixture
+def draws(tmp_path, monkeypatch):
+    """Checks that a function leaves one picture, if matplotlib is there."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+
+    def check(draw, *arguments):
+        if importlib.util.find_spec("matplotlib"):
+            draw(*arguments)
+            assert [path.suffix for path in tmp_path.iterdir()] == [".png"]
+
+    return check
+
+
+def test_quench(draws):
+    script, sites = example("quench"), 8
+    spins = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]) / 2
+
+    def at(k, matrix):
+        return reduce(np.kron, [matrix if j == k else np.eye(2) for j in range(sites)])
+
+    H = sum(at(k, s) @ at(k + 1, s) for k in range(sites - 1) for s in spins)
+    staggered = sum((-1) ** k * at(k, spins[2]) for k in range(sites)) / sites
+    psi, step = np.eye(2**sites)[0b01010101], scipy.linalg.expm(-0.1j * H)
+    rows = script.quench(sites, steps=10, rtol=1e-9)
+    for _, magnetisation, entropy in rows:
+        psi = step @ psi
+        weights = scipy.linalg.svdvals(psi.reshape(16, 16)) ** 2
+        assert magnetisation == pytest.approx(np.vdot(psi, staggered @ psi).real, abs=1e-7)
+        assert entropy == pytest.approx(scipy.special.entr(weights).sum(), abs=1e-7)
+    draws(script.draw, rows)
+
+
+def test_allen_cahn(draws):
+    script, size = example("allen_cahn"), 256
+    second = (np.eye(size, k=1) - 2 * np.eye(size) + np.eye(size, k=-1)) * (size + 1) ** 2
+    u, states = script.start(8), script.evolve(8, steps=20, rtol=1e-9)
+    for state in states:
+        np.testing.assert_allclose(state.to_dense().ravel(), u, atol=1e-6)
+        u = np.linalg.solve(np.eye(size) - 1e-5 * second, u + 0.1 * (u - u**3))
+    draws(script.draw, states)
+
+
+def test_cookies(draws):
+    pytest.importorskip("skfem")
+    script, problem = example("cookies"), krptt.gallery.cookies(3, 4, cells=8)
+    matrices = np.array([matrix.toarray() for matrix in problem.matrices])
+    solutions = [
+        np.linalg.solve(np.tensordot([1, *values], matrices, 1), problem.load)
+        for values in itertools.product(problem.parameters, repeat=3)
+    ]
+    mean, variance = script.statistics(problem, rtol=1e-10)
+    np.testing.assert_allclose(mean, np.mean(solutions, axis=0), rtol=1e-7)
+    np.testing.assert_allclose(variance, np.var(solutions, axis=0), rtol=1e-5)
+    draws(script.draw, mean, variance)
