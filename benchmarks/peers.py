@@ -3,11 +3,15 @@
 import argparse
 import time
 import warnings
+from functools import partial
 
+import numpy as np
 import quimb.tensor as qtn
 import seemps.state
 import teneva
+import tntorch
 import torch
+import torchtt
 from threadpoolctl import threadpool_limits
 
 import krptt
@@ -17,18 +21,21 @@ from . import workloads
 from .timing import print_table, race
 
 RTOL = 1e-4
+OURS = "krptt"
+# A peer misses if its true error is above this many times rtol.
+LENIENCE = 1.5
 
 
 def tolerance_peers(x):
     """Each library's rounding at RTOL, as (call, converter of the result)."""
     cores, cutoff = [core.copy() for core in x.cores], RTOL**2 / (x.ndim - 1)
-    torchtt, tntorch = interop.to_torchtt(x), interop.to_tntorch(x)
-    quimb, see = interop.to_quimb(x), interop.to_seemps(x)
+    in_torchtt, in_tntorch = interop.to_torchtt(x), interop.to_tntorch(x)
+    quimb, see = quimb_state(x), interop.to_seemps(x)
     strategy = seemps.state.DEFAULT_STRATEGY.replace(tolerance=cutoff)
     lossless = seemps.state.NO_TRUNCATION
 
     def round_tntorch():
-        result = type(tntorch)(list(tntorch.cores))
+        result = tntorch.Tensor(list(in_tntorch.cores))
         result.round_tt(RTOL, algorithm="eig")
         return result
 
@@ -42,7 +49,7 @@ def tolerance_peers(x):
         return canonical.recenter(x.ndim - 1, strategy)
 
     return {
-        "torchTT `round`": (lambda: torchtt.round(RTOL), interop.from_torchtt),
+        "torchTT `round`": (lambda: in_torchtt.round(RTOL), interop.from_torchtt),
         "tntorch `round_tt`, eig": (round_tntorch, interop.from_tntorch),
         "teneva `truncate`": (lambda: teneva.truncate(cores, RTOL), krptt.TensorTrain),
         "quimb `compress`": (round_quimb, interop.from_quimb),
@@ -54,68 +61,142 @@ def ours(x, **options):
     return lambda: krptt.round(x, rng=0, **options), lambda result: result
 
 
-def quimb_src(network, rank):
+def quimb_state(x):
+    """With each core as (l, p, r) in memory, which quimb contracts fastest."""
+    cores = [x.cores[0][0], *x.cores[1:-1], x.cores[-1][:, :, 0]]
+    state = qtn.MatrixProductState(cores, shape="lpr")
+    for tensor, core, k in zip(state, cores, range(x.ndim), strict=True):
+        bonds = [state.bond(j, j + 1) if 0 <= j < x.ndim - 1 else None for j in (k - 1, k)]
+        tensor.modify(data=core.copy(), inds=[*filter(None, [bonds[0], f"k{k}", bonds[1]])])
+    return state
+
+
+def quimb_compress(network, method, max_bond, cutoff=0.0, **options):
     def call():
-        return qtn.tensor_network_1d_compress(network, max_bond=rank, cutoff=0.0, method="src")
+        return qtn.tensor_network_1d_compress(
+            network, max_bond=max_bond, cutoff=cutoff, method=method, **options
+        )
 
     return call, interop.from_quimb
 
 
 def rounding_case(x, rank):
     fixed = {
-        "quimb `src`": quimb_src(interop.to_quimb(x), rank),
+        "quimb `src`": quimb_compress(quimb_state(x), "src", rank),
         "krptt `KRP(oversample=0)`": ours(x, max_rank=rank, method=krptt.KRP(oversample=0)),
     }
-    adaptive = {f'krptt `"{m}"`': ours(x, rtol=RTOL, method=m) for m in ("svd", "krp", "auto")}
-    groups = {f"rank {rank}": fixed, "rtol 1e-4": tolerance_peers(x) | adaptive}
+    groups = {f"rank {rank}": fixed, RTOL: tolerance_peers(x) | {OURS: ours(x, rtol=RTOL)}}
     return groups, lambda y: krptt.norm(x - y) / krptt.norm(x)
 
 
 def product_case():
     operator, state = workloads.mpo_and_state()
     product = operator @ state
-    network = interop.to_quimb(state).gate_with_op_lazy(interop.to_quimb(operator))
+    network = quimb_state(state).gate_with_op_lazy(interop.to_quimb(operator))
     group = {
-        "quimb `src`": quimb_src(network, 50),
+        "quimb `src`": quimb_compress(network, "src", 50),
         "krptt `KRP(oversample=0)`": ours(product, max_rank=50, method=krptt.KRP(oversample=0)),
-        'krptt `"auto"`': ours(product, max_rank=50),
+        OURS: ours(product, max_rank=50),
     }
     # Orthogonalising rank 2500 takes too long. A much better approximation stands in for it.
     best = krptt.round(product, max_rank=100, method=krptt.KRP(oversample=0), rng=1)
     return {"rank 50": group}, lambda y: krptt.norm(best - y) / krptt.norm(best)
 
 
+def chain_case(name):
+    """quimb is told the rank that krptt finds, which is more than its users know."""
+    build, rtol = workloads.ROUNDING[name]
+    product = build()
+    network = quimb_state(product._children[0]).gate_with_op_lazy(
+        interop.to_quimb(product.operator)
+    )
+    best = krptt.round(product, rtol=rtol / 100, rng=0)
+    rank = max(krptt.round(product, rtol=rtol, rng=0).ranks)
+    group = {
+        "quimb `fit`, 2 sweeps": quimb_compress(network, "fit", rank, max_iterations=2),
+        "quimb `src-oversample`": quimb_compress(network, "src-oversample", rank),
+        "quimb `sdc`": quimb_compress(network, "sdc", rank),
+        "quimb `zipup`": quimb_compress(network, "zipup", rank),
+        OURS: ours(product, rtol=rtol),
+    }
+    return {rtol: group}, lambda y: krptt.norm(best - y) / krptt.norm(best)
+
+
+def sum_case():
+    """The peers that round a formed train get it for free."""
+    build, rtol = workloads.ROUNDING["state-sum"]
+    total = build()
+    formed, rank = total.evaluate(), max(krptt.round(total, rtol=rtol, rng=0).ranks)
+    terms = [quimb_state(term._scaled(weight).evaluate()) for weight, term in total.terms]
+    group = {
+        "quimb `fit`, 2 sweeps": quimb_compress(terms, "fit", rank, max_iterations=2),
+        "quimb `src-oversample`": quimb_compress(quimb_state(formed), "src-oversample", rank),
+        "SeeMPS `recenter`": tolerance_peers(formed)["SeeMPS `recenter`"],
+        OURS: ours(total, rtol=rtol),
+    }
+    return {rtol: group}, lambda y: krptt.norm(formed - y) / krptt.norm(formed)
+
+
+def field_case():
+    build, rtol = workloads.ROUNDING["field-product"]
+    product = build()
+    factors = [interop.to_torchtt(factor) for factor in product._children]
+    best = krptt.round(product, rtol=rtol / 1000, rng=0)
+    theirs = partial(torchtt.dmrg_hadamard, *factors, eps=rtol), interop.from_torchtt
+    group = {"torchTT `dmrg_hadamard`": theirs, OURS: ours(product, rtol=rtol)}
+    return {rtol: group}, lambda y: krptt.norm(best - y) / krptt.norm(best)
+
+
+def dense_case():
+    axis = np.linspace(-1, 1, 256) ** 2
+    array = 1 / np.sqrt(0.01 + axis[:, None, None] + axis[:, None] + axis)
+    tensor, absolute = torch.from_numpy(array), RTOL * np.linalg.norm(array) / np.sqrt(2)
+    group = {
+        "teneva `svd`": (partial(teneva.svd, array, absolute), krptt.TensorTrain),
+        "tntorch, eig": (
+            partial(tntorch.Tensor, tensor, eps=RTOL, algorithm="eig"),
+            interop.from_tntorch,
+        ),
+        "torchTT": (partial(torchtt.TT, tensor, eps=RTOL), interop.from_torchtt),
+        OURS: (partial(krptt.TensorTrain.from_dense, array, rtol=RTOL), lambda result: result),
+    }
+    return {RTOL: group}, lambda y: np.linalg.norm(y.to_dense() - array) / np.linalg.norm(array)
+
+
 CASES = {
+    **{name: partial(chain_case, name) for name in ("chain-tight", "chain-loose", "long-range")},
+    "state-sum": sum_case,
+    "field-product": field_case,
     "W1": lambda: rounding_case(*workloads.w1()),
     "W2": lambda: rounding_case(*workloads.w2()),
-    "small": lambda: rounding_case(*workloads.small()),
-    "small-flat": lambda: rounding_case(krptt.TensorTrain.random([2] * 20, 16, rng=0), 8),
-    "product": product_case,
+    "rank-16": lambda: rounding_case(workloads.ROUNDING["rank-16"][0](), 8),
+    "dense": dense_case,
+    "random-product": product_case,
 }
 
 
-def compare(name, repeats):
+def compare(name, repeats, threads):
+    """Prints a table per goal, which is an rtol or a text that gives a rank."""
     groups, error_of = CASES[name]()
     for goal, group in groups.items():
-        calls = {(label, t): call for label, (call, _) in group.items() for t in (1, 2)}
-        for call, _ in group.values():
-            call()  # some compile on first use
+        calls = {(label, t): call for label, (call, _) in group.items() for t in threads}
+        use_threads(threads[-1])
+        results = {label: convert(call()) for label, (call, convert) in group.items()}  # warms up
+        errors = {label: error_of(result) for label, result in results.items()}
         timings = race(calls, repeats, before=lambda key: use_threads(key[1]), least=0.1)
-        fastest_peer = {
-            t: min(timings[label, t].seconds for label in group if not label.startswith("krptt"))
-            for t in (1, 2)
-        }
-        rows = []
-        for label, (_, convert) in group.items():
-            result = convert(timings[label, 1].result)
-            row = [label, f"{error_of(result):.1e}", max(result.ranks)]
-            for t in (1, 2):
+        mine, rows = list(group)[-1], []
+        for label, error in errors.items():
+            missed = not isinstance(goal, str) and error > LENIENCE * goal
+            rows.append(
+                [label, f"{error:.1e}" + " (misses)" * int(missed), max(results[label].ranks)]
+            )
+            for t in threads:
                 seconds = timings[label, t].seconds
-                row += [f"{1e3 * seconds:.{1 if seconds < 0.1 else 0}f}"]
-                row += [f"{fastest_peer[t] / seconds:.2f}"]
-            rows.append(row)
-        header = [f"{name}, {goal}", "error", "rank", "ms, 1 thread", "speed-up"]
-        print_table([*header, "ms, 2 threads", "speed-up"], rows)
+                rows[-1] += [f"{1e3 * seconds:.{2 if seconds < 0.01 else 0}f}"]
+                rows[-1] += [f"{seconds / timings[mine, t].seconds:.2f}"]
+        title = goal if isinstance(goal, str) else f"rtol {goal:.0e}"
+        columns = [text for t in threads for text in (f"ms on {t}", "÷ krptt")]
+        print_table([f"{name}, {title}", "error", "rank", *columns], rows)
 
 
 def use_threads(count):
@@ -128,10 +209,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", module="torchtt")
     for name in arguments.cases:
-        compare(name, arguments.repeats)
+        compare(name, arguments.repeats, arguments.threads)
 
 
 if __name__ == "__main__":

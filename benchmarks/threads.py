@@ -1,0 +1,47 @@
+"""`round` on one thread and on two, and what Amdahl's law makes of that for more."""
+
+import argparse
+import time
+from functools import partial
+
+from threadpoolctl import threadpool_limits
+
+import krptt
+from krptt._kernels import threads
+
+from . import workloads
+from .timing import print_table, race
+
+
+def serial_seconds(call):
+    """The time that a call on two threads spends outside the pool's parallel regions."""
+    threadpool_limits(2)
+    samples = []
+    for _ in range(3):
+        start = time.perf_counter() - threads.parallel_seconds()
+        call()
+        samples.append(time.perf_counter() - threads.parallel_seconds() - start)
+    return min(samples)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", default=list(workloads.ROUNDING))
+    parser.add_argument("--repeats", type=int, default=5)
+    arguments = parser.parse_args()
+    rows = []
+    for name in arguments.workloads:
+        build, rtol = workloads.ROUNDING[name]
+        call = partial(krptt.round, build(), rtol=rtol, rng=0)
+        timings = race({1: call, 2: call}, arguments.repeats, threadpool_limits, least=0.1)
+        one, two = timings[1].seconds, timings[2].seconds
+        serial, info = min(serial_seconds(call) / one, 1), call(full_output=True)[1]
+        row = [name, info.method, f"{info.error / rtol:.2f}", f"{1e3 * one:.{2 * (one < 0.01)}f}"]
+        row += [f"{one / two:.2f}", f"{serial:.0%}"]
+        rows.append([*row, *(f"{1 / (serial + (1 - serial) / cores):.1f}" for cores in (16, 64))])
+    header = ["workload", "method", "error ÷ rtol", "ms, 1 thread", "gain from 2", "serial"]
+    print_table([*header, "model, 16 cores", "model, 64 cores"], rows)
+
+
+if __name__ == "__main__":
+    main()
