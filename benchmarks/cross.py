@@ -131,7 +131,9 @@ def run_case(kind, index, seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", krptt.AccuracyWarning)
         x = krptt.cross(counted, [core.shape[1] for core in cores], rtol=rtol, rng=rng)
-    return Run(kind, index, ref.relative_error(cores, x.cores) / rtol, bool(caught), sum(counts))
+    return Run(
+        kind, index, float(ref.relative_error(cores, x.cores) / rtol), bool(caught), sum(counts)
+    )
 
 
 def failures(runs):

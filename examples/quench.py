@@ -59,7 +59,7 @@ def draw(rows):
 
 
 if __name__ == "__main__":
-    result = quench(sites=24, steps=25)
+    result = quench(sites=20, steps=20)
     print("time {:.1f}: magnetisation {:.4f}, entropy {:.4f}".format(*result[-1]))
     if importlib.util.find_spec("matplotlib"):
         draw(result)

@@ -150,3 +150,15 @@ def test_perturbed_low_rank(rng):
     assert error(ref.round_classical(x.cores, max_rank=3), dense(x)) == pytest.approx(
         1e-4, rel=0.05
     )
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_jumps_are_placed_to_the_entry(rng, way):
+    powers, places = 2 ** np.arange(40)[::way], rng.integers(2**40, size=3)
+
+    def f(indices):
+        return ((indices @ powers)[:, None] < places) @ [1.0, -0.3, 0.02]
+
+    near = (places[:, None] + np.arange(-2, 3)).reshape(-1, 1) // powers % 2
+    x = krptt.cross(f, [2] * 40, rtol=1e-10, rng=rng)
+    np.testing.assert_allclose(x.entries(near), f(near), atol=1e-4)

@@ -24,6 +24,8 @@ HINTS = 4
 RECALL_WORK = 2e9
 # Starts of the search for peaks, the values that it tries per mode, and its passes over the modes.
 CLIMBERS, MOST_VALUES, PASSES = 24, 64, 4
+# Jumps that are located, in each order of the modes.
+JUMPS = 8
 # Numbers that `draw` holds at a time.
 CHUNK = 1 << 22
 
@@ -125,14 +127,44 @@ def peaks(sampler: Sampler, starts: Array, rng: np.random.Generator) -> Array:
     return points[np.argsort(-heights[heights > 0][first], kind="stable")]
 
 
+def jumps(sampler: Sampler, indices: Array, way: int) -> Array:
+    """The entries on both sides of f's largest jumps, as a function of the flat index.
+
+    A train may put a jump a little aside, where no random sample falls. Bisection between the
+    given entries finds its place. `way` is 1 for C order and -1 for Fortran's.
+    """
+    sizes = np.array(sampler.shape[::way])
+    sizes[np.log2(sizes).cumsum() > 61] = 1  # finer digits would overflow, and weigh nothing
+    strides = np.cumprod(sizes[::-1])[::-1] // sizes
+
+    def unravelled(flat: Array) -> Array:
+        return np.asarray(flat[:, None] // strides % sizes)[:, ::way]
+
+    flat = np.unique([0, *(indices[:, ::way] % sizes * strides).sum(axis=1), sizes.prod() - 1])
+    values = sampler(unravelled(flat)) / 2
+    chosen = np.argsort(-np.abs(np.diff(values)))[:JUMPS]
+    low, high, below, above = flat[chosen], flat[chosen + 1], values[chosen], values[chosen + 1]
+    heights = np.abs(above - below)
+    while (high - low > 1).any():
+        middle = (low + high) // 2
+        value = sampler(unravelled(middle)) / 2
+        is_before = np.abs(value - below) > np.abs(above - value)
+        low, below = np.where(is_before, low, middle), np.where(is_before, below, value)
+        high, above = np.where(is_before, middle, high), np.where(is_before, value, above)
+    # Across a jump the difference stays, while that of a function that is merely steep shrinks.
+    stays = np.abs(np.abs(above - below) - heights) < heights / 2
+    return unravelled(np.concatenate([low[stays], high[stays]]))
+
+
 def explore(sampler: Sampler, known: Array, rng: np.random.Generator) -> Array:
-    """Indices to start from: the peaks that the `known` ones and uniform samples lead to."""
+    """Indices to start from: the peaks and jumps that `known` and uniform samples lead to."""
     indices = rng.integers(sampler.shape, size=(UNIFORM, len(sampler.shape)))
     order = np.argsort(-np.abs(sampler(indices)))
     # The largest samples may all lie on one hill, so some climbers start lower.
     chosen = order[np.unique(np.geomspace(1, UNIFORM, CLIMBERS + 8).astype(int) - 1)]
     found = peaks(sampler, np.concatenate([known[:CLIMBERS], indices[chosen]]), rng)
-    return np.concatenate([found[: 2 * HINTS], indices[order[:HINTS]]])
+    edges = [jumps(sampler, indices[: UNIFORM // 4], way) for way in (1, -1)]
+    return np.concatenate([found[: 2 * HINTS], indices[order[:HINTS]], *edges])
 
 
 def is_exhaustive(shape: Sequence[int]) -> bool:
