@@ -20,8 +20,8 @@ from .._tensors.expression import Expression, linear_combination
 from .._tensors.kronecker import KroneckerOperator
 from .._tensors.train import TensorTrain
 
-# A basis pays if, after this many steps, it has at most this part of the mode's size.
-TRIAL_STEPS, WORTHWHILE = 10, 0.75
+# A basis pays if after this many steps it has at most this part of the mode's size, and this size.
+TRIAL_STEPS, WORTHWHILE, LARGEST = 10, 0.75, 512
 # One that has grown beyond this and beyond half the mode no longer does.
 ALWAYS_SMALL = 64
 # In eps, what is left of a vector that the basis already holds.
@@ -82,7 +82,7 @@ def _mode_basis(
 ) -> ModeBasis | None:
     size = trains[0].shape[k]
     factors = [list(dict.fromkeys(f for term in A._table if (f := term[k]))) for A in operators]
-    limit = WORTHWHILE * size
+    limit = min(WORTHWHILE * size, LARGEST)
     if any(x.ranks[k] * x.ranks[k + 1] > 16 * size for x in trains):
         return None
     basis = ModeBasis(size, [factor for some in factors for factor in some], dtype)
@@ -91,9 +91,14 @@ def _mode_basis(
             if len(basis.rows) <= limit:
                 basis.absorb(vector)
     basis.start = count = len(basis.rows)
-    for _ in range(TRIAL_STEPS * sum(map(bool, factors))):
-        count = basis.reach(count, limit) if 0 < count <= limit else count
-    return basis if 0 < count <= limit else None
+    if not 0 < count <= limit:
+        return None
+    for steps in range(TRIAL_STEPS * sum(map(bool, factors)), 0, -1):
+        # Growth seldom slows, so a step that takes more than its share ends the trial early.
+        share = count + (limit - count) / steps
+        if (count := basis.reach(count, share)) > share:
+            return None
+    return basis
 
 
 def padded(x: Expression, shape: tuple[int, ...]) -> Expression:
