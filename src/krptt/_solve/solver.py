@@ -179,20 +179,16 @@ class Solver:
         for _ in range(ATTEMPTS):
             rtol = min(room / self.amplification, LOOSEST)
             x = self.round(exact, rtol, 0.0, caps=self.problem.caps)[0]
-            residual = self.true_residual(x)
-            if (
-                residual <= expected + room
-                or rtol < epsilon(self.dtype)
-                or self.problem.is_capped(x)
-            ):
+            if rtol < epsilon(self.dtype) or self.problem.is_capped(x):
                 break
             cut = bounded_exp(
                 estimated_norm(self.operator(exact - x), "A @ x", self.rng).log() - self.log_b
             )
-            if cut <= room:
+            # The true residual costs far more than that sketch, so it is taken only once.
+            if math.hypot(expected, cut) <= expected + room / 2 or cut <= room:
                 break
             self.amplification = 2 * cut / rtol
-        return x, residual
+        return x, self.true_residual(x)
 
     def solve(
         self, x: TensorTrain, restart: int, goes_on: Callable[[TensorTrain], bool]
