@@ -6,6 +6,7 @@ import krptt
 from benchmarks import cross as study
 from benchmarks import reference as ref
 from krptt import gallery
+from krptt._cross.checks import Candidate, change
 
 
 def on_grid(f, shape):
@@ -162,3 +163,12 @@ def test_jumps_are_placed_to_the_entry(rng, way):
     near = (places[:, None] + np.arange(-2, 3)).reshape(-1, 1) // powers % 2
     x = krptt.cross(f, [2] * 40, rtol=1e-10, rng=rng)
     np.testing.assert_allclose(x.entries(near), f(near), atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [1.0, 1e-4, 1e-11])
+def test_the_change_between_sweeps_is_exact(rng, size):
+    x = train(rng, (4, 5, 3, 6), 3, complex)
+    y = (x + size * train(rng, x.shape, 2)).evaluate()
+    mirrored = krptt.TensorTrain([core.T for core in x.cores[::-1]])
+    pair = [Candidate(z.orthogonalize(3), z is not y, krptt.log_norm(z)) for z in (mirrored, y)]
+    assert change(*pair) == pytest.approx(error(x, dense(y)), rel=1e-3)

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.types import Array, DType
 from .._contraction.bounds import log_of
 from .._contraction.canonical import times_left
-from .._kernels.scale import column_squares, normalize
+from .._kernels.products import inner, matmul
+from .._kernels.scale import column_squares, normalize, sum_squares
 from .._tensors.train import TensorTrain
 from .sampler import Sampler
 
@@ -43,6 +44,14 @@ class Candidate(NamedTuple):
     def upright(self) -> TensorTrain:
         cores = self.train.cores
         return TensorTrain([core.T for core in cores[::-1]]) if self.is_mirrored else self.train
+
+    def unit_cores(self, dtype: DType) -> Iterator[Array]:
+        """Those of the train over its norm, wherever its scale is kept."""
+        for core in self.train.cores:
+            unit = core.astype(dtype)
+            normalize(unit)
+            unit *= math.sqrt(core.shape[2] / sum_squares(unit))
+            yield unit
 
 
 class Verdict(NamedTuple):
@@ -213,3 +222,21 @@ def on_own_samples(sampler: Sampler, candidate: Candidate, thorough: bool) -> Ve
     misfits = misfits[worst[first]]
     error = _ratio(_log_norm(_logs(misfits)), max(candidate.log_norm, log_of(sampler.top)))
     return _worst(sampler, error, indices, misfits, np.abs(misfits))
+
+
+def change(before: Candidate, after: Candidate) -> float:
+    """The exact relative distance between the results of two successive sweeps.
+
+    They are orthonormal from opposite sides. So what each basis of `after` leaves of `before` is
+    orthogonal to all else, and needs no factorisation.
+    """
+    if -math.inf in (before.log_norm, after.log_norm):
+        return float(before.log_norm != after.log_norm)
+    dtype = np.promote_types(before.train.dtype, after.train.dtype)
+    carry, squares = np.full((1, 1), _ratio(before.log_norm, after.log_norm), dtype), 0.0
+    for old, new in zip([*before.unit_cores(dtype)][::-1], after.unit_cores(dtype), strict=True):
+        basis = new.reshape(-1, new.shape[2])
+        rest = times_left(carry, np.ascontiguousarray(old.T)).reshape(len(basis), -1)
+        carry = inner(basis, rest)
+        squares += sum_squares(matmul(basis, carry, rest, -1.0, 1.0))
+    return math.sqrt(squares + abs(carry.item() - 1) ** 2)

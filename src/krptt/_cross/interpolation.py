@@ -12,28 +12,32 @@ from .._base.types import Array
 from .._contraction.canonical import times_left
 from .._contraction.scaling import Scaled, absorb
 from .._kernels.orthogonal import tall_qr
-from .._kernels.products import inner, matmul
+from .._kernels.products import matmul
 from .._kernels.scale import column_squares, normalize, sum_squares
 from .._kernels.team import SOLO
 from .._kernels.truncate import dominant_basis
 from .sampler import Sampler
 
 # A rank that uses this part of the sampled columns may be held down by them. Its index set then
-# doubles, but grows by no more than this.
-SATURATED, MOST_EXTRA = 0.85, 400
+# triples, but grows by no more than this.
+SATURATED, MOST_EXTRA = 0.85, 700
+# Columns of the sketch that estimates how badly the pivots represent each row.
+LEVERAGE_COLUMNS = 32
 
 
 def choose_rows(candidates: Array, extra: int, rng: np.random.Generator) -> Array:
     """Rows that interpolate the columns well: LU pivots, and `extra` more drawn at random."""
-    basis = tall_qr(candidates, SOLO)[0]
-    order = np.arange(len(basis))
-    for j, swap in enumerate(scipy.linalg.lu_factor(basis, check_finite=False)[1]):
+    order, rank = np.arange(len(candidates)), candidates.shape[1]
+    lower, swaps, _ = scipy.linalg.get_lapack_funcs("getrf", [candidates])(candidates)
+    for j, swap in enumerate(swaps):
         order[[j, swap]] = order[[swap, j]]
-    pivots, others = np.split(order, [basis.shape[1]])
+    pivots, others = np.split(order, [rank])
     if extra >= len(others):
         return order
     # Mostly rows that the pivots represent badly, and some anywhere, in case of a surprise.
-    leverage = column_squares(matmul(basis, scipy.linalg.inv(basis[pivots])).T)[others] ** 2
+    mixing = rng.standard_normal((rank, LEVERAGE_COLUMNS)).astype(lower.dtype)
+    mixing = scipy.linalg.solve_triangular(lower[:rank], mixing, lower=True, unit_diagonal=True)
+    leverage = column_squares(matmul(lower[rank:], mixing).T) ** 2
     chance = leverage + 0.25 * leverage.mean() + 1e-300
     return np.append(pivots, rng.choice(others, extra, replace=False, p=chance / chance.sum()))
 
@@ -58,8 +62,8 @@ def interpolate(
         values = sampler.fibres(prefixes[k], size, suffixes[k + 1])
         shift = normalize(values)
         q, r = tall_qr(interface.astype(values.dtype), SOLO)
-        fitted = scipy.linalg.solve_triangular(r, inner(q, values.reshape(len(q), -1)))
-        unfolding = np.ascontiguousarray(fitted).reshape(len(r) * size, -1)
+        fitted = matmul(scipy.linalg.solve_triangular(r, q.T.conj()), values.reshape(len(q), -1))
+        unfolding = fitted.reshape(len(r) * size, -1)
         if k == len(shape) - 1:
             cores.append(unfolding.reshape(len(r), size, 1))
             cores = [core.astype(values.dtype, copy=False) for core in cores]
@@ -74,7 +78,7 @@ def interpolate(
         short = rank < room and rank > SATURATED * min(widths[k + 1], unfolding.shape[1]) - 2
         saturated |= short
         candidates = times_left(interface.astype(values.dtype), cores[-1]).reshape(-1, rank)
-        extra = 4 + (min(rank, MOST_EXTRA) if short else rank // 4)
+        extra = 4 + (min(2 * rank, MOST_EXTRA) if short else rank // 4)
         rows = choose_rows(candidates, extra, rng)
         prefixes.append(np.column_stack([prefixes[k][rows // size], rows % size]))
         interface = candidates[rows]

@@ -11,7 +11,6 @@ import numpy as np
 from .._base import validate
 from .._base.types import Array
 from .._contraction.scaling import epsilon
-from .._rounding.measure import exact_norm
 from .._tensors.train import TensorTrain
 from . import checks
 from .checks import Candidate
@@ -105,10 +104,9 @@ class Search:
             shown = validate.brief(candidate.train.ranks[:: -1 if candidate.is_mirrored else 1])
             logger.info("sweep %d: error %.2e, ranks %s", number + 1, error, shown)
             if fits and previous:
-                x = candidate.upright()
-                change = _change(previous.upright(), x)
+                change = checks.change(previous, candidate)
                 if change <= AGREEMENT * self.rtol and not is_suspect:
-                    return Found(x, error, True, False)
+                    return Found(candidate.upright(), error, True, False)
                 error = max(error, change / AGREEMENT)
             # What a new sample has shown may hold against the best train too.
             if best and error > best_error:
@@ -124,8 +122,3 @@ class Search:
             previous = candidate
         assert best is not None
         return Found(best.upright(), best_error, False, is_changing)
-
-
-def _change(before: TensorTrain, after: TensorTrain) -> float:
-    difference, norm = (exact_norm(x, "x").log() for x in (after - before, after))
-    return 0.0 if difference == -math.inf else math.exp(min(difference - norm, 0.0))
