@@ -105,6 +105,7 @@ class Search:
             logger.info("sweep %d: error %.2e, ranks %s", number + 1, error, shown)
             if fits and previous:
                 change = checks.change(previous, candidate)
+                logger.info("change from the last sweep: %.2e", change)
                 if change <= AGREEMENT * self.rtol and not is_suspect:
                     return Found(candidate.upright(), error, True, False)
                 error = max(error, change / AGREEMENT)
