@@ -28,7 +28,7 @@ LEVERAGE_COLUMNS = 32
 def choose_rows(candidates: Array, extra: int, rng: np.random.Generator) -> Array:
     """Rows that interpolate the columns well: LU pivots, and `extra` more drawn at random."""
     order, rank = np.arange(len(candidates)), candidates.shape[1]
-    lower, swaps, _ = scipy.linalg.get_lapack_funcs("getrf", [candidates])(candidates)
+    lower, swaps, _ = scipy.linalg.get_lapack_funcs(["getrf"], [candidates])[0](candidates)
     for j, swap in enumerate(swaps):
         order[[j, swap]] = order[[swap, j]]
     pivots, others = np.split(order, [rank])
