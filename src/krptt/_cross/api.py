@@ -63,8 +63,8 @@ def cross(
         The relative error in the Frobenius norm, as the checks estimate it.
     max_rank : int or sequence of int, optional
         As for `round`. Without it, ranks stop at 1000.
-    pivots : array_like of shape (m, d), optional
-        Indices that are known to matter, such as one on each peak.
+    pivots : array_like, optional
+        An ``(m, d)`` array of indices that are known to matter, such as one on each peak.
     rng : int, numpy.random.Generator or None
 
     Warns

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -28,7 +29,8 @@ LEVERAGE_COLUMNS = 32
 def choose_rows(candidates: Array, extra: int, rng: np.random.Generator) -> Array:
     """Rows that interpolate the columns well: LU pivots, and `extra` more drawn at random."""
     order, rank = np.arange(len(candidates)), candidates.shape[1]
-    lower, swaps, _ = scipy.linalg.get_lapack_funcs(["getrf"], [candidates])[0](candidates)
+    with warnings.catch_warnings(action="ignore"):  # a zero pivot does no harm: only L is used
+        lower, swaps = scipy.linalg.lu_factor(candidates, check_finite=False)
     for j, swap in enumerate(swaps):
         order[[j, swap]] = order[[swap, j]]
     pivots, others = np.split(order, [rank])
