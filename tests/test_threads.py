@@ -91,7 +91,7 @@ def test_the_blas_is_serial_while_a_kernel_runs(rng):
 @posix
 def test_fork_while_another_thread_is_rounding():
     code = f"""{SETUP}
-import threading, threadpoolctl, warnings
+import signal, threading, threadpoolctl, warnings
 warnings.simplefilter("ignore")
 threadpoolctl.threadpool_limits(3)
 expected, stop = run(), False
@@ -103,6 +103,7 @@ thread.start()
 statuses = []
 for _ in range(6):
     if not (child := os.fork()):
+        signal.alarm(60)  # a deadlock must fail, not hang
         os._exit(not (threads.blas_setting() == 3 and run() == expected and threads.started()))
     statuses.append(os.waitpid(child, 0)[1])
 stop = True

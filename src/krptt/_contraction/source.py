@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._base.cached import cached_property
 from .._base.types import Array, DType
 from .._kernels import scale
 from .._kernels.chain import sum_cores
@@ -61,7 +61,7 @@ class Source:
         self.workspace = np.empty(0, self.dtype)
         self.forget_scales()
 
-    @functools.cached_property
+    @cached_property
     def offsets(self) -> Array:
         """For each bond, where each term's indices start."""
         offsets = np.zeros((self.ndim + 1, len(self.terms) + 1), np.intp)

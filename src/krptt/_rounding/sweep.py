@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from .._base.cached import cached_property
 from .._base.types import Array
 from .._contraction.scaling import ldexp
 from .._contraction.source import Source
@@ -32,7 +32,7 @@ class Step:
         self.columns = source.ranks[self.bond]
         self.full_rank = min(self.rows, self.columns)
 
-    @functools.cached_property
+    @cached_property
     def unfolding(self) -> Array:
         """This process's rows. A fused pass may set it, or do without it."""
         return self.source.push(self.mode, self.carry).reshape(-1, self.columns)

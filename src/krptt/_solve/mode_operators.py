@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.cached import cached_property
 from .._base.types import Array, DType
 from .._contraction.balance import balanced
 from .._contraction.factors import Diagonal, Edge, Implicit, Sparse
@@ -125,7 +126,7 @@ class GraphMode(ModeOperator):
             )
         return core
 
-    @functools.cached_property
+    @cached_property
     def diagonals(self) -> Array:
         """(R, n, R'). For the user's code, a constant that one probe estimates."""
         out = np.zeros((self.ranks[0], self.size, self.ranks[1]), self.dtype)
