@@ -229,3 +229,10 @@ def test_sizes_beyond_32_bits_are_refused(dtype):
     wide = np.broadcast_to(np.ones(1, dtype), (1, 2**31))
     with pytest.raises(ValueError, match="32-bit"):
         products.matmul(wide, wide.T)
+
+
+def test_a_long_sum_of_squares_keeps_its_small_terms():
+    vector = np.full(2**21, 2.0**-27)
+    vector[:64] = 1
+    exact = 64 + (len(vector) - 64) * 2.0**-54
+    assert scale.sum_squares(vector) == pytest.approx(exact, rel=1e-14, abs=0)

@@ -16,7 +16,7 @@
 #define KRPTT_EACH for (ptrdiff_t i = 0; i < count; i++)
 
 /* Independent sums let the compiler vectorise without reordering any. */
-KRPTT_LOOP double run_squares(const void *x, ptrdiff_t count, int wide) {
+KRPTT_LOOP double lane_squares(const void *x, ptrdiff_t count, int wide) {
     double lanes[16] = {0}, total = 0;
     ptrdiff_t i = 0;
     KRPTT_BOTH(
@@ -28,6 +28,14 @@ KRPTT_LOOP double run_squares(const void *x, ptrdiff_t count, int wide) {
         for (; i < count; i++) total += (double)p[i] * p[i];
     )
     return total;
+}
+
+/* By halves: one long sum drops every square below its own last digit. */
+static inline double run_squares(const void *x, ptrdiff_t count, int wide) {
+    ptrdiff_t half = count / 32 * 16;
+    if (count <= 4096) return lane_squares(x, count, wide);
+    return run_squares(x, half, wide)
+        + run_squares((const char *)x + half * (wide ? 8 : 4), count - half, wide);
 }
 
 KRPTT_LOOP void add_squares(double *restrict out, const void *x, ptrdiff_t count, int wide) {
