@@ -7,6 +7,7 @@ from benchmarks import cross as study
 from benchmarks import reference as ref
 from krptt import gallery
 from krptt._cross.checks import Candidate, change
+from krptt.gallery import _matern
 
 
 def on_grid(f, shape):
@@ -137,6 +138,25 @@ def test_matern_entries_match_the_closed_form_of_order_seven_fourths():
     bessel = (integrand.sum() - integrand[0] / 2) * t[1]
     expected = 2 ** (1 - nu) / 0.9190625268488832 * z**nu * bessel
     assert gallery.matern_entries([[0] * 8], n=1)[0] == pytest.approx(expected, rel=1e-10, abs=0)
+
+
+def test_matern_is_interpolated_to_many_nodes(rng):
+    x = gallery.matern(n=50, rtol=1e-3, rng=rng)
+    indices = rng.integers(50, size=(100_000, 8))
+    exact = gallery.matern_entries(indices, 50)
+    assert np.linalg.norm(x.entries(indices) - exact) <= 2e-3 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("mode", range(8))
+def test_materns_nodes_are_enough_for_round_off(mode, rng):
+    sizes = [60] * 8
+    sizes[mode] = count = _matern.ENOUGH_NODES[mode]
+    fibres = rng.integers(60, size=(2000, 1, 8)).repeat(60, axis=1)
+    fibres[:, :, mode] = np.arange(60)
+    coarse = _matern._tabulated(sizes)(fibres[:, :count].reshape(-1, 8)).reshape(-1, count, 1)
+    exact = gallery.matern_entries(fibres.reshape(-1, 8), 60)
+    misfit = _matern._refined(coarse, 60).ravel() - exact
+    assert np.linalg.norm(misfit) <= 1e-13 * np.linalg.norm(exact)
 
 
 def test_matern_matches_the_kernel(rng):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -21,10 +21,25 @@ INTERVALS = [(0.0, 1.0)] * 3 + [(DIAGONAL / 2, DIAGONAL), (0.5, 3.0)] + [(2.0, 3
 # z is at least 10 on these intervals, and there a polynomial of this degree is exact to round-off.
 SMALLEST_ARGUMENT, DEGREE = 10.0, 12
 
+# On so many nodes per mode, polynomials interpolate the kernel to round-off in the Frobenius norm.
+ENOUGH_NODES = (22, 22, 22, 22, 44, 22, 22, 22)
 
-def _nodes(n: int) -> list[Array]:
-    unit = (1 - np.cos((2 * np.arange(n) + 1) * np.pi / (2 * n))) / 2
-    return [low + (high - low) * unit for low, high in INTERVALS]
+
+def _nodes(sizes: Sequence[int]) -> list[Array]:
+    return [
+        low + (high - low) * (1 + chebyshev.chebpts1(n)) / 2
+        for n, (low, high) in zip(sizes, INTERVALS, strict=True)
+    ]
+
+
+def _refined(core: Array, n: int) -> Array:
+    """The core's interpolant at n nodes. That scales all norms alike, and so keeps rtol."""
+    from scipy import fft
+
+    if core.shape[1] == n:
+        return core
+    series = fft.dct(core, axis=1, norm="forward")
+    return np.asarray(fft.idct(series, n=n, axis=1, norm="forward"))
 
 
 def _argument(nodes: list[Array], columns: Array) -> Array:
@@ -43,20 +58,20 @@ def _kernel_without_decay(order: Array, z: Array) -> Array:
 
 def matern_entries(indices: ArrayLike, n: int = 100) -> Array:
     """The entries of `matern` at an ``(m, 8)`` array of indices, from SciPy's Bessel function."""
-    n = validate.integer(n, "n")
-    columns, nodes = validate.multi_indices(indices, [n] * len(INTERVALS)).T, _nodes(n)
+    sizes = [validate.integer(n, "n")] * len(INTERVALS)
+    columns, nodes = validate.multi_indices(indices, sizes).T, _nodes(sizes)
     z = _argument(nodes, columns)
     values: Array = np.exp(-z) * _kernel_without_decay(nodes[4][columns[4]], z)
     return values
 
 
-def _tabulated(n: int) -> Callable[[Array], Array]:
+def _tabulated(sizes: Sequence[int]) -> Callable[[Array], Array]:
     """`matern_entries` several times faster: past its asymptote, the kernel is flat in 1/z."""
-    nodes = _nodes(n)
+    nodes = _nodes(sizes)
     order, points = nodes[4], chebyshev.chebpts1(4 * DEGREE)
     z = 2 * SMALLEST_ARGUMENT / (points[:, None] + 1)
     series = chebyshev.chebfit(points, _kernel_without_decay(order, z) / z ** (order - 0.5), DEGREE)
-    powers = np.zeros((DEGREE + 1, n))
+    powers = np.zeros((DEGREE + 1, len(order)))
     for j, column in enumerate(map(chebyshev.cheb2poly, series.T)):
         powers[: len(column), j] = column
 
@@ -78,7 +93,8 @@ def matern(n: int = 100, rtol: float = 1e-12, *, rng: Seed = 0) -> TensorTrain:
 
     Its entries are 2^(1−ν)/Γ(ν) · z^ν K_ν(z) with z = √(2ν) ‖x − y‖/ℓ, at n ascending Chebyshev
     nodes of the first kind per mode: x in [0, 1]³, y in [2, 3]³, ℓ in [0.05√3, 0.1√3] and ν in
-    [0.5, 3]. The default size takes minutes.
+    [0.5, 3]. Beyond 22 nodes, or 44 for ν, the cores are interpolated, which is exact to
+    round-off. The default size takes about a minute.
 
     Examples
     --------
@@ -87,4 +103,6 @@ def matern(n: int = 100, rtol: float = 1e-12, *, rng: Seed = 0) -> TensorTrain:
     (4, 4, 4, 4, 4, 4, 4, 4)
     """
     n = validate.integer(n, "n")
-    return cross(_tabulated(n), [n] * len(INTERVALS), rtol=rtol, max_rank=MAX_RANK, rng=rng)
+    sizes = [min(n, enough) for enough in ENOUGH_NODES]
+    coarse = cross(_tabulated(sizes), sizes, rtol=rtol, max_rank=MAX_RANK, rng=rng)
+    return TensorTrain([_refined(core, n) for core in coarse.cores])
