@@ -44,6 +44,13 @@ def test_quantized_systems_definite_or_not(rng, shift, wind):
     check(A, matrix, train(rng, [2] * 10, 2), 1e-7, rng=rng)
 
 
+def test_a_residual_of_low_rank_does_not_slow_the_sweeps(rng):
+    # Its directions alone gain a factor of 2 per sweep here, and take 22.
+    info = krptt.amen(*workloads.quantized_poisson(), rtol=1e-6, rng=rng)[1]
+    assert info.converged
+    assert info.iterations <= 16
+
+
 def test_a_permutation_has_singular_local_systems(rng):
     matrix = np.roll(np.eye(256), 129, axis=0)
     b = TensorTrain.from_vectors([[1.0, 0.0]] * 8)

@@ -24,8 +24,9 @@ from .._kernels.team import SOLO
 from .local import LocalSystem, half_product, norm_of
 from .mode_operators import ModeOperator
 
-# A bond gains this part of its rank per sweep, and at least this many directions.
-GROWTH, LEAST_GROWTH = 0.5, 4
+# A bond gains up to this part of its rank per sweep, and at least this many directions. The
+# residual often has only one or two. Random ones fill up, and the next sweep makes them useful.
+GROWTH, LEAST_GROWTH = 1 / 3, 4
 # A local solve need only bring its residual down this far: its interfaces will change anyway.
 LOCAL_GAIN = 1e-2
 
@@ -45,7 +46,15 @@ class Bond(NamedTuple):
 class Sweeper:
     """Always sweeps from the left, and then mirrors everything."""
 
-    def __init__(self, modes: list[ModeOperator], b: list[Array], x: list[Array], caps: list[int]):
+    def __init__(
+        self,
+        modes: list[ModeOperator],
+        b: list[Array],
+        x: list[Array],
+        caps: list[int],
+        rng: np.random.Generator,
+    ) -> None:
+        self.rng = rng
         self.modes, self.mirrored_modes = modes, [mode.mirrored() for mode in modes[::-1]]
         self.b, self.x, self.caps, self.is_mirrored = b, x, caps, False
         end = Interface(np.ones((1, 1, 1), b[0].dtype), np.ones((1, 1), b[0].dtype))
@@ -109,7 +118,7 @@ class Sweeper:
         return np.ascontiguousarray(vectors[:, :rank]), factor[:rank]
 
     def enrichment(self, k: int, basis: Array, factor: Array, tolerance: float) -> Array | None:
-        """The leading directions of the residual that `basis` lacks, beyond `tolerance`."""
+        """What `basis` lacks of the residual, beyond `tolerance`, and some spare directions."""
         rank, right = basis.shape[1], self.bonds[k + 1].residual
         most = min(max(LEAST_GROWTH, int(GROWTH * rank)), min(len(basis), self.caps[k + 1]) - rank)
         if most < 1:
@@ -123,7 +132,10 @@ class Sweeper:
             return None
         threshold = (tolerance * 2.0 ** -normalize(residual)) ** 2
         rows = leading_rows(gram(residual), True, threshold, most)[0]
-        return extend_basis(basis, matmul(residual, rows.conj()), SOLO)
+        missing = max(min(LEAST_GROWTH, most) - rows.shape[1], 0)
+        spare = self.rng.standard_normal((len(basis), missing))
+        new = side_by_side([matmul(residual, rows.conj()), spare.astype(basis.dtype)])
+        return extend_basis(basis, new, SOLO)
 
     def sweep(self, tolerance: float, enrich: bool = True) -> None:
         """`tolerance` is what each core may add to the residual."""
@@ -142,10 +154,8 @@ class Sweeper:
             basis, factor = self.truncated(k, self.x[k], tolerance)
             extra = self.enrichment(k, basis, factor, tolerance) if enrich else None
             if extra is not None:
-                basis, factor = (
-                    side_by_side([basis, extra]),
-                    np.pad(factor, ((0, extra.shape[1]), (0, 0))),
-                )
+                zeros = np.zeros((extra.shape[1], factor.shape[1]), factor.dtype)
+                basis, factor = side_by_side([basis, extra]), np.concatenate([factor, zeros])
                 self.added += extra.shape[1]
             self.advance(k, basis, factor)
         self.residual = self.turn_round()

@@ -35,7 +35,14 @@ STALLED, PATIENCE = 0.9, 4
 class Attempt:
     """Sweeps on ``A x = b``, which is the problem itself or its normal equations."""
 
-    def __init__(self, A: Operator, b: TensorTrain, x: TensorTrain, problem: Problem) -> None:
+    def __init__(
+        self,
+        A: Operator,
+        b: TensorTrain,
+        x: TensorTrain,
+        problem: Problem,
+        rng: np.random.Generator,
+    ) -> None:
         modes, shift = mode_operators(A, b.shape, problem.dtype)
         rhs, exponent = b._canonical(0)
         exponent += normalize(rhs[0])
@@ -47,7 +54,7 @@ class Attempt:
             cores[0],
             max(exponent, -5000) if exponent < np.finfo(problem.dtype).maxexp // 3 else -5000,
         )
-        self.sweeper = Sweeper(modes, rhs, cores, attainable(problem.caps, b.shape))
+        self.sweeper = Sweeper(modes, rhs, cores, attainable(problem.caps, b.shape), rng)
 
     def iterate(self) -> TensorTrain:
         return TensorTrain(self.sweeper.cores())._scaled(Scaled(1.0, self.exponent))
@@ -81,7 +88,7 @@ class Amen:
             attempt.sweep(goal)
             if not math.isfinite(attempt.residual()):
                 return
-            residual, size = self.consider(attempt, is_normal), sum(attempt.iterate().ranks)
+            residual, size = self.consider(attempt, is_normal), sum(map(len, attempt.sweeper.x))
             is_stalled = residual > STALLED * lowest
             if is_stalled or residual > lowest / 2 > residual - 10 * goal:
                 care /= 3 if size < 1.1 * widest else 1
@@ -193,7 +200,7 @@ def amen(
         # Only its bases count. Those of b see b, which random ones of a long train would not.
         start = problem.compact(rhs, generator, [min(cap, 2) for cap in problem.caps])
         x = start._scaled(Scaled(1.0, -(1 << 30)))
-    solver.run(Attempt(A, rhs, x, problem), is_normal=False)
+    solver.run(Attempt(A, rhs, x, problem, generator), is_normal=False)
     if (
         "singular" in solver.cause()
         and max(b.shape) <= DENSE_MODE
@@ -202,10 +209,10 @@ def amen(
         normal_rhs = problem.compact(A.H @ rhs, generator)
         if exact_norm(normal_rhs, "b").log() > -math.inf:
             start = solver.best if solver.residual < 1 else x
-            solver.run(Attempt(A.H @ A, normal_rhs, start, problem), is_normal=True)
+            solver.run(Attempt(A.H @ A, normal_rhs, start, problem, generator), is_normal=True)
             # They square the condition number, but leave bases on which A itself behaves.
             if "singular" in solver.cause():
-                solver.run(Attempt(A, rhs, solver.best, problem), is_normal=False)
+                solver.run(Attempt(A, rhs, solver.best, problem, generator), is_normal=False)
     if problem.target < solver.residual < 1:
         solver.residual = problem.relative(problem.b - A @ solver.best)
     return problem.finish(solver.best.evaluate(), solver.residual, solver.cause())
