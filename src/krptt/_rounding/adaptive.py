@@ -107,10 +107,11 @@ class AdaptiveBasis(RangeFinder):
                 self.guess = width
                 return self.accept(step, growing, width, floor)
             expected = expected_width(tails, target)
-            # A bond that runs out of rows understates the rank of those after it.
-            if self.widest and min(expected, cap, 1.5 * step.rows) > self.widest:
-                return None
             width = next_width(width, expected)
+            # A bond that runs out of rows understates the rank of those after it.
+            needed = expected if width < NEARLY_FULL * step.rows else 1.5 * step.rows
+            if self.widest and min(needed, cap) > self.widest:
+                return None
         # The next bond should try a sketch again, or the ranks could never fall.
         retry = math.ceil(NEARLY_FULL * self.source.ranks[bond + 1]) - 1
         self.guess = max(FIRST_BLOCK, min(width, retry))
