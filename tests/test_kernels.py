@@ -20,6 +20,7 @@ from krptt._kernels import (
     truncate,
 )
 from krptt._kernels.backend import BACKEND
+from krptt._kernels.scale import sum_squares
 from krptt._kernels.team import SOLO
 
 pytestmark = pytest.mark.parametrize("dtype", DTYPES)
@@ -231,8 +232,8 @@ def test_sizes_beyond_32_bits_are_refused(dtype):
         products.matmul(wide, wide.T)
 
 
-def test_a_long_sum_of_squares_keeps_its_small_terms():
-    vector = np.full(2**21, 2.0**-27)
+def test_a_long_sum_of_squares_keeps_its_small_terms(dtype):
+    vector = np.full(2**21, 2.0**-27, dtype)
     vector[:64] = 1
     exact = 64 + (len(vector) - 64) * 2.0**-54
-    assert scale.sum_squares(vector) == pytest.approx(exact, rel=1e-14, abs=0)
+    assert sum_squares(vector) == pytest.approx(exact, rel=1e-14, abs=0)
