@@ -1,202 +1,24 @@
-"""krptt beside other libraries, interleaved in one run. Needs the `peers` extra."""
+"""krptt beside other libraries, interleaved in one run. Needs the extras `peers` and `bench`."""
 
 import argparse
+import json
 import time
 import warnings
-from functools import partial
+from pathlib import Path
 
 import numpy as np
-import quimb.tensor as qtn
-import seemps.state
-import teneva
-import tntorch
 import torch
-import torchtt
 from threadpoolctl import threadpool_limits
 
-import krptt
-from krptt import interop
-
-from . import workloads
+from .contenders import CASES
+from .plots import STYLES, label_at, new_figure
 from .timing import print_table, race
 
-RTOL = 1e-4
-OURS = "krptt"
+THREADS = (1, 2)
 # A peer misses if its true error is above this many times rtol.
 LENIENCE = 1.5
-
-
-def tolerance_peers(x):
-    """Each library's rounding at RTOL, as (call, converter of the result)."""
-    cores, cutoff = [core.copy() for core in x.cores], RTOL**2 / (x.ndim - 1)
-    in_torchtt, in_tntorch = interop.to_torchtt(x), interop.to_tntorch(x)
-    quimb, see = quimb_state(x), interop.to_seemps(x)
-    strategy = seemps.state.DEFAULT_STRATEGY.replace(tolerance=cutoff)
-    lossless = seemps.state.NO_TRUNCATION
-
-    def round_tntorch():
-        result = tntorch.Tensor(list(in_tntorch.cores))
-        result.round_tt(RTOL, algorithm="eig")
-        return result
-
-    def round_quimb():
-        result = quimb.copy()
-        result.compress(cutoff=cutoff, cutoff_mode="rsum2")
-        return result
-
-    def round_seemps():
-        canonical = seemps.state.CanonicalMPS(see, center=0, strategy=lossless)
-        return canonical.recenter(x.ndim - 1, strategy)
-
-    return {
-        "torchTT `round`": (lambda: in_torchtt.round(RTOL), interop.from_torchtt),
-        "tntorch `round_tt`, eig": (round_tntorch, interop.from_tntorch),
-        "teneva `truncate`": (lambda: teneva.truncate(cores, RTOL), krptt.TensorTrain),
-        "quimb `compress`": (round_quimb, interop.from_quimb),
-        "SeeMPS `recenter`": (round_seemps, interop.from_seemps),
-    }
-
-
-def ours(x, **options):
-    return lambda: krptt.round(x, rng=0, **options), lambda result: result
-
-
-def quimb_state(x):
-    """With each core as (l, p, r) in memory, which quimb contracts fastest."""
-    cores = [x.cores[0][0], *x.cores[1:-1], x.cores[-1][:, :, 0]]
-    state = qtn.MatrixProductState(cores, shape="lpr")
-    for tensor, core, k in zip(state, cores, range(x.ndim), strict=True):
-        bonds = [state.bond(j, j + 1) if 0 <= j < x.ndim - 1 else None for j in (k - 1, k)]
-        tensor.modify(data=core.copy(), inds=[*filter(None, [bonds[0], f"k{k}", bonds[1]])])
-    return state
-
-
-def quimb_compress(network, method, max_bond, cutoff=0.0, **options):
-    def call():
-        return qtn.tensor_network_1d_compress(
-            network, max_bond=max_bond, cutoff=cutoff, method=method, **options
-        )
-
-    return call, interop.from_quimb
-
-
-def rounding_case(x, rank):
-    fixed = {
-        "quimb `src`": quimb_compress(quimb_state(x), "src", rank),
-        "krptt `KRP(oversample=0)`": ours(x, max_rank=rank, method=krptt.KRP(oversample=0)),
-    }
-    groups = {f"rank {rank}": fixed, RTOL: tolerance_peers(x) | {OURS: ours(x, rtol=RTOL)}}
-    return groups, lambda y: krptt.norm(x - y) / krptt.norm(x)
-
-
-def product_case():
-    operator, state = workloads.mpo_and_state()
-    product = operator @ state
-    network = quimb_state(state).gate_with_op_lazy(interop.to_quimb(operator))
-    group = {
-        "quimb `src`": quimb_compress(network, "src", 50),
-        "krptt `KRP(oversample=0)`": ours(product, max_rank=50, method=krptt.KRP(oversample=0)),
-        OURS: ours(product, max_rank=50),
-    }
-    # Orthogonalising rank 2500 takes too long. A much better approximation stands in for it.
-    best = krptt.round(product, max_rank=100, method=krptt.KRP(oversample=0), rng=1)
-    return {"rank 50": group}, lambda y: krptt.norm(best - y) / krptt.norm(best)
-
-
-def chain_case(name):
-    """quimb is told the rank that krptt finds, which is more than its users know."""
-    build, rtol = workloads.ROUNDING[name]
-    product = build()
-    network = quimb_state(product._children[0]).gate_with_op_lazy(
-        interop.to_quimb(product.operator)
-    )
-    best = krptt.round(product, rtol=rtol / 100, rng=0)
-    rank = max(krptt.round(product, rtol=rtol, rng=0).ranks)
-    group = {
-        "quimb `fit`, 2 sweeps": quimb_compress(network, "fit", rank, max_iterations=2),
-        "quimb `src-oversample`": quimb_compress(network, "src-oversample", rank),
-        "quimb `sdc`": quimb_compress(network, "sdc", rank),
-        "quimb `zipup`": quimb_compress(network, "zipup", rank),
-        OURS: ours(product, rtol=rtol),
-    }
-    return {rtol: group}, lambda y: krptt.norm(best - y) / krptt.norm(best)
-
-
-def sum_case():
-    """The peers that round a formed train get it for free."""
-    build, rtol = workloads.ROUNDING["state-sum"]
-    total = build()
-    formed, rank = total.evaluate(), max(krptt.round(total, rtol=rtol, rng=0).ranks)
-    terms = [quimb_state(term._scaled(weight).evaluate()) for weight, term in total.terms]
-    group = {
-        "quimb `fit`, 2 sweeps": quimb_compress(terms, "fit", rank, max_iterations=2),
-        "quimb `src-oversample`": quimb_compress(quimb_state(formed), "src-oversample", rank),
-        "SeeMPS `recenter`": tolerance_peers(formed)["SeeMPS `recenter`"],
-        OURS: ours(total, rtol=rtol),
-    }
-    return {rtol: group}, lambda y: krptt.norm(formed - y) / krptt.norm(formed)
-
-
-def field_case():
-    build, rtol = workloads.ROUNDING["field-product"]
-    product = build()
-    factors = [interop.to_torchtt(factor) for factor in product._children]
-    best = krptt.round(product, rtol=rtol / 1000, rng=0)
-    theirs = partial(torchtt.dmrg_hadamard, *factors, eps=rtol), interop.from_torchtt
-    group = {"torchTT `dmrg_hadamard`": theirs, OURS: ours(product, rtol=rtol)}
-    return {rtol: group}, lambda y: krptt.norm(best - y) / krptt.norm(best)
-
-
-def dense_case():
-    axis = np.linspace(-1, 1, 256) ** 2
-    array = 1 / np.sqrt(0.01 + axis[:, None, None] + axis[:, None] + axis)
-    tensor, absolute = torch.from_numpy(array), RTOL * np.linalg.norm(array) / np.sqrt(2)
-    group = {
-        "teneva `svd`": (partial(teneva.svd, array, absolute), krptt.TensorTrain),
-        "tntorch, eig": (
-            partial(tntorch.Tensor, tensor, eps=RTOL, algorithm="eig"),
-            interop.from_tntorch,
-        ),
-        "torchTT": (partial(torchtt.TT, tensor, eps=RTOL), interop.from_torchtt),
-        OURS: (partial(krptt.TensorTrain.from_dense, array, rtol=RTOL), lambda result: result),
-    }
-    return {RTOL: group}, lambda y: np.linalg.norm(y.to_dense() - array) / np.linalg.norm(array)
-
-
-CASES = {
-    **{name: partial(chain_case, name) for name in ("chain-tight", "chain-loose", "long-range")},
-    "state-sum": sum_case,
-    "field-product": field_case,
-    "W1": lambda: rounding_case(*workloads.w1()),
-    "W2": lambda: rounding_case(*workloads.w2()),
-    "rank-16": lambda: rounding_case(workloads.ROUNDING["rank-16"][0](), 8),
-    "dense": dense_case,
-    "random-product": product_case,
-}
-
-
-def compare(name, repeats, threads):
-    """Prints a table per goal, which is an rtol or a text that gives a rank."""
-    groups, error_of = CASES[name]()
-    for goal, group in groups.items():
-        calls = {(label, t): call for label, (call, _) in group.items() for t in threads}
-        use_threads(threads[-1])
-        results = {label: convert(call()) for label, (call, convert) in group.items()}  # warms up
-        errors = {label: error_of(result) for label, result in results.items()}
-        timings = race(calls, repeats, before=lambda key: use_threads(key[1]), least=0.1)
-        mine, rows = list(group)[-1], []
-        for label, error in errors.items():
-            missed = not isinstance(goal, str) and error > LENIENCE * goal
-            rows.append(
-                [label, f"{error:.1e}" + " (misses)" * int(missed), max(results[label].ranks)]
-            )
-            for t in threads:
-                seconds = timings[label, t].seconds
-                rows[-1] += [f"{1e3 * seconds:.{2 if seconds < 0.01 else 0}f}"]
-                rows[-1] += [f"{seconds / timings[mine, t].seconds:.2f}"]
-        title = goal if isinstance(goal, str) else f"rtol {goal:.0e}"
-        columns = [text for t in threads for text in (f"ms on {t}", "÷ krptt")]
-        print_table([f"{name}, {title}", "error", "rank", *columns], rows)
+# After one turn each, only peers within this factor of the fastest go on.
+CONTENDING = 1.6
 
 
 def use_threads(count):
@@ -205,15 +27,104 @@ def use_threads(count):
     time.sleep(0.15)  # the previous library's threads spin for a while after its last call
 
 
+def seconds_of(group, keys, repeats):
+    calls = {(label, count): group[label][0] for label, count in keys}
+    timings = race(calls, repeats, before=lambda key: use_threads(key[1]), least=0.1)
+    return {key: timing.seconds for key, timing in timings.items()}
+
+
+def milliseconds(seconds):
+    return f"{1e3 * seconds:.{2 if seconds < 0.01 else 0}f}"
+
+
+def compare(title, goal, group, error_of, repeats):
+    """Prints every contender, and returns krptt beside the fastest. `goal` is rtol or a text."""
+    use_threads(THREADS[-1])
+    results = {label: convert(call()) for label, (call, convert) in group.items()}  # warms up
+    errors, mine = {label: error_of(result) for label, result in results.items()}, [*group][-1]
+    meets = [label for label in group if isinstance(goal, str) or errors[label] <= LENIENCE * goal]
+    first = seconds_of(group, [(label, count) for label in meets for count in THREADS], 1)
+
+    def rivals(seconds, count):
+        """A peer may use fewer threads if that is faster."""
+        return {key: t for key, t in seconds.items() if key[0] != mine and key[1] <= count}
+
+    keys = {(mine, count) for count in THREADS}
+    for times in (rivals(first, count) for count in THREADS):
+        keys |= {key for key, t in times.items() if t <= CONTENDING * min(times.values())}
+    final, rows = seconds_of(group, sorted(keys), repeats), []
+    for label, error in errors.items():
+        rows.append([label, f"{error:.1e}", max(results[label].ranks)])
+        for key in ((label, count) for count in THREADS):
+            once = f"({milliseconds(first[key])})" if key in first else "misses"
+            rows[-1].append(milliseconds(final[key]) if key in final else once)
+    name = f"{title}, {goal}" if isinstance(goal, str) else f"{title}, rtol {goal:.0e}"
+    print_table([name, "error", "rank", *(f"ms on {count}" for count in THREADS)], rows)
+    summary = {"name": name.replace("e-0", "e-"), "error": errors[mine], "threads": []}
+    for count in THREADS:
+        (peer, _), theirs = min(rivals(final, count).items(), key=lambda pair: pair[1])
+        ours = final[mine, count]
+        summary["threads"].append([ours, peer, errors[peer], theirs / ours])
+    return summary
+
+
+def print_summary(summaries):
+    rows = [[summary["name"], f"{summary['error']:.1e}"] for summary in summaries]
+    for row, summary in zip(rows, summaries, strict=True):
+        for ours, peer, error, ratio in summary["threads"]:
+            row += [milliseconds(ours), f"{peer} ({error:.1e})", f"**{ratio:.1f}**"]
+    columns = ["fastest peer (error)", "ratio"]
+    print_table(
+        ["workload", "error", "ms, 1 thread", *columns, "ms, 2 threads", *columns],
+        [[cell.replace("e-0", "e-") for cell in row] for row in rows],
+    )
+
+
+def draw(summaries):
+    figure, axis = new_figure(1, (9, 0.9 + 0.36 * len(summaries)))
+    places, colour = np.arange(len(summaries)), STYLES["krptt auto"][0]
+    for j, (label, fill) in enumerate({"1 thread": colour, "2 threads": "white"}.items()):
+        _, peers, _, ratios = zip(*(summary["threads"][j] for summary in summaries), strict=True)
+        look = {"color": fill, "edgecolor": colour, "label": label}
+        bars = axis.barh(places + 0.4 * j - 0.2, np.subtract(ratios, 1), 0.34, left=1, **look)
+        texts = [f"{r:.1f}× {p.replace('`', '')}" for r, p in zip(ratios, peers, strict=True)]
+        for bar, ratio, text in zip(bars, ratios, texts, strict=True):
+            axis.text(1.02 * max(ratio, 1), bar.get_center()[1], text, va="center", fontsize=7.5)
+    ratios = [entry[3] for summary in summaries for entry in summary["threads"]]
+    axis.axvline(1, color="black", linewidth=1)
+    axis.set(xscale="log", xlim=(0.9 * min(*ratios, 1), 2 * max(ratios)))
+    axis.set(xlabel="time of the fastest other library ÷ time of krptt (medians)")
+    axis.set_yticks(places, [summary["name"] for summary in summaries], fontsize=9)
+    axis.set_ylim(len(summaries) - 0.4, -0.6)
+    axis.grid(False, axis="y")
+    label_at(axis.xaxis, [0.5, 0.7, 1, 1.5, 2, 3, 5, 7, 10, 15, 20])
+    axis.legend(loc="upper right")
+    return figure
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--plots", type=Path, default=Path("build/plots"), help="output folder")
+    parser.add_argument("--redraw", action="store_true", help="from the last results in it")
     arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"unknown cases: {', '.join(sorted(unknown))}")
     warnings.filterwarnings("ignore", module="torchtt")
+    arguments.plots.mkdir(parents=True, exist_ok=True)
+    summaries = []
     for name in arguments.cases:
-        compare(name, arguments.repeats, arguments.threads)
+        saved = arguments.plots / f"peers-{name}.json"
+        if not arguments.redraw:
+            title, build = CASES[name]
+            groups, error_of = build()
+            found = [compare(title, *pair, error_of, arguments.repeats) for pair in groups.items()]
+            saved.write_text(json.dumps(found))
+        summaries += json.loads(saved.read_text())
+    summaries.sort(key=lambda summary: "rtol" not in summary["name"])
+    print_summary(summaries)
+    draw(summaries).savefig(arguments.plots / "peers.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def main():
     for title, (sizes, build) in SERIES.items():
         calls = {size: rounder(build(size)) for size in sizes}
         rows = []
-        for size, (seconds, y) in race(calls, 3).items():
+        for size, (seconds, y) in race(calls, 5).items():
             error = calls[size](full_output=True)[1].error
             megabytes = extra_bytes(calls[size]) / 1e6
             per_unit = [f"{1e3 * seconds / size:.2f}", f"{megabytes / size:.2f}"]

@@ -1,22 +1,23 @@
 """Rerun the paper's experiments, on one thread."""
 
 import argparse
+import pickle
 import warnings
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 from threadpoolctl import threadpool_limits
 
 import krptt
 
 from . import cookies, estimation, rounding
 
+# How each is measured, and how its results become a table and a plot.
 EXPERIMENTS = {
-    "norm": estimation.run,
-    "synthetic": rounding.synthetic,
-    "matern": rounding.matern,
-    "four-cookies": cookies.four,
-    "seven-cookies": cookies.seven,
+    "norm": (estimation.measure, estimation.report),
+    "synthetic": (rounding.synthetic, rounding.report_synthetic),
+    "matern": (rounding.matern, rounding.report_matern),
+    "four-cookies": (cookies.four, cookies.report),
+    "seven-cookies": (cookies.seven, cookies.report),
 }
 
 
@@ -25,18 +26,18 @@ def main():
     parser.add_argument("names", nargs="*", default=list(EXPERIMENTS), help=", ".join(EXPERIMENTS))
     parser.add_argument("--full", action="store_true", help="the sizes in the manual")
     parser.add_argument("--plots", type=Path, default=Path("build/plots"), help="output folder")
+    parser.add_argument("--redraw", action="store_true", help="from the last results in it")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(EXPERIMENTS):
         parser.error(f"unknown experiments: {', '.join(sorted(unknown))}")
     arguments.plots.mkdir(parents=True, exist_ok=True)
     warnings.filterwarnings("ignore", ".*published stopping rule", krptt.AccuracyWarning)
-    plt.switch_backend("agg")
-    plt.rcParams.update(
-        {"axes.grid": True, "grid.alpha": 0.3, "figure.constrained_layout.use": True}
-    )
     threadpool_limits(1)
     for name in arguments.names:
-        EXPERIMENTS[name](arguments.full).savefig(arguments.plots / f"{name}.png", dpi=100)
+        (measure, report), saved = EXPERIMENTS[name], arguments.plots / f"{name}.pickle"
+        if not arguments.redraw:
+            saved.write_bytes(pickle.dumps(measure(arguments.full)))
+        report(pickle.loads(saved.read_bytes())).savefig(saved.with_suffix(".png"), dpi=100)
 
 
 if __name__ == "__main__":

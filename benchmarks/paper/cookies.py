@@ -2,17 +2,19 @@
 
 import multiprocessing
 import resource
+import statistics
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
 
-import matplotlib.pyplot as plt
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import krptt
 
 from .. import workloads
+from ..plots import label_at, new_figure, style
 from ..timing import print_table
 from . import solvers
 
@@ -24,9 +26,18 @@ SOLVERS = {
     "krptt auto": solvers.with_krptt,
 }
 OURS = "krptt auto"
+# A solve that takes more seconds than this runs only once.
+LONG = 60
 
 
-def solve(discs, n, label, full):
+class Solve(NamedTuple):
+    seconds: float
+    residual: float | None
+    ranks: tuple[int, ...]
+    peak_bytes: int
+
+
+def solve(discs, n, label, full, with_residual):
     threadpool_limits(1)
     if full:
         problem = workloads.four_cookies(n) if discs == 4 else workloads.seven_cookies(n)
@@ -35,66 +46,61 @@ def solve(discs, n, label, full):
     start = time.perf_counter()
     x, ranks = SOLVERS[label](problem)
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return seconds, solvers.residual(problem, x), ranks, peak
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    residual = solvers.residual(problem, x) if with_residual else None
+    return Solve(seconds, residual, ranks, peak * (1 if sys.platform == "darwin" else 1024))
 
 
 def compare(discs, plan, full):
-    jobs, results = [(n, label) for n, labels in plan.items() for label in labels], {}
-    for n, label in tqdm(jobs, leave=False, disable=None):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            results[n, label] = pool.submit(solve, discs, n, label, full).result()
-        tqdm.write(
-            f"n = {n}, {label}: {results[n, label][0]:.1f} s, {len(results[n, label][2])} steps",
-            file=sys.stderr,
-        )
-    rows = [
-        [
-            n,
-            label,
-            f"{t:.1f}",
-            f"{t / results[n, OURS][0]:.1f}",
-            f"{residual:.1e}",
-            len(r),
-            max(r),
-            f"{m / 1e9:.2f}",
-        ]
-        for (n, label), (t, residual, r, m) in results.items()
-    ]
-    header = [
-        "n",
-        "solver",
-        "s",
-        "time ÷ krptt auto",
-        "true residual",
-        "steps",
-        "largest rank",
-        "peak GB",
-    ]
-    print_table(header, rows)
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6))
-    for color, label in enumerate(SOLVERS):
-        if sizes := [n for n in plan if label in plan[n]]:
-            left.plot(sizes, [results[n, label][0] for n in sizes], f"C{color}o-", label=label)
-            ranks = results[min(plan), label][2]
-            right.plot(range(1, len(ranks) + 1), ranks, f"C{color}.-")
-    left.set(xlabel="values per parameter, n", ylabel="seconds", xscale="log", yscale="log")
-    left.set_xticks(list(plan), list(map(str, plan)))
-    left.set_xticks([], minor=True)
-    right.set(xlabel="step", ylabel=f"largest rank of the Krylov vector, n = {min(plan)}")
-    right.xaxis.get_major_locator().set_params(integer=True)
-    figure.legend(loc="outside right center")
+    runs = {(n, label): [] for n, labels in plan.items() for label in labels}
+    for job in tqdm([*runs] * (5 if full else 1), leave=False, disable=None):
+        if not runs[job] or runs[job][0].seconds <= LONG:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                runs[job].append(pool.submit(solve, discs, *job, full, not runs[job]).result())
+    return {
+        job: turns[0]._replace(seconds=statistics.median(turn.seconds for turn in turns))
+        for job, turns in runs.items()
+    }
+
+
+def report(results):
+    rows = []
+    for (n, label), (seconds, residual, ranks, peak) in results.items():
+        times = [f"{seconds:.1f}", f"{seconds / results[n, OURS].seconds:.1f}"]
+        rows.append([n, label, *times, f"{residual:.1e}", len(ranks), max(ranks)])
+        rows[-1].append(f"{peak / 1e9:.2f}")
+    header = ["n", "solver", "s", "÷ krptt auto", "true residual", "steps", "largest rank"]
+    print_table([*header, "peak GB"], rows)
+    sizes = sorted({n for n, _ in results})
+    has_curves = len(sizes) > 3
+    figure, axes = new_figure(1 + has_curves, (10 if has_curves else 7, 3.6), squeeze=False)
+    shown = max(sizes, key=lambda n: (sum(m == n for m, _ in results), n))
+    for label in SOLVERS:
+        mine = {n: result for (n, name), result in results.items() if name == label}
+        if shown in mine:
+            ranks = mine[shown].ranks
+            axes[0, -1].plot(range(1, len(ranks) + 1), ranks, **style(label))
+        if mine and has_curves:
+            axes[0, 0].plot(
+                list(mine), [result.seconds for result in mine.values()], **style(label)
+            )
+    axes[0, -1].set(xlabel="step", ylabel=f"largest rank of the Krylov vector, n = {shown}")
+    axes[0, -1].xaxis.get_major_locator().set_params(integer=True)
+    if has_curves:
+        axes[0, 0].set(xlabel="values per parameter, n", ylabel="seconds, median")
+        axes[0, 0].loglog()
+        label_at(axes[0, 0].xaxis, sizes)
+        label_at(axes[0, 0].yaxis)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center")
     return figure
 
 
 def four(full):
-    without = [label for label in SOLVERS if "rand-orth" not in label]
-    plan = {8: list(SOLVERS), 32: without, 256: [OURS]} if full else {3: list(SOLVERS)}
+    both = ["NumPy KRP", OURS]
+    plan = {8: list(SOLVERS), 16: both, 64: both, 256: both} if full else {3: list(SOLVERS)}
     return compare(4, plan, full)
 
 
 def seven(full):
     both = ["NumPy KRP", OURS]
-    return compare(7, {2: both, 8: [OURS]} if full else {2: both}, full)
+    return compare(7, {2: both, 256: [OURS]} if full else {2: both}, full)

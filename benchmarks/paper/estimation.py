@@ -1,16 +1,20 @@
 """Norm estimates from the paper's Khatri-Rao sketch and from krptt's probe."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import trange
 
 import krptt
 from krptt._contraction.sketches import KhatriRao, ShiftedKhatriRao
 
+from ..plots import STYLES, label_at, new_figure
 from ..timing import print_table
 
-WIDTHS = [8, 16, 32, 64]
-SKETCHES = {"Khatri-Rao, as published": KhatriRao, "shifted (krptt)": ShiftedKhatriRao}
+WIDTHS = [4, 8, 16, 32, 64]
+# Each sketch, and the method that stops by it.
+SKETCHES = {
+    "Khatri-Rao, as published": (KhatriRao, "krptt PublishedKRP"),
+    "krptt's shifted probe": (ShiftedKhatriRao, "krptt auto"),
+}
 
 
 def estimates(x, family, runs, rng):
@@ -26,21 +30,33 @@ def estimates(x, family, runs, rng):
     return np.array(rows)
 
 
-def run(full):
+def measure(full):
+    """The least, the median and the largest ratio at each width, by d and sketch."""
     n, rank, runs = (30, 20, 1000) if full else (8, 4, 30)
-    rng, rows = np.random.default_rng(0), []
-    figure, axes = plt.subplots(1, 4, figsize=(11, 3.2), sharey=True)
-    for d, axis in zip((3, 6, 10, 30), axes, strict=True):
+    rng, results = np.random.default_rng(0), {}
+    for d in 3, 6, 10, 30:
         x = krptt.gallery.perturbed_low_rank(d, n, rank, rng=rng)
+        results[d] = {
+            label: np.quantile(estimates(x, family, runs, rng), [0, 0.5, 1], axis=0)
+            for label, (family, _) in SKETCHES.items()
+        }
+    return results
+
+
+def report(results):
+    figure, axes = new_figure(len(results), (11, 3.4), sharey=True)
+    rows = []
+    for (d, sketches), axis in zip(results.items(), axes, strict=True):
         rows.append([d])
-        for label, family in SKETCHES.items():
-            ratios = estimates(x, family, runs, rng)
-            axis.plot(WIDTHS, ratios.mean(axis=0), "o-", label=label)
-            axis.fill_between(WIDTHS, ratios.min(axis=0), ratios.max(axis=0), alpha=0.25)
-            low, middle, high = np.quantile(ratios[:, WIDTHS.index(32)], [0, 0.5, 1])
-            rows[-1].append(f"{low:.2f} / {middle:.2f} / {high:.2f}")
-        axis.set(title=f"d = {d}", xlabel="columns", yscale="log", xticks=WIDTHS)
-    axes[0].set_ylabel("estimate ÷ norm: mean and range")
+        for label, quantiles in sketches.items():
+            colour, marker = STYLES[SKETCHES[label][1]]
+            axis.plot(WIDTHS, quantiles[1], color=colour, marker=marker, label=label)
+            axis.fill_between(WIDTHS, quantiles[0], quantiles[2], color=colour, alpha=0.2, lw=0)
+            rows[-1].append(" / ".join(f"{q:.2f}" for q in quantiles[:, WIDTHS.index(32)]))
+        axis.set(title=f"d = {d}", xlabel="columns", xscale="log", yscale="log")
+        label_at(axis.xaxis, WIDTHS)
+    label_at(axes[0].yaxis, [0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30])
+    axes[0].set_ylabel("estimate ÷ norm: median and range")
     axes[0].legend(loc="lower left")
     print_table(["d", *(f"{label}: least / median / most" for label in SKETCHES)], rows)
     return figure

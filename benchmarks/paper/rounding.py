@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
@@ -11,6 +10,7 @@ from krptt import KRP, OrthRand, PublishedKRP, RandOrth
 
 from .. import reference as ref
 from .. import workloads
+from ..plots import label_at, new_figure, style
 from ..timing import print_table, race
 
 BASELINE = "NumPy classical"
@@ -38,38 +38,52 @@ def report(results, title, ours, paper, scale):
     for value, row in results.items():
         cells = [f"{row[k][0]:.1f}× ({row[k][1]:.1e})" for k in labels[1:]]
         baseline = f"{row[BASELINE][3]:.2f} s ({row[BASELINE][1]:.1e})"
-        over_svd = f"{row[ours][0] / row['svd'][0]:.1f}×"
+        over_svd = f"{row[ours][0] / row['krptt svd'][0]:.1f}×"
         rows.append(
             [f"{value:g}", baseline, *cells, over_svd, f"{paper[value]}×" if value in paper else ""]
         )
-    print_table([title, *labels, f"{ours} over svd", "paper"], rows)
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8))
+    print_table([title, *labels, f"{ours.split()[1]} over svd", "paper"], rows)
+    figure, (left, right) = new_figure(2, (11, 3.8))
     for label in labels:
-        left.plot(list(results), [row[label][1] for row in results.values()], "o-", ms=4)
-        right.plot(
-            list(results), [row[label][0] for row in results.values()], "o-", ms=4, label=label
-        )
-    right.plot(list(paper), list(paper.values()), "k*--", ms=9, label="paper's figure")
+        left.plot(list(results), [row[label][1] for row in results.values()], **style(label))
+        right.plot(list(results), [row[label][0] for row in results.values()], **style(label))
+    right.plot(list(paper), list(paper.values()), "k*", ms=10, label="the paper's KRP")
     left.set(xlabel=title, ylabel="relative error", xscale=scale, yscale="log")
-    right.set(xlabel=title, ylabel="speed-up over NumPy classical", xscale=scale, yscale="log")
-    right.yaxis.set_major_formatter("{x:g}")
-    figure.legend(loc="outside right center")
+    right.set(xlabel=title, xscale=scale, yscale="log")
+    right.set_ylabel("speed-up over NumPy classical, median")
+    label_at(right.yaxis)
+    if title == "rtol":
+        left.legend(handles=left.plot(list(results), list(results), "k--", label="error = rtol"))
+    figure.legend(*right.get_legend_handles_labels(), loc="outside right center")
     return figure
+
+
+def report_synthetic(results):
+    return report(results, "rank", "krptt KRP(oversample=0)", {35: 4.8, 50: 3.3, 80: 1.7}, "linear")
+
+
+def report_matern(results):
+    sizes = [f"{row['krptt auto'][2] / row[BASELINE][2]:.2f}" for row in results.values()]
+    print(f"Size of auto over classical: {', '.join(sizes)}\n")
+    paper = {1e-1: 9.7, 1e-3: 10.5, 1e-5: 6, 1e-7: 2.7}
+    return report(results, "rtol", "krptt auto", paper, "log")
 
 
 def synthetic(full):
     x = krptt.gallery.perturbed_low_rank(*((10, 100, 50) if full else (5, 20, 50)), rng=1)
     methods = {
-        "svd": "svd",
-        "Orth-Rand": OrthRand(oversample=0),
-        "Rand-Orth": RandOrth(oversample=0),
-        "published KRP": PublishedKRP(),
-        "KRP(oversample=0)": KRP(oversample=0),
+        "krptt svd": "svd",
+        "krptt orth-rand": OrthRand(oversample=0),
+        "krptt rand-orth": RandOrth(oversample=0),
+        "krptt PublishedKRP": PublishedKRP(),
+        "krptt KRP(oversample=0)": KRP(oversample=0),
     }
-    goals = {rank: {"max_rank": rank} for rank in (range(35, 81, 5) if full else (35, 50, 80))}
+    goals = {
+        rank: {"max_rank": rank}
+        for rank in ((35, 40, 45, 50, 55, 60, 70, 80) if full else (35, 50, 65, 80))
+    }
     norm = krptt.norm(x)
-    results = compare(x, goals, methods, 3 if full else 1, lambda y, _: krptt.norm(x - y) / norm)
-    return report(results, "rank", "KRP(oversample=0)", {35: 4.8, 50: 3.3, 80: 1.7}, "linear")
+    return compare(x, goals, methods, 5 if full else 1, lambda y, _: krptt.norm(x - y) / norm)
 
 
 def matern(full):
@@ -79,19 +93,16 @@ def matern(full):
     misfit = np.linalg.norm(x.entries(indices) - kernel) / np.linalg.norm(kernel)
     print(f"Relative error against the kernel on {len(indices)} random entries: {misfit:.1e}")
     methods = {
-        "svd": "svd",
-        "Orth-Rand": OrthRand(compress=False),
-        "published KRP": PublishedKRP(compress=True),
-        "auto": "auto",
+        "krptt svd": "svd",
+        "krptt orth-rand": OrthRand(compress=False),
+        "krptt PublishedKRP": PublishedKRP(compress=True),
+        "krptt auto": "auto",
     }
     goals = {rtol: {"rtol": rtol} for rtol in (1e-1, 1e-2, 1e-3, 1e-5, 1e-7)}
     # Errors are taken against a classical rounding 100 times closer, which is far cheaper.
     close = {1e-7: krptt.round(x, rtol=1e-9, method="svd")}
     close |= {rtol: krptt.round(close[1e-7], rtol=rtol / 100, method="svd") for rtol in goals}
     norm = krptt.norm(close[1e-1])
-    results = compare(
-        x, goals, methods, 2 if full else 1, lambda y, t: krptt.norm(close[t] - y) / norm
-    )
-    sizes = [f"{row['auto'][2] / row[BASELINE][2]:.2f}" for row in results.values()]
-    print(f"{x!r}, {x.nbytes / 1e6:.0f} MB. Size of auto over classical: {', '.join(sizes)}\n")
-    return report(results, "rtol", "auto", {1e-1: 9.7, 1e-3: 10.5, 1e-5: 6, 1e-7: 2.7}, "log")
+    print(f"{x!r}, {x.nbytes / 1e6:.0f} MB")
+    turns = 5 if full else 1
+    return compare(x, goals, methods, turns, lambda y, rtol: krptt.norm(close[rtol] - y) / norm)

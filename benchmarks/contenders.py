@@ -1,0 +1,178 @@
+"""Each workload as krptt and the other libraries would run it."""
+
+from functools import partial
+
+import numpy as np
+import quimb.tensor as qtn
+import seemps.state
+import teneva
+import tntorch
+import torch
+import torchtt
+
+import krptt
+from krptt import interop
+
+from . import workloads
+
+RTOL = 1e-4
+OURS = "krptt"
+
+
+def tolerance_peers(x):
+    """Each library's rounding at RTOL, as (call, converter of the result)."""
+    cores, cutoff = [core.copy() for core in x.cores], RTOL**2 / (x.ndim - 1)
+    in_torchtt, in_tntorch = interop.to_torchtt(x), interop.to_tntorch(x)
+    quimb, see = quimb_state(x), interop.to_seemps(x)
+    strategy = seemps.state.DEFAULT_STRATEGY.replace(tolerance=cutoff)
+    lossless = seemps.state.NO_TRUNCATION
+
+    def round_tntorch():
+        result = tntorch.Tensor(list(in_tntorch.cores))
+        result.round_tt(RTOL, algorithm="eig")
+        return result
+
+    def round_quimb():
+        result = quimb.copy()
+        result.compress(cutoff=cutoff, cutoff_mode="rsum2")
+        return result
+
+    def round_seemps():
+        canonical = seemps.state.CanonicalMPS(see, center=0, strategy=lossless)
+        return canonical.recenter(x.ndim - 1, strategy)
+
+    return {
+        "torchTT `round`": (lambda: in_torchtt.round(RTOL), interop.from_torchtt),
+        "tntorch `round_tt`, eig": (round_tntorch, interop.from_tntorch),
+        "teneva `truncate`": (lambda: teneva.truncate(cores, RTOL), krptt.TensorTrain),
+        "quimb `compress`": (round_quimb, interop.from_quimb),
+        "SeeMPS `recenter`": (round_seemps, interop.from_seemps),
+    }
+
+
+def ours(x, **options):
+    return lambda: krptt.round(x, rng=0, **options), lambda result: result
+
+
+def quimb_state(x):
+    """With each core as (l, p, r) in memory, which quimb contracts fastest."""
+    cores = [x.cores[0][0], *x.cores[1:-1], x.cores[-1][:, :, 0]]
+    state = qtn.MatrixProductState(cores, shape="lpr")
+    for tensor, core, k in zip(state, cores, range(x.ndim), strict=True):
+        bonds = [state.bond(j, j + 1) if 0 <= j < x.ndim - 1 else None for j in (k - 1, k)]
+        tensor.modify(data=core.copy(), inds=[*filter(None, [bonds[0], f"k{k}", bonds[1]])])
+    return state
+
+
+def quimb_compress(network, method, max_bond, cutoff=0.0, **options):
+    def call():
+        return qtn.tensor_network_1d_compress(
+            network, max_bond=max_bond, cutoff=cutoff, method=method, **options
+        )
+
+    return call, interop.from_quimb
+
+
+def rounding_case(x, rank):
+    fixed = {
+        "quimb `src`": quimb_compress(quimb_state(x), "src", rank),
+        "krptt `KRP(oversample=0)`": ours(x, max_rank=rank, method=krptt.KRP(oversample=0)),
+    }
+    told = {
+        f"quimb `{method}`": quimb_compress(quimb_state(x), method, rank)
+        for method in ("src", "src-oversample")
+    }
+    groups = {RTOL: tolerance_peers(x) | told | {OURS: ours(x, rtol=RTOL)}}
+    groups |= {f"rank {rank}": fixed} if max(x.ranks) > 50 else {}
+    return groups, lambda y: krptt.norm(x - y) / krptt.norm(x)
+
+
+def product_case():
+    operator, state = workloads.mpo_and_state()
+    product = operator @ state
+    network = quimb_state(state).gate_with_op_lazy(interop.to_quimb(operator))
+    group = {
+        "quimb `src`": quimb_compress(network, "src", 50),
+        "krptt `KRP(oversample=0)`": ours(product, max_rank=50, method=krptt.KRP(oversample=0)),
+    }
+    # Orthogonalising rank 2500 takes too long. A much better approximation stands in for it.
+    best = krptt.round(product, max_rank=100, method=krptt.KRP(oversample=0), rng=1)
+    return {"rank 50": group}, lambda y: krptt.norm(best - y) / krptt.norm(best)
+
+
+def chain_case(name):
+    """quimb is told the rank that krptt finds, which is more than its users know."""
+    build, rtol = workloads.ROUNDING[name]
+    product = build()
+    network = quimb_state(product._children[0]).gate_with_op_lazy(
+        interop.to_quimb(product.operator)
+    )
+    best = krptt.round(product, rtol=rtol / 100, rng=0)
+    rank = max(krptt.round(product, rtol=rtol, rng=0).ranks)
+    group = {
+        "quimb `fit`, 2 sweeps": quimb_compress(network, "fit", rank, max_iterations=2),
+        "quimb `src-oversample`": quimb_compress(network, "src-oversample", rank),
+        "quimb `sdc`": quimb_compress(network, "sdc", rank),
+        "quimb `zipup`": quimb_compress(network, "zipup", rank),
+        OURS: ours(product, rtol=rtol),
+    }
+    return {rtol: group}, lambda y: krptt.norm(best - y) / krptt.norm(best)
+
+
+def sum_case():
+    """The peers that round a formed train get it for free."""
+    build, rtol = workloads.ROUNDING["state-sum"]
+    total = build()
+    formed, rank = total.evaluate(), max(krptt.round(total, rtol=rtol, rng=0).ranks)
+    terms = [quimb_state(term._scaled(weight).evaluate()) for weight, term in total.terms]
+    group = {
+        "quimb `fit`, 2 sweeps": quimb_compress(terms, "fit", rank, max_iterations=2),
+        "quimb `src-oversample`": quimb_compress(quimb_state(formed), "src-oversample", rank),
+        "SeeMPS `recenter`": tolerance_peers(formed)["SeeMPS `recenter`"],
+        OURS: ours(total, rtol=rtol),
+    }
+    return {rtol: group}, lambda y: krptt.norm(formed - y) / krptt.norm(formed)
+
+
+def field_case():
+    build, rtol = workloads.ROUNDING["field-product"]
+    product = build()
+    factors = [interop.to_torchtt(factor) for factor in product._children]
+    best = krptt.round(product, rtol=rtol / 1000, rng=0)
+    theirs = partial(torchtt.dmrg_hadamard, *factors, eps=rtol), interop.from_torchtt
+    group = {"torchTT `dmrg_hadamard`": theirs, OURS: ours(product, rtol=rtol)}
+    return {rtol: group}, lambda y: krptt.norm(best - y) / krptt.norm(best)
+
+
+def dense_case():
+    axis = np.linspace(-1, 1, 256) ** 2
+    array = 1 / np.sqrt(0.01 + axis[:, None, None] + axis[:, None] + axis)
+    tensor, absolute = torch.from_numpy(array), RTOL * np.linalg.norm(array) / np.sqrt(2)
+    group = {
+        "teneva `svd`": (partial(teneva.svd, array, absolute), krptt.TensorTrain),
+        "tntorch, eig": (
+            partial(tntorch.Tensor, tensor, eps=RTOL, algorithm="eig"),
+            interop.from_tntorch,
+        ),
+        "torchTT": (partial(torchtt.TT, tensor, eps=RTOL), interop.from_torchtt),
+        OURS: (partial(krptt.TensorTrain.from_dense, array, rtol=RTOL), lambda result: result),
+    }
+    return {RTOL: group}, lambda y: np.linalg.norm(y.to_dense() - array) / np.linalg.norm(array)
+
+
+# What each case is, and how to build its contenders. The last of each group is krptt.
+CASES = {
+    "chain-tight": ("H @ psi, 40 Heisenberg spins", partial(chain_case, "chain-tight")),
+    "chain-loose": ("H @ psi, 40 Heisenberg spins", partial(chain_case, "chain-loose")),
+    "long-range": ("H @ psi, long-range couplings", partial(chain_case, "long-range")),
+    "state-sum": ("sum of 8 spin states", sum_case),
+    "field-product": ("u * v, quantized fields", field_case),
+    "W1": ("stored train, rank 100", lambda: rounding_case(*workloads.w1())),
+    "W2": ("stored train, rank 320", lambda: rounding_case(*workloads.w2())),
+    "rank-16": (
+        "small train, rank 16",
+        lambda: rounding_case(workloads.ROUNDING["rank-16"][0](), 8),
+    ),
+    "dense": ("from_dense, 256³ array", dense_case),
+    "random-product": ("random MPO @ MPS, 100 qubits", product_case),
+}
