@@ -94,7 +94,7 @@ def matern(n: int = 100, rtol: float = 1e-12, *, rng: Seed = 0) -> TensorTrain:
     Its entries are 2^(1−ν)/Γ(ν) · z^ν K_ν(z) with z = √(2ν) ‖x − y‖/ℓ, at n ascending Chebyshev
     nodes of the first kind per mode: x in [0, 1]³, y in [2, 3]³, ℓ in [0.05√3, 0.1√3] and ν in
     [0.5, 3]. Beyond 22 nodes, or 44 for ν, the cores are interpolated, which is exact to
-    round-off. The default size takes about a minute.
+    round-off. The default size takes a minute or two.
 
     Examples
     --------
