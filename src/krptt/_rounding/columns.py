@@ -22,7 +22,8 @@ LANES = 8
 # A range needs less accuracy than a stopping rule: blocks may be this much narrower than a probe.
 NARROWER = 4
 # A Gram matrix counts as diagonal if, scaled, it seems to fill this part of its dimensions.
-DIAGONAL = 0.7
+# So many columns tell that to within a few percent.
+DIAGONAL, WITNESSES = 0.7, 48
 
 
 def whole_lanes(columns: float) -> int:
@@ -67,7 +68,7 @@ class ContractedColumns:
 class CheapColumns(ContractedColumns):
     """Contracts no further block for a bond whose Gram matrix on the right is nearly diagonal.
 
-    That is so in canonical form. Gaussian columns, scaled row by row, then sketch as well.
+    That is so in canonical form. Independent entries, scaled row by row, then sketch as well.
     """
 
     def take(self, bond: int, start: int, stop: int) -> Array:
@@ -75,10 +76,13 @@ class CheapColumns(ContractedColumns):
         if stop <= known.shape[1]:
             return super().take(bond, start, stop)
         sizes = np.sqrt(column_squares(known.T)).astype(known.real.dtype)[:, None]
-        if not self.source.team.once(_has_independent_rows, known / np.where(sizes > 0, sizes, 1)):
+        scaled = known[:, :WITNESSES] / np.where(sizes > 0, sizes, 1)
+        if not self.source.team.once(_has_independent_rows, scaled):
             return super().take(bond, start, stop)
-        values = self.rng.standard_normal((len(known), stop - start), known.real.dtype)
-        return np.asarray(values * sizes, known.dtype)
+        values = self.rng.random((len(known), stop - start), known.real.dtype)
+        values -= 0.5
+        values *= sizes
+        return np.asarray(values, known.dtype)
 
 
 def _has_independent_rows(block: Array) -> bool:
