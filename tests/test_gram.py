@@ -134,6 +134,21 @@ def test_tolerances_on_both_sides_of_its_limit(rng):
     assert (methods[0], methods[-1]) == ("svd", "gram")
 
 
+@pytest.mark.parametrize("phase", [1, 1j, 1 + 1e-9j])
+def test_its_limit_holds_for_large_complex_terms(rng, phase):
+    """Their products are put together from three real ones, whose round-off differs."""
+    shape, methods = (8,) * 6, set()
+    big, small = train(rng, shape, 48, complex), decaying_cores(rng, shape, 6, complex, terms=8)
+    truth = dense(small) / np.linalg.norm(dense(small))
+    rest = TensorTrain(small) / krptt.norm(TensorTrain(small))
+    for size in np.geomspace(1, 1e5, 6) * phase / krptt.norm(big):
+        x = size * big + rest - size * TensorTrain([core.copy() for core in big.cores])
+        y, info = krptt.round(x, rtol=1e-3, method="gram", full_output=True)
+        assert error(y, truth) <= 1e-3
+        methods.add(info.method)
+    assert methods == {"gram", "svd"}
+
+
 def test_ranks_alone(rng):
     cores = decaying_cores(rng, (8,) * 5, 10)
     y, info = krptt.round(TensorTrain(cores), max_rank=15, method="gram", full_output=True)

@@ -60,6 +60,11 @@ def test_products(rng, threads, kernel, dtype, m, k, n):
     np.testing.assert_allclose(out, a @ lower, **close)
 
 
+def test_products_of_real_values_stay_real(rng, kernel, dtype):
+    a, b = (rng.standard_normal(shape).astype(dtype) for shape in [(50, 170), (170, 130)])
+    assert not products.matmul(a, b).imag.any()
+
+
 @pytest.mark.parametrize("shape", [(1, 1, 1), (4, 3, 5), (2, 401, 17), (70, 31, 66)])
 @pytest.mark.parametrize("groups", [[1], [5, 3], [140]])
 def test_mttkrp(rng, threads, kernel, dtype, shape, groups):

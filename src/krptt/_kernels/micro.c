@@ -50,6 +50,8 @@ typedef struct {
 #define NAME(name) name##_float
 #include "micro_tiles.h"
 
+#include "micro_complex.h"
+
 int krptt_has_micro(void) { return __builtin_cpu_supports("avx512f"); }
 
 TARGET void krptt_transpose(double *out, ptrdiff_t out_row, const double *in, ptrdiff_t in_row,
@@ -85,6 +87,7 @@ TARGET void krptt_transpose(double *out, ptrdiff_t out_row, const double *in, pt
 int krptt_has_micro(void) { return 0; }
 void krptt_micro_double(const krptt_product *p) {}
 void krptt_micro_float(const krptt_product *p) {}
+int krptt_by_three(const krptt_product *p, ptrdiff_t b_col) { return 0; }
 void krptt_transpose(double *out, ptrdiff_t out_row, const double *in, ptrdiff_t in_row,
                      ptrdiff_t rows, ptrdiff_t cols) {}
 

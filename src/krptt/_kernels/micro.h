@@ -19,6 +19,9 @@ typedef struct {
 int krptt_has_micro(void);
 void krptt_micro_double(const krptt_product *p);
 void krptt_micro_float(const krptt_product *p);
+/* The same for complex doubles, with a quarter fewer flops. No size may be 0, and b has any
+   steps. Returns 0 if there is no memory for its copies. */
+int krptt_by_three(const krptt_product *p, ptrdiff_t b_col);
 /* out[j, i] = in[i, j] for a row-major `in` of rows × cols doubles. */
 void krptt_transpose(double *out, ptrdiff_t out_row, const double *in, ptrdiff_t in_row,
                      ptrdiff_t rows, ptrdiff_t cols);

@@ -25,6 +25,7 @@ cdef extern from "micro.h" nogil:
     int krptt_has_micro()
     void krptt_micro_double(krptt_product*)
     void krptt_micro_float(krptt_product*)
+    int krptt_by_three(krptt_product*, Py_ssize_t)
     void krptt_transpose(double*, Py_ssize_t, double*, Py_ssize_t, Py_ssize_t, Py_ssize_t)
 
 cdef enum:
@@ -34,6 +35,8 @@ cdef enum:
     BLOCK_DEPTH = 384
     # From this many rows of a on, it pays to copy b into such blocks, with aligned rows.
     TALL = 64
+    # From this size on, in every direction, a complex product repays being split into real ones.
+    SPLIT = 40
     # The fewest rows or columns that a thread takes.
     SHARE = 16
     # trmm works in place, so its input is copied: this many entries at a time, to stay in L2.
@@ -68,22 +71,38 @@ cdef inline bint suits_micro(Matrix b, Matrix c) noexcept nogil:
     )
 
 
-cdef void micro(
+cdef krptt_product described(
     double alpha, Matrix a, Matrix b, double beta, Matrix c, int shape, char* ahead
 ) noexcept nogil:
-    """c = alpha a b + beta c as in micro.h, for row-major b and c."""
-    require(a.rows == c.rows and b.cols == c.cols and a.cols == b.rows)
-    require(by_rows(b) and by_rows(c))
+    require(a.rows == c.rows and b.cols == c.cols and a.cols == b.rows and by_rows(c))
     cdef Py_ssize_t reals = reals_per_item(c.kind)
-    cdef krptt_product p = krptt_product(
+    return krptt_product(
         c.rows, c.cols, a.cols, reals * a.row_step, reals * a.col_step, reals * b.row_step,
         reals * c.row_step, alpha, beta, a.data, b.data, ahead, c.data,
         shape | (KRPTT_COMPLEX if c.kind & COMPLEX else 0),
     )
+
+
+cdef void micro(
+    double alpha, Matrix a, Matrix b, double beta, Matrix c, int shape, char* ahead
+) noexcept nogil:
+    """c = alpha a b + beta c as in micro.h, for row-major b and c."""
+    require(by_rows(b))
+    cdef krptt_product p = described(alpha, a, b, beta, c, shape, ahead)
     if c.kind & DOUBLE:
         krptt_micro_double(&p)
     else:
         krptt_micro_float(&p)
+
+
+cdef bint by_three(
+    double alpha, Matrix a, bint conj, Matrix b, double beta, Matrix c
+) noexcept nogil:
+    """A complex product from three real ones. False if that would not pay, or memory is short."""
+    if c.kind != COMPLEX | DOUBLE or min(c.rows, c.cols, a.cols) < SPLIT:
+        return False
+    cdef krptt_product p = described(alpha, a, b, beta, c, KRPTT_CONJUGATE_A if conj else 0, NULL)
+    return krptt_by_three(&p, 2 * b.col_step)
 
 
 cdef bint by_blocks(
@@ -125,6 +144,8 @@ cdef bint try_micro(
 ) noexcept nogil:
     if not (micro_kernel and by_rows(c)):
         return False
+    if by_three(alpha, a, conj, b, beta, c):
+        return True
     cdef bint aligned = (<size_t>b.data | b.row_step * item_size(b.kind)) % 64 == 0
     if suits_micro(b, c) and (aligned or a.rows < TALL or b.rows == 0):
         micro(alpha, a, b, beta, c, KRPTT_CONJUGATE_A if conj else 0, NULL)

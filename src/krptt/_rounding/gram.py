@@ -88,7 +88,7 @@ class GramBasis(RangeFinder):
         # With Gᵀ = L + Lᴴ for a block triangular L, it is M + Mᴴ for M = conj(U) L Uᵀ.
         conjugate, weighed = unfolding.conj(), np.empty_like(unfolding)
         for strip in blocks_of(unfolding.shape[1], STRIP):
-            right.matrix[strip, strip] /= 2
+            right.matrix[strip, strip] *= 0.5
             below = slice(strip.start, None)
             matmul(conjugate[:, below], right.matrix[below, strip], weighed[:, strip])
         half = matmul(weighed, unfolding.T)
