@@ -83,7 +83,7 @@ def rounding_case(x, rank):
         for method in ("src", "src-oversample")
     }
     groups = {RTOL: tolerance_peers(x) | told | {OURS: ours(x, rtol=RTOL)}}
-    groups |= {f"rank {rank}": fixed} if max(x.ranks) > 50 else {}
+    groups |= {f"to rank {rank}": fixed} if max(x.ranks) > 50 else {}
     return groups, lambda y: krptt.norm(x - y) / krptt.norm(x)
 
 
@@ -97,7 +97,7 @@ def product_case():
     }
     # Orthogonalising rank 2500 takes too long. A much better approximation stands in for it.
     best = krptt.round(product, max_rank=100, method=krptt.KRP(oversample=0), rng=1)
-    return {"rank 50": group}, lambda y: krptt.norm(best - y) / krptt.norm(best)
+    return {"to rank 50": group}, lambda y: krptt.norm(best - y) / krptt.norm(best)
 
 
 def chain_case(name):
@@ -167,10 +167,10 @@ CASES = {
     "long-range": ("H @ psi, long-range couplings", partial(chain_case, "long-range")),
     "state-sum": ("sum of 8 spin states", sum_case),
     "field-product": ("u * v, quantized fields", field_case),
-    "W1": ("stored train, rank 100", lambda: rounding_case(*workloads.w1())),
-    "W2": ("stored train, rank 320", lambda: rounding_case(*workloads.w2())),
+    "W1": ("stored train of rank 100", lambda: rounding_case(*workloads.w1())),
+    "W2": ("stored train of rank 320", lambda: rounding_case(*workloads.w2())),
     "rank-16": (
-        "small train, rank 16",
+        "small train of rank 16",
         lambda: rounding_case(workloads.ROUNDING["rank-16"][0](), 8),
     ),
     "dense": ("from_dense, 256³ array", dense_case),

@@ -8,29 +8,44 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from .contenders import CASES
 from .plots import STYLES, label_at, new_figure
 from .timing import print_table, race
 
 THREADS = (1, 2)
+# The threads, and whose BLAS gets them. NumPy and SciPy each bundle one, and a peer that calls
+# both is slower if both have threads, which then spin against each other.
+ONE, BOTH, EITHER = (1, ""), (2, ""), [(2, "numpy"), (2, "scipy")]
 # A peer misses if its true error is above this many times rtol.
 LENIENCE = 1.5
-# After one turn each, only peers within this factor of the fastest go on.
-CONTENDING = 1.6
+# Peers within this factor of the fastest get a turn on two threads; within the second, all turns.
+PROMISING, CONTENDING = 2.0, 1.15
 
 
-def use_threads(count):
-    threadpool_limits(count)
+def use_threads(count, owner):
+    controller = ThreadpoolController()
+    controller.limit(limits=1)
+    paths = [library["filepath"] for library in controller.info()]
+    controller.select(filepath=[p for p in paths if owner in Path(p).parent.name]).limit(
+        limits=count
+    )
     torch.set_num_threads(count)
-    time.sleep(0.15)  # the previous library's threads spin for a while after its last call
+    time.sleep(0.12)  # the previous library's threads spin for a while after its last call
 
 
 def seconds_of(group, keys, repeats):
-    calls = {(label, count): group[label][0] for label, count in keys}
-    timings = race(calls, repeats, before=lambda key: use_threads(key[1]), least=0.1)
+    calls = {(label, setting): group[label][0] for label, setting in keys}
+    timings = race(calls, repeats, before=lambda key: use_threads(*key[1]), least=0.1)
     return {key: timing.seconds for key, timing in timings.items()}
+
+
+def leaders(seconds, count, factor):
+    """The keys within `factor` of the fastest, of those with at most `count` threads."""
+    allowed = {key: t for key, t in seconds.items() if key[1][0] <= count}
+    best = min(allowed.values())
+    return [key for key in sorted(allowed, key=allowed.get) if allowed[key] <= factor * best]
 
 
 def milliseconds(seconds):
@@ -39,32 +54,31 @@ def milliseconds(seconds):
 
 def compare(title, goal, group, error_of, repeats):
     """Prints every contender, and returns krptt beside the fastest. `goal` is rtol or a text."""
-    use_threads(THREADS[-1])
+    use_threads(*ONE)
     results = {label: convert(call()) for label, (call, convert) in group.items()}  # warms up
-    errors, mine = {label: error_of(result) for label, result in results.items()}, [*group][-1]
-    meets = [label for label in group if isinstance(goal, str) or errors[label] <= LENIENCE * goal]
-    first = seconds_of(group, [(label, count) for label in meets for count in THREADS], 1)
-
-    def rivals(seconds, count):
-        """A peer may use fewer threads if that is faster."""
-        return {key: t for key, t in seconds.items() if key[0] != mine and key[1] <= count}
-
-    keys = {(mine, count) for count in THREADS}
-    for times in (rivals(first, count) for count in THREADS):
-        keys |= {key for key, t in times.items() if t <= CONTENDING * min(times.values())}
-    final, rows = seconds_of(group, sorted(keys), repeats), []
+    errors, (*peers, mine) = {label: error_of(y) for label, y in results.items()}, group
+    meets = [label for label in peers if isinstance(goal, str) or errors[label] <= LENIENCE * goal]
+    first = seconds_of(group, [(label, ONE) for label in meets], 1)
+    promising = [label for label, _ in leaders(first, 1, PROMISING)]
+    first |= seconds_of(group, [(label, setting) for label in promising for setting in EITHER], 1)
+    rivals = sorted({key for count in THREADS for key in leaders(first, count, CONTENDING)[:2]})
+    final, rows = seconds_of(group, [(mine, ONE), (mine, BOTH), *rivals], repeats), []
     for label, error in errors.items():
         rows.append([label, f"{error:.1e}", max(results[label].ranks)])
-        for key in ((label, count) for count in THREADS):
-            once = f"({milliseconds(first[key])})" if key in first else "misses"
-            rows[-1].append(milliseconds(final[key]) if key in final else once)
+        for count in THREADS:
+            turns, once = (
+                [t for (name, setting), t in times.items() if (name, setting[0]) == (label, count)]
+                for times in (final, first)
+            )
+            guess = f"{milliseconds(min(once))}, one turn" if once else ""
+            rows[-1].append(milliseconds(min(turns)) if turns else guess)
     name = f"{title}, {goal}" if isinstance(goal, str) else f"{title}, rtol {goal:.0e}"
     print_table([name, "error", "rank", *(f"ms on {count}" for count in THREADS)], rows)
     summary = {"name": name.replace("e-0", "e-"), "error": errors[mine], "threads": []}
-    for count in THREADS:
-        (peer, _), theirs = min(rivals(final, count).items(), key=lambda pair: pair[1])
-        ours = final[mine, count]
-        summary["threads"].append([ours, peer, errors[peer], theirs / ours])
+    for setting in ONE, BOTH:
+        best = leaders({key: final[key] for key in rivals}, setting[0], 1)[0]
+        ours = final[mine, setting]
+        summary["threads"].append([ours, best[0], errors[best[0]], final[best] / ours])
     return summary
 
 

@@ -97,7 +97,7 @@ def report(results):
 
 def four(full):
     both = ["NumPy KRP", OURS]
-    plan = {8: list(SOLVERS), 16: both, 64: both, 256: both} if full else {3: list(SOLVERS)}
+    plan = {8: list(SOLVERS), 16: [OURS], 64: [OURS], 256: both} if full else {3: list(SOLVERS)}
     return compare(4, plan, full)
 
 
