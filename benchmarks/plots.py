@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 from matplotlib import ticker
 
-# The colours are Okabe and Ito's, which stay apart for colour-blind readers.
+# krptt's colours are Okabe and Ito's, which stay apart for colour-blind readers.
 STYLES = {
     "krptt auto": ("#0072B2", "o"),
     "krptt KRP(oversample=0)": ("#56B4E9", "o"),
