@@ -39,6 +39,7 @@ typedef struct {
 #define OP(name) _mm512_##name##_pd
 #define SWAP(x) _mm512_permute_pd(x, 0x55)
 #define NAME(name) name##_double
+#include "micro_wide.h"
 #include "micro_tiles.h"
 
 #define REAL float
@@ -48,6 +49,7 @@ typedef struct {
 #define OP(name) _mm512_##name##_ps
 #define SWAP(x) _mm512_permute_ps(x, 0xB1)
 #define NAME(name) name##_float
+#include "micro_wide.h"
 #include "micro_tiles.h"
 
 #include "micro_complex.h"
@@ -87,6 +89,10 @@ TARGET void krptt_transpose(double *out, ptrdiff_t out_row, const double *in, pt
 int krptt_has_micro(void) { return 0; }
 void krptt_micro_double(const krptt_product *p) {}
 void krptt_micro_float(const krptt_product *p) {}
+void krptt_strips_double(const krptt_product *p, void *strips) {}
+void krptt_strips_float(const krptt_product *p, void *strips) {}
+void krptt_wide_double(const krptt_product *p) {}
+void krptt_wide_float(const krptt_product *p) {}
 int krptt_by_three(const krptt_product *p, ptrdiff_t b_col) { return 0; }
 void krptt_transpose(double *out, ptrdiff_t out_row, const double *in, ptrdiff_t in_row,
                      ptrdiff_t rows, ptrdiff_t cols) {}

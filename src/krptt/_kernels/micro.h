@@ -2,7 +2,10 @@
 
 #include <stddef.h>
 
-enum { KRPTT_LOWER_B = 1, KRPTT_UPPER_C = 2, KRPTT_COMPLEX = 4, KRPTT_CONJUGATE_A = 8 };
+enum {
+    KRPTT_LOWER_B = 1, KRPTT_UPPER_C = 2, KRPTT_COMPLEX = 4, KRPTT_CONJUGATE_A = 8,
+    KRPTT_UPPER_A = 16
+};
 
 /* c = alpha a b + beta c. Steps count real numbers; b and c are row-major, and a has any steps.
    With KRPTT_LOWER_B, b is zero above its diagonal. With KRPTT_UPPER_C, entries of c below the
@@ -19,7 +22,14 @@ typedef struct {
 int krptt_has_micro(void);
 void krptt_micro_double(const krptt_product *p);
 void krptt_micro_float(const krptt_product *p);
-/* The same for complex doubles, with a quarter fewer flops. No size may be 0, and b has any
+/* Write alpha a, m k entries, in the order that `krptt_wide` reads. */
+void krptt_strips_double(const krptt_product *p, void *strips);
+void krptt_strips_float(const krptt_product *p, void *strips);
+/* c = a b for such strips a, where b is the one that streams and `ahead` is the next call's b.
+   No size may be 0. With KRPTT_UPPER_A, a is zero below its diagonal and m is at most k. */
+void krptt_wide_double(const krptt_product *p);
+void krptt_wide_float(const krptt_product *p);
+/* `krptt_micro` for complex doubles, with a quarter fewer flops. No size may be 0, and b has any
    steps. Returns 0 if there is no memory for its copies. */
 int krptt_by_three(const krptt_product *p, ptrdiff_t b_col);
 /* out[j, i] = in[i, j] for a row-major `in` of rows × cols doubles. */

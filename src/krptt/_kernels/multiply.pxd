@@ -4,6 +4,7 @@ cdef enum:
     # Shapes that a product may exploit: b is lower triangular; only c's upper triangle is needed.
     LOWER_B = 1
     UPPER_C = 2
+    UPPER_A = 16  # for `wide`
     # Moving a real number from or to memory costs about as much as this many multiply-adds.
     MEMORY_WORK = 16
 
@@ -17,6 +18,8 @@ cdef bint has_micro_kernel(int kind) noexcept nogil
 cdef void micro(
     double alpha, Matrix a, Matrix b, double beta, Matrix c, int shape, char* ahead
 ) noexcept nogil
+cdef Matrix in_strips(double alpha, Matrix a, char* room) noexcept nogil
+cdef void wide(Matrix strips, Matrix b, Matrix c, int shape, char* ahead) noexcept nogil
 cdef void serial_multiply(
     double alpha, Matrix a, bint conj, Matrix b, double beta, Matrix c
 ) noexcept nogil

@@ -25,6 +25,10 @@ cdef extern from "micro.h" nogil:
     int krptt_has_micro()
     void krptt_micro_double(krptt_product*)
     void krptt_micro_float(krptt_product*)
+    void krptt_strips_double(krptt_product*, void*)
+    void krptt_strips_float(krptt_product*, void*)
+    void krptt_wide_double(krptt_product*)
+    void krptt_wide_float(krptt_product*)
     int krptt_by_three(krptt_product*, Py_ssize_t)
     void krptt_transpose(double*, Py_ssize_t, double*, Py_ssize_t, Py_ssize_t, Py_ssize_t)
 
@@ -93,6 +97,29 @@ cdef void micro(
         krptt_micro_double(&p)
     else:
         krptt_micro_float(&p)
+
+
+cdef Matrix in_strips(double alpha, Matrix a, char* room) noexcept nogil:
+    """alpha a as `wide` reads it, in `room` for as many entries."""
+    cdef Matrix strips = packed(room, a.rows, a.cols, a.kind)
+    cdef krptt_product p = described(
+        alpha, a, packed(NULL, a.cols, a.cols, a.kind), 0, strips, 0, NULL
+    )
+    if a.kind & DOUBLE:
+        krptt_strips_double(&p, room)
+    else:
+        krptt_strips_float(&p, room)
+    return strips
+
+
+cdef void wide(Matrix strips, Matrix b, Matrix c, int shape, char* ahead) noexcept nogil:
+    """c = a b as in micro.h, for a short a and row-major b and c."""
+    require(by_rows(b) and c.rows * c.cols * b.rows > 0)
+    cdef krptt_product p = described(1, strips, b, 0, c, shape, ahead)
+    if c.kind & DOUBLE:
+        krptt_wide_double(&p)
+    else:
+        krptt_wide_float(&p)
 
 
 cdef bint by_three(

@@ -11,12 +11,12 @@ the core is read once.
 cimport numpy as cnp
 
 from krptt._kernels.matrix cimport (
-    Matrix, Scratch, allocate, block, clear, columns_of, empty, item_size, kind_of, readable,
-    release, rows_of, share, transposed, view,
+    Matrix, Scratch, allocate, block, by_rows, clear, columns_of, empty, item_size, kind_of,
+    readable, release, rows_of, share, transposed, view,
 )
 from krptt._kernels.multiply cimport (
-    LOWER_B, add_parts, copy, has_micro_kernel, micro, serial_copy, serial_multiply, serial_upper,
-    work_of,
+    LOWER_B, UPPER_A, add_parts, copy, has_micro_kernel, in_strips, micro, serial_copy,
+    serial_multiply, serial_upper, wide, work_of,
 )
 from krptt._kernels.threads cimport boundary, parallel, parts_for
 
@@ -42,7 +42,7 @@ cdef struct Job:
     Target core, unfolding, sketch
     Matrix buffers, tiles, sums  # those of all threads, above each other
     Py_ssize_t slices
-    int shape
+    bint upper_carry, carry_in_strips
 
 
 cdef inline Matrix slice_of(Target t, Py_ssize_t i) noexcept nogil:
@@ -52,10 +52,13 @@ cdef inline Matrix slice_of(Target t, Py_ssize_t i) noexcept nogil:
 
 cdef void push_slice(Job* job, Py_ssize_t i, Matrix buffer, Matrix out) noexcept nogil:
     cdef Matrix core = slice_of(job.core, i)
-    if has_micro_kernel(core.kind):
+    cdef char* ahead = core.data + job.core.step
+    if job.carry_in_strips:
+        wide(job.carry, core, out, UPPER_A if job.upper_carry else 0, ahead)
+    elif has_micro_kernel(core.kind):
         # Transposed, the slice is the operand that streams from memory.
-        micro(job.alpha, transposed(core), transposed(job.carry), 0.0, buffer, job.shape,
-              core.data + job.core.step)
+        micro(job.alpha, transposed(core), transposed(job.carry), 0.0, buffer,
+              LOWER_B if job.upper_carry else 0, ahead)
         serial_copy(out, transposed(buffer))
     else:
         serial_multiply(job.alpha, job.carry, False, core, 0.0, out)
@@ -68,10 +71,6 @@ cdef void pass_part(void* data, int part, int parts) noexcept nogil:
     cdef Py_ssize_t first = boundary(job.slices, part, parts), rows = job.carry.rows, count, i
     cdef Py_ssize_t stop = boundary(job.slices, part + 1, parts), rank = job.core.first.cols
     clear(sums)
-    if sums.rows == 0:
-        for i in range(first, stop):
-            push_slice(job, i, buffer, slice_of(job.unfolding, i))
-        return
     while first < stop:
         count = min(tiles.rows // rows, stop - first)
         t = block(tiles, 0, count * rows, 0, rank)
@@ -80,9 +79,9 @@ cdef void pass_part(void* data, int part, int parts) noexcept nogil:
             if job.unfolding.first.data != NULL:
                 serial_copy(slice_of(job.unfolding, first + i),
                             rows_of(t, i * rows, (i + 1) * rows))
-        if job.right.data == NULL:
+        if job.right.data == NULL and sums.rows:
             serial_upper(t, 1.0, sums)
-        else:
+        elif sums.rows:
             s = block(tiles, 0, t.rows, tiles.cols - job.right.cols, job.right.cols)
             serial_multiply(1.0, t, False, job.right, 0.0, s)
             serial_multiply(1.0, transposed(s), True, t, 1.0, columns_of(sums, 0, rank))
@@ -100,7 +99,9 @@ cdef int run(Job* job, Matrix out) except -1 nogil:
         work_of(carry.rows * job.slices, carry.cols + out.rows, rank, out.kind), job.slices
     )
     try:
-        if has_micro_kernel(out.kind):
+        if job.carry_in_strips:
+            job.carry = in_strips(job.alpha, carry, allocate(&scratch, carry.rows, carry.cols).data)
+        elif has_micro_kernel(out.kind):
             job.carry = transposed(allocate(&scratch, carry.cols, carry.rows)[0])
             copy(job.carry, carry)
         if right.data != NULL:
@@ -149,12 +150,13 @@ def slice_pass(cnp.ndarray carry not None, cnp.ndarray core not None, double alp
     carry = readable(carry)
     cdef Job job
     job.alpha, job.carry, job.slices = alpha, view(carry), core.shape[1]
-    job.shape = LOWER_B if upper_carry else 0
+    job.upper_carry = upper_carry and job.carry.rows <= job.carry.cols
     cdef int kind = job.carry.kind
     cdef Py_ssize_t rows = job.carry.rows, rank = core.shape[2], width = rank, start = 0
     core = readable(core.swapaxes(0, 1)).swapaxes(0, 1)
     job.core = target(core, (job.carry.cols, job.slices, rank), kind)
     job.unfolding = target(unfolding, (rows, job.slices, rank), kind)
+    job.carry_in_strips = has_micro_kernel(kind) and core.size > 0 and by_rows(job.core.first)
     job.right.data = NULL
     if right is not None:
         right = readable(right)
