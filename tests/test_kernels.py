@@ -88,7 +88,10 @@ def test_mttkrp(rng, threads, kernel, dtype, shape, groups):
 
 
 @pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize(("rows", "shape", "width"), [(1, (1, 1, 1), 1), (40, (33, 29, 130), 37)])
+@pytest.mark.parametrize(
+    ("rows", "shape", "width"),
+    [(1, (1, 1, 1), 1), (40, (33, 29, 130), 37), (7, (113, 9, 17), 3), (117, (117, 3, 70), 9)],
+)
 def test_slice_pass(rng, threads, kernel, dtype, order, rows, shape, width):
     core = np.asarray(gaussian(rng, shape, dtype), order=order)
     carry, right = (

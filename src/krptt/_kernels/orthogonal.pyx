@@ -94,12 +94,12 @@ def tall_qr(cnp.ndarray a not None, team, double slack=0.0, bint overwrite=False
         r = step if r is None else matmul(step, r)
         if done:
             return q, r
-    q, step = team.householder_qr(q)
-    # In single precision, MKL's long sums leave block reflectors dozens of eps from orthonormal.
-    if eps > 1e-10 and slack < 100 * eps and q.shape[1]:
-        found = team.once(cholesky, team.total(gram(q)))
-        if found:
-            q, step = times_triangle(q, found[1], False, q), matmul(found[0], step)
+    if eps > 1e-10:
+        # In double precision one Cholesky pass mostly does, in half the time of reflectors.
+        wider = q.astype(np.promote_types(a.dtype, np.float64))
+        q, step = [part.astype(a.dtype) for part in tall_qr(wider, team, eps / 4, True)]
+    else:
+        q, step = team.householder_qr(q)
     return q, step if r is None else matmul(step, r)
 
 
