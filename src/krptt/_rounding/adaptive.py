@@ -101,8 +101,10 @@ class AdaptiveBasis(RangeFinder):
                 width = max(1, int(np.count_nonzero(tails > target)))
                 self.guess = width + MARGIN
                 return self.accept(step, growing, width, floor)
+            # Where few rows are left, taking them all saves the allowance for the next bonds.
+            on_floor = step.rows > 1.5 * width and is_floor(tails)
             if width == cap or (
-                is_floor(tails) and self.budget.allows_floor(bond, tails[-1] * step.scale)
+                on_floor and self.budget.allows_floor(bond, tails[-1] * step.scale)
             ):
                 self.guess = width
                 return self.accept(step, growing, width, floor)
