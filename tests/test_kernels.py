@@ -43,7 +43,16 @@ def departure(q):
 
 @pytest.mark.parametrize(
     ("m", "k", "n"),
-    [(1, 1, 1), (5, 1, 3), (1, 4, 6), (3, 0, 2), (1201, 53, 37), (67, 401, 410), (9, 700, 40)],
+    [
+        (1, 1, 1),
+        (5, 1, 3),
+        (1, 4, 6),
+        (3, 0, 2),
+        (1201, 53, 37),
+        (67, 401, 410),
+        (9, 700, 40),
+        (7, 57, 701),
+    ],
 )
 def test_products(rng, threads, kernel, dtype, m, k, n):
     a, b, c = (gaussian(rng, shape, dtype) for shape in [(m, k), (k, n), (m, n)])
@@ -55,6 +64,9 @@ def test_products(rng, threads, kernel, dtype, m, k, n):
             np.testing.assert_allclose(products.inner(first, third), a.conj().T @ c, **close)
         np.testing.assert_allclose(np.triu(products.gram(first)), np.triu(a.conj().T @ a), **close)
     np.testing.assert_allclose(products.matmul(a, b, c.copy("F"), 2, -1), 2 * a @ b - c, **close)
+    np.testing.assert_allclose(
+        products.matmul(a.copy("F"), b, c.copy(), 2, 1), 2 * a @ b + c, **close
+    )
     lower, out = np.tril(gaussian(rng, (k, k), dtype)), np.empty_like(a)
     products.times_triangle(a, lower, True, out)
     np.testing.assert_allclose(out, a @ lower, **close)
@@ -65,7 +77,7 @@ def test_products_of_real_values_stay_real(rng, kernel, dtype):
     assert not products.matmul(a, b).imag.any()
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1), (4, 3, 5), (2, 401, 17), (70, 31, 66)])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (4, 3, 5), (2, 401, 17), (70, 31, 66), (331, 9, 67)])
 @pytest.mark.parametrize("groups", [[1], [5, 3], [140]])
 def test_mttkrp(rng, threads, kernel, dtype, shape, groups):
     core, right = gaussian(rng, shape, dtype), gaussian(rng, (shape[2], sum(groups)), dtype)

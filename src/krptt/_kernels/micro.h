@@ -25,8 +25,8 @@ void krptt_micro_float(const krptt_product *p);
 /* Write alpha a, m k entries, in the order that `krptt_wide` reads. */
 void krptt_strips_double(const krptt_product *p, void *strips);
 void krptt_strips_float(const krptt_product *p, void *strips);
-/* c = a b for such strips a, where b is the one that streams and `ahead` is the next call's b.
-   No size may be 0. With KRPTT_UPPER_A, a is zero below its diagonal and m is at most k. */
+/* c = a b + beta c for such strips a, and a beta of 0 or 1. Here b streams, and `ahead` is the next
+   call's b. No size may be 0. With KRPTT_UPPER_A, a is zero below its diagonal and m <= k. */
 void krptt_wide_double(const krptt_product *p);
 void krptt_wide_float(const krptt_product *p);
 /* `krptt_micro` for complex doubles, with a quarter fewer flops. No size may be 0, and b has any

@@ -80,15 +80,20 @@ TARGET static void NAME(copy_paired)(const WideTile *t, int vectors) {
         }
 }
 
-void NAME(krptt_strips)(const krptt_product *p, void *strips) {
+TARGET void NAME(krptt_strips)(const krptt_product *p, void *strips) {
     const int reals = p->shape & KRPTT_COMPLEX ? 2 : 1, count = (p->m + ROWS - 1) / ROWS;
     const REAL *a = p->a, alpha = (REAL)p->alpha;
     REAL *out = strips;
     for (int strip = 0; strip < count; strip++) {
         const int height = share(p->m, count, strip);
+        const MASK rows = (1u << height) - 1;
         for (ptrdiff_t k = 0; k < p->k; k++)
-            for (int part = 0; part < reals; part++)
-                for (int r = 0; r < height; r++) *out++ = alpha * a[r * p->a_row + k * p->a_col + part];
+            for (int part = 0; part < reals; part++, out += height) {
+                const REAL *column = a + k * p->a_col + part;
+                if (p->a_row == 1)
+                    OP(mask_storeu)(out, rows, OP(set1)(alpha) * OP(maskz_loadu)(rows, column));
+                else for (int r = 0; r < height; r++) out[r] = alpha * column[r * p->a_row];
+            }
         a += height * p->a_row;
     }
 }
@@ -121,7 +126,7 @@ void NAME(krptt_wide)(const krptt_product *p) {
                 t.panel = panel + (skip << paired) * vectors * LANES;
                 t.depth = (depth - skip) << paired;
                 t.c = (REAL *)p->c + i * p->c_row + j;
-                t.adds = first > (is_upper ? i : 0);
+                t.adds = p->beta != 0 || first > (is_upper ? i : 0);
                 t.ahead = (const char *)(next + MIN(row, depth - 2) * p->b_row) + visit * run;
                 if (++visit == visits) visit = 0, row += 2;
                 NAME(wide_tiles)[(tall - 1) * VECTORS + vectors - 1](&t);

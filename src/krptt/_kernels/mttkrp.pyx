@@ -11,10 +11,10 @@ from cython cimport floating
 from krptt._kernels.loops cimport run_add, weigh_rows
 from krptt._kernels.matrix cimport (
     DOUBLE, Matrix, Scratch, allocate, assign, at, block, clear, columns_of, empty, kind_of,
-    packed, readable, real_at, reals_per_item, release, rows_of, share, view,
+    packed, readable, real_at, reals_per_item, release, rows_of, share, transposed, view,
 )
 from krptt._kernels.multiply cimport (
-    MEMORY_WORK, add_parts, has_micro_kernel, serial_multiply, work_of,
+    MEMORY_WORK, add_parts, has_micro_kernel, serial_multiply, suits_wide, work_of,
 )
 from krptt._kernels.threads cimport boundary, parallel, parts_for
 
@@ -68,6 +68,7 @@ cdef struct Job:
     Matrix core, right
     Matrix tiles, sums  # those of all threads, above each other
     bint slices_inside  # the core's columns run over (b, i), not over (i, b)
+    bint flipped  # the sums are transposed
 
 
 cdef void form_rows(Job* job, Py_ssize_t first, Matrix tile) noexcept nogil:
@@ -100,6 +101,8 @@ cdef void weigh_first(void* data, int part, int parts) noexcept nogil:
     cdef Py_ssize_t first = boundary(job.core.cols, part, parts)
     cdef Py_ssize_t stop = boundary(job.core.cols, part + 1, parts)
     clear(total)
+    if job.flipped:
+        total = transposed(total)
     while first < stop:
         tile = rows_of(buffer, 0, min(buffer.rows, stop - first))
         form_rows(job, first, tile)
@@ -146,14 +149,14 @@ cdef void multiply_first(void* data, int part, int parts) noexcept nogil:
 
 cdef int contract(Job* job, bint few_rows, Matrix out) except -1 nogil:
     cdef Scratch scratch = Scratch(NULL, out.kind)
-    cdef Matrix right = job.right
+    cdef Matrix right = job.right, total = transposed(out) if job.flipped else out
     cdef Py_ssize_t group, low, cols, length = job.core.rows if few_rows else job.core.cols
     cdef Py_ssize_t depth = MICRO_DEPTH if has_micro_kernel(out.kind) else BLAS_DEPTH
     cdef int parts = parts_for(work_of(job.core.rows, job.core.cols, out.cols, out.kind), length)
     try:
         depth = min(SLICES if few_rows else depth, length)
         job.tiles = allocate(&scratch, parts * depth, out.cols)[0]
-        job.sums = allocate(&scratch, parts * out.rows, out.cols)[0]
+        job.sums = allocate(&scratch, parts * total.rows, total.cols)[0]
         job.right = allocate(&scratch, right.rows, (1 if few_rows else 2) * out.cols)[0]
         if few_rows:
             assign(job.right, right)
@@ -168,7 +171,7 @@ cdef int contract(Job* job, bint few_rows, Matrix out) except -1 nogil:
                 assign(block(job.right, 0, right.rows, 2 * low + cols, cols),
                        columns_of(right, low, low + cols))
             parallel(weigh_first, job, parts)
-        add_parts(job.sums, parts, 0.0, out)
+        add_parts(job.sums, parts, 0.0, total)
     finally:
         release(&scratch)
     return 0
@@ -191,15 +194,16 @@ def mttkrp(cnp.ndarray core not None, cnp.ndarray right not None, cnp.ndarray we
     cdef Py_ssize_t rank = core.shape[0], size = core.shape[1], width = right.shape[1]
     cdef Job job
     job.f = read_factor(weights, shifts, bounds, size, width, kind)
-    cdef cnp.ndarray out = empty(rank, width, kind, False)
+    cdef bint few_rows = FEW_ROWS * rank <= core.shape[2]
+    job.slices_inside = cnp.PyArray_IS_F_CONTIGUOUS(core) and not cnp.PyArray_IS_C_CONTIGUOUS(core)
+    job.flipped = job.slices_inside and not few_rows and suits_wide(width, rank, kind)
+    cdef cnp.ndarray out = empty(rank, width, kind, job.flipped)
     if core.size == 0:
         cnp.PyArray_FILLWBYTE(out, 0)
         return out
     if reals_per_item(kind) == 2:
         weights = weights.repeat(2, axis=1)
         job.f.weights = view(weights)
-    cdef bint few_rows = FEW_ROWS * rank <= core.shape[2]
-    job.slices_inside = cnp.PyArray_IS_F_CONTIGUOUS(core) and not cnp.PyArray_IS_C_CONTIGUOUS(core)
     if few_rows:
         core = core.reshape(rank * size, core.shape[2])
     else:

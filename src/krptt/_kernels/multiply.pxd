@@ -18,8 +18,11 @@ cdef bint has_micro_kernel(int kind) noexcept nogil
 cdef void micro(
     double alpha, Matrix a, Matrix b, double beta, Matrix c, int shape, char* ahead
 ) noexcept nogil
+cdef bint suits_wide(Py_ssize_t rows, Py_ssize_t cols, int kind) noexcept nogil
 cdef Matrix in_strips(double alpha, Matrix a, char* room) noexcept nogil
-cdef void wide(Matrix strips, Matrix b, Matrix c, int shape, char* ahead) noexcept nogil
+cdef void wide(
+    Matrix strips, Matrix b, double beta, Matrix c, int shape, char* ahead
+) noexcept nogil
 cdef void serial_multiply(
     double alpha, Matrix a, bint conj, Matrix b, double beta, Matrix c
 ) noexcept nogil

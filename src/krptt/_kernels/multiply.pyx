@@ -39,6 +39,11 @@ cdef enum:
     BLOCK_DEPTH = 384
     # From this many rows of a on, it pays to copy b into such blocks, with aligned rows.
     TALL = 64
+    # `wide` takes up to this many rows of a, and rows of b from this many bytes on. Longer ones
+    # than the third are cut, so that two blocks of b and one of c stay in L2.
+    SHORT = 256
+    WIDE_FROM = 768
+    WIDE_BLOCK = 2600
     # From this size on, in every direction, a complex product repays being split into real ones.
     SPLIT = 40
     # The fewest rows or columns that a thread takes.
@@ -112,14 +117,49 @@ cdef Matrix in_strips(double alpha, Matrix a, char* room) noexcept nogil:
     return strips
 
 
-cdef void wide(Matrix strips, Matrix b, Matrix c, int shape, char* ahead) noexcept nogil:
-    """c = a b as in micro.h, for a short a and row-major b and c."""
+cdef void wide(
+    Matrix strips, Matrix b, double beta, Matrix c, int shape, char* ahead
+) noexcept nogil:
+    """c = a b + beta c as in micro.h, for a short a and row-major b and c."""
     require(by_rows(b) and c.rows * c.cols * b.rows > 0)
-    cdef krptt_product p = described(1, strips, b, 0, c, shape, ahead)
+    cdef krptt_product p = described(1, strips, b, beta, c, shape, ahead)
     if c.kind & DOUBLE:
         krptt_wide_double(&p)
     else:
         krptt_wide_float(&p)
+
+
+cdef bint suits_wide(Py_ssize_t rows, Py_ssize_t cols, int kind) noexcept nogil:
+    """Whether a result of this shape comes fastest by `wide`, from an a that is in columns."""
+    return (
+        micro_kernel and not kind & COMPLEX
+        and 0 < rows <= min(cols, SHORT) and cols * item_size(kind) >= WIDE_FROM
+    )
+
+
+cdef bint by_strips(double alpha, Matrix a, Matrix b, double beta, Matrix c) noexcept nogil:
+    """`wide` on blocks of b. False if that would not pay, or memory is short."""
+    if not (suits_wide(c.rows, c.cols, c.kind) and by_columns(a) and by_rows(b)):
+        return False
+    if b.rows == 0 or not (beta == 0 or beta == 1):
+        return False
+    cdef Py_ssize_t size = item_size(c.kind), i, j, top, bottom, left, right
+    cdef Py_ssize_t down = (b.rows + BLOCK_DEPTH - 1) // BLOCK_DEPTH
+    cdef Py_ssize_t across = (b.cols * size + WIDE_BLOCK - 1) // WIDE_BLOCK
+    cdef char* room = <char*>malloc(a.rows * min(a.cols, BLOCK_DEPTH) * size)
+    if room == NULL:
+        return False
+    cdef Matrix strips
+    for i in range(down):
+        top, bottom = boundary(b.rows, i, down), boundary(b.rows, i + 1, down)
+        strips = in_strips(alpha, columns_of(a, top, bottom), room)
+        for j in range(across):
+            left, right = boundary(b.cols, j, across), boundary(b.cols, j + 1, across)
+            wide(strips, block(b, top, bottom - top, left, right - left), 1 if i else beta,
+                 columns_of(c, left, right), 0,
+                 block(b, top, 0, right, 0).data if right < b.cols else NULL)
+    free(room)
+    return True
 
 
 cdef bint by_three(
@@ -171,7 +211,7 @@ cdef bint try_micro(
 ) noexcept nogil:
     if not (micro_kernel and by_rows(c)):
         return False
-    if by_three(alpha, a, conj, b, beta, c):
+    if by_three(alpha, a, conj, b, beta, c) or by_strips(alpha, a, b, beta, c):
         return True
     cdef bint aligned = (<size_t>b.data | b.row_step * item_size(b.kind)) % 64 == 0
     if suits_micro(b, c) and (aligned or a.rows < TALL or b.rows == 0):

@@ -54,7 +54,7 @@ cdef void push_slice(Job* job, Py_ssize_t i, Matrix buffer, Matrix out) noexcept
     cdef Matrix core = slice_of(job.core, i)
     cdef char* ahead = core.data + job.core.step
     if job.carry_in_strips:
-        wide(job.carry, core, out, UPPER_A if job.upper_carry else 0, ahead)
+        wide(job.carry, core, 0.0, out, UPPER_A if job.upper_carry else 0, ahead)
     elif has_micro_kernel(core.kind):
         # Transposed, the slice is the operand that streams from memory.
         micro(job.alpha, transposed(core), transposed(job.carry), 0.0, buffer,

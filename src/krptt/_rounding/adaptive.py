@@ -177,7 +177,7 @@ def round_to_tolerance(
     single: bool = False,
     widest: int | None = None,
 ) -> Approximation | None:
-    """None if a basis would need more than `widest` columns, or `single` precision will not do.
+    """None if a basis would need more than `widest` columns, or `single` precision lost too much.
 
     The sweep runs from the right, so that truncation can start at once from the left. That is
     the classical order: from the right, the result can be half as large again.
@@ -185,9 +185,7 @@ def round_to_tolerance(
     if isinstance(options, OrthRand) and not options.compress:
         return _orth_rand_alone(source, goal, options, rng)
     mirrored, hinted, norm = source.mirrored(), _hinted(goal.mirrored()), None
-    if single:
-        if (converted := in_single(mirrored, goal, rng)) is None:
-            return None
+    if single and (converted := in_single(mirrored, goal, rng)):
         mirrored, goal = converted, goal.tightened(1 - SINGLE_SHARE)
     # Room beyond a cap lets truncation come close to the best result of that rank.
     caps = [2 * cap + 8 for cap in goal.mirrored().caps]
