@@ -20,7 +20,7 @@ from .scaling import absorb, epsilon, ldexp, ldexp_array, magnitudes
 
 MAX_AXES = 64 if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else 32
 # Numbers that `gather` holds at a time.
-GATHERED = 1 << 20
+GATHERED = 1 << 22
 
 
 def require_array(shape: Sequence[int], dtype: DType) -> None:

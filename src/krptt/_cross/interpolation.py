@@ -16,7 +16,7 @@ from .._kernels.orthogonal import tall_qr
 from .._kernels.products import matmul
 from .._kernels.scale import column_squares, normalize, sum_squares
 from .._kernels.team import SOLO
-from .._kernels.truncate import dominant_basis
+from .._kernels.truncate import trim
 from .sampler import Sampler
 
 # A rank that uses this part of the sampled columns may be held down by them. Its index set then
@@ -73,7 +73,7 @@ def interpolate(
             absorb(cores, shift - exponent, -1)
             break
         norm = math.sqrt(sum_squares(unfolding))
-        basis = dominant_basis(unfolding, norm, local * norm, caps[k + 1], SOLO)[0]
+        basis = trim(unfolding, norm, local * norm, caps[k + 1], SOLO)[0]
         rank = basis.shape[1]
         cores.append(np.ascontiguousarray(basis).reshape(len(r), size, rank))
         room = min(caps[k + 1], math.prod(shape[k + 1 : k + 32]), len(unfolding) + 1)

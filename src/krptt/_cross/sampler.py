@@ -63,15 +63,16 @@ class Sampler:
     def fibres(self, prefixes: Array, size: int, suffixes: Array) -> Array:
         """The entries (prefix, i, suffix), as an array of shape (prefixes, size, suffixes)."""
         shape, k = (len(prefixes), size, len(suffixes)), prefixes.shape[1]
-        rows, parts = max(1, BATCH // len(suffixes)), []
-        for start in range(0, len(prefixes) * size, rows):
-            a, i = np.divmod(np.arange(start, min(start + rows, len(prefixes) * size)), size)
-            indices = np.empty((len(a), len(suffixes), len(self.shape)), np.intp)
-            view = indices[..., ::-1] if self.mirrored else indices
-            view[..., :k], view[..., k], view[..., k + 1 :] = (
-                prefixes[a, None],
-                i[:, None],
-                suffixes,
-            )
-            parts.append(self(indices.reshape(-1, len(self.shape))))
-        return np.concatenate(parts).reshape(shape)
+        heads = np.column_stack([prefixes.repeat(size, 0), np.tile(np.arange(size), len(prefixes))])
+        rows, out = max(1, BATCH // len(suffixes)), np.zeros((len(heads), len(suffixes)))
+        batch = np.empty((min(rows, len(heads)), len(suffixes), len(self.shape)), np.intp)
+        view = batch[..., ::-1] if self.mirrored else batch
+        view[..., k + 1 :] = suffixes
+        for start in range(0, len(heads), rows):
+            some = heads[start : start + rows]
+            for mode in range(k + 1):  # one at a time, so that NumPy's inner loop is long
+                view[: len(some), :, mode] = some[:, mode, None]
+            values = self(batch[: len(some)].reshape(-1, len(self.shape)))
+            out = out.astype(values.dtype, copy=False)  # f may turn complex at any call
+            out[start : start + rows] = values.reshape(len(some), -1)
+        return out.reshape(shape)

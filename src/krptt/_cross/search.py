@@ -21,8 +21,9 @@ logger = logging.getLogger("krptt.cross")
 
 # The part of rtol that the checks must confirm. The final rounding takes most of the rest.
 SWEEP_PART = 0.7
-# Two trains that both meet rtol differ by at most this many times it.
-AGREEMENT = 2.0
+# Two trains that both meet rtol differ by at most this many times it. An estimated error of the
+# second is well beyond that.
+AGREEMENT, FAR = 2.0, 10.0
 # The first local tolerance is this part of an even split: interpolation amplifies what is cut.
 FIRST_LOCAL = 0.03
 # Sweeps in a row that neither raise a rank nor halve the error, before giving up; sweeps in all.
@@ -82,10 +83,11 @@ class Search:
         sampler.mirrored = not sampler.mirrored
         return Candidate(TensorTrain(cores), way < 0, log_norm), saturated
 
-    def judge(self, candidate: Candidate) -> tuple[float, bool]:
+    def judge(self, candidate: Candidate, may_be_last: bool) -> tuple[float, bool]:
         """The error by all samples, and whether one of them calls for another sweep even so."""
         fresh = checks.on_fresh_samples(self.sampler, candidate, self.rng)
-        own = checks.on_own_samples(self.sampler, candidate, fresh.error <= SWEEP_PART * self.rtol)
+        thorough = may_be_last and fresh.error <= SWEEP_PART * self.rtol
+        own = checks.on_own_samples(self.sampler, candidate, thorough)
         self.hints, error = fresh.hints, max(fresh.error, own.error)
         suspects = own.hints[own.misfits > SUSPECT * self.rtol]
         wrong = own.hints if own.error > max(SWEEP_PART * self.rtol, fresh.error) else suspects
@@ -97,15 +99,21 @@ class Search:
     def run(self) -> Found:
         previous: Candidate | None = None
         best, best_error, is_changing, ranks, idle = None, math.inf, False, 0, 0
+        last_error = math.inf
         for number in range(MAX_SWEEPS):
             candidate, saturated = self.sweep()
-            error, is_suspect = self.judge(candidate)
+            # A train that was far off cannot agree with this one, which spares the dearest checks.
+            is_far = last_error > FAR * self.rtol
+            sampled, is_suspect = self.judge(candidate, not is_far)
+            error = sampled
             fits, size = error <= SWEEP_PART * self.rtol, sum(candidate.train.ranks)
             shown = validate.brief(candidate.train.ranks[:: -1 if candidate.is_mirrored else 1])
             logger.info("sweep %d: error %.2e, ranks %s", number + 1, error, shown)
             if fits and previous:
-                change = checks.change(previous, candidate)
-                logger.info("change from the last sweep: %.2e", change)
+                change = last_error
+                if not is_far:
+                    change = checks.change(previous, candidate)
+                    logger.info("change from the last sweep: %.2e", change)
                 if change <= AGREEMENT * self.rtol and not is_suspect:
                     return Found(candidate.upright(), error, True, False)
                 error = max(error, change / AGREEMENT)
@@ -120,6 +128,6 @@ class Search:
                 break
             if previous and not saturated and error > SWEEP_PART * self.rtol and (idle or not fits):
                 self.local *= max(0.5 * SWEEP_PART * self.rtol / error, 0.05)
-            previous = candidate
+            previous, last_error = candidate, sampled
         assert best is not None
         return Found(best.upright(), best_error, False, is_changing)

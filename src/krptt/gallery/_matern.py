@@ -76,8 +76,7 @@ def _tabulated(sizes: Sequence[int]) -> Callable[[Array], Array]:
         powers[: len(column), j] = column
 
     def entries(indices: Array) -> Array:
-        columns = np.ascontiguousarray(indices.T)
-        z, which = _argument(nodes, columns), columns[4]
+        z, which = _argument(nodes, indices.T), indices[:, 4].copy()
         t, total = 2 * SMALLEST_ARGUMENT / z - 1, np.zeros(len(z))
         for coefficients in powers[::-1]:
             total *= t
