@@ -225,9 +225,11 @@ cdef void serial_multiply(
 ) noexcept nogil:
     """`gemm`, by the micro-kernel where that is faster."""
     conj = conj and c.kind & COMPLEX
-    if try_micro(alpha, a, conj, b, beta, c):
+    if c.cols == 1:  # it would fill one lane of each vector
+        gemm(alpha, a, conj, b, beta, c)
+    elif try_micro(alpha, a, conj, b, beta, c):
         return
-    if conj or not try_micro(alpha, transposed(b), False, transposed(a), beta, transposed(c)):
+    elif conj or not try_micro(alpha, transposed(b), False, transposed(a), beta, transposed(c)):
         gemm(alpha, a, conj, b, beta, c)
 
 

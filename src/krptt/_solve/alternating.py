@@ -84,7 +84,7 @@ class Sweeper:
         product, rhs = self.opened(k, bond.residual, self.x[k])
         both = side_by_side([product, rhs])
         both = np.ascontiguousarray(householder_r(both)) if len(both) > both.shape[1] else both
-        product, rhs = np.split(both, [product.shape[1]], axis=1)
+        product, rhs = both[:, : product.shape[1]], both[:, product.shape[1] :]
         residual = Interface(np.ascontiguousarray(product).reshape(len(both), -1, rank), rhs)
         self.bonds[k + 1] = Bond(galerkin, residual)
 
@@ -112,9 +112,11 @@ class Sweeper:
             rest = matmul(vectors[:, rank:], factor[rank:])
             return norm_of(stretch.times(rest.reshape(core.shape))) <= tolerance
 
-        rank = 1 + bisect.bisect_left(
-            range(1, min(len(factor), self.caps[k + 1])), True, key=is_enough
-        )
+        # Mostly little or nothing can be cut, so the search starts from the top.
+        high, step = min(len(factor), self.caps[k + 1]), 1
+        while high > step and is_enough(high - step):
+            high, step = high - step, 3 * step
+        rank = bisect.bisect_left(range(high), True, max(high - step, 0) + 1, key=is_enough)
         return np.ascontiguousarray(vectors[:, :rank]), factor[:rank]
 
     def enrichment(self, k: int, basis: Array, factor: Array, tolerance: float) -> Array | None:
@@ -147,7 +149,7 @@ class Sweeper:
             )
             system = LocalSystem(left.product, mode, right.product)
             self.x[k] = system.solve(
-                target.reshape(self.x[k].shape), self.x[k], tolerance / 2, LOCAL_GAIN
+                target.reshape(self.x[k].shape), self.x[k], tolerance, LOCAL_GAIN
             )
             if k == len(self.x) - 1:
                 break

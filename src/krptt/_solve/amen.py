@@ -24,7 +24,7 @@ from .problem import Problem, SolveInfo
 
 DEFAULT_SWEEPS = 50
 # The part of the target that the truncations of a sweep may take, in squares over its cores.
-TRUNCATION = 0.6
+TRUNCATION = 0.45
 # Until the end a sweep need only be this many times more exact than the last residual.
 LOOK_AHEAD = 1e-4
 # A sweep has stalled if it leaves more than this of the best residual. If the ranks have stopped

@@ -78,11 +78,20 @@ def _gmres(
 
 
 def _eigenbasis(interface: Array, weights: Array) -> tuple[Array, Array]:
-    """The eigenvectors of a combination's Hermitian part, and each matrix's diagonal in them."""
+    """The eigenvectors of a combination's Hermitian part, and the interface in their basis."""
     mixed = (interface * weights[:, None]).sum(axis=1)
     found = eigh(mixed + mixed.T.conj())
     vectors = np.eye(len(mixed), dtype=mixed.dtype) if found is None else found[1]
-    return vectors, (times_right(interface, vectors) * vectors.conj()[:, None]).sum(axis=0)
+    rotated = inner(vectors, times_right(interface, vectors).reshape(len(vectors), -1))
+    return vectors, np.ascontiguousarray(rotated).reshape(interface.shape)
+
+
+def _diagonals(interface: Array) -> Array:
+    return np.ascontiguousarray(interface.diagonal(0, 0, 2))
+
+
+def _rotated(first: Array, core: Array, last: Array) -> Array:
+    return times_right(matmul(first, core.reshape(len(core), -1)).reshape(core.shape), last)
 
 
 class LocalSystem:
@@ -93,23 +102,6 @@ class LocalSystem:
     def times(self, core: Array) -> Array:
         product = matmul(half_product(self.left, self.mode, core), self.closing)
         return product.reshape(len(self.left), core.shape[1], -1)
-
-    def preconditioner(self) -> Callable[[Array], Array]:
-        """Block Jacobi in the eigenbases of the partial traces: exact for a Kronecker sum."""
-        traces = self.mode.traces()
-        on_left, on_right = (
-            side.diagonal(0, 0, 2).mean(axis=1) for side in (self.left, self.right)
-        )
-        first, left = _eigenbasis(self.left, (traces * on_right).sum(axis=1))
-        last, right = _eigenbasis(self.right, (traces.T * on_left).sum(axis=1))
-        solve = self.mode.block_solver(left, right)
-        before, after, back = first.T.conj().copy(), last.conj(), last.T.copy()
-
-        def apply(core: Array) -> Array:
-            solved = solve(times_right(times_left(before, core), after))
-            return times_right(times_left(first, solved), back)
-
-        return apply
 
     def direct(self, residual: Array) -> Array:
         (tests, _, _), size = self.left.shape, residual.shape[1]
@@ -126,9 +118,23 @@ class LocalSystem:
         return np.asarray(solution).reshape(residual.shape)
 
     def iterate(self, residual: Array, tolerance: float, steps: int) -> tuple[Array, float]:
-        """A correction, and the norm of the residual that it leaves."""
-        shape, precondition = residual.shape, self.preconditioner()
+        """A correction, and the norm of the residual that it leaves.
+
+        Block Jacobi in the eigenbases of the partial traces, which is exact for a Kronecker sum.
+        """
+        traces = self.mode.traces()
+        on_left, on_right = (_diagonals(side).mean(axis=1) for side in (self.left, self.right))
+        first, left = _eigenbasis(self.left, (traces * on_right).sum(axis=1))
+        last, right = _eigenbasis(self.right, (traces.T * on_left).sum(axis=1))
+        correction, norm = LocalSystem(left, self.mode, right).by_block_jacobi(
+            _rotated(first.T.conj(), residual, last.conj()), tolerance, steps
+        )
+        return _rotated(first, correction, last.T), norm
+
+    def by_block_jacobi(self, residual: Array, tolerance: float, steps: int) -> tuple[Array, float]:
+        precondition = self.mode.block_solver(_diagonals(self.left), _diagonals(self.right))
         correction, rest, norm = np.zeros_like(residual), residual, norm_of(residual)
+        shape = residual.shape
 
         def operator(vector: Array) -> Array:
             return self.times(precondition(vector.reshape(shape))).reshape(-1, 1)

@@ -43,6 +43,21 @@ def _weighed(left: Array, values: Array, right: Array) -> Array:
     return matmul(joined, right).reshape(left.shape[1], values.shape[1], -1)
 
 
+def _inverses(blocks: Array) -> Array:
+    """Of the matrices along axes 1 and 2, whose entries are at most 1. They may be singular."""
+    size = blocks.shape[1]
+    blocks = blocks + epsilon(blocks.dtype) * np.eye(size, dtype=blocks.dtype)[:, :, None]
+    if size == 2:  # ten times faster than LAPACK's loop
+        a, b, c, d = blocks.reshape(len(blocks), 4, -1).swapaxes(0, 1)
+        determinant = a * d - b * c
+        determinant[determinant == 0] = 1
+        return (np.stack([d, -b, -c, a], axis=1) / determinant[:, None]).reshape(blocks.shape)
+    try:
+        return np.moveaxis(np.linalg.inv(np.moveaxis(blocks, 3, 1)), 1, 3).copy()
+    except np.linalg.LinAlgError:
+        return np.broadcast_to(np.eye(size, dtype=blocks.dtype)[:, :, None], blocks.shape)
+
+
 def _along_mode(matrix: Array, core: Array) -> Array:
     out = np.empty_like(core)
     batched_matmul(matrix[None, None], core[None], out[None])
@@ -78,15 +93,9 @@ class ModeOperator:
         core = self.to_dense()
         flat = core.reshape(len(core), self.size**2, -1)
         if self.size <= BLOCK_MODE:
-            blocks = _weighed(left, flat, right).swapaxes(1, 2)
-            blocks = blocks.reshape(*blocks.shape[:2], self.size, self.size)
-            shift = epsilon(core.dtype) * (np.abs(blocks).max() or 1)
-            try:
-                inverses = np.linalg.inv(blocks + shift * np.eye(self.size, dtype=core.dtype))
-            except np.linalg.LinAlgError:
-                return lambda values: values
-            inverses = np.ascontiguousarray(inverses.transpose(3, 0, 2, 1))
-            return lambda values: (inverses * values.swapaxes(0, 1)[:, :, None]).sum(axis=0)
+            blocks = _weighed(left, flat, right).reshape(left.shape[1], self.size, self.size, -1)
+            inverses = _inverses(blocks / (np.abs(blocks).max() or 1))
+            return lambda values: np.einsum("aijb,ajb->aib", inverses, values)
         mean = _weighed(left.mean(1, keepdims=True), flat, right.mean(1, keepdims=True))
         mean = mean.reshape(self.size, self.size)
         found = eigh(mean + mean.T.conj())
