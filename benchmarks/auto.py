@@ -1,7 +1,6 @@
 """The time of "auto" over that of the fastest named method, on the study's families."""
 
 import argparse
-import math
 import statistics
 from functools import partial
 
@@ -53,14 +52,17 @@ def main():
         ]
         for name in families.FAMILIES
     }
+    results = {
+        name: [measure(*case, arguments.repeats, arguments.verbose) for case in build()]
+        for name, build in (groups | EXTRA).items()
+    }
+    results["all of the study"] = [result for name in groups for result in results[name]]
     rows = []
-    for name, build in (groups | EXTRA).items():
-        results = [measure(*case, arguments.repeats, arguments.verbose) for case in build()]
-        ratios = [ratio for ratio, _ in results]
-        mean = math.exp(statistics.fmean(map(math.log, ratios)))
-        chosen = f"{sum(ran == 'krp' for _, ran in results)} of {len(results)}"
-        rows.append([name, f"{mean:.2f}", f"{max(ratios):.2f}", chosen])
-    print_table(["family", "geometric mean", "worst", "ended as krp"], rows)
+    for name, found in results.items():
+        ratios, ran = zip(*found, strict=True)
+        summary = [f"{statistics.geometric_mean(ratios):.2f}", f"{max(ratios):.2f}"]
+        rows.append([name, *summary, *map(ran.count, NAMED)])
+    print_table(["inputs", "geometric mean", "worst", *(f"ended as {m}" for m in NAMED)], rows)
 
 
 if __name__ == "__main__":

@@ -83,7 +83,7 @@ def rounding_case(x, rank):
         for method in ("src", "src-oversample")
     }
     groups = {RTOL: tolerance_peers(x) | told | {OURS: ours(x, rtol=RTOL)}}
-    groups |= {f"to rank {rank}": fixed} if max(x.ranks) > 50 else {}
+    groups[f"to rank {rank}"] = fixed
     return groups, lambda y: krptt.norm(x - y) / krptt.norm(x)
 
 

@@ -21,7 +21,6 @@ from . import solvers
 SOLVERS = {
     "NumPy classical": lambda problem: solvers.with_numpy(problem, "classical"),
     "NumPy KRP": lambda problem: solvers.with_numpy(problem, "krp"),
-    "krptt svd": lambda problem: solvers.with_krptt(problem, "svd"),
     "krptt rand-orth": lambda problem: solvers.with_krptt(problem, "rand-orth"),
     "krptt auto": solvers.with_krptt,
 }
@@ -97,7 +96,7 @@ def report(results):
 
 def four(full):
     both = ["NumPy KRP", OURS]
-    plan = {8: list(SOLVERS), 16: [OURS], 64: [OURS], 256: both} if full else {3: list(SOLVERS)}
+    plan = {8: list(SOLVERS), 16: both, 64: both, 256: both} if full else {3: list(SOLVERS)}
     return compare(4, plan, full)
 
 

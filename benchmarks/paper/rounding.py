@@ -98,7 +98,7 @@ def matern(full):
         "krptt PublishedKRP": PublishedKRP(compress=True),
         "krptt auto": "auto",
     }
-    goals = {rtol: {"rtol": rtol} for rtol in (1e-1, 1e-2, 1e-3, 1e-5, 1e-7)}
+    goals = {rtol: {"rtol": rtol} for rtol in (1e-1, 1e-3, 1e-5, 1e-7)}
     # Errors are taken against a classical rounding 100 times closer, which is far cheaper.
     close = {1e-7: krptt.round(x, rtol=1e-9, method="svd")}
     close |= {rtol: krptt.round(close[1e-7], rtol=rtol / 100, method="svd") for rtol in goals}

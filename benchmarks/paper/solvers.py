@@ -40,4 +40,9 @@ def with_numpy(problem, rounding):
 
 
 def residual(problem, x):
-    return krptt.norm(problem.rhs - problem.operator @ x) / krptt.norm(problem.rhs)
+    """At high ranks the exact norm would outlast the solve, so 16 sketches stand in."""
+    rest, norm = problem.rhs - problem.operator @ x, krptt.norm(problem.rhs)
+    if max(x.ranks) * max(x.shape[1:]) < 40_000:
+        return krptt.norm(rest) / norm
+    sketched = [krptt.estimate_norm(rest, rng=seed) for seed in range(16)]
+    return np.linalg.norm(sketched) / 4 / norm
