@@ -59,6 +59,7 @@ def test_pickles_and_prints(rng):
         assert not clone.cores[0].flags.writeable
     assert error(krptt.round(pickle.loads(pickle.dumps(2 * x)) + x), 3 * dense(x)) < 1e-5
     assert len(repr(TensorTrain.ones([2] * 1000))) < 120
+    assert "up to 7" in repr(TensorTrain.random([2] * 21, [1] * 10 + [7] + [1] * 9, rng=0))
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

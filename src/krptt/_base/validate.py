@@ -226,3 +226,9 @@ def brief(values: Iterable[object]) -> str:
     if len(items) <= 10:
         return str(items)
     return f"({', '.join(map(str, items[:4]))}, ..., {', '.join(map(str, items[-3:]))})"
+
+
+def brief_ranks(ranks: Sequence[int]) -> str:
+    """As `brief`, with the largest rank if that may be among those left out."""
+    text = brief(ranks)
+    return f"{text} up to {max(ranks)}" if "..." in text else text

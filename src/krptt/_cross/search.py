@@ -107,7 +107,9 @@ class Search:
             sampled, is_suspect = self.judge(candidate, not is_far)
             error = sampled
             fits, size = error <= SWEEP_PART * self.rtol, sum(candidate.train.ranks)
-            shown = validate.brief(candidate.train.ranks[:: -1 if candidate.is_mirrored else 1])
+            shown = validate.brief_ranks(
+                candidate.train.ranks[:: -1 if candidate.is_mirrored else 1]
+            )
             logger.info("sweep %d: error %.2e, ranks %s", number + 1, error, shown)
             if fits and previous:
                 change = last_error

@@ -139,7 +139,7 @@ class TensorTrain(Expression):
         return reduce_product(self._like(self._stored, ONE), self._weight)
 
     def __repr__(self) -> str:
-        shape, ranks = validate.brief(self.shape), validate.brief(self.ranks)
+        shape, ranks = validate.brief(self.shape), validate.brief_ranks(self.ranks)
         return f"{type(self).__name__}(shape={shape}, ranks={ranks}, dtype={self.dtype})"
 
     if TYPE_CHECKING:

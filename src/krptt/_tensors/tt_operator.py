@@ -55,7 +55,9 @@ class TTOperator(StoredOperator):
         return TTOperator, (self._cores,)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._describe(f'ranks={validate.brief(self.ranks)}')})"
+        return (
+            f"{type(self).__name__}({self._describe(f'ranks={validate.brief_ranks(self.ranks)}')})"
+        )
 
     @property
     def cores(self) -> tuple[Array, ...]:
