@@ -20,24 +20,26 @@ typedef struct {
 } WideTile;
 
 /* The length of piece `i`, when `count` is cut into `pieces` of near-equal length. */
-static inline int share(int count, int pieces, int i) { return count / pieces + (i < count % pieces); }
+static int share(int count, int pieces, int i) { return count / pieces + (i < count % pieces); }
 #endif
 
 INLINE void NAME(wide)(const int height, const int vectors, const int copies, const WideTile *t) {
     const ptrdiff_t b_row = t->b_row, c_row = t->c_row, apart = t->apart, step = t->step;
-    const MASK last = (MASK)t->last, read = -t->adds;
+    const MASK all = (MASK)-1, last = (MASK)t->last;
     const REAL *a = t->a, *b = t->b;
     const char *ahead = t->ahead;
     REAL *panel = t->panel, *c = t->c;
     VECTOR sum[ROWS][VECTORS], line[VECTORS];
     UNROLL for (int r = 0; r < height; r++)
-        UNROLL for (int v = 0; v < vectors; v++)
-            sum[r][v] = t->adds ? OP(maskz_loadu)(v < vectors - 1 ? read : last, c + r * c_row + v * LANES)
+        UNROLL for (int v = 0; v < vectors; v++) {
+            const REAL *from = c + r * c_row + v * LANES;
+            sum[r][v] = t->adds ? OP(maskz_loadu)(v < vectors - 1 ? all : last, from)
                                 : OP(setzero)();
+        }
     for (const REAL *end = a + t->depth * height; a < end; a += height, panel += vectors * LANES) {
         UNROLL for (int v = 0; v < vectors; v++) {
             if (copies) {
-                line[v] = OP(maskz_loadu)(v < vectors - 1 ? (MASK)-1 : last, b + v * LANES);
+                line[v] = OP(maskz_loadu)(v < vectors - 1 ? all : last, b + v * LANES);
                 OP(store)(panel + v * LANES, line[v]);
             } else line[v] = OP(load)(panel + v * LANES);
         }
@@ -45,12 +47,13 @@ INLINE void NAME(wide)(const int height, const int vectors, const int copies, co
         __builtin_prefetch(ahead, 0, 2), __builtin_prefetch(ahead + apart, 0, 2), ahead += step;
         UNROLL for (int r = 0; r < height; r++) {
             const VECTOR entry = OP(set1)(a[r]);
-            UNROLL for (int v = 0; v < vectors; v++) sum[r][v] = OP(fmadd)(entry, line[v], sum[r][v]);
+            UNROLL for (int v = 0; v < vectors; v++)
+                sum[r][v] = OP(fmadd)(entry, line[v], sum[r][v]);
         }
     }
     UNROLL for (int r = 0; r < height; r++)
         UNROLL for (int v = 0; v < vectors; v++)
-            OP(mask_storeu)(c + r * c_row + v * LANES, v < vectors - 1 ? (MASK)-1 : last, sum[r][v]);
+            OP(mask_storeu)(c + r * c_row + v * LANES, v < vectors - 1 ? all : last, sum[r][v]);
 }
 
 #define VARIANT(height, vectors) \

@@ -51,7 +51,7 @@ def _inverses(blocks: Array) -> Array:
         a, b, c, d = blocks.reshape(len(blocks), 4, -1).swapaxes(0, 1)
         determinant = a * d - b * c
         determinant[determinant == 0] = 1
-        return (np.stack([d, -b, -c, a], axis=1) / determinant[:, None]).reshape(blocks.shape)
+        return np.reshape(np.stack([d, -b, -c, a], axis=1) / determinant[:, None], blocks.shape)
     try:
         return np.moveaxis(np.linalg.inv(np.moveaxis(blocks, 3, 1)), 1, 3).copy()
     except np.linalg.LinAlgError:
