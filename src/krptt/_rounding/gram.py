@@ -31,7 +31,7 @@ NOISE_SHARE = 0.125
 # With more rows per column than this, the density matrix is taken on the side of the columns.
 TALL = 1.5
 # Columns of a Gram matrix per product. Each product starts at the diagonal.
-STRIP = 48
+STRIP = 64
 
 
 def resolves(source: Source, rtol: float) -> bool:
