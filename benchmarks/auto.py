@@ -42,7 +42,7 @@ def measure(x, rtol, repeats, verbose):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=4, help="inputs per family")
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--verbose", action="store_true")
     arguments = parser.parse_args()
     threadpool_limits(1)

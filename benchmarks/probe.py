@@ -96,7 +96,7 @@ def run_case(family, index, seed, seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=160, help="inputs per family")
+    parser.add_argument("--cases", type=int, default=124, help="inputs per family")
     parser.add_argument("--seeds", type=int, default=48, help="runs per input")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int)
