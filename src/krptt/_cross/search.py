@@ -21,9 +21,10 @@ logger = logging.getLogger("krptt.cross")
 
 # The part of rtol that the checks must confirm. The final rounding takes most of the rest.
 SWEEP_PART = 0.7
-# Two trains that both meet rtol differ by at most this many times it. An estimated error of the
-# second is well beyond that.
-AGREEMENT, FAR = 2.0, 10.0
+# Two trains that both meet rtol differ by at most this many times it.
+AGREEMENT = 2.0
+# A train whose estimated error is this many times rtol cannot agree with one that fits.
+FAR = 10.0
 # The first local tolerance is this part of an even split: interpolation amplifies what is cut.
 FIRST_LOCAL = 0.03
 # Sweeps in a row that neither raise a rank nor halve the error, before giving up; sweeps in all.

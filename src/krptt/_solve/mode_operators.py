@@ -47,7 +47,7 @@ def _inverses(blocks: Array) -> Array:
     """Of the matrices along axes 1 and 2, whose entries are at most 1. They may be singular."""
     size = blocks.shape[1]
     blocks = blocks + epsilon(blocks.dtype) * np.eye(size, dtype=blocks.dtype)[:, :, None]
-    if size == 2:  # ten times faster than LAPACK's loop
+    if size == 2:  # a LAPACK call per block would cost more than the arithmetic
         a, b, c, d = blocks.reshape(len(blocks), 4, -1).swapaxes(0, 1)
         determinant = a * d - b * c
         determinant[determinant == 0] = 1
