@@ -67,9 +67,23 @@ def test_products(rng, threads, kernel, dtype, m, k, n):
     np.testing.assert_allclose(
         products.matmul(a.copy("F"), b, c.copy(), 2, 1), 2 * a @ b + c, **close
     )
-    lower, out = np.tril(gaussian(rng, (k, k), dtype)), np.empty_like(a)
-    products.times_triangle(a, lower, True, out)
-    np.testing.assert_allclose(out, a @ lower, **close)
+
+
+@pytest.mark.parametrize("lower", [False, True])
+@pytest.mark.parametrize(
+    ("m", "n"),
+    [(1, 1), (5, 1), (1, 4), (3, 0), (1201, 53), (50, 64), (67, 401), (9, 512), (9, 700)],
+)
+def test_triangular_products(rng, threads, kernel, dtype, lower, m, n):
+    a = gaussian(rng, (m, n), dtype)
+    triangle = (np.tril if lower else np.triu)(gaussian(rng, (n, n), dtype))
+    expected, close = a @ triangle, {"atol": 30 * max(n, 1) * eps(dtype), "rtol": 0}
+    for given, factor in zip(layouts(a), layouts(triangle), strict=True):
+        found = products.times_triangle(given, factor, lower, np.empty_like(a))
+        np.testing.assert_allclose(found, expected, **close)
+    for own in a.copy(), a.copy("F"), np.pad(a, 2)[2:-2, 2:-2]:
+        products.times_triangle(own, triangle, lower, own)
+        np.testing.assert_allclose(own, expected, **close)
 
 
 def test_products_of_real_values_stay_real(rng, kernel, dtype):
@@ -152,7 +166,7 @@ def test_leading_rows_come_close_to_the_svd(rng, threads, dtype, is_gram, ratio)
         assert departure(basis) < 1e-4 * np.sqrt(threshold / tails[0]) + 100 * eps(dtype)
 
 
-@pytest.mark.parametrize("decades", [0, 2, 5, 9, 30])
+@pytest.mark.parametrize("decades", [0, 2, 4, 5, 6, 7, 9, 30])
 @pytest.mark.parametrize("rows", [40, 2500])
 def test_tall_qr_at_any_condition(rng, threads, dtype, rows, decades):
     a = with_values(rng, rows, np.logspace(0, -decades, 40), dtype)
@@ -163,6 +177,14 @@ def test_tall_qr_at_any_condition(rng, threads, dtype, rows, decades):
         assert not np.tril(r, -1).any()
         r = householder.householder_r(given)
         np.testing.assert_allclose(r.conj().T @ r, a.conj().T @ a, atol=30 * eps(dtype))
+
+
+@pytest.mark.parametrize("scale", [1e-36, 1e-20, 1e20, 1e36])
+def test_tall_qr_at_any_scale(rng, dtype, scale):
+    a = with_values(rng, 80, np.logspace(0, -5, 40), dtype)
+    q, r = orthogonal.tall_qr(a * a.real.dtype.type(scale), SOLO)
+    assert departure(q) < 30 * eps(dtype)
+    assert np.linalg.norm(q @ (r.astype(complex) / scale) - a) < 40 * eps(dtype) * np.linalg.norm(a)
 
 
 @pytest.mark.parametrize("coherent", [False, True])

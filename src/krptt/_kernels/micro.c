@@ -12,12 +12,12 @@
 
 /* 24 sums, 4 vectors of b and an entry of a fit in the 32 registers. So do 5 × 5 sums. */
 #define ROWS 6
-#define VECTORS 4
+#define VECTORS (KRPTT_TILE_BYTES / 64)
 /* The rows of a tile take turns to be prefetched, once per cache line of doubles. */
 #define TURNS 8
 /* Columns of a per pass over c. Across its stored rows each is a stream of its own, and cores
    have steps that send many streams to the same cache sets. */
-#define DEPTH_ALONG_ROWS 512
+#define DEPTH_ALONG_ROWS KRPTT_TILE_DEPTH
 #define DEPTH_ACROSS_ROWS 112
 
 typedef struct {

@@ -7,6 +7,10 @@ enum {
     KRPTT_UPPER_A = 16
 };
 
+/* Up to rows of c of so many bytes, and a row-major a of so many columns, `krptt_micro` reads all
+   of a row of a before it writes that row of c. */
+enum { KRPTT_TILE_BYTES = 256, KRPTT_TILE_DEPTH = 512 };
+
 /* c = alpha a b + beta c. Steps count real numbers; b and c are row-major, and a has any steps.
    With KRPTT_LOWER_B, b is zero above its diagonal. With KRPTT_UPPER_C, entries of c below the
    diagonal may be left out. `ahead` is the start of the next call's a, or NULL. */

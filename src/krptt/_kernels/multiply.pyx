@@ -21,7 +21,7 @@ cdef extern from "micro.h" nogil:
         void* c
         int shape
     enum:
-        KRPTT_COMPLEX, KRPTT_CONJUGATE_A
+        KRPTT_COMPLEX, KRPTT_CONJUGATE_A, KRPTT_TILE_BYTES, KRPTT_TILE_DEPTH
     int krptt_has_micro()
     void krptt_micro_double(krptt_product*)
     void krptt_micro_float(krptt_product*)
@@ -50,6 +50,8 @@ cdef enum:
     SHARE = 16
     # trmm works in place, so its input is copied: this many entries at a time, to stay in L2.
     TRMM_CHUNK = 65536
+    # The rows that all panels of a triangle work on in turn, while they stay in cache.
+    PANEL_ROWS = 48
 
 cdef bint micro_kernel = krptt_has_micro()
 
@@ -381,14 +383,34 @@ cdef int upper_gram(Matrix a, Matrix c) except -1 nogil:
     return 0
 
 
-cdef void triangular_part(void* data, int part, int parts) noexcept nogil:
+cdef void by_panels(Matrix a, Matrix upper, Matrix c) noexcept nogil:
+    """c = a upper by `micro`, from the right: no panel reads one that is done, so c may be a."""
+    cdef Py_ssize_t width = KRPTT_TILE_BYTES // item_size(c.kind), left, right = c.cols
+    while right > 0:
+        left = (right - 1) // width * width
+        micro(1.0, columns_of(a, 0, right), block(upper, 0, right, left, right - left), 0.0,
+              columns_of(c, left, right), 0, NULL)
+        right = left
+
+
+cdef void micro_triangular_part(void* data, int part, int parts) noexcept nogil:
     cdef Job* job = <Job*>data
     cdef Py_ssize_t start = boundary(job.c.rows, part, parts), stop
     cdef Py_ssize_t end = boundary(job.c.rows, part + 1, parts)
-    if job.count:
+    if job.flag:
         micro(1.0, rows_of(job.a, start, end), job.b, 0.0, rows_of(job.c, start, end),
               LOWER_B, NULL)
         return
+    while start < end:
+        stop = min(end, start + PANEL_ROWS)
+        by_panels(rows_of(job.a, start, stop), job.b, rows_of(job.c, start, stop))
+        start = stop
+
+
+cdef void trmm_part(void* data, int part, int parts) noexcept nogil:
+    cdef Job* job = <Job*>data
+    cdef Py_ssize_t start = boundary(job.c.rows, part, parts), stop
+    cdef Py_ssize_t end = boundary(job.c.rows, part + 1, parts)
     while start < end and job.c.cols:
         stop = min(end, start + max(TRMM_CHUNK // job.c.cols, 4 * job.c.cols))
         if job.a.data != job.c.data:
@@ -400,12 +422,17 @@ cdef void triangular_part(void* data, int part, int parts) noexcept nogil:
 cdef int triangular_product(Matrix a, Matrix triangle, bint lower, Matrix c) except -1 nogil:
     """c = a triangle, where the other half of `triangle` holds zeros. `c` may be `a`."""
     cdef Scratch scratch = Scratch(NULL, c.kind)
-    cdef bint narrow = lower and a.data != c.data and is_narrow(triangle) and by_rows(c)
-    cdef Job job = Job(1, 0, a, triangle, c, lower, narrow)
-    if narrow:
+    cdef Job job = Job(1, 0, a, triangle, c, lower, 0)
+    cdef int parts = parts_for(work_of(c.rows, c.cols, c.cols, c.kind) / 2, c.rows // SHARE)
+    cdef bint fits = (
+        a.data != c.data and is_narrow(triangle) if lower
+        else a.col_step == 1 and c.cols <= KRPTT_TILE_DEPTH
+    )
+    if micro_kernel and fits and by_rows(c):
         job.b = allocate(&scratch, c.cols, c.cols)[0]
         copy(job.b, triangle)
-    cdef double work = work_of(c.rows, c.cols, c.cols, c.kind) / 2
-    parallel(triangular_part, &job, parts_for(work, c.rows // SHARE))
-    release(&scratch)
+        parallel(micro_triangular_part, &job, parts)
+        release(&scratch)
+    else:
+        parallel(trmm_part, &job, parts)
     return 0

@@ -1,11 +1,11 @@
 """Tall QR and blocked Gram-Schmidt. The rows of every matrix may be spread over a team."""
 
 cimport numpy as cnp
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, sqrt
 
-from krptt._kernels.matrix cimport epsilon, kind_of
+from krptt._kernels.matrix cimport DOUBLE, epsilon, kind_of
 from krptt._kernels.products cimport gram, inner, matmul, times_triangle
-from krptt._kernels.scale cimport sum_squares
+from krptt._kernels.scale cimport largest, sum_squares
 
 import numpy as np
 
@@ -28,6 +28,8 @@ cdef double SETTLED = 0.25
 cdef Py_ssize_t SAMPLE_ROWS = 3, SAMPLE_WORTH = 6
 # A sample that claims a larger condition number has missed rows that matter.
 cdef double SAMPLE_CONDITION = 1e4  # over eps
+# Beyond this condition number, R⁻¹ in single precision leaves more than Cholesky passes can mend.
+cdef double WIDENED_CONDITION = 10  # over eps
 # Multiples of this, modulo 1, spread evenly and never fall in step with a mode.
 cdef double GOLDEN = 0.6180339887498949
 
@@ -70,37 +72,66 @@ def one_pass_inverse(cnp.ndarray product not None, double slack):
     return found[1] if usable and found[3] <= max(MAX_GROWTH, slack / eps) else None
 
 
+cdef widened_factor(cnp.ndarray a, double limit, team):
+    """R and R⁻¹ for a single-precision `a`, from a Gram matrix in double; None if they cannot help.
+
+    Only squaring needs the extra digits, so the products with them stay in single precision.
+    """
+    if kind_of(a) & DOUBLE:
+        return None
+    found = team.once(cholesky, team.total(gram(a.astype(np.promote_types(a.dtype, "d")))))
+    if not (found and found[3] <= limit and epsilon(kind_of(a)) * found[2] <= WIDENED_CONDITION):
+        return None
+    with np.errstate(all="ignore"):
+        found = [part.astype(a.dtype) for part in found[:2]]
+    return found if max(largest(found[0]), largest(found[1])) < INFINITY else None
+
+
+cdef tuple qr_steps(cnp.ndarray a, team, double slack, bint overwrite):
+    """Q, and triangles whose product, from the last to the first, is R."""
+    cdef double eps = epsilon(kind_of(a)), limit = max(MAX_GROWTH, slack / eps)
+    cdef bint done
+    q, steps = a, []
+    for _ in range(MAX_PASSES if team.size > 1 or a.shape[0] >= a.shape[1] else 0):
+        found = team.once(cholesky, team.total(gram(q)))
+        if found and eps * found[2] ** 2 <= REPAIRABLE and found[3] <= limit:
+            done = found[2] ** 2 <= max(WELL_CONDITIONED * a.shape[1], slack / eps)
+        elif not steps:
+            found = sampled_factor(q, None, int(team.total(len(q))), slack, team)
+            found, done = found or widened_factor(q, limit, team), False
+        else:
+            found = None
+        if found is None:
+            break
+        q = times_triangle(q, found[1], False, q if overwrite or steps else np.empty_like(q))
+        steps.append(found[0])
+        if done:
+            return q, steps
+    if eps > 1e-10:
+        # In double precision Cholesky passes mostly do, in less time than reflectors.
+        wider = q.astype(np.promote_types(a.dtype, np.float64))
+        q, step = [part.astype(a.dtype) for part in tall_qr(wider, team, eps / 4, True)]
+    else:
+        q, step = team.householder_qr(q)
+    return q, [*steps, step]
+
+
 def tall_qr(cnp.ndarray a not None, team, double slack=0.0, bint overwrite=False):
     """Thin a = Q R, with Q orthonormal to working precision for any `a`, of any rank.
 
     Passes of Cholesky QR (3mn² flops each, at gemm's rate) where their checks allow, Householder
     QR otherwise. `slack` is a relative error that the caller accepts in Q R and in Qᴴ Q.
     """
-    cdef double eps = epsilon(kind_of(a)), limit = max(MAX_GROWTH, slack / eps)
-    cdef bint done
-    q, r = a, None
-    for _ in range(MAX_PASSES if team.size > 1 or a.shape[0] >= a.shape[1] else 0):
-        found = team.once(cholesky, team.total(gram(q)))
-        if found and eps * found[2] ** 2 <= REPAIRABLE and found[3] <= limit:
-            done = found[2] ** 2 <= max(WELL_CONDITIONED * a.shape[1], slack / eps)
-        elif r is None:
-            found, done = sampled_factor(q, None, int(team.total(len(q))), slack, team), False
-        else:
-            found = None
-        if found is None:
-            break
-        step, inverse = found[:2]
-        q = times_triangle(q, inverse, False, q if overwrite or r is not None else np.empty_like(q))
-        r = step if r is None else matmul(step, r)
-        if done:
-            return q, r
-    if eps > 1e-10:
-        # In double precision one Cholesky pass mostly does, in half the time of reflectors.
-        wider = q.astype(np.promote_types(a.dtype, np.float64))
-        q, step = [part.astype(a.dtype) for part in tall_qr(wider, team, eps / 4, True)]
-    else:
-        q, step = team.householder_qr(q)
-    return q, step if r is None else matmul(step, r)
+    q, steps = qr_steps(a, team, slack, overwrite)
+    r = steps[0]
+    for step in steps[1:]:
+        r = matmul(step, r)
+    return q, r
+
+
+def orthonormalized(cnp.ndarray a not None, team, double slack=0.0):
+    """The Q of `tall_qr`, which may take the place of `a`."""
+    return qr_steps(a, team, slack, True)[0]
 
 
 def sketch_basis(cnp.ndarray a not None, cnp.ndarray right not None, Py_ssize_t rows, team,
@@ -112,7 +143,7 @@ def sketch_basis(cnp.ndarray a not None, cnp.ndarray right not None, Py_ssize_t 
     """
     found = sampled_factor(a, right, rows, slack, team)
     sketch = matmul(a, matmul(right, found[1]) if found else right, out)
-    return tall_qr(sketch, team, slack, True)[0]
+    return orthonormalized(sketch, team, slack)
 
 
 def gram_r(cnp.ndarray product not None, double distortion, team):
@@ -136,14 +167,14 @@ def extend_basis(cnp.ndarray basis, cnp.ndarray sketch not None, team, double sl
     is as for `tall_qr`.
     """
     if basis is None:
-        return tall_qr(sketch, team, slack, True)[0]
+        return orthonormalized(sketch, team, slack)
     deflate(basis, sketch, team)
-    block = tall_qr(sketch, team, slack, True)[0]
+    block = orthonormalized(sketch, team, slack)
     for _ in range(2):
         removed = sum_squares(deflate(basis, block, team))
         if removed <= epsilon(kind_of(basis)):
             return block
-        block = tall_qr(block, team, 0.0, True)[0]
+        block = orthonormalized(block, team)
         if removed < SETTLED:
             return block
     # An exactly dependent sketch leaves nothing to orthogonalise; reflectors still complete it.

@@ -10,7 +10,7 @@ from krptt._kernels.scale cimport column_squares, sum_squares
 import numpy as np
 
 from krptt._kernels.factor import cholesky, eigh, graded_cholesky, graded_r, svd
-from krptt._kernels.orthogonal import MAX_GROWTH, tail_norms, tall_qr
+from krptt._kernels.orthogonal import MAX_GROWTH, orthonormalized, tail_norms, tall_qr
 from krptt._kernels.subspace import leading_rows
 
 cnp.import_array()
@@ -180,14 +180,14 @@ def dominant_basis(cnp.ndarray a not None, double norm, double threshold, Py_ssi
     if len(found) == 2:
         if wide:
             return np.eye(a.shape[0], dtype=a.dtype), 0.0
-        return tall_qr(combine(a, found[1]), team, 0.0, True)[0], 0.0
+        return orthonormalized(combine(a, found[1]), team), 0.0
     squares, vectors, rank, error, _ = found
     if wide:
         return np.ascontiguousarray(vectors[:, :rank].conj()), float(error)
     left = factors(a, found)[0]
     # From a complete SVD, `left` departs from orthonormality by only eps·σ₁²/σ².
     if not 0 < squares[0] < FLAT * squares[rank - 1] or vectors.shape[1] < a.shape[1]:
-        left = tall_qr(left, team, 0.0, True)[0]
+        left = orthonormalized(left, team)
     return left, float(error)
 
 

@@ -14,11 +14,11 @@ from .._contraction.source import Source
 from .._kernels.orthogonal import (
     deflate,
     one_pass_inverse,
+    orthonormalized,
     preconditioner,
     sample_size,
     sketch_basis,
     spread,
-    tall_qr,
 )
 from .._kernels.products import inner, matmul, times_triangle
 from .._kernels.scale import sum_squares
@@ -122,7 +122,7 @@ class FixedBasis(RangeFinder):
         inverse = one_pass_inverse(product, self.slack)
         if inverse is None:
             self.fuse = False  # slices that differ so much will mislead again
-            return step.onto(tall_qr(out, self.team, self.slack, True)[0])
+            return step.onto(orthonormalized(out, self.team, self.slack))
         return Projection(times_triangle(out, inverse, False, out), inner(inverse, projected))
 
 

@@ -17,7 +17,7 @@ from .._contraction.products import blocks_of
 from .._contraction.scaling import epsilon
 from .._contraction.source import Source
 from .._kernels.factor import cholesky
-from .._kernels.orthogonal import tall_qr
+from .._kernels.orthogonal import orthonormalized
 from .._kernels.products import gram, inner, matmul, side_by_side
 from .._kernels.scale import column_squares, sum_squares
 from .._kernels.slices import slice_pass
@@ -121,7 +121,7 @@ class GramBasis(RangeFinder):
         found = self.team.once(cholesky, inner(mixing, weighed))
         if found is None or noise * sum_squares(found[1]) > probe.distortion(self.source):
             # The weakest direction is too close to the noise to come out orthonormal.
-            return step.onto(tall_qr(matmul(step.unfolding, mixing), self.team, 0.0, True)[0])
+            return step.onto(orthonormalized(matmul(step.unfolding, mixing), self.team))
         basis = matmul(step.unfolding, matmul(mixing, found[1]))
         return Projection(basis, side_by_side([matmul(weighed, found[1]).T.conj()]))
 
