@@ -188,6 +188,11 @@ def test_no_core_of_full_rank_is_formed(rng, kind):
     assert peak_bytes(lambda: krptt.vdot(expression, y)) < formed_core / 8
 
 
+def test_krp_frees_each_swept_core_as_it_truncates(rng):
+    x = train(rng, (16,) * 40, 48)
+    assert peak_bytes(lambda: krptt.round(x, rtol=1e-4, method="krp", rng=rng)) < 1.5 * x.nbytes
+
+
 @pytest.mark.parametrize("scale", [1.0, 1e250])
 def test_krp_never_copies_its_input(rng, scale):
     x = krptt.gallery.perturbed_low_rank(24, 16, 4, noise=1e-9, noise_rank=120, rng=rng)

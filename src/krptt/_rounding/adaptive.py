@@ -144,9 +144,9 @@ def _sweep_and_trim(
     floor = finder.round_off.relative
     if finder.source.dtype != source.dtype and not widened(result, source.dtype, tolerance):
         return None, False
-    result, classical = compress(
-        result.mirrored(), budget, floor, goal.caps, source.team, by_svd=False
-    )
+    # Nothing else may hold the swept cores, so that each is freed as it is truncated.
+    result = result.mirrored()
+    result, classical = compress(result, budget, floor, goal.caps, source.team, by_svd=False)
     result.estimated = math.hypot(result.estimated, spent)
     size = parameter_count([1, *(core.shape[2] for core in result.cores)], source.shape)
     oversized = size > SIZE_SLACK * parameter_count(classical, source.shape)
@@ -200,5 +200,5 @@ def round_to_tolerance(
         result, again = _sweep_and_trim(source, goal, finder)
         if result is None or not again:
             break
-        norm = result.norm
+        norm, result = result.norm, None
     return result
