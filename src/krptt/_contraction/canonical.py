@@ -16,9 +16,7 @@ from .balance import balanced
 def push_core(block: Array, core: Array, out: Array, alpha: float = 1.0) -> None:
     """out[c, i, :] = alpha · block[c, :] · core[:, i, :], for a core in C or F order."""
     count, size, rank = out.shape
-    if rank == 1 and out.flags.c_contiguous:
-        matmul(block, core[:, :, 0], out[:, :, 0], alpha)
-    elif rank == 1:  # one product, not one per slice
+    if rank == 1:  # one product, not one per slice
         out[:, :, 0] = matmul(block, core[:, :, 0], None, alpha)
     elif streams(core) and fits_in_cache(count, core):
         slice_pass(block, core, alpha, out)

@@ -43,6 +43,14 @@ class Found(NamedTuple):
     still_changing: bool  # nothing else was wrong with it
 
 
+class Judged(NamedTuple):
+    candidate: Candidate
+    sampled: float  # the error by its samples alone
+    error: float  # also by its change from the sweep before
+    fits: bool  # the samples
+    is_final: bool
+
+
 class Search:
     def __init__(
         self,
@@ -97,29 +105,31 @@ class Search:
         self.follow_ups -= is_suspect
         return error, is_suspect
 
+    def compared(self, candidate: Candidate, previous: Judged | None) -> Judged:
+        # A train that was far off cannot agree with this one, which spares the dearest checks.
+        is_far = previous is None or previous.sampled > FAR * self.rtol
+        sampled, is_suspect = self.judge(candidate, not is_far)
+        fits = sampled <= SWEEP_PART * self.rtol
+        if not (fits and previous):
+            return Judged(candidate, sampled, sampled, fits, False)
+        change = previous.sampled if is_far else checks.change(previous.candidate, candidate)
+        is_final = change <= AGREEMENT * self.rtol and not is_suspect
+        error = sampled if is_final else max(sampled, change / AGREEMENT)
+        return Judged(candidate, sampled, error, True, is_final)
+
     def run(self) -> Found:
-        previous: Candidate | None = None
+        previous: Judged | None = None
         best, best_error, is_changing, ranks, idle = None, math.inf, False, 0, 0
-        last_error = math.inf
         for number in range(MAX_SWEEPS):
             candidate, saturated = self.sweep()
-            # A train that was far off cannot agree with this one, which spares the dearest checks.
-            is_far = last_error > FAR * self.rtol
-            sampled, is_suspect = self.judge(candidate, not is_far)
-            error = sampled
-            fits, size = error <= SWEEP_PART * self.rtol, sum(candidate.train.ranks)
+            judged = self.compared(candidate, previous)
+            error, fits, size = judged.error, judged.fits, sum(candidate.train.ranks)
             shown = validate.brief_ranks(
                 candidate.train.ranks[:: -1 if candidate.is_mirrored else 1]
             )
             logger.info("sweep %d: error %.2e, ranks %s", number + 1, error, shown)
-            if fits and previous:
-                change = last_error
-                if not is_far:
-                    change = checks.change(previous, candidate)
-                    logger.info("change from the last sweep: %.2e", change)
-                if change <= AGREEMENT * self.rtol and not is_suspect:
-                    return Found(candidate.upright(), error, True, False)
-                error = max(error, change / AGREEMENT)
+            if judged.is_final:
+                return Found(candidate.upright(), error, True, False)
             # What a new sample has shown may hold against the best train too.
             if best and error > best_error:
                 best_error = max(best_error, checks.on_own_samples(self.sampler, best, False).error)
@@ -131,6 +141,6 @@ class Search:
                 break
             if previous and not saturated and error > SWEEP_PART * self.rtol and (idle or not fits):
                 self.local *= max(0.5 * SWEEP_PART * self.rtol / error, 0.05)
-            previous, last_error = candidate, sampled
+            previous = judged
         assert best is not None
         return Found(best.upright(), best_error, False, is_changing)

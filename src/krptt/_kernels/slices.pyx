@@ -79,15 +79,15 @@ cdef void pass_part(void* data, int part, int parts) noexcept nogil:
             if job.unfolding.first.data != NULL:
                 serial_copy(slice_of(job.unfolding, first + i),
                             rows_of(t, i * rows, (i + 1) * rows))
-        if job.right.data == NULL and sums.rows:
-            serial_upper(t, 1.0, sums)
-        elif sums.rows:
+        if job.right.data != NULL:
             s = block(tiles, 0, t.rows, tiles.cols - job.right.cols, job.right.cols)
             serial_multiply(1.0, t, False, job.right, 0.0, s)
             serial_multiply(1.0, transposed(s), True, t, 1.0, columns_of(sums, 0, rank))
             serial_upper(s, 1.0, columns_of(sums, sums.cols - s.cols, sums.cols))
             for i in range(count):
                 serial_copy(slice_of(job.sketch, first + i), rows_of(s, i * rows, (i + 1) * rows))
+        elif sums.rows:
+            serial_upper(t, 1.0, sums)
         first += count
 
 
@@ -95,6 +95,7 @@ cdef int run(Job* job, Matrix out) except -1 nogil:
     cdef Scratch scratch = Scratch(NULL, out.kind)
     cdef Matrix carry = job.carry, right = job.right
     cdef Py_ssize_t rank = job.core.first.cols, group = max(1, GROUP_ROWS // carry.rows)
+    cdef Py_ssize_t buffered = 0
     cdef int parts = parts_for(
         work_of(carry.rows * job.slices, carry.cols + out.rows, rank, out.kind), job.slices
     )
@@ -104,10 +105,11 @@ cdef int run(Job* job, Matrix out) except -1 nogil:
         elif has_micro_kernel(out.kind):
             job.carry = transposed(allocate(&scratch, carry.cols, carry.rows)[0])
             copy(job.carry, carry)
+            buffered = parts * rank
         if right.data != NULL:
             job.right = allocate(&scratch, right.rows, right.cols)[0]
             copy(job.right, right)
-        job.buffers = allocate(&scratch, parts * rank, carry.rows)[0]
+        job.buffers = allocate(&scratch, buffered, carry.rows)[0]
         job.tiles = allocate(&scratch, parts * group * carry.rows, out.cols)[0]
         job.sums = allocate(&scratch, parts * out.rows, out.cols)[0]
         parallel(pass_part, job, parts)

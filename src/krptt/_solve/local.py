@@ -91,7 +91,7 @@ def _diagonals(interface: Array) -> Array:
 
 
 def _rotated(first: Array, core: Array, last: Array) -> Array:
-    return times_right(matmul(first, core.reshape(len(core), -1)).reshape(core.shape), last)
+    return times_right(times_left(first, core), last)
 
 
 class LocalSystem:
