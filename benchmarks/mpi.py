@@ -2,9 +2,7 @@
 
 import argparse
 import math
-import resource
 import statistics
-import sys
 import time
 
 import numpy as np
@@ -14,6 +12,7 @@ from krptt._kernels.products import matmul
 from krptt.mpi import DistributedTensorTrain
 
 from . import launch, mpi_model
+from .memory import peak_bytes
 from .timing import print_table, race
 
 D, N, RANK, TARGET = 8, 64, 320, 40
@@ -38,16 +37,10 @@ def w2(comm):
     return DistributedTensorTrain.from_local(cores, comm)
 
 
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
-
-
 def memory(world):
-    before = peak_megabytes()
+    before = peak_bytes()
     krptt.round(w2(world), rtol=1e-4, rng=0)
-    used = max(world.allgather(peak_megabytes() - before))
+    used = max(world.allgather(peak_bytes() - before)) / 1e6
     if world.rank == 0:
         print(f"{world.size} process(es): the peak memory of each grew by {used:.0f} MB")
 

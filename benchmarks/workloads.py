@@ -86,16 +86,6 @@ def mpo_and_state(d=100, rank=50, seed=4):
     return krptt.TTOperator(chain(2, 2)), krptt.TensorTrain(chain(2))
 
 
-def matern(n=100):
-    """The Matérn tensor, built once and kept in the user's cache folder."""
-    root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    path = root / "krptt" / f"matern-{n}.npz"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        krptt.save(path, gallery.matern(n))
-    return krptt.load(path)
-
-
 def data_folder():
     """The folder with the files of other projects, or None."""
     return Path(folder) if (folder := os.environ.get("KRPTT_DATA")) else None

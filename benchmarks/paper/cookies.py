@@ -1,9 +1,7 @@
 """Whole solves of the cookie problem. Each runs in a process of its own, to count its memory."""
 
 import multiprocessing
-import resource
 import statistics
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
@@ -14,6 +12,7 @@ from tqdm import tqdm
 import krptt
 
 from .. import workloads
+from ..memory import peak_bytes
 from ..plots import label_at, new_figure, style
 from ..timing import print_table
 from . import solvers
@@ -45,9 +44,9 @@ def solve(discs, n, label, full, with_residual):
     start = time.perf_counter()
     x, ranks = SOLVERS[label](problem)
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = peak_bytes()
     residual = solvers.residual(problem, x) if with_residual else None
-    return Solve(seconds, residual, ranks, peak * (1 if sys.platform == "darwin" else 1024))
+    return Solve(seconds, residual, ranks, peak)
 
 
 def compare(discs, plan, full):

@@ -1,6 +1,9 @@
 """The synthetic tensor at fixed ranks, and the Matérn tensor at tolerances."""
 
+import os
+import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
@@ -9,7 +12,7 @@ import krptt
 from krptt import KRP, OrthRand, PublishedKRP, RandOrth
 
 from .. import reference as ref
-from .. import workloads
+from ..memory import peak_bytes
 from ..plots import label_at, new_figure, style
 from ..timing import print_table, race
 
@@ -86,8 +89,23 @@ def synthetic(full):
     return compare(x, goals, methods, 5 if full else 1, lambda y, _: krptt.norm(x - y) / norm)
 
 
+def cached_matern():
+    """The full Matérn tensor, built once and kept in the user's cache folder."""
+    root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    path = root / "krptt" / "matern-100.npz"
+    if path.exists():
+        return krptt.load(path)
+    start = time.perf_counter()
+    x = krptt.gallery.matern()
+    seconds = time.perf_counter() - start
+    print(f"Built in {seconds:.0f} s; this process has peaked at {peak_bytes() / 1e9:.1f} GB")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    krptt.save(path, x)
+    return x
+
+
 def matern(full):
-    x = workloads.matern() if full else krptt.gallery.matern(10, 1e-8)
+    x = cached_matern() if full else krptt.gallery.matern(10, 1e-8)
     indices = np.random.default_rng(1).integers(x.shape, size=(100_000, x.ndim))
     kernel = krptt.gallery.matern_entries(indices, x.shape[0])
     misfit = np.linalg.norm(x.entries(indices) - kernel) / np.linalg.norm(kernel)
