@@ -28,8 +28,6 @@ cdef double SETTLED = 0.25
 cdef Py_ssize_t SAMPLE_ROWS = 3, SAMPLE_WORTH = 6
 # A sample that claims a larger condition number has missed rows that matter.
 cdef double SAMPLE_CONDITION = 1e4  # over eps
-# Beyond this condition number, R⁻¹ in single precision leaves more than Cholesky passes can mend.
-cdef double WIDENED_CONDITION = 10  # over eps
 # Multiples of this, modulo 1, spread evenly and never fall in step with a mode.
 cdef double GOLDEN = 0.6180339887498949
 
@@ -80,7 +78,7 @@ cdef widened_factor(cnp.ndarray a, double limit, team):
     if kind_of(a) & DOUBLE:
         return None
     found = team.once(cholesky, team.total(gram(a.astype(np.promote_types(a.dtype, "d")))))
-    if not (found and found[3] <= limit and epsilon(kind_of(a)) * found[2] <= WIDENED_CONDITION):
+    if found is None or found[3] > limit:
         return None
     with np.errstate(all="ignore"):
         found = [part.astype(a.dtype) for part in found[:2]]
