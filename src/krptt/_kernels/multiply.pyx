@@ -50,8 +50,6 @@ cdef enum:
     SHARE = 16
     # trmm works in place, so its input is copied: this many entries at a time, to stay in L2.
     TRMM_CHUNK = 65536
-    # The rows that all panels of a triangle work on in turn, while they stay in cache.
-    PANEL_ROWS = 48
 
 cdef bint micro_kernel = krptt_has_micro()
 
@@ -395,16 +393,13 @@ cdef void by_panels(Matrix a, Matrix upper, Matrix c) noexcept nogil:
 
 cdef void micro_triangular_part(void* data, int part, int parts) noexcept nogil:
     cdef Job* job = <Job*>data
-    cdef Py_ssize_t start = boundary(job.c.rows, part, parts), stop
-    cdef Py_ssize_t end = boundary(job.c.rows, part + 1, parts)
+    cdef Py_ssize_t start = boundary(job.c.rows, part, parts)
+    cdef Py_ssize_t stop = boundary(job.c.rows, part + 1, parts)
+    cdef Matrix a = rows_of(job.a, start, stop), c = rows_of(job.c, start, stop)
     if job.flag:
-        micro(1.0, rows_of(job.a, start, end), job.b, 0.0, rows_of(job.c, start, end),
-              LOWER_B, NULL)
-        return
-    while start < end:
-        stop = min(end, start + PANEL_ROWS)
-        by_panels(rows_of(job.a, start, stop), job.b, rows_of(job.c, start, stop))
-        start = stop
+        micro(1.0, a, job.b, 0.0, c, LOWER_B, NULL)
+    else:
+        by_panels(a, job.b, c)
 
 
 cdef void trmm_part(void* data, int part, int parts) noexcept nogil:
