@@ -4,17 +4,15 @@ import argparse
 import math
 import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 import krptt
 
 from . import reference as ref
 from .families import product_state
+from .study import in_processes
 from .timing import print_table
 
 # Each kind gives a function of indices, and the same tensor as exact cores.
@@ -160,10 +158,7 @@ def main():
     parser.add_argument("--workers", type=int)
     given = parser.parse_args()
     jobs = [(kind, index, given.seed) for index in range(given.cases) for kind in given.kinds]
-    with ProcessPoolExecutor(given.workers, initializer=threadpool_limits, initargs=(1,)) as pool:
-        runs = list(
-            tqdm(pool.map(run_case, *zip(*jobs, strict=True)), total=len(jobs), disable=None)
-        )
+    runs = in_processes(run_case, jobs, given.workers)
     header = ["kind", "runs", "within rtol", "within 10 rtol", "warned"]
     header += ["worst silent error ÷ rtol", "median samples"]
     rows = [summary(kind, [run for run in runs if run.kind == kind]) for kind in given.kinds]

@@ -3,12 +3,14 @@
 import numpy as np
 import scipy.linalg
 
+from . import reference as ref
+
 SX, SY, SZ = np.array([[0, 0.5], [0.5, 0]]), np.array([[0, -0.5j], [0.5j, 0]]), np.diag([0.5, -0.5])
 
 
-def quench(d, times, rank, anisotropy=1.0, seed=5, dt=0.25):
+def quench(d, times, rank, anisotropy=1.0, seed=5, dt=0.25, tilt=0.2):
     """A tilted Néel state under Trotterised XXZ evolution, at each of `times`."""
-    angles = np.arange(d) * np.pi / 2 + np.random.default_rng(seed).normal(0, 0.2, d)
+    angles = np.arange(d) * np.pi / 2 + np.random.default_rng(seed).normal(0, tilt, d)
     x = [np.array([np.cos(a), np.sin(a)], complex).reshape(1, 2, 1) for a in angles]
     bond = np.kron(SX, SX) + np.kron(SY, SY) + anisotropy * np.kron(SZ, SZ)
     gate, states = scipy.linalg.expm(-0.5j * dt * bond).reshape(2, 2, 2, 2), []
@@ -44,14 +46,47 @@ def long_range(d, terms=8, power=2.0):
     return heisenberg(d, decays, weights)
 
 
-def field(bits, rank, seed):
-    """A smooth random field on 2^bits × 2^bits points, quantized with the scales interleaved."""
+def trotter_step(d, dt=0.25, anisotropy=1.0):
+    """XXZ gates on the even and then the odd bonds, as one operator of rank 4. d is even."""
+    bond = np.kron(SX, SX) + np.kron(SY, SY) + anisotropy * np.kron(SZ, SZ)
+    gate = scipy.linalg.expm(-1j * dt * bond).reshape(2, 2, 2, 2)
+    u, s, v = np.linalg.svd(gate.swapaxes(1, 2).reshape(4, 4))
+    first, second = (u * s).reshape(2, 2, 4), v.reshape(4, 2, 2)
+    middle = np.einsum("aij,jkb->aikb", second, first), np.einsum("ijb,ajk->aikb", first, second)
+    return [first[None], *(middle[k % 2] for k in range(1, d - 1)), second[..., None]]
+
+
+def boundary(d, bond, rank, seed=0):
+    """A row of the norm of a random 2-D network state, and the boundary after three such rows."""
+    rng = np.random.default_rng(seed)
+
+    def row():
+        shapes = [(bond if k else 1, bond, bond, bond if k < d - 1 else 1, 2) for k in range(d)]
+        sites = [rng.uniform(-0.4, 1, shape) for shape in shapes]
+        cores = [
+            np.einsum("abcdp,efghp->aebfcgdh", t, t).reshape(len(t) ** 2, bond**2, bond**2, -1)
+            for t in sites
+        ]
+        return [core / np.linalg.norm(core) * bond**2 for core in cores]
+
+    x = [np.ones((1, bond**2, 1))] * d
+    for _ in range(3):
+        x = ref.round_classical(ref.apply(row(), x), max_rank=rank)
+        x[-1] = x[-1] / np.linalg.norm(x[-1])
+    return row(), x
+
+
+def field(bits, rank, seed, scale=6, rtol=0.0):
+    """A random field on 2^bits × 2^bits points, quantized with the scales interleaved.
+
+    Its spectrum ends near the wave number `scale`.
+    """
     n, rng = 2**bits, np.random.default_rng(seed)
     k = np.hypot(*np.meshgrid(np.fft.fftfreq(n, 1 / n), np.fft.rfftfreq(n, 1 / n), indexing="ij"))
     a = np.fft.irfft2(
         (rng.normal(size=k.shape) + 1j * rng.normal(size=k.shape))
         * (1 + k) ** -2.0
-        * np.exp(-k / 6)
+        * np.exp(-k / scale)
     )
     a = (
         a.reshape([2] * 2 * bits)
@@ -61,7 +96,8 @@ def field(bits, rank, seed):
     a, cores = a / np.linalg.norm(a), []
     for _ in range(2 * bits - 1):
         u, s, vh = np.linalg.svd(a.reshape(2 * len(a), -1), full_matrices=False)
-        r = min(rank, int((s > 1e-12 * s[0]).sum()))
+        needed = np.cumsum(s[::-1] ** 2) > rtol**2 / (2 * bits - 1)
+        r = min(rank, int((s > 1e-12 * s[0]).sum()), int(needed.sum()))
         cores.append(u[:, :r].reshape(-1, 2, r))
         a = s[:r, None] * vh[:r]
     return [*cores, a.reshape(-1, 2, 1)]

@@ -43,7 +43,7 @@ def _merge_ranks(core):
 
 def apply(operator, cores):
     pairs = zip(operator, cores, strict=True)
-    return [_merge_ranks(np.einsum("aijb,cjd->acibd", a, x)) for a, x in pairs]
+    return [_merge_ranks(np.einsum("aijb,cjd->acibd", a, x, optimize=True)) for a, x in pairs]
 
 
 def hadamard(first, second):

@@ -7,17 +7,15 @@ import argparse
 import math
 import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 import krptt
 
 from . import reference as ref
 from .families import FAMILIES, make
+from .study import in_processes
 from .timing import print_table
 
 METHODS = {
@@ -101,9 +99,7 @@ def study(cases, seeds, seed, families, workers):
         for family in families
         if family not in SLOW or index < cases / 3
     ]
-    with ProcessPoolExecutor(workers, initializer=threadpool_limits, initargs=(1,)) as pool:
-        batches = pool.map(run_case, *zip(*jobs, strict=True))
-        return [run for batch in tqdm(batches, total=len(jobs), disable=None) for run in batch]
+    return [run for batch in in_processes(run_case, jobs, workers) for run in batch]
 
 
 def main():

@@ -205,7 +205,7 @@ def test_plans(rng):
     assert methods_of(plan_of(large, 1e-4)) == [KRP, Gram, KRP, SVD]
     assert methods_of(plan_of(large, 1e-10)) == [KRP, SVD]
     assert methods_of(plan_of(large, 1e-4, options=Gram())) == [Gram, SVD]
-    assert plan_of(large, max_rank=10) == (Attempt(KRP()),)
+    assert plan_of(large, max_rank=10) == (Attempt(KRP(), at_cap=True),)
     assert plan_of(large, max_rank=190) == (Attempt(SVD()),)
     # A sketch may go on for longer against the slower rival.
     assert plan_of(large, 1e-4)[0].widest < plan_of(large, 1e-10)[0].widest

@@ -12,7 +12,7 @@ from .._kernels import threads
 from .._kernels.chain import product_cores
 from .._kernels.mix import is_sparse, mix
 from .._kernels.products import batched_matmul
-from .terms import Entrywise, Term, Train, matrix_flops
+from .terms import Entrywise, Term, Train, largest_operand, matrix_flops
 
 # Over shorter runs, skipping the zeros of an operator costs more calls than it saves flops.
 SHORTEST_RUN = 16
@@ -88,6 +88,9 @@ class Composite(Term):
     def stored_size(self, shape: Sequence[int]) -> int:
         return self.inner.stored_size(shape) + parameter_count(self.outer_ranks, shape)
 
+    def operand(self) -> Train | None:
+        return self.inner.operand() if list(self.sizes) == list(self.inner.sizes) else None
+
 
 def blocks_of(count: int, size: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, count, size))
@@ -122,6 +125,9 @@ class Hadamard(Composite):
 
     def smallest(self, k: int) -> float:
         return min(self.outer.smallest(k), self.inner.smallest(k))
+
+    def operand(self) -> Train | None:
+        return largest_operand([self.outer, self.inner])
 
     def formed(self, dtype: DType) -> Sequence[Array] | None:
         return _formed_product(self.outer, self.inner, True, dtype)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 
@@ -31,7 +32,7 @@ class Source:
     """An expression as 2**exponent times a train of norm near 1, with `ranks` at its bonds.
 
     Bond k lies before mode k. At bonds 0 and d the rank is the number of terms: `weights` sums
-    them on the left, and ones do on the right.
+    them on the left, and `closing` on the right.
 
     The first pass from the right must reach bond 0. It fixes one power of two per term and mode
     that keeps every later contraction and push in range, however long the train.
@@ -59,6 +60,7 @@ class Source:
         self.zeros_are_checked = False  # against a higher precision
         self.is_stored = len(weighted) == 1 and isinstance(self.terms[0], Train)
         self.workspace = np.empty(0, self.dtype)
+        self.closing = np.ones((len(self.terms), 1), dtype)
         self.forget_scales()
 
     @cached_property
@@ -85,6 +87,27 @@ class Source:
         terms = (term.mapped(function, self.dtype) for term in self.terms)
         weighted = list(zip(self.coefficients, terms, strict=True))
         return Source(weighted, self.shape, dtype, self.team, self.name, self.balanced)
+
+    def minus(self, cores: Sequence[Array], exponent: int) -> Source:
+        """The difference from 2**exponent times a train."""
+        pairs = zip(self.coefficients, self.terms, strict=True)
+        weighted = [*pairs, (Scaled(-1.0, exponent), Train.of(cores))]
+        return Source(weighted, self.shape, self.dtype, self.team, self.name, self.balanced)
+
+    def turned(self, mirrored: Source) -> Source:
+        """This source with the scales that its mirror image, in any precision, has fixed.
+
+        The carries of a sweep over either are then partial contractions of the other. It is
+        for pushes alone: the weights have moved to the right end.
+        """
+        turned = copy.copy(self)
+        turned.shifts = {self.ndim - 1 - k: shifts for k, shifts in mirrored.shifts.items()}
+        turned.zero_rows = {}
+        weights, turned.exponent = common_exponent(mirrored.term_scales())
+        with np.errstate(under="ignore"):
+            turned.closing = np.array(weights, self.dtype)[:, None]
+        turned.weights = np.ones_like(turned.closing.T)
+        return turned
 
     def stored_size(self) -> int:
         """The number of entries in the stored cores of all processes, roughly."""
@@ -177,6 +200,9 @@ class Source:
             joined = side_by_side([part.T for part in parts], by_rows).T
         return self.rescale(k, self.team.total(joined))
 
+    def random_sketch(self, rng: np.random.Generator, *groups: int) -> ShiftedKhatriRao:
+        return ShiftedKhatriRao(rng, self.shape, self.dtype, self.team, groups)
+
     def sketched(self, sketch: Sketch, stop: int = 0) -> dict[int, Array]:
         """The partial contractions with `sketch` at bonds `stop` to d − 1."""
         right = sketch.start.repeat(len(self.terms), axis=0)
@@ -195,8 +221,7 @@ class Source:
 
     def fix_scales(self) -> None:
         """The first pass, for those who need nothing else of it."""
-        rng = np.random.default_rng(0)
-        self.sketched(ShiftedKhatriRao(rng, self.shape, self.dtype, self.team, [SCALING_WIDTH]))
+        self.sketched(self.random_sketch(np.random.default_rng(0), SCALING_WIDTH))
 
     def norm(self, right: Array) -> float:
         """The norm over 2**exponent, as the contraction at bond 0 gives or estimates it."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -89,6 +89,10 @@ class Term:
         """The smallest nonzero magnitude in the stored cores of mode k."""
         raise NotImplementedError
 
+    def operand(self) -> Train | None:
+        """The stored train of this shape that the term is made from, if there is one."""
+        return None
+
     def formed(self, dtype: DType) -> Sequence[Array] | None:
         """All cores of a small term, in C order; None if forming them could underflow."""
         if min(map(self.smallest, range(len(self.sizes)))) < math.sqrt(np.finfo(dtype).tiny):
@@ -112,6 +116,11 @@ class Term:
         """The term as a train whose cores are formed one at a time."""
         cores = LazyCores(len(self.sizes), lambda k: self.core(k, dtype))
         return Train(cores, self.ranks, self.sizes, self.exponent)
+
+
+def largest_operand(terms: Iterable[Term]) -> Train | None:
+    operands = filter(None, (term.operand() for term in terms))
+    return max(operands, key=lambda train: sum(train.ranks), default=None)
 
 
 def close_core(core: Array, opened: Array, out: Array, beta: float = 0.0) -> None:
@@ -165,6 +174,9 @@ class Train(Term):
 
     def smallest(self, k: int) -> float:
         return smallest(self.cores[k])
+
+    def operand(self) -> Train:
+        return self
 
     def formed(self, dtype: DType) -> Sequence[Array]:
         if isinstance(self.cores, tuple | list) and self.cores[0].dtype == dtype:

@@ -18,7 +18,7 @@ from .._contraction.source import Source
 from .._kernels.products import matmul
 from .columns import Columns, for_tolerance
 from .compress import CarriedBudget, compress
-from .goal import Approximation, Goal
+from .goal import Approximation, Goal, RoundOff
 from .growth import FIRST_BLOCK, MARGIN, GrowingBasis, expected_width, is_floor, next_width
 from .methods import KRP, OrthRand, RandOrth
 from .single import SHARE as SINGLE_SHARE
@@ -128,28 +128,40 @@ class AdaptiveBasis(RangeFinder):
         return step.onto(growing.basis[:, :width])
 
 
+def trimmed(
+    swept: Approximation, round_off: RoundOff, source: Source, goal: Goal
+) -> tuple[Approximation, bool]:
+    """Truncate the sweep of the mirrored source, whose cores are used up.
+
+    Also tells if the result is larger than the classical one.
+    """
+    # The sweep is an orthogonal projection, so its result gives the norm almost exactly.
+    tolerance = round_off.spare(goal.tolerance(swept.norm, swept.unit))
+    spent, bonds = math.hypot(*swept.errors), source.ndim - 1
+    # Bounds add in squares; the second limit holds even if both errors point the same way.
+    left = min(math.sqrt(max(tolerance**2 - swept.bound**2, 0.0)), max(tolerance - spent, 0.0))
+    budget = CarriedBudget(left, bonds, tolerance / math.sqrt(max(bonds, 1)))
+    mirrored = swept.mirrored()
+    swept.cores.clear()  # so that each is freed as it is truncated
+    result, classical = compress(
+        mirrored, budget, round_off.relative, goal.caps, source.team, by_svd=False
+    )
+    result.estimated = math.hypot(result.estimated, spent)
+    size = parameter_count([1, *(core.shape[2] for core in result.cores)], source.shape)
+    return result, size > SIZE_SLACK * parameter_count(classical, source.shape)
+
+
 def _sweep_and_trim(
     source: Source, goal: Goal, finder: AdaptiveBasis
 ) -> tuple[Approximation | None, bool]:
     """Sweep the mirrored source and truncate. Also tells if a stricter sweep is called for."""
-    result = sweep(finder.source, finder)
-    if result is None:
+    swept = sweep(finder.source, finder)
+    if swept is None:
         return None, False
-    # The sweep is an orthogonal projection, so its result gives the norm almost exactly.
-    tolerance = finder.round_off.spare(goal.tolerance(result.norm, result.unit))
-    spent, bonds = math.hypot(*result.errors), source.ndim - 1
-    # Bounds add in squares; the second limit holds even if both errors point the same way.
-    left = min(math.sqrt(max(tolerance**2 - result.bound**2, 0.0)), max(tolerance - spent, 0.0))
-    budget = CarriedBudget(left, bonds, tolerance / math.sqrt(max(bonds, 1)))
-    floor = finder.round_off.relative
-    if finder.source.dtype != source.dtype and not widened(result, source.dtype, tolerance):
+    tolerance = finder.round_off.spare(goal.tolerance(swept.norm, swept.unit))
+    if finder.source.dtype != source.dtype and not widened(swept, source.dtype, tolerance):
         return None, False
-    # Nothing else may hold the swept cores, so that each is freed as it is truncated.
-    result = result.mirrored()
-    result, classical = compress(result, budget, floor, goal.caps, source.team, by_svd=False)
-    result.estimated = math.hypot(result.estimated, spent)
-    size = parameter_count([1, *(core.shape[2] for core in result.cores)], source.shape)
-    oversized = size > SIZE_SLACK * parameter_count(classical, source.shape)
+    result, oversized = trimmed(swept, finder.round_off, source, goal)
     chosen = finder.budget.chosen
     return result, chosen > 0 and (oversized or chosen > tolerance)
 

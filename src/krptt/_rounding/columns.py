@@ -109,8 +109,7 @@ def draw_probe(source: Source, rng: np.random.Generator) -> dict[int, Array]:
     width = probe.width(source.shape)
     if probe.lossless_is_cheaper(source, width):
         return factored(source, probe.distortion(source))
-    sketch = ShiftedKhatriRao(rng, source.shape, source.dtype, source.team, [width])
-    return source.sketched(sketch)
+    return source.sketched(source.random_sketch(rng, width))
 
 
 def for_tolerance(
@@ -130,8 +129,7 @@ def for_tolerance(
         return columns, contractions, width
     # One pass over the cores serves both.
     block = whole_lanes(width + max(first_block, columns.narrowest)) - width
-    sketch = ShiftedKhatriRao(rng, source.shape, source.dtype, source.team, [width, block])
-    both = source.sketched(sketch)
+    both = source.sketched(source.random_sketch(rng, width, block))
     columns.right = {k: right[:, width:] for k, right in both.items()}
     probes = {k: right[:, :width] for k, right in both.items()}
     # Bond 0 gives only the norm, for which every column counts alike.

@@ -16,10 +16,11 @@ from .._contraction import probe
 from .._contraction.scaling import is_double
 from .._contraction.source import Source
 from .columns import NARROWER
-from .fixed import default_oversample, possible_ranks
+from .fixed import possible_ranks
 from .goal import Goal
 from .gram import TALL
 from .growth import FIRST_BLOCK
+from .rough import spare_columns
 
 # Python's time for a mode, and for each term at that mode.
 CLASSICAL_OVERHEAD = (1.2e6, 0.3e6)
@@ -60,8 +61,8 @@ class CostModel:
         if not self.is_stored:
             self.push += MEMORY / 2 * self.sizes * self.ranks[1:]
         self.probe = probe.width(source.shape)
-        needed = self.probe // NARROWER if self.fixed else self.probe
-        self.no_sketch = probe.lossless_is_cheaper(source, needed)
+        self.no_sketch = probe.lossless_is_cheaper(source, self.probe)
+        self.rough = 0.5 if is_double(source.dtype) else 1.0
         is_complex = source.dtype.kind == "c"
         self.flop = (4.0 if is_complex else 1.0) * (1.0 if is_double(source.dtype) else 0.5)
         self.small_svd = SMALL_SVD * (1.7 if is_complex else 1.0)
@@ -107,18 +108,26 @@ class CostModel:
     def sketching(self, width: float, single: bool = False) -> float:
         if self.no_sketch:
             return math.inf
-        if self.goal and self.fixed:
-            wanted = [cap + default_oversample(cap) for cap in self.goal.caps]
-            w, checks = np.minimum(self.possible, wanted), 0
-        else:
-            w, checks = np.minimum(self.possible, width), self.probe
+        w, checks = np.minimum(self.possible, width), self.probe
         rows = w[:-1] * self.sizes
         flops = (1.1 * (w.max() + checks) + w[:-1]) * self.push
         flops += rows * (self.ranks[1:] * (checks + 2 * w[1:]) + 2 * w[1:] * checks)
         if single:  # half the time, after a check in both precisions
             flops = flops / 2 + 1.5 * checks * self.push
-        svd_sizes = w if self.fixed else np.minimum(USEFUL * w, WINDOW)
+        svd_sizes = np.minimum(USEFUL * w, WINDOW)
         return self.total(flops + BASIS * rows * w[1:] ** 2, svd_sizes, SKETCHING_OVERHEAD)
+
+    def iterating(self) -> float:
+        """At the caps, which all bonds that can are taken to reach."""
+        spare = np.array([spare_columns(int(cap)) for cap in self.caps])
+        w, kept, r = np.minimum(self.possible, self.caps + spare), self.caps, self.ranks[1:]
+        narrow, checks = self.probe / NARROWER, 0 if self.fixed else self.probe
+        rough = (max(w.max(), narrow) + checks + w[:-1]) * self.push
+        rough += w[:-1] * self.sizes * (r * 2 * w[1:] + BASIS / 2 * w[1:] ** 2)
+        back = (kept[:-1] + narrow) * self.push
+        back += kept[:-1] * self.sizes * (r * (w[1:] + kept[1:]) + BASIS / 2 * w[1:] ** 2)
+        overhead = 1.5 * SKETCHING_OVERHEAD[0], 2 * SKETCHING_OVERHEAD[1]
+        return self.total(self.rough * rough + back, 2 * (w - kept), overhead)
 
     def break_even(self, rival: Callable[[float], float], single: bool) -> int:
         """The width up to which sketching is faster than `rival`; 0 if it is not worth a try."""

@@ -16,6 +16,7 @@ from .._tensors.expression import Expression, with_source
 from .._tensors.train import TensorTrain
 from . import methods
 from .adaptive import round_to_tolerance
+from .capped import round_at_cap
 from .classical import round_classical
 from .compiled import is_small, round_compiled
 from .fixed import round_to_ranks
@@ -75,6 +76,8 @@ def _attempt(source: Source, goal: Goal, attempt: Attempt, rng: Seed) -> Approxi
     if isinstance(method, Gram):
         return round_by_gram(source, goal)
     generator = source.team.generator(rng)
+    if attempt.at_cap:
+        return round_at_cap(source, goal, generator)
     if goal.fixed:
         return round_to_ranks(source, goal, method, generator)
     if isinstance(method, PublishedKRP):
@@ -116,18 +119,18 @@ def round_quietly(
     round_off = max(result.round_off, precision * result.norm)
     tolerance = goal.tolerance(result.norm, unit)
     converged = goal.fixed or math.hypot(result.bound, round_off) <= tolerance * (1 + 1e-12)
-    y, errors, total = x._as_result(cores), result.errors, math.hypot(*result.errors)
+    y, total = x._as_result(cores), math.hypot(*result.errors)
     if goal.measure and converged and result.estimated > max(total / 2, 10 * round_off):
         # That is good enough to stop by, but too rough to report: measure the difference.
         seed = 0 if isinstance(ran, SVD | Gram) else rng
         mantissa, exponent = estimated_norm(x - y, name, x._team.generator(seed))
         measured = ldexp(mantissa.real, exponent - unit)
-        measured = min(measured, result.bound if goal.fixed else tolerance)
-        errors, total = [error * measured / (total or 1) for error in errors], measured
+        total = min(measured, result.bound if goal.fixed else tolerance)
+        result.spread(total)
     reference = max(result.norm, round_off) or 1.0
     info = RoundInfo(
         error=max(total, round_off) / reference,
-        bond_errors=tuple(error / reference for error in errors),
+        bond_errors=tuple(error / reference for error in result.errors),
         norm=ldexp(result.norm, unit),
         converged=converged,
         method=methods.name_of(ran),

@@ -23,7 +23,7 @@ from .._kernels.orthogonal import (
 from .._kernels.products import inner, matmul, times_triangle
 from .._kernels.scale import sum_squares
 from .._kernels.slices import slice_pass
-from .columns import LANES, for_ranks
+from .columns import LANES, Columns, for_ranks
 from .compress import EvenBudget, compress
 from .goal import Approximation, Goal
 from .methods import KRP, OrthRand, PublishedKRP, RandOrth
@@ -58,15 +58,14 @@ class FixedBasis(RangeFinder):
     def __init__(
         self,
         source: Source,
-        options: Randomized,
-        rng: np.random.Generator,
+        columns: Columns,
+        probes: dict[int, Array] | None,
         widths: list[int],
-        measure: bool,
         watch_round_off: bool,
     ) -> None:
         super().__init__(source)
         self.widths, self.watch_round_off = widths, watch_round_off
-        self.columns, self.probe = for_ranks(source, options, rng, widths, measure)
+        self.columns, self.probe = columns, probes
         # Bases that are final share one allocation: large enough for huge pages, it spares the
         # page faults that would take a tenth of the sweep.
         total = 0 if watch_round_off else parameter_count(widths[:-1], source.terms[0].sizes)
@@ -135,7 +134,8 @@ def round_to_ranks(
         cap + (default_oversample(cap) if oversample is None else oversample) for cap in goal.caps
     ]
     widths = possible_ranks(source, wanted)
-    finder = FixedBasis(source, options, rng, widths, goal.measure, watch_round_off=truncate)
+    columns, probes = for_ranks(source, options, rng, widths, goal.measure)
+    finder = FixedBasis(source, columns, probes, widths, watch_round_off=truncate)
     result = complete_sweep(source, finder)
     if not truncate:
         return result

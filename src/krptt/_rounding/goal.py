@@ -75,6 +75,12 @@ class Approximation:
     round_off: float
     estimated: float = 0.0  # the part of the errors that is only estimated or bounded
 
+    def spread(self, total: float) -> None:
+        """Scale the errors to a total that was measured."""
+        known = math.hypot(*self.errors)
+        even = total / math.sqrt(max(len(self.errors), 1))
+        self.errors = [error / known * total if known else even for error in self.errors]
+
     def mirrored(self) -> Approximation:
         cores = [core.T for core in reversed(self.cores)]
         return replace(self, cores=cores, center=-1 - self.center, errors=self.errors[::-1])

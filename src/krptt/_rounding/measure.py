@@ -9,7 +9,6 @@ import numpy as np
 from .._contraction import probe
 from .._contraction.lossless import GramPass, RightGram, factored, squared_terms, uncancelled
 from .._contraction.scaling import Scaled, ldexp
-from .._contraction.sketches import ShiftedKhatriRao
 from .._contraction.source import Source
 from .._kernels import scale
 from .._kernels.small import small_norm
@@ -23,21 +22,17 @@ from .room import require_room
 HARMLESS_CANCELLATION = 16.0
 
 
-def _sketch(source: Source, rng: np.random.Generator, width: int) -> ShiftedKhatriRao:
-    return ShiftedKhatriRao(rng, source.shape, source.dtype, source.team, [width])
-
-
 def relative_to_terms(source: Source, size: float) -> float:
     """`size` over the norm that the terms would have if they did not cancel, very roughly."""
     require_room(source, LANES)
-    right = source.sketched(_sketch(source, np.random.default_rng(0), LANES))[0]
+    right = source.sketched(source.random_sketch(np.random.default_rng(0), LANES))[0]
     terms = math.sqrt(scale.term_squares(source.weights, right))
     return min(ldexp(size, -source.exponent) / terms, 1.0) if terms else 0.0
 
 
 def _cancellation(source: Source) -> float:
     """The mean over the bonds of the terms' squared size, over the squared norm; an estimate."""
-    sketch = _sketch(source, np.random.default_rng(0), probe.width(source.shape))
+    sketch = source.random_sketch(np.random.default_rng(0), probe.width(source.shape))
     right, squared = source.sketched(sketch), squared_terms(source)
     square, carry, total = source.norm(right[0]) ** 2, source.weights.T * sketch.start, 0.0
     for k in range(source.ndim):
@@ -89,7 +84,7 @@ def estimated_norm(x: Expression, name: str, generator: np.random.Generator) -> 
         if probe.lossless_is_cheaper(source, width // 2):
             return _exact_norm(source)
         require_room(source, width)
-        right = source.sketched(_sketch(source, generator, width))
+        right = source.sketched(source.random_sketch(generator, width))
         return Scaled(source.norm(right[0]), source.exponent)
 
     return with_source(x, name, measure)

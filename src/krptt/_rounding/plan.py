@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from .compiled import SMALL_SVD_MODE, is_small
 from .cost import CostModel
 from .goal import Goal
 from .gram import resolves
+from .guess import guess_for
 from .methods import KRP, SVD, Gram, Options
 from .single import suits_single
 
@@ -24,6 +26,7 @@ class Attempt(NamedTuple):
     compiled: bool = False  # form the cores, and sweep them in one compiled call
     single: bool = False  # sketch in single precision
     widest: int | None = None  # give up on a sketch that needs more columns
+    at_cap: bool = False  # expect the caps to bind
 
 
 Plan = tuple[Attempt, ...]
@@ -54,7 +57,8 @@ def _gram_fits(source: Source) -> bool:
 def _cheapest_first(source: Source, goal: Goal, with_gram: bool, rtol: float) -> Plan:
     model = CostModel(source, goal)
     if goal.fixed:
-        return (Attempt(KRP() if model.sketching(0) < model.classical(0) else SVD()),)
+        is_cheaper = model.iterating() < model.classical(0)
+        return (Attempt(KRP(), at_cap=True) if is_cheaper else Attempt(SVD()),)
 
     def sketch_before(rival: Callable[[float], float], single: bool = False) -> Plan:
         widest = model.break_even(rival, single)
@@ -63,5 +67,14 @@ def _cheapest_first(source: Source, goal: Goal, with_gram: bool, rtol: float) ->
     safe = (*sketch_before(model.classical), Attempt(SVD()))
     single = suits_single(source, rtol)
     if with_gram:
-        return (*sketch_before(model.gram, single), Attempt(Gram()), *safe)
-    return (*sketch_before(model.classical, single), *safe) if single else safe
+        usual = (*sketch_before(model.gram, single), Attempt(Gram()), *safe)
+    else:
+        usual = (*sketch_before(model.classical, single), *safe) if single else safe
+    rival = (model.gram if with_gram else model.classical)(math.inf)
+    if model.no_sketch or not (model.caps < model.possible).any() or model.iterating() > rival:
+        return usual
+    cap, guess = int(model.caps.max()), guess_for(source, goal.caps)
+    if guess and max(guess.ranks) == cap:
+        return Attempt(KRP(), at_cap=True), *usual
+    # Nothing suggests that the cap binds, so a growing sketch looks for that first.
+    return Attempt(KRP(), single=single, widest=cap), Attempt(KRP(), at_cap=True), *usual

@@ -10,7 +10,6 @@ from .._base.ranks import parameter_count
 from .._base.types import Array, DType
 from .._contraction import probe
 from .._contraction.scaling import epsilon, is_double, ldexp_array
-from .._contraction.sketches import ShiftedKhatriRao
 from .._contraction.source import OutOfRange, Source
 from .._kernels.products import matmul
 from .._kernels.scale import sum_squares
@@ -41,34 +40,32 @@ def _converted(core: Array) -> Array:
         return core.astype(np.complex64 if core.dtype.kind == "c" else np.float32)
 
 
+def converted(source: Source) -> Source:
+    return source.mapped(_converted, _converted(np.empty(0, source.dtype)).dtype)
+
+
+def change(source: Source, exact: Array, single: Source, rough: Array) -> float:
+    """The estimated distance of the two, from their contractions with one sketch at bond 0."""
+    image = matmul(single.weights, rough).astype(source.dtype)
+    with np.errstate(all="ignore"):
+        image = ldexp_array(image, single.exponent - source.exponent)
+        return math.sqrt(sum_squares(matmul(source.weights, exact) - image))
+
+
 def in_single(source: Source, goal: Goal, rng: np.random.Generator) -> Source | None:
     """The source in single precision; None if one sketch of both shows that this changes it."""
-    single = source.mapped(_converted, _converted(np.empty(0, source.dtype)).dtype)
+    single = converted(source)
     single.zeros_are_checked = True
     width, seed = probe.width(source.shape), rng.integers(2**63)
-
-    def image(of: Source) -> Array:
-        sketch = ShiftedKhatriRao(np.random.default_rng(seed), of.shape, of.dtype, of.team, [width])
-        right = of.sketched(sketch)[0]
-        return matmul(of.weights, right).astype(source.dtype)
-
-    exact = image(source)
+    exact = source.sketched(source.random_sketch(np.random.default_rng(seed), width))[0]
     try:
-        rough = image(single)
+        rough = single.sketched(single.random_sketch(np.random.default_rng(seed), width))[0]
     except (OutOfRange, OverflowError):
         return None
     if any(len(rows) != len(source.zero_rows.get(k, ())) for k, rows in single.zero_rows.items()):
         return None
-    with np.errstate(all="ignore"):
-        change = math.sqrt(
-            sum_squares(exact - ldexp_array(rough, single.exponent - source.exponent))
-        )
-    tolerance = goal.tolerance(math.sqrt(sum_squares(exact)), source.exponent)
-    return (
-        single
-        if change * probe.safety_factors(source.shape, width)[0] < SHARE * tolerance
-        else None
-    )
+    bound = change(source, exact, single, rough) * probe.safety_factors(source.shape, width)[0]
+    return single if bound < SHARE * goal.tolerance(source.norm(exact), source.exponent) else None
 
 
 def widened(result: Approximation, dtype: DType, tolerance: float) -> bool:

@@ -12,7 +12,7 @@ from .._base.types import Array
 from .._contraction.scaling import ldexp
 from .._contraction.source import Source
 from .._kernels.orthogonal import tall_qr
-from .._kernels.products import contiguous, inner
+from .._kernels.products import contiguous, inner, matmul
 from .._kernels.scale import normalize, sum_squares
 from .goal import Approximation, RoundOff
 
@@ -69,10 +69,13 @@ class RangeFinder:
         return math.hypot(*self.errors)
 
 
-def sweep(source: Source, finder: RangeFinder) -> Approximation | None:
+def sweep(
+    source: Source, finder: RangeFinder, carries: dict[int, Array] | None = None
+) -> Approximation | None:
     """Project the source onto a basis at each bond in turn. The result is left-orthonormal.
 
-    This is the loop of the paper's rounding algorithms.
+    This is the loop of the paper's rounding algorithms. `carries` is filled with the carry at
+    each inner bond, in the source's units.
     """
     cores, carry, exponent, scale = [], source.weights, 0, 1.0
     for k in range(source.ndim - 1):
@@ -81,12 +84,14 @@ def sweep(source: Source, finder: RangeFinder) -> Approximation | None:
             return None
         cores.append(found.basis.reshape(len(carry), source.terms[0].sizes[k], len(found.carry)))
         carry = found.carry
+        if carries is not None:
+            carries[k + 1] = carry * scale
         exponent += normalize(carry)
         scale = 2.0 ** max(-300, min(300, exponent))
     last = Step(source, source.ndim - 1, carry, scale).unfolding
-    cores.append(last.sum(axis=1).reshape(len(carry), -1, 1))
+    cores.append(matmul(last, source.closing).reshape(len(carry), -1, 1))
 
-    finder.round_off.observe(last, np.ones_like(source.weights).T, cores[-1], scale)
+    finder.round_off.observe(last, source.closing, cores[-1], scale)
     kept = ldexp(math.sqrt(source.team.total(sum_squares(cores[-1]))), min(exponent, 300))
     return Approximation(
         cores,
@@ -100,8 +105,10 @@ def sweep(source: Source, finder: RangeFinder) -> Approximation | None:
     )
 
 
-def complete_sweep(source: Source, finder: RangeFinder) -> Approximation:
+def complete_sweep(
+    source: Source, finder: RangeFinder, carries: dict[int, Array] | None = None
+) -> Approximation:
     """`sweep` with a finder that never gives up."""
-    result = sweep(source, finder)
+    result = sweep(source, finder, carries)
     assert result is not None
     return result

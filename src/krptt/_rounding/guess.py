@@ -1,0 +1,67 @@
+"""The operand's own cores as a sketch: after a time step, its subspaces are nearly the result's."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._base.types import Array, DType
+from .._contraction.canonical import split_off_left, times_right
+from .._contraction.sketches import Core, DenseCore
+from .._contraction.source import Source
+from .._contraction.terms import Train, largest_operand
+from .._kernels.products import side_by_side
+from .._kernels.scale import normalize
+from .._kernels.team import Team
+from .columns import ContractedColumns
+from .methods import KRP
+
+
+def guess_for(source: Source, caps: list[int]) -> Train | None:
+    """The largest stored train in an expression, if it is within the caps."""
+    train = None if source.is_stored else largest_operand(source.terms)
+    return train if train and all(map(int.__le__, train.ranks, caps)) else None
+
+
+class OwnCores:
+    """A stored train as a `Sketch`, made orthonormal on the way from the right."""
+
+    drifts = True
+
+    def __init__(self, train: Train, dtype: DType, team: Team) -> None:
+        self.train, self.team = train, team
+        self.start = self.factor = np.ones((1, 1), dtype)
+
+    def core(self, k: int) -> Core:
+        core = np.ascontiguousarray(self.train.cores[k], self.start.dtype)
+        core, self.factor = split_off_left(times_right(core, self.factor), self.team)
+        normalize(self.factor)
+        return DenseCore(core.conj())
+
+
+class GuessedColumns:
+    """The guess's columns, as many random ones as are missing, and the `fresh` ones last."""
+
+    def __init__(
+        self,
+        source: Source,
+        guess: Train | None,
+        fresh: dict[int, Array],
+        widths: list[int],
+        rng: np.random.Generator,
+    ) -> None:
+        self.fresh, self.random = fresh, ContractedColumns(source, KRP(), rng)
+        self.own = source.sketched(OwnCores(guess, source.dtype, source.team), 1) if guess else {}
+        missing = [
+            widths[k] - fresh[k].shape[1] - (self.own[k].shape[1] if guess else 0)
+            for k in range(1, source.ndim)
+        ]
+        if max(missing) > 0:
+            self.random.start([0, *missing, 0])
+
+    def take(self, bond: int, start: int, stop: int) -> Array:
+        parts = [self.own.pop(bond)[:, :stop]] if self.own else []
+        room = stop - sum(part.shape[1] for part in parts)
+        fresh = self.fresh[bond][:, :room]
+        if room > fresh.shape[1]:
+            parts.append(self.random.take(bond, 0, room - fresh.shape[1]))
+        return side_by_side([*parts, fresh])

@@ -1,0 +1,104 @@
+"""The first sweep at a rank cap, which only chooses subspaces."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._base.types import Array
+from .._contraction import probe
+from .._contraction.scaling import epsilon, is_double, ldexp
+from .._contraction.source import Source
+from .._contraction.terms import Train
+from .._kernels.products import matmul
+from .._kernels.scale import sum_squares
+from .columns import LANES, NARROWER
+from .fixed import FixedBasis, possible_ranks
+from .goal import Goal
+from .guess import GuessedColumns
+from .single import SHARE, change, converted
+from .sweep import complete_sweep
+
+# Single precision serves while the error is this many times what it changes in the input.
+RESOLVED = 2.0
+# Below this many flops per push, converting and checking take the time that it saves.
+LEAST_FLOPS = 4e6
+
+
+def spare_columns(cap: int) -> int:
+    """With fewer, a flat tail just below the cut would cost over a quarter of the error."""
+    return max(LANES, cap // 10)
+
+
+def gains_by_single(source: Source, goal: Goal) -> bool:
+    rows = possible_ranks(source, goal.caps)
+    flops = np.dot(np.multiply(rows[:-1], source.shape), sum(t.flops() for t in source.terms))
+    parts = 4 if source.dtype.kind == "c" else 1
+    return is_double(source.dtype) and parts * flops > LEAST_FLOPS * source.ndim
+
+
+def _sketched(source: Source, seed: int, width: int) -> dict[int, Array]:
+    return source.sketched(source.random_sketch(np.random.default_rng(seed), width))
+
+
+class RoughSweep:
+    """A sweep of `source`, which is `exact` or that in single precision, with spare columns.
+
+    Attributes
+    ----------
+    graded : the bonds that were sketched. The others lost nothing.
+    tail : an estimate of what those would have lost without their spare columns. The errors of
+        `result` are its parts.
+    noise : an estimate of what single precision has changed.
+    tolerance : the goal's, in the same units.
+    """
+
+    def __init__(
+        self,
+        exact: Source,
+        source: Source,
+        goal: Goal,
+        guess: Train | None,
+        rng: np.random.Generator,
+    ) -> None:
+        shape, seed = source.shape, rng.integers(2**63)
+        widths = possible_ranks(source, [cap + spare_columns(cap) for cap in goal.caps])
+        narrow = spare_columns(max(possible_ranks(source, goal.caps)))
+        narrow = max(narrow, probe.width(shape) // NARROWER)
+        source.forget_scales()
+        fresh, changed = _sketched(source, seed, narrow), 0.0
+        if source is not exact:
+            changed = change(exact, _sketched(exact, seed, narrow)[0], source, fresh[0])
+            changed = ldexp(changed, exact.exponent - source.exponent)
+        columns = GuessedColumns(source, guess, fresh, widths, rng)
+        self.source = source
+        self.carries: dict[int, Array] = {}
+        finder = FixedBasis(source, columns, None, widths, watch_round_off=False)
+        self.result = result = complete_sweep(source, finder, self.carries)
+
+        most = [min(w * n, r) for w, n, r in zip(widths, shape, source.ranks[1:], strict=False)]
+        self.graded = [k for k in self.carries if widths[k] < most[k - 1]]
+        for k in self.graded:
+            spare = matmul(self.carries[k][goal.caps[k] :], fresh[k])
+            result.errors[k - 1] = math.sqrt(sum_squares(spare))
+        self.tail = math.hypot(*result.errors)
+        least = epsilon(source.dtype) * math.sqrt(source.ndim) * result.norm
+        self.noise = 0.0 if source is exact else max(changed, least)
+        self.tolerance = goal.tolerance(result.norm, result.unit)
+
+
+def rough_in_single(
+    exact: Source, goal: Goal, guess: Train | None, rng: np.random.Generator
+) -> RoughSweep | None:
+    """None if single precision cannot resolve the error."""
+    single = converted(exact)
+    single.balanced = True  # its range is checked against `exact` instead
+    try:
+        with np.errstate(all="ignore"):
+            rough = RoughSweep(exact, single, goal, guess, rng)
+    except (OverflowError, FloatingPointError):
+        return None
+    if len(single.zero_rows.get(0, ())) != len(exact.zero_rows.get(0, ())):
+        return None
+    return rough if rough.noise < max(rough.tail / RESOLVED, SHARE * rough.tolerance) else None
