@@ -20,18 +20,41 @@ c_args = [
   '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION',
   '-DKRPTT_CHECKED=@0@'.format(checked.to_int()),
 ]
-libm = meson.get_compiler('c').find_library('m', required: false)
+cc = meson.get_compiler('c')
+libm = cc.find_library('m', required: false)
 
 kernels = 'src/krptt/_kernels'
-c_sources = {'multiply': [kernels / 'micro.c'], 'threads': [kernels / 'pool.c']}
+# The vector kernels are compiled once per instruction set, and chosen at run time.
+levels = {'none': []}
+# GCC on Windows spills vectors to a stack that is not aligned for them (its bug 54412).
+unaligned = host_machine.system() in ['windows', 'cygwin'] and cc.get_id() == 'gcc'
+safe = unaligned ? ['-Wa,-muse-unaligned-vector-move'] : []
+if (host_machine.cpu_family() == 'x86_64' and cc.get_argument_syntax() == 'gcc'
+    and cc.has_multi_arguments(safe + ['-mavx512f']))
+  levels += {
+    'avx2': safe + ['-DKRPTT_AVX2', '-mavx2', '-mfma'],
+    'avx512': safe + ['-DKRPTT_AVX512', '-mavx512f', '-mfma'],
+  }
+  c_args += '-DKRPTT_HAS_VECTORS'
+endif
+tables = []
+foreach level, flags : levels
+  tables += static_library(level, kernels / 'simd/kernels.c',
+    c_args: flags + ['-DTABLE=krptt_' + level],
+    gnu_symbol_visibility: 'hidden',
+  )
+endforeach
+
+c_sources = {'threads': [kernels / 'pool.c'], 'vector': [kernels / 'simd/choice.c']}
 
 foreach name : ['blas', 'chain', 'factor', 'householder', 'matrix', 'mix', 'mttkrp', 'multiply',
                 'orthogonal', 'products', 'scale', 'slices', 'small', 'subspace', 'threads',
-                'truncate', 'zipper']
+                'truncate', 'vector', 'zipper']
   py.extension_module(name, [kernels / name + '.pyx', c_sources.get(name, [])],
     cython_args: cython_args,
     c_args: c_args,
     include_directories: kernels,
+    link_with: name == 'vector' ? tables : [],
     dependencies: [libm, dependency('threads')],
     subdir: 'krptt/_kernels',
     install: true,
@@ -40,7 +63,7 @@ endforeach
 
 caches = ['__pycache__']
 foreach package : ['_base', '_contraction', '_cross', '_io', '_kernels', '_rounding', '_solve',
-                   '_tensors', 'gallery', 'mpi']
+                   '_tensors', 'gallery', 'interop', 'mpi']
   caches += package / '__pycache__'
 endforeach
 install_subdir('src/krptt', install_dir: py.get_install_dir(), install_tag: 'python-runtime',

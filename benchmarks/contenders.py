@@ -64,6 +64,10 @@ def quimb_state(x):
     return state
 
 
+def quimb_product(product):
+    return quimb_state(product.operand).gate_with_op_lazy(interop.to_quimb(product.operator))
+
+
 def quimb_compress(network, method, max_bond, cutoff=0.0, **options):
     def call():
         return qtn.tensor_network_1d_compress(
@@ -90,7 +94,7 @@ def rounding_case(x, rank):
 def product_case():
     operator, state = workloads.mpo_and_state()
     product = operator @ state
-    network = quimb_state(state).gate_with_op_lazy(interop.to_quimb(operator))
+    network = quimb_product(product)
     group = {
         "quimb `src`": quimb_compress(network, "src", 50),
         "krptt `KRP(oversample=0)`": ours(product, max_rank=50, method=krptt.KRP(oversample=0)),
@@ -102,26 +106,38 @@ def product_case():
 
 def chain_case(name):
     """quimb is told the rank that krptt finds, which is more than its users know."""
-    build, rtol = workloads.ROUNDING[name]
+    build, goal = workloads.ROUNDING[name]
+    rtol = goal["rtol"]
     product = build()
-    network = quimb_state(product._children[0]).gate_with_op_lazy(
-        interop.to_quimb(product.operator)
-    )
+    network = quimb_product(product)
     best = krptt.round(product, rtol=rtol / 100, rng=0)
     rank = max(krptt.round(product, rtol=rtol, rng=0).ranks)
     group = {
         "quimb `fit`, 2 sweeps": quimb_compress(network, "fit", rank, max_iterations=2),
         "quimb `src-oversample`": quimb_compress(network, "src-oversample", rank),
         "quimb `sdc`": quimb_compress(network, "sdc", rank),
+        "quimb `sdcr`": quimb_compress(network, "sdcr", rank),
         "quimb `zipup`": quimb_compress(network, "zipup", rank),
         OURS: ours(product, rtol=rtol),
     }
     return {rtol: group}, lambda y: krptt.norm(best - y) / krptt.norm(best)
 
 
+def capped_case(name):
+    """The errors differ from method to method, so read each time beside its error."""
+    build, goal = workloads.ROUNDING[name]
+    product, rank = build(), goal["max_rank"]
+    network, best = quimb_product(product), krptt.round(product, max_rank=2 * rank, rng=0)
+    methods = "sdc", "sdcr", "src-oversample", "zipup"
+    group = {f"quimb `{method}`": quimb_compress(network, method, rank) for method in methods}
+    group[OURS] = ours(product, **goal)
+    return {f"to rank {rank}": group}, lambda y: krptt.norm(best - y) / krptt.norm(best)
+
+
 def sum_case():
     """The peers that round a formed train get it for free."""
-    build, rtol = workloads.ROUNDING["state-sum"]
+    build, goal = workloads.ROUNDING["state-sum"]
+    rtol = goal["rtol"]
     total = build()
     formed, rank = total.evaluate(), max(krptt.round(total, rtol=rtol, rng=0).ranks)
     terms = [quimb_state(term._scaled(weight).evaluate()) for weight, term in total.terms]
@@ -135,7 +151,8 @@ def sum_case():
 
 
 def field_case():
-    build, rtol = workloads.ROUNDING["field-product"]
+    build, goal = workloads.ROUNDING["field-product"]
+    rtol = goal["rtol"]
     product = build()
     factors = [interop.to_torchtt(factor) for factor in product._children]
     best = krptt.round(product, rtol=rtol / 1000, rng=0)
@@ -162,6 +179,10 @@ def dense_case():
 
 # What each case is, and how to build its contenders. The last of each group is krptt.
 CASES = {
+    "step": ("Trotter step, 40 spins", partial(capped_case, "step")),
+    "step-small": ("Trotter step with an rtol too", partial(capped_case, "step-small")),
+    "boundary": ("row of a 2-D network", partial(capped_case, "boundary")),
+    "chain-capped": ("H @ psi, 40 Heisenberg spins", partial(capped_case, "chain-capped")),
     "chain-tight": ("H @ psi, 40 Heisenberg spins", partial(chain_case, "chain-tight")),
     "chain-loose": ("H @ psi, 40 Heisenberg spins", partial(chain_case, "chain-loose")),
     "long-range": ("H @ psi, long-range couplings", partial(chain_case, "long-range")),

@@ -18,7 +18,7 @@ THREADS = (1, 2)
 # The threads, and whose BLAS gets them. NumPy and SciPy each bundle one, and a peer that calls
 # both is slower if both have threads, which then spin against each other.
 ONE, BOTH, EITHER = (1, ""), (2, ""), [(2, "numpy"), (2, "scipy")]
-# A peer misses if its true error is above this many times rtol.
+# A peer misses if its true error is above this many times rtol, or at a rank, times ours.
 LENIENCE = 1.5
 # Peers within this factor of the fastest get a turn on two threads; within the second, all turns.
 PROMISING, CONTENDING = 2.0, 1.15
@@ -57,8 +57,10 @@ def compare(title, goal, group, error_of, repeats):
     use_threads(*ONE)
     results = {label: convert(call()) for label, (call, convert) in group.items()}  # warms up
     errors, (*peers, mine) = {label: error_of(y) for label, y in results.items()}, group
-    meets = [label for label in peers if isinstance(goal, str) or errors[label] <= LENIENCE * goal]
-    first = seconds_of(group, [(label, ONE) for label in meets], 1)
+    allowed = LENIENCE * (errors[mine] if isinstance(goal, str) else goal)
+    meets = [label for label in peers if errors[label] <= allowed] or [min(peers, key=errors.get)]
+    every = seconds_of(group, [(label, ONE) for label in peers], 1)
+    first = {key: seconds for key, seconds in every.items() if key[0] in meets}
     promising = [label for label, _ in leaders(first, 1, PROMISING)]
     first |= seconds_of(group, [(label, setting) for label in promising for setting in EITHER], 1)
     rivals = sorted({key for count in THREADS for key in leaders(first, count, CONTENDING)[:2]})
@@ -68,7 +70,7 @@ def compare(title, goal, group, error_of, repeats):
         for count in THREADS:
             turns, once = (
                 [t for (name, setting), t in times.items() if (name, setting[0]) == (label, count)]
-                for times in (final, first)
+                for times in (final, every | first)
             )
             guess = f"{milliseconds(min(once))}, one turn" if once else ""
             rows[-1].append(milliseconds(min(turns)) if turns else guess)
@@ -126,6 +128,7 @@ def main():
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown cases: {', '.join(sorted(unknown))}")
     warnings.filterwarnings("ignore", module="torchtt")
+    warnings.filterwarnings("ignore", ".*max_rank is too small")
     arguments.plots.mkdir(parents=True, exist_ok=True)
     summaries = []
     for name in arguments.cases:

@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import warnings
 from functools import partial
 
 from threadpoolctl import threadpool_limits
@@ -29,17 +30,18 @@ def main():
     parser.add_argument("workloads", nargs="*", default=list(workloads.ROUNDING))
     parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", krptt.AccuracyWarning)
     rows = []
     for name in arguments.workloads:
-        build, rtol = workloads.ROUNDING[name]
-        call = partial(krptt.round, build(), rtol=rtol, rng=0)
+        build, goal = workloads.ROUNDING[name]
+        call = partial(krptt.round, build(), rng=0, **goal)
         timings = race({1: call, 2: call}, arguments.repeats, threadpool_limits, least=0.1)
         one, two = timings[1].seconds, timings[2].seconds
         serial, info = min(serial_seconds(call) / one, 1), call(full_output=True)[1]
-        row = [name, info.method, f"{info.error / rtol:.2f}", f"{1e3 * one:.{2 * (one < 0.01)}f}"]
+        row = [name, info.method, f"{info.error:.1e}", f"{1e3 * one:.{2 * (one < 0.01)}f}"]
         row += [f"{one / two:.2f}", f"{serial:.0%}"]
         rows.append([*row, *(f"{1 / (serial + (1 - serial) / cores):.1f}" for cores in (16, 64))])
-    header = ["workload", "method", "error ÷ rtol", "ms, 1 thread", "gain from 2", "serial"]
+    header = ["workload", "method", "error", "ms, 1 thread", "gain from 2", "serial"]
     print_table([*header, "model, 16 cores", "model, 64 cores"], rows)
 
 

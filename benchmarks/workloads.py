@@ -1,6 +1,7 @@
 """The inputs that the speed figures refer to."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,18 @@ def state_sum(d=40, rank=64):
     return krptt.linear_combination(map(krptt.TensorTrain, states), (-0.7) ** np.arange(8))
 
 
+def step(d=40, rank=96):
+    """A Trotter step on a state after a quench."""
+    state = physics.quench(d, [4], rank)[0]
+    return krptt.TTOperator(physics.trotter_step(d)) @ krptt.TensorTrain(state)
+
+
+def boundary(d=12, rank=48):
+    """A row of a 2-D network with bonds of 16, times the boundary before it."""
+    row, state = physics.boundary(d, 4, rank)
+    return krptt.TTOperator(row) @ krptt.TensorTrain(state)
+
+
 def field_product(bits=10, rank=64):
     """The product of two smooth, quantized fields."""
     first, second = (krptt.TensorTrain(physics.field(bits, rank, seed)) for seed in (0, 1))
@@ -58,18 +71,24 @@ def small_step():
     return x + 0.1 * (krptt.TTOperator(physics.qtt_laplacian(30)) @ x)
 
 
-# What users round: how to build it, and the tolerance.
+# What users round: how to build it, and the arguments of `round`.
 ROUNDING = {
-    "chain-tight": (chain, 1e-5),
-    "chain-loose": (chain, 1e-3),
-    "long-range": (long_range, 1e-3),
-    "state-sum": (state_sum, 1e-4),
-    "field-product": (field_product, 1e-5),
-    "W1": (lambda: w1()[0], 1e-4),
-    "W2": (lambda: w2()[0], 1e-4),
-    "rank-8": (lambda: gallery.perturbed_low_rank(30, 2, 4, rng=0), 1e-4),
-    "rank-16": (lambda: gallery.perturbed_low_rank(30, 2, 8, rng=0), 1e-4),
-    "small-step": (small_step, 1e-4),
+    "step": (step, {"max_rank": 96}),
+    "step-both": (step, {"max_rank": 96, "rtol": 1e-8}),
+    "step-small": (partial(step, 40, 32), {"max_rank": 32, "rtol": 1e-4}),
+    "boundary": (boundary, {"max_rank": 48}),
+    "boundary-both": (boundary, {"max_rank": 48, "rtol": 1e-10}),
+    "chain-capped": (chain, {"max_rank": 179}),
+    "chain-tight": (chain, {"rtol": 1e-5}),
+    "chain-loose": (chain, {"rtol": 1e-3}),
+    "long-range": (long_range, {"rtol": 1e-3}),
+    "state-sum": (state_sum, {"rtol": 1e-4}),
+    "field-product": (field_product, {"rtol": 1e-5}),
+    "W1": (lambda: w1()[0], {"rtol": 1e-4}),
+    "W2": (lambda: w2()[0], {"rtol": 1e-4}),
+    "rank-8": (lambda: gallery.perturbed_low_rank(30, 2, 4, rng=0), {"rtol": 1e-4}),
+    "rank-16": (lambda: gallery.perturbed_low_rank(30, 2, 8, rng=0), {"rtol": 1e-4}),
+    "small-step": (small_step, {"rtol": 1e-4}),
 }
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
-from krptt._kernels import multiply
 from krptt._kernels import threads as pool
+from krptt._kernels import vector
 
 
 @pytest.fixture
@@ -52,11 +52,12 @@ def threads(request):
     pool.set_least_work(least)
 
 
-@pytest.fixture(params=["micro-kernel", "BLAS"])
+@pytest.fixture(params=vector.LEVELS)
 def kernel(request):
-    before = multiply.uses_micro_kernel()
-    if request.param == "micro-kernel" and not before:
-        pytest.skip("the processor has no AVX-512")
-    multiply.use_micro_kernel(request.param == "micro-kernel")
+    """Each instruction set up to the one that the processor and KRPTT_SIMD allow."""
+    before = vector.level()
+    if vector.LEVELS.index(request.param) > vector.LEVELS.index(before):
+        pytest.skip(f"{request.param} is not available")
+    vector.limit(request.param)
     yield
-    multiply.use_micro_kernel(before)
+    vector.limit(before)

@@ -29,19 +29,21 @@ class Workloads:
 
     def setup_cache(self):
         for name, (build, _) in workloads.ROUNDING.items():
-            shrunk = SMALL and name.startswith(("chain", "long", "state", "field"))
+            large = "chain", "long", "state", "field", "step", "boundary"
+            shrunk = SMALL and name.startswith(large) and name != "step-small"
             x = build(8, 8) if shrunk else workloads.small()[0] if SMALL else build()
             Path(f"{name}.pickle").write_bytes(pickle.dumps(x))
 
     def setup(self, name, threads):
         self.x = pickle.loads(Path(f"{name}.pickle").read_bytes())
+        warnings.simplefilter("ignore", krptt.AccuracyWarning)
         self.limits = threadpool_limits(threads)
 
     def teardown(self, *_):
         self.limits.restore_original_limits()
 
     def time_round(self, name, _):
-        krptt.round(self.x, rtol=workloads.ROUNDING[name][1], rng=0)
+        krptt.round(self.x, rng=0, **workloads.ROUNDING[name][1])
 
     def peakmem_round(self, name, threads):
         self.time_round(name, threads)

@@ -5,7 +5,7 @@ import platform
 import numpy as np
 import scipy
 
-from ._kernels import blas, multiply, threads
+from ._kernels import blas, threads, vector
 from ._kernels.backend import BACKEND
 from ._version import __version__
 
@@ -21,7 +21,7 @@ def show_config() -> None:
         "BLAS library": BACKEND.description,
         "BLAS threads": threads.blas_setting() or "unknown",
         "krptt threads": threads.count(),
-        "narrow kernel": "AVX-512" if multiply.uses_micro_kernel() else "BLAS",
+        "SIMD kernels": vector.level(),
         "bounds checks": "on" if blas.CHECKED else "off",
     }
     for key, value in report.items():

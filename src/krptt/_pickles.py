@@ -7,7 +7,7 @@ from ._contraction.scaling import Scaled
 from ._tensors.expression import Hadamard, Sum
 from ._tensors.operator import Product
 
-PUBLIC_MODULES = ("krptt", "krptt.gallery", "krptt.mpi")
+PUBLIC_MODULES = ("krptt", "krptt.gallery", "krptt.interop", "krptt.mpi")
 # Where version 0.1.0 defined its public names. Pickles name these for good.
 RELEASED_PUBLIC = {
     "_config": "show_config",

@@ -18,7 +18,7 @@ def push_core(block: Array, core: Array, out: Array, alpha: float = 1.0) -> None
     count, size, rank = out.shape
     if rank == 1:  # one product, not one per slice
         out[:, :, 0] = matmul(block, core[:, :, 0], None, alpha)
-    elif streams(core) and fits_in_cache(count, core):
+    elif streams() and fits_in_cache(count, core):
         slice_pass(block, core, alpha, out)
     elif out.flags.c_contiguous and core.flags.c_contiguous:
         matmul(block, core.reshape(len(core), size * rank), out.reshape(count, size * rank), alpha)

@@ -20,11 +20,13 @@ class RealPart(Term):
     """Re(weight · inner). A bond holds the real and the imaginary part of each inner index.
 
     From the left these are the parts of the inner term's row z. From the right they are those
-    of the conjugate of its column v, so that their plain product is Re(z v).
+    of the conjugate of its column v, so that their plain product is Re(z v). A mirror image
+    swaps the two sides, so that it has the same bonds.
     """
 
-    def __init__(self, inner: Term, weight: complex) -> None:
-        self.inner, self.weight = inner, weight
+    def __init__(self, inner: Term, weight: complex, is_mirrored: bool = False) -> None:
+        self.inner, self.weight, self.is_mirrored = inner, weight, is_mirrored
+        self.weighted = len(inner.sizes) - 1 if is_mirrored else 0  # the mode
         self.ranks = [1, *(2 * rank for rank in inner.ranks[1:-1]), 1]
         self.sizes, self.exponent = inner.sizes, inner.exponent
 
@@ -33,20 +35,25 @@ class RealPart(Term):
             parts = self.pushed(k, np.concatenate([block.real, block.imag]), backward, alpha)
             out.real, out.imag = np.split(parts, 2)
             return
-        values = _complex(block).conj() if backward else _complex(block)
+        conjugates = backward != self.is_mirrored
+        values = _complex(block).conj() if conjugates else _complex(block)
         values = self.inner.pushed(k, values, backward, alpha)
-        if k == 0:
+        if k == self.weighted:
             values *= self.weight
-        values = values.conj() if backward else values
+        values = values.conj() if conjugates else values
         out[...] = values.real if out.shape[2] == 1 else values.view(block.dtype)
 
     def close(self, k: int, opened: Array, out: Array, lower: bool = False) -> None:
         real = opened.real if opened.dtype.kind != "c" else np.ascontiguousarray(opened)
         real = real.view(out.real.dtype)
-        values = np.ascontiguousarray(_complex(real.T).T.conj())
+        values = _complex(real.T).T
+        values = np.ascontiguousarray(values if self.is_mirrored else values.conj())
         closed = np.empty((self.inner.ranks[k], real.shape[2]), values.dtype)
         self.inner.close(k, values, closed)
-        parts = (self.weight * closed).real if k == 0 else np.stack([closed.real, -closed.imag], 1)
+        if k == self.weighted:
+            closed *= self.weight
+        closed = closed if self.is_mirrored else closed.conj()
+        parts = np.stack([closed.real, closed.imag], 1) if k else closed.real
         out[...] = np.ascontiguousarray(parts).reshape(len(out), -1).view(out.dtype)
 
     def mapped(self, function: Entrywise, dtype: DType) -> Term:
@@ -54,10 +61,11 @@ class RealPart(Term):
             return self
         if function is squares:  # the two parts have no square of their own in the inner term
             return self.stored(dtype).mapped(function, dtype)
-        return RealPart(self.inner.mapped(function, np.promote_types(dtype, "F")), self.weight)
+        inner = self.inner.mapped(function, np.promote_types(dtype, "F"))
+        return RealPart(inner, self.weight, self.is_mirrored)
 
     def mirrored(self) -> Term:
-        return RealPart(self.inner.mirrored(), self.weight)
+        return RealPart(self.inner.mirrored(), self.weight, not self.is_mirrored)
 
     def flops(self) -> Array:
         return 4 * self.inner.flops()

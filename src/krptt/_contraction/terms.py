@@ -74,7 +74,7 @@ class Term:
         raise NotImplementedError
 
     def mirrored(self) -> Term:
-        """The same tensor with its modes in reverse order."""
+        """The same tensor with its modes in reverse order: each core is transposed."""
         raise NotImplementedError
 
     def flops(self) -> Array:

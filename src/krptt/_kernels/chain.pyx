@@ -2,12 +2,12 @@
 
 cimport numpy as cnp
 
-from krptt._kernels.loops cimport run_add
 from krptt._kernels.matrix cimport (
     DOUBLE, Matrix, Scratch, allocate, at, imaginary_at, kind_of, packed, real_at,
     reals_per_item, release,
 )
 from krptt._kernels.scale cimport largest_of, smallest_of
+from krptt._kernels.vector cimport simd
 
 cnp.import_array()
 
@@ -72,7 +72,7 @@ def sum_cores(list trains not None, list weights not None):
                 if weight.imag != 0 and reals_per_item(core.kind) == 1:
                     raise TypeError("real trains take real weights")
                 for row in range(core.left * core.size):
-                    run_add(at(target, top + row, left), at(tall(core), row, 0),
+                    simd.run_add(at(target, top + row, left), at(tall(core), row, 0),
                             core.right * reals_per_item(core.kind), weight.real, weight.imag,
                             False, core.kind & DOUBLE)
                 top += core.left * core.size if k else 0
@@ -93,7 +93,7 @@ cdef void multiply_cores(Core outer, Core inner, bint entrywise, Core out) noexc
                     re = real_at(tall(outer), (a * out.size + i) * inputs + j, b)
                     im = imaginary_at(tall(outer), (a * out.size + i) * inputs + j, b)
                     for row in range(inner.left if re != 0 or im != 0 else 0):
-                        run_add(
+                        simd.run_add(
                             at(tall(out), (a * inner.left + row) * out.size + i, b * inner.right),
                             at(tall(inner), row * inner.size + (i if entrywise else j), 0),
                             inner.right * reals_per_item(out.kind), re, im, True, out.kind & DOUBLE,

@@ -3,13 +3,13 @@
 cimport numpy as cnp
 from libc.string cimport memset
 
-from krptt._kernels.loops cimport run_add
 from krptt._kernels.matrix cimport (
     COMPLEX, DOUBLE, Matrix, Scratch, allocate, imaginary_at, item_size, kind_of, real_at,
     reals_per_item, release, view,
 )
 from krptt._kernels.multiply cimport MEMORY_WORK
 from krptt._kernels.threads cimport boundary, parallel, parts_for
+from krptt._kernels.vector cimport simd
 
 import numpy as np
 
@@ -45,7 +45,7 @@ cdef void mix_part(void* data, int part, int parts) noexcept nogil:
             if e.source < 0:
                 memset(target, 0, job.length * item_size(job.kind))
             else:
-                run_add(target, job.source + c * job.source_step + e.source,
+                simd.run_add(target, job.source + c * job.source_step + e.source,
                         job.length * reals_per_item(job.kind), e.re, e.im, e.add, job.kind & DOUBLE)
 
 

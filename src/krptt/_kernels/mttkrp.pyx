@@ -8,7 +8,6 @@ With zero shifts this is the matricized tensor times Khatri-Rao product (MTTKRP)
 cimport numpy as cnp
 from cython cimport floating
 
-from krptt._kernels.loops cimport run_add, weigh_rows
 from krptt._kernels.matrix cimport (
     DOUBLE, Matrix, Scratch, allocate, assign, at, block, clear, columns_of, empty, kind_of,
     packed, readable, real_at, reals_per_item, release, rows_of, share, transposed, view,
@@ -17,6 +16,7 @@ from krptt._kernels.multiply cimport (
     MEMORY_WORK, add_parts, has_micro_kernel, serial_multiply, suits_wide, work_of,
 )
 from krptt._kernels.threads cimport boundary, parallel, parts_for
+from krptt._kernels.vector cimport simd
 
 cnp.import_array()
 
@@ -85,7 +85,7 @@ cdef void form_rows(Job* job, Py_ssize_t first, Matrix tile) noexcept nogil:
         for group in range(f.groups):
             low = f.bounds[group]
             cols = f.bounds[group + 1] - low
-            weigh_rows(
+            simd.weigh_rows(
                 block(tile, done, rows, low, cols).data, reals * tile.row_step,
                 at(job.right, b, 2 * low), 0 if inside else reals * job.right.row_step,
                 f.shifts + i * f.groups + group, f.groups if inside else 0, reals,
@@ -151,7 +151,7 @@ cdef int contract(Job* job, bint few_rows, Matrix out) except -1 nogil:
     cdef Scratch scratch = Scratch(NULL, out.kind)
     cdef Matrix right = job.right, total = transposed(out) if job.flipped else out
     cdef Py_ssize_t group, low, cols, length = job.core.rows if few_rows else job.core.cols
-    cdef Py_ssize_t depth = MICRO_DEPTH if has_micro_kernel(out.kind) else BLAS_DEPTH
+    cdef Py_ssize_t depth = MICRO_DEPTH if has_micro_kernel() else BLAS_DEPTH
     cdef int parts = parts_for(work_of(job.core.rows, job.core.cols, out.cols, out.kind), length)
     try:
         depth = min(SLICES if few_rows else depth, length)
@@ -230,7 +230,7 @@ cdef void close_columns(void* data, int part, int parts) noexcept nogil:
             clear(rows_of(job.sums, j, j + 1))
         for i in range(size):
             column = low + (j - low + f.shifts[i * f.groups + group]) % cols
-            run_add(at(job.sums, j, 0), block(job.core, column * size + i, 1, 0, 1).data, length,
+            simd.run_add(at(job.sums, j, 0), block(job.core, column * size + i, 1, 0, 1).data, length,
                     real_at(f.weights, i, j), 0, i > 0, job.sums.kind & DOUBLE)
 
 

@@ -1,4 +1,5 @@
 from krptt._kernels.matrix cimport COMPLEX, Matrix
+from krptt._kernels.vector cimport simd
 
 cdef enum:
     # Shapes that a product may exploit: b is lower triangular; only c's upper triangle is needed.
@@ -14,7 +15,10 @@ cdef inline double work_of(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, int kind) n
     return <double>m * n * k * (4 if kind & COMPLEX else 1)
 
 
-cdef bint has_micro_kernel(int kind) noexcept nogil
+cdef inline bint has_micro_kernel() noexcept nogil:
+    return simd.tile_bytes > 0
+
+
 cdef void micro(
     double alpha, Matrix a, Matrix b, double beta, Matrix c, int shape, char* ahead
 ) noexcept nogil

@@ -4,40 +4,17 @@ from libc.math cimport sqrt
 from libc.stdlib cimport free, malloc
 
 from krptt._kernels.blas cimport gemm, herk, trmm
-from krptt._kernels.loops cimport run_add
 from krptt._kernels.matrix cimport (
     COMPLEX, DOUBLE, Matrix, Scratch, allocate, assign, at, block, by_columns, by_rows, clear,
     columns_of, item_size, packed, reals_per_item, release, require, rows_of, transposed,
 )
 from krptt._kernels.threads cimport boundary, parallel, parts_for
-
-cdef extern from "micro.h" nogil:
-    ctypedef struct krptt_product:
-        Py_ssize_t m, n, k, a_row, a_col, b_row, c_row
-        double alpha, beta
-        const void* a
-        const void* b
-        const void* ahead
-        void* c
-        int shape
-    enum:
-        KRPTT_COMPLEX, KRPTT_CONJUGATE_A, KRPTT_TILE_BYTES, KRPTT_TILE_DEPTH
-    int krptt_has_micro()
-    void krptt_micro_double(krptt_product*)
-    void krptt_micro_float(krptt_product*)
-    void krptt_strips_double(krptt_product*, void*)
-    void krptt_strips_float(krptt_product*, void*)
-    void krptt_wide_double(krptt_product*)
-    void krptt_wide_float(krptt_product*)
-    int krptt_by_three(krptt_product*, Py_ssize_t)
-    void krptt_transpose(double*, Py_ssize_t, double*, Py_ssize_t, Py_ssize_t, Py_ssize_t)
+from krptt._kernels.vector cimport (
+    KRPTT_COMPLEX, KRPTT_CONJUGATE_A, KRPTT_TILE_DEPTH, krptt_product, simd,
+)
 
 cdef enum:
-    # The micro-kernel reads b again for every few rows of a, so it needs b in L2: rows of up to
-    # this many bytes, and this many of them at a time.
-    NARROW = 1536
-    BLOCK_DEPTH = 384
-    # From this many rows of a on, it pays to copy b into such blocks, with aligned rows.
+    # From this many rows of a on, it pays to copy b into panels, with aligned rows.
     TALL = 64
     # `wide` takes up to this many rows of a, and rows of b from this many bytes on. Longer ones
     # than the third are cut, so that two blocks of b and one of c stay in L2.
@@ -51,32 +28,16 @@ cdef enum:
     # trmm works in place, so its input is copied: this many entries at a time, to stay in L2.
     TRMM_CHUNK = 65536
 
-cdef bint micro_kernel = krptt_has_micro()
-
-
-def uses_micro_kernel():
-    return micro_kernel
-
-
-def use_micro_kernel(bint wanted):
-    """Switch the micro-kernel off, or on if the processor has it. For tests and benchmarks."""
-    global micro_kernel
-    micro_kernel = wanted and krptt_has_micro()
-
-
-cdef bint has_micro_kernel(int kind) noexcept nogil:
-    return micro_kernel
-
 
 cdef inline bint is_narrow(Matrix b) noexcept nogil:
-    return has_micro_kernel(b.kind) and b.cols * item_size(b.kind) <= NARROW
+    return has_micro_kernel() and b.cols * item_size(b.kind) <= simd.panel_bytes
 
 
 cdef inline bint suits_micro(Matrix b, Matrix c) noexcept nogil:
     # Rows that lie far apart would evict each other.
     return (
         is_narrow(b) and by_rows(b) and by_rows(c)
-        and (b.rows <= 1 or b.row_step * item_size(b.kind) <= 16 * NARROW)
+        and (b.rows <= 1 or b.row_step * item_size(b.kind) <= 16 * simd.panel_bytes)
     )
 
 
@@ -95,13 +56,10 @@ cdef krptt_product described(
 cdef void micro(
     double alpha, Matrix a, Matrix b, double beta, Matrix c, int shape, char* ahead
 ) noexcept nogil:
-    """c = alpha a b + beta c as in micro.h, for row-major b and c."""
+    """c = alpha a b + beta c as in simd/kernels.h, for row-major b and c."""
     require(by_rows(b))
     cdef krptt_product p = described(alpha, a, b, beta, c, shape, ahead)
-    if c.kind & DOUBLE:
-        krptt_micro_double(&p)
-    else:
-        krptt_micro_float(&p)
+    simd.micro[c.kind & DOUBLE](&p)
 
 
 cdef Matrix in_strips(double alpha, Matrix a, char* room) noexcept nogil:
@@ -110,29 +68,23 @@ cdef Matrix in_strips(double alpha, Matrix a, char* room) noexcept nogil:
     cdef krptt_product p = described(
         alpha, a, packed(NULL, a.cols, a.cols, a.kind), 0, strips, 0, NULL
     )
-    if a.kind & DOUBLE:
-        krptt_strips_double(&p, room)
-    else:
-        krptt_strips_float(&p, room)
+    simd.strips[a.kind & DOUBLE](&p, room)
     return strips
 
 
 cdef void wide(
     Matrix strips, Matrix b, double beta, Matrix c, int shape, char* ahead
 ) noexcept nogil:
-    """c = a b + beta c as in micro.h, for a short a and row-major b and c."""
+    """c = a b + beta c as in simd/kernels.h, for a short a and row-major b and c."""
     require(by_rows(b) and c.rows * c.cols * b.rows > 0)
     cdef krptt_product p = described(1, strips, b, beta, c, shape, ahead)
-    if c.kind & DOUBLE:
-        krptt_wide_double(&p)
-    else:
-        krptt_wide_float(&p)
+    simd.wide[c.kind & DOUBLE](&p)
 
 
 cdef bint suits_wide(Py_ssize_t rows, Py_ssize_t cols, int kind) noexcept nogil:
     """Whether a result of this shape comes fastest by `wide`, from an a that is in columns."""
     return (
-        micro_kernel and not kind & COMPLEX
+        has_micro_kernel() and not kind & COMPLEX
         and 0 < rows <= min(cols, SHORT) and cols * item_size(kind) >= WIDE_FROM
     )
 
@@ -144,9 +96,9 @@ cdef bint by_strips(double alpha, Matrix a, Matrix b, double beta, Matrix c) noe
     if b.rows == 0 or not (beta == 0 or beta == 1):
         return False
     cdef Py_ssize_t size = item_size(c.kind), i, j, top, bottom, left, right
-    cdef Py_ssize_t down = (b.rows + BLOCK_DEPTH - 1) // BLOCK_DEPTH
+    cdef Py_ssize_t down = (b.rows + simd.panel_depth - 1) // simd.panel_depth
     cdef Py_ssize_t across = (b.cols * size + WIDE_BLOCK - 1) // WIDE_BLOCK
-    cdef char* room = <char*>malloc(a.rows * min(a.cols, BLOCK_DEPTH) * size)
+    cdef char* room = <char*>malloc(a.rows * min(a.cols, simd.panel_depth) * size)
     if room == NULL:
         return False
     cdef Matrix strips
@@ -166,10 +118,12 @@ cdef bint by_three(
     double alpha, Matrix a, bint conj, Matrix b, double beta, Matrix c
 ) noexcept nogil:
     """A complex product from three real ones. False if that would not pay, or memory is short."""
-    if c.kind != COMPLEX | DOUBLE or min(c.rows, c.cols, a.cols) < SPLIT:
+    if not (c.kind & COMPLEX and simd.by_three[c.kind & DOUBLE]):
+        return False
+    if min(c.rows, c.cols, a.cols) < SPLIT:
         return False
     cdef krptt_product p = described(alpha, a, b, beta, c, KRPTT_CONJUGATE_A if conj else 0, NULL)
-    return krptt_by_three(&p, 2 * b.col_step)
+    return simd.by_three[c.kind & DOUBLE](&p, 2 * b.col_step)
 
 
 cdef bint by_blocks(
@@ -177,8 +131,8 @@ cdef bint by_blocks(
 ) noexcept nogil:
     """`micro` on copies of blocks of b. False if there is no memory for them."""
     cdef Py_ssize_t size = item_size(c.kind), line = 64 // size, i, j, top, left, depth, width
-    cdef Py_ssize_t across = (b.cols * size + NARROW - 1) // NARROW
-    cdef Py_ssize_t down = (b.rows + BLOCK_DEPTH - 1) // BLOCK_DEPTH
+    cdef Py_ssize_t across = (b.cols * size + simd.panel_bytes - 1) // simd.panel_bytes
+    cdef Py_ssize_t down = (b.rows + simd.panel_depth - 1) // simd.panel_depth
     cdef Py_ssize_t step = (b.cols + across * line - 1) // (across * line) * line
     # An a that is read several times is worth the order that the kernel reads fastest.
     cdef bint copy_a = across > 2 and not by_rows(a)
@@ -209,7 +163,7 @@ cdef bint by_blocks(
 cdef bint try_micro(
     double alpha, Matrix a, bint conj, Matrix b, double beta, Matrix c
 ) noexcept nogil:
-    if not (micro_kernel and by_rows(c)):
+    if not (has_micro_kernel() and by_rows(c)):
         return False
     if by_three(alpha, a, conj, b, beta, c) or by_strips(alpha, a, b, beta, c):
         return True
@@ -246,9 +200,9 @@ cdef void serial_upper(Matrix a, double beta, Matrix c) noexcept nogil:
 cdef void serial_copy(Matrix target, Matrix source) noexcept nogil:
     if not by_rows(target):
         source, target = transposed(source), transposed(target)
-    if micro_kernel and item_size(source.kind) == 8 and source.row_step == 1 != source.col_step:
+    if has_micro_kernel() and item_size(source.kind) == 8 and source.row_step == 1 != source.col_step:
         require(source.rows == target.rows and source.cols == target.cols)
-        krptt_transpose(<double*>target.data, target.row_step, <double*>source.data,
+        simd.transpose(<double*>target.data, target.row_step, <double*>source.data,
                         source.col_step, source.cols, source.rows)
     else:
         assign(target, source)
@@ -282,7 +236,7 @@ cdef void add_part(void* data, int part, int parts) noexcept nogil:
     cdef Py_ssize_t i, j, rows = job.c.rows, length = job.c.cols * reals_per_item(job.c.kind)
     for i in range(boundary(rows, part, parts), boundary(rows, part + 1, parts)):
         for j in range(job.count):
-            run_add(at(job.c, i, 0), at(job.a, j * rows + i, 0), length, 1, 0,
+            simd.run_add(at(job.c, i, 0), at(job.a, j * rows + i, 0), length, 1, 0,
                     j > 0 or job.beta != 0, job.c.kind & DOUBLE)
 
 
@@ -383,7 +337,7 @@ cdef int upper_gram(Matrix a, Matrix c) except -1 nogil:
 
 cdef void by_panels(Matrix a, Matrix upper, Matrix c) noexcept nogil:
     """c = a upper by `micro`, from the right: no panel reads one that is done, so c may be a."""
-    cdef Py_ssize_t width = KRPTT_TILE_BYTES // item_size(c.kind), left, right = c.cols
+    cdef Py_ssize_t width = simd.tile_bytes // item_size(c.kind), left, right = c.cols
     while right > 0:
         left = (right - 1) // width * width
         micro(1.0, columns_of(a, 0, right), block(upper, 0, right, left, right - left), 0.0,
@@ -423,7 +377,7 @@ cdef int triangular_product(Matrix a, Matrix triangle, bint lower, Matrix c) exc
         a.data != c.data and is_narrow(triangle) if lower
         else a.col_step == 1 and c.cols <= KRPTT_TILE_DEPTH
     )
-    if micro_kernel and fits and by_rows(c):
+    if has_micro_kernel() and fits and by_rows(c):
         job.b = allocate(&scratch, c.cols, c.cols)[0]
         copy(job.b, triangle)
         parallel(micro_triangular_part, &job, parts)

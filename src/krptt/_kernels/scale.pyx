@@ -8,15 +8,13 @@ cimport numpy as cnp
 from libc.math cimport INFINITY, frexp, ldexp
 from libc.string cimport memset
 
-from krptt._kernels.loops cimport (
-    add_squares, keep_largest, run_largest, run_scale, run_smallest, run_squares,
-)
 from krptt._kernels.matrix cimport (
     DOUBLE, Matrix, Scratch, at, by_rows, columns_of, doubles, kind_of, packed, readable,
     reals_per_item, release, rows_of, transposed, view,
 )
 from krptt._kernels.multiply cimport MEMORY_WORK
 from krptt._kernels.threads cimport boundary, parallel, parts_for
+from krptt._kernels.vector cimport simd
 
 cnp.import_array()
 
@@ -71,13 +69,13 @@ cdef void whole_part(void* data, int part, int parts) noexcept nogil:
         a = columns_of(a, boundary(a.cols, part, parts), boundary(a.cols, part + 1, parts))
     for i in range(a.rows):
         if job.action == SQUARES:
-            value += run_squares(at(a, i, 0), a.cols, a.kind)
+            value += simd.run_squares(at(a, i, 0), a.cols, a.kind)
         elif job.action == LARGEST:
-            value = joined(LARGEST, value, run_largest(at(a, i, 0), a.cols, a.kind))
+            value = joined(LARGEST, value, simd.run_largest(at(a, i, 0), a.cols, a.kind))
         elif job.action == SMALLEST:
-            value = min(value, run_smallest(at(a, i, 0), a.cols, True, a.kind))
+            value = min(value, simd.run_smallest(at(a, i, 0), a.cols, True, a.kind))
         else:
-            run_scale(at(a, i, 0), a.cols, ldexp(1.0, job.exponent // 2),
+            simd.run_scale(at(a, i, 0), a.cols, ldexp(1.0, job.exponent // 2),
                       ldexp(1.0, job.exponent - job.exponent // 2), a.kind)
     job.out[part] = value
 
@@ -118,9 +116,9 @@ cdef void along_rows(void* data, int part, int parts) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(boundary(a.rows, part, parts), boundary(a.rows, part + 1, parts)):
         if job.action == SQUARES:
-            job.out[i] = run_squares(at(a, i, 0), a.cols, a.kind)
+            job.out[i] = simd.run_squares(at(a, i, 0), a.cols, a.kind)
         else:
-            job.out[i] = joined(LARGEST, 0, run_largest(at(a, i, 0), a.cols, a.kind))
+            job.out[i] = joined(LARGEST, 0, simd.run_largest(at(a, i, 0), a.cols, a.kind))
 
 
 cdef void across_rows(void* data, int part, int parts) noexcept nogil:
@@ -131,9 +129,9 @@ cdef void across_rows(void* data, int part, int parts) noexcept nogil:
     memset(out, 0, a.cols * sizeof(double))
     for i in range(boundary(a.rows, part, parts), boundary(a.rows, part + 1, parts)):
         if job.action == SQUARES:
-            add_squares(out, at(a, i, 0), a.cols, a.kind)
+            simd.add_squares(out, at(a, i, 0), a.cols, a.kind)
         else:
-            keep_largest(out, at(a, i, 0), a.cols, a.kind)
+            simd.keep_largest(out, at(a, i, 0), a.cols, a.kind)
 
 
 cdef int by_column(Matrix a, bint squares, double* out) except -1 nogil:

@@ -55,7 +55,7 @@ cdef void push_slice(Job* job, Py_ssize_t i, Matrix buffer, Matrix out) noexcept
     cdef char* ahead = core.data + job.core.step
     if job.carry_in_strips:
         wide(job.carry, core, 0.0, out, UPPER_A if job.upper_carry else 0, ahead)
-    elif has_micro_kernel(core.kind):
+    elif has_micro_kernel():
         # Transposed, the slice is the operand that streams from memory.
         micro(job.alpha, transposed(core), transposed(job.carry), 0.0, buffer,
               LOWER_B if job.upper_carry else 0, ahead)
@@ -102,7 +102,7 @@ cdef int run(Job* job, Matrix out) except -1 nogil:
     try:
         if job.carry_in_strips:
             job.carry = in_strips(job.alpha, carry, allocate(&scratch, carry.rows, carry.cols).data)
-        elif has_micro_kernel(out.kind):
+        elif has_micro_kernel():
             job.carry = transposed(allocate(&scratch, carry.cols, carry.rows)[0])
             copy(job.carry, carry)
             buffered = parts * rank
@@ -135,9 +135,9 @@ def fits_in_cache(Py_ssize_t rows, cnp.ndarray core not None):
     )
 
 
-def streams(cnp.ndarray core not None):
+def streams():
     """Whether the pass is also the fastest way to push alone."""
-    return has_micro_kernel(kind_of(core))
+    return has_micro_kernel()
 
 
 def slice_pass(cnp.ndarray carry not None, cnp.ndarray core not None, double alpha,
@@ -158,7 +158,7 @@ def slice_pass(cnp.ndarray carry not None, cnp.ndarray core not None, double alp
     core = readable(core.swapaxes(0, 1)).swapaxes(0, 1)
     job.core = target(core, (job.carry.cols, job.slices, rank), kind)
     job.unfolding = target(unfolding, (rows, job.slices, rank), kind)
-    job.carry_in_strips = has_micro_kernel(kind) and core.size > 0 and by_rows(job.core.first)
+    job.carry_in_strips = has_micro_kernel() and core.size > 0 and by_rows(job.core.first)
     job.right.data = NULL
     if right is not None:
         right = readable(right)

@@ -3,7 +3,6 @@
 from libc.math cimport frexp
 
 from krptt._kernels.chain cimport Core, has_tiny_entries, read_cores, tall, wide
-from krptt._kernels.loops cimport run_largest, run_smallest
 from krptt._kernels.matrix cimport (
     COMPLEX, DOUBLE, Matrix, Scratch, allocate, imaginary_at, packed, real_at, reals_per_item,
     release, rows_of, set_real, transposed,
@@ -11,6 +10,7 @@ from krptt._kernels.matrix cimport (
 from krptt._kernels.multiply cimport multiply
 from krptt._kernels.scale cimport largest_of, scale
 from krptt._kernels.threads cimport hold_blas, release_blas
+from krptt._kernels.vector cimport simd
 
 
 cdef int zip_up(Scratch* scratch, Core* bra, Core* ket, Py_ssize_t ndim, Matrix* result,
@@ -35,12 +35,12 @@ cdef int zip_up(Scratch* scratch, Core* bra, Core* ket, Py_ssize_t ndim, Matrix*
         closed = packed(closed.data, bra[k].right, ket[k].right, kind)
         multiply(1.0, transposed(tall(bra[k])), True, opened, 0.0, closed)
         count = closed.rows * closed.cols * reals_per_item(kind)
-        top = run_largest(closed.data, count, kind & DOUBLE)
-        low = run_smallest(closed.data, count, False, kind & DOUBLE)
+        top = simd.run_largest(closed.data, count, kind & DOUBLE)
+        low = simd.run_smallest(closed.data, count, False, kind & DOUBLE)
         if low == 0:  # it may be an underflow
             if has_tiny_entries(bra[k]) or has_tiny_entries(ket[k]):
                 return 0
-            low = run_smallest(closed.data, count, True, kind & DOUBLE)
+            low = simd.run_smallest(closed.data, count, True, kind & DOUBLE)
         if not top < limit or low * limit < max(top, 1 / limit):
             return 0
         frexp(top, &shift)

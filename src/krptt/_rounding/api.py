@@ -19,7 +19,7 @@ from .methods import Method, Options
 from .staging import round_in_stages
 
 
-def _goal(
+def goal_of(
     ndim: int, rtol: float | None, atol: float, max_rank: Ranks | None, measure: bool
 ) -> Goal:
     relative = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
@@ -161,7 +161,7 @@ def round(
     def check() -> tuple[Goal, Options | None]:
         if rng is not None and not (type(rng) is int and rng >= 0):
             validate.generator(rng)
-        return _goal(tensor.ndim, rtol, atol, max_rank, bool(full_output)), methods.parse(method)
+        return goal_of(tensor.ndim, rtol, atol, max_rank, bool(full_output)), methods.parse(method)
 
     goal, options = tensor._team.together(check, same=lambda found: (astuple(found[0]), found[1]))
     train, info, cause, *_ = round_in_stages(tensor, goal, options, rng)

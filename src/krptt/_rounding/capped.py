@@ -26,6 +26,8 @@ from .sweep import complete_sweep
 BLIND = 2.0
 # A tolerance is out of reach if a lower bound, with this part of the estimated rest, misses it.
 TRUSTED = 0.5
+# The part of the relative error by which the cores may fail to be orthonormal.
+QR_SLACK = 1e-6
 # A wider probe needs less of a safety factor, and so confirms a tolerance that is nearer the cap.
 WIDENINGS = 1, 2, 4
 
@@ -67,7 +69,8 @@ def _way_back(source: Source, rough: RoughSweep, goal: Goal) -> RitzBasis:
     sketches = {source.ndim - k: carry.T for k, carry in rough.carries.items()}
     graded = {source.ndim - k for k in rough.graded}
     threshold = rough.tolerance / math.sqrt(source.ndim - 1)
-    return RitzBasis(source.turned(rough.source), sketches, graded, goal.caps, threshold)
+    slack = QR_SLACK * rough.tail / (rough.result.norm or 1)
+    return RitzBasis(source.turned(rough.source), sketches, graded, goal.caps, threshold, slack)
 
 
 def round_at_cap(source: Source, goal: Goal, rng: np.random.Generator) -> Approximation | None:

@@ -62,6 +62,7 @@ class FixedBasis(RangeFinder):
         probes: dict[int, Array] | None,
         widths: list[int],
         watch_round_off: bool,
+        slack: float = 0.0,
     ) -> None:
         super().__init__(source)
         self.widths, self.watch_round_off = widths, watch_round_off
@@ -70,7 +71,7 @@ class FixedBasis(RangeFinder):
         # page faults that would take a tenth of the sweep.
         total = 0 if watch_round_off else parameter_count(widths[:-1], source.terms[0].sizes)
         self.arena = np.empty(total, source.dtype)
-        self.slack, self.fuse = QR_SLACK * epsilon(source.dtype), True
+        self.slack, self.fuse = max(slack, QR_SLACK * epsilon(source.dtype)), True
 
     def project(self, step: Step) -> Projection:
         width = self.widths[step.bond]

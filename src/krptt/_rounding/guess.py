@@ -32,10 +32,10 @@ class OwnCores:
         self.start = self.factor = np.ones((1, 1), dtype)
 
     def core(self, k: int) -> Core:
-        core = np.ascontiguousarray(self.train.cores[k], self.start.dtype)
+        core = np.conjugate(self.train.cores[k], dtype=self.start.dtype, order="C")
         core, self.factor = split_off_left(times_right(core, self.factor), self.team)
         normalize(self.factor)
-        return DenseCore(core.conj())
+        return DenseCore(core)
 
 
 class GuessedColumns:

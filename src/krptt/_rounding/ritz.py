@@ -49,9 +49,11 @@ class RitzBasis(RangeFinder):
         graded: set[int],
         caps: list[int],
         threshold: float,
+        slack: float,
     ) -> None:
         super().__init__(source)
         self.sketches, self.caps, self.threshold = sketches, caps, threshold
+        self.slack = slack  # as for `tall_qr`
         self.graded = graded  # the bonds whose basis came from a sketch, not a lossless step
         # Squared and summed over the bonds: the spare columns, and as many of the weakest others.
         self.spare = self.weakest = 0.0
@@ -66,7 +68,7 @@ class RitzBasis(RangeFinder):
         if (is_graded := step.bond in self.graded) and (spare := min(cap, len(order) - cap)) > 0:
             self.spare += squares[cap : cap + spare].sum() * step.scale**2
             self.weakest += squares[order[cap - spare : cap]].sum() * step.scale**2
-        q, r = tall_qr(sketch.take(order, 1), self.team, 0.0, True)
+        q, r = tall_qr(sketch.take(order, 1), self.team, self.slack, True)
         threshold = min(max(self.threshold / step.scale, self.round_off.relative * norm), 2 * norm)
         start, rotation, error = self.team.once(cut, r, threshold, cap, is_graded)
         basis = np.empty((len(q), start + rotation.shape[1]), q.dtype)

@@ -22,6 +22,8 @@ from .sweep import complete_sweep
 
 # Single precision serves while the error is this many times what it changes in the input.
 RESOLVED = 2.0
+# By how much bases that only give subspaces may fail to be orthonormal.
+ROUGH_SLACK = 1e-3
 # Below this many flops per push, converting and checking take the time that it saves.
 LEAST_FLOPS = 4e6
 
@@ -62,7 +64,7 @@ class RoughSweep:
         guess: Train | None,
         rng: np.random.Generator,
     ) -> None:
-        shape, seed = source.shape, rng.integers(2**63)
+        shape, seed, eps = source.shape, rng.integers(2**63), epsilon(source.dtype)
         widths = possible_ranks(source, [cap + spare_columns(cap) for cap in goal.caps])
         narrow = spare_columns(max(possible_ranks(source, goal.caps)))
         narrow = max(narrow, probe.width(shape) // NARROWER)
@@ -74,7 +76,9 @@ class RoughSweep:
         columns = GuessedColumns(source, guess, fresh, widths, rng)
         self.source = source
         self.carries: dict[int, Array] = {}
-        finder = FixedBasis(source, columns, None, widths, watch_round_off=False)
+        # Only a result that may meet the tolerance needs bases that are orthonormal.
+        slack = SHARE * goal.rtol if goal.atol or SHARE * goal.rtol > eps else ROUGH_SLACK
+        finder = FixedBasis(source, columns, None, widths, False, min(slack, ROUGH_SLACK))
         self.result = result = complete_sweep(source, finder, self.carries)
 
         most = [min(w * n, r) for w, n, r in zip(widths, shape, source.ranks[1:], strict=False)]
@@ -83,7 +87,7 @@ class RoughSweep:
             spare = matmul(self.carries[k][goal.caps[k] :], fresh[k])
             result.errors[k - 1] = math.sqrt(sum_squares(spare))
         self.tail = math.hypot(*result.errors)
-        least = epsilon(source.dtype) * math.sqrt(source.ndim) * result.norm
+        least = eps * math.sqrt(source.ndim) * result.norm
         self.noise = 0.0 if source is exact else max(changed, least)
         self.tolerance = goal.tolerance(result.norm, result.unit)
 

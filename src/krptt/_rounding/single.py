@@ -16,7 +16,7 @@ from .._kernels.scale import sum_squares
 from .goal import Approximation, Goal
 
 # The part of the tolerance that is set aside for what single precision changes in the input.
-SHARE = 0.01
+SHARE = 0.03
 # The sweep's own round-off may be this part of it, which in squares is as little.
 ROUND_OFF_SHARE = 0.1
 # Cores are converted whenever they are read, so the formed ones must be this many times larger.
@@ -28,7 +28,7 @@ LEAST_RANK = 256
 def suits_single(source: Source, rtol: float) -> bool:
     return (
         is_double(source.dtype)
-        and SHARE * rtol > 4 * math.sqrt(source.ndim) * epsilon(np.dtype(np.float32))
+        and SHARE * rtol > 12 * math.sqrt(source.ndim) * epsilon(np.dtype(np.float32))
         and max(source.ranks) >= LEAST_RANK
         and parameter_count(source.ranks, source.shape) >= LEAST_EXPANSION * source.stored_size()
         and not probe.lossless_is_cheaper(source, probe.width(source.shape))

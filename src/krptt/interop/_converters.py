@@ -1,8 +1,4 @@
-"""Converters to and from other tensor-train libraries.
-
-Each converter imports its library when it is called, and copies the cores. teneva needs none:
-its lists go straight into `TensorTrain`, and ``[core.copy() for core in x.cores]`` goes back.
-"""
+"""Copies of trains and operators in other libraries' containers."""
 
 from __future__ import annotations
 
@@ -11,25 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ._base.optional import require
-from ._base.types import Array
-from ._tensors.expression import Expression, from_log
-from ._tensors.operator import Operator
-from ._tensors.train import TensorTrain
-from ._tensors.tt_operator import TTOperator, formed
-
-__all__ = [
-    "from_quimb",
-    "from_seemps",
-    "from_tensorly",
-    "from_tntorch",
-    "from_torchtt",
-    "to_quimb",
-    "to_seemps",
-    "to_tensorly",
-    "to_tntorch",
-    "to_torchtt",
-]
+from .._base.optional import require
+from .._base.types import Array
+from .._tensors.expression import Expression, from_log
+from .._tensors.operator import Operator
+from .._tensors.train import TensorTrain
+from .._tensors.tt_operator import TTOperator, formed
 
 
 def _copy(array: Any) -> Array:

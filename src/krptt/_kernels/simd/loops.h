@@ -5,24 +5,18 @@
 #include <stdint.h>
 #include <string.h>
 
-/* Clones are picked when the module loads, so the wheel stays portable. */
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-#define KRPTT_LOOP __attribute__((target_clones("avx512f", "avx2", "default"), unused)) static
-#else
-#define KRPTT_LOOP static
-#endif
-#define KRPTT_BOTH(...) \
+#define BOTH(...) \
     if (wide) { typedef double T; __VA_ARGS__ } else { typedef float T; __VA_ARGS__ }
-#define KRPTT_EACH for (ptrdiff_t i = 0; i < count; i++)
+#define EACH for (ptrdiff_t i = 0; i < count; i++)
 
 /* Independent sums let the compiler vectorise without reordering any. */
-KRPTT_LOOP double lane_squares(const void *x, ptrdiff_t count, int wide) {
+static double lane_squares(const void *x, ptrdiff_t count, int wide) {
     double lanes[16] = {0}, total = 0;
     ptrdiff_t i = 0;
-    KRPTT_BOTH(
+    BOTH(
         const T *p = x;
         for (; i + 16 <= count; i += 16)
-            _Pragma("GCC unroll 1") for (int j = 0; j < 16; j++)
+            ROLLED for (int j = 0; j < 16; j++)
                 lanes[j] += (double)p[i + j] * p[i + j];
         if (i) for (int j = 0; j < 16; j++) total += lanes[j];
         for (; i < count; i++) total += (double)p[i] * p[i];
@@ -31,15 +25,15 @@ KRPTT_LOOP double lane_squares(const void *x, ptrdiff_t count, int wide) {
 }
 
 /* By halves: one long sum drops every square below its own last digit. */
-static inline double run_squares(const void *x, ptrdiff_t count, int wide) {
+static double run_squares(const void *x, ptrdiff_t count, int wide) {
     ptrdiff_t half = count / 32 * 16;
     if (count <= 4096) return lane_squares(x, count, wide);
     return run_squares(x, half, wide)
         + run_squares((const char *)x + half * (wide ? 8 : 4), count - half, wide);
 }
 
-KRPTT_LOOP void add_squares(double *restrict out, const void *x, ptrdiff_t count, int wide) {
-    KRPTT_BOTH(KRPTT_EACH out[i] += (double)((const T *)x)[i] * ((const T *)x)[i];)
+static void add_squares(double *restrict out, const void *x, ptrdiff_t count, int wide) {
+    BOTH(EACH out[i] += (double)((const T *)x)[i] * ((const T *)x)[i];)
 }
 
 /* The bits of a magnitude order as the magnitude does, with NaN above infinity. */
@@ -50,10 +44,10 @@ static inline int64_t magnitude_bits(double value) {
 }
 
 /* The largest magnitude, or NaN if there is one. */
-KRPTT_LOOP double run_largest(const void *x, ptrdiff_t count, int wide) {
+static double run_largest(const void *x, ptrdiff_t count, int wide) {
     int64_t top = 0;
     double value;
-    KRPTT_BOTH(KRPTT_EACH {
+    BOTH(EACH {
         int64_t bits = magnitude_bits(((const T *)x)[i]);
         top = bits > top ? bits : top;
     })
@@ -61,8 +55,8 @@ KRPTT_LOOP double run_largest(const void *x, ptrdiff_t count, int wide) {
     return value;
 }
 
-KRPTT_LOOP void keep_largest(double *restrict out, const void *x, ptrdiff_t count, int wide) {
-    KRPTT_BOTH(KRPTT_EACH {
+static void keep_largest(double *restrict out, const void *x, ptrdiff_t count, int wide) {
+    BOTH(EACH {
         int64_t bits = magnitude_bits(((const T *)x)[i]), top = magnitude_bits(out[i]);
         top = bits > top ? bits : top;
         memcpy(out + i, &top, 8);
@@ -70,10 +64,10 @@ KRPTT_LOOP void keep_largest(double *restrict out, const void *x, ptrdiff_t coun
 }
 
 /* The smallest magnitude, or infinity. Zeros are passed over if `nonzero` is 1. */
-KRPTT_LOOP double run_smallest(const void *x, ptrdiff_t count, int nonzero, int wide) {
+static double run_smallest(const void *x, ptrdiff_t count, int nonzero, int wide) {
     uint64_t low = magnitude_bits(INFINITY) - nonzero;
     double value;
-    KRPTT_BOTH(KRPTT_EACH {
+    BOTH(EACH {
         uint64_t bits = (uint64_t)magnitude_bits(((const T *)x)[i]) - nonzero;
         low = bits < low ? bits : low;
     })
@@ -83,17 +77,17 @@ KRPTT_LOOP double run_smallest(const void *x, ptrdiff_t count, int nonzero, int 
 }
 
 /* Two factors, because their product may be out of range. */
-KRPTT_LOOP void run_scale(void *x, ptrdiff_t count, double first, double second, int wide) {
-    KRPTT_BOTH(KRPTT_EACH ((T *)x)[i] = (T)(((T *)x)[i] * first * second);)
+static void run_scale(void *x, ptrdiff_t count, double first, double second, int wide) {
+    BOTH(EACH ((T *)x)[i] = (T)(((T *)x)[i] * first * second);)
 }
 
 /* out = (re + i im) x, or that added to out. With im != 0 the run holds complex numbers. */
-KRPTT_LOOP void run_add(void *restrict out, const void *restrict x, ptrdiff_t count, double re,
-                        double im, int add, int wide) {
-    KRPTT_BOTH(
+static void run_add(void *restrict out, const void *restrict x, ptrdiff_t count, double re,
+                    double im, int add, int wide) {
+    BOTH(
         T *o = out; const T *p = x; const T a = (T)re; const T b = (T)im;
-        if (b == 0 && add) KRPTT_EACH o[i] += a * p[i];
-        else if (b == 0) KRPTT_EACH o[i] = a * p[i];
+        if (b == 0 && add) EACH o[i] += a * p[i];
+        else if (b == 0) EACH o[i] = a * p[i];
         else {
             if (!add) memset(o, 0, count * sizeof(T));
             for (ptrdiff_t i = 0; i < count; i += 2) {
@@ -105,13 +99,16 @@ KRPTT_LOOP void run_add(void *restrict out, const void *restrict x, ptrdiff_t co
 }
 
 /* out[r, :] = weights[r, :] * x[r, :] for several rows; x_offsets shift the rows of x. */
-KRPTT_LOOP void weigh_rows(void *restrict out, ptrdiff_t out_step, const void *restrict x,
-                           ptrdiff_t x_step, const ptrdiff_t *x_offsets, ptrdiff_t offset_step,
-                           ptrdiff_t offset_unit, const void *restrict weights,
-                           ptrdiff_t weight_step, ptrdiff_t rows, ptrdiff_t count, int wide) {
-    KRPTT_BOTH(for (ptrdiff_t r = 0; r < rows; r++) {
+static void weigh_rows(void *restrict out, ptrdiff_t out_step, const void *restrict x,
+                       ptrdiff_t x_step, const ptrdiff_t *x_offsets, ptrdiff_t offset_step,
+                       ptrdiff_t offset_unit, const void *restrict weights,
+                       ptrdiff_t weight_step, ptrdiff_t rows, ptrdiff_t count, int wide) {
+    BOTH(for (ptrdiff_t r = 0; r < rows; r++) {
         const T *p = (const T *)x + r * x_step + x_offsets[r * offset_step] * offset_unit;
         const T *w = (const T *)weights + r * weight_step;
-        KRPTT_EACH ((T *)out)[r * out_step + i] = w[i] * p[i];
+        EACH ((T *)out)[r * out_step + i] = w[i] * p[i];
     })
 }
+
+#undef BOTH
+#undef EACH

@@ -1,4 +1,24 @@
-/* The product for one precision. micro.c defines REAL, VECTOR, MASK, LANES, OP, SWAP and NAME. */
+/* A tall a that streams from memory times a narrow b, for one precision as in precision.h. */
+
+#if IS_DOUBLE /* the first time */
+/* The rows of a tile take turns to be prefetched, once per cache line of doubles. */
+#define TURNS 8
+/* Columns of a per pass over c. Across its stored rows each is a stream of its own, and cores
+   have steps that send many streams to the same cache sets. */
+#define DEPTH_ALONG_ROWS KRPTT_TILE_DEPTH
+#define DEPTH_ACROSS_ROWS 112
+
+typedef struct {
+    const void *a, *b;
+    void *c;
+    ptrdiff_t depth;
+    double beta;
+    int rows, last; /* the lanes of the last vector */
+    /* Each turn prefetches ahead + turns[turn]; after the last, `ahead` advances by `step`. */
+    const char *ahead;
+    ptrdiff_t step, turns[TURNS];
+} Tile;
+#endif
 
 /* height × vectors registers of c. A complex row takes two rows of them: b times the real parts
    of a, and b times the imaginary ones. A masked load takes the turn of a multiply-add, so only
@@ -7,7 +27,7 @@ INLINE void NAME(tile)(const int height, const int vectors, const int ragged,
                        const krptt_product *p, const Tile *t) {
     const ptrdiff_t a_col = p->a_col, b_row = p->b_row, c_row = p->c_row, advance = t->step;
     const int paired = (p->shape & KRPTT_COMPLEX) != 0, rows = t->rows;
-    const MASK last = (MASK)t->last;
+    const MASK last = MASK_OF(t->last);
     const REAL *a = t->a, *b = t->b;
     const char *next = t->ahead;
     ptrdiff_t row[ROWS], step = t->depth;
@@ -18,11 +38,11 @@ INLINE void NAME(tile)(const int height, const int vectors, const int ragged,
     }
 #define ONE_STEP \
     UNROLL for (int v = 0; v < vectors; v++) \
-        line[v] = ragged && v == vectors - 1 ? OP(maskz_loadu)(last, b + v * LANES) \
+        line[v] = ragged && v == vectors - 1 ? LOAD_PART(b + v * LANES, last) \
                                              : OP(loadu)(b + v * LANES); \
     UNROLL for (int r = 0; r < height; r++) { \
         VECTOR entry = OP(set1)(a[row[r]]); \
-        UNROLL for (int v = 0; v < vectors; v++) sum[r][v] = OP(fmadd)(entry, line[v], sum[r][v]); \
+        UNROLL for (int v = 0; v < vectors; v++) ACCUMULATE(sum[r][v], entry, line[v]); \
     } \
     a += a_col, b += b_row;
     for (; step >= TURNS; step -= TURNS, next += advance)
@@ -45,56 +65,67 @@ INLINE void NAME(tile)(const int height, const int vectors, const int ragged,
     }
     UNROLL for (int r = 0; r < height; r++)
         if (r < rows) UNROLL for (int v = 0; v < vectors; v++) {
-            const MASK mask = ragged && v == vectors - 1 ? last : (MASK)-1;
+            const int is_part = ragged && v == vectors - 1;
             REAL *target = c + r * c_row + v * LANES;
             VECTOR value = OP(mul)(alpha, sum[r][v]);
-            if (adds) value = OP(fmadd)(beta, OP(maskz_loadu)(mask, target), value);
-            OP(mask_storeu)(target, mask, value);
+            if (adds)
+                value =
+                    OP(fmadd)(beta, is_part ? LOAD_PART(target, last) : OP(loadu)(target), value);
+            if (is_part) STORE_PART(target, last, value);
+            else OP(storeu)(target, value);
         }
 }
 
 #define VARIANT(height, vectors) \
-    TARGET static void NAME(tile##vectors)(const krptt_product *p, const Tile *t) { \
-        if ((MASK)t->last == (MASK)-1) NAME(tile)(height, vectors, 0, p, t); \
+    static void NAME(tile##vectors)(const krptt_product *p, const Tile *t) { \
+        if (t->last == LANES) NAME(tile)(height, vectors, 0, p, t); \
         else NAME(tile)(height, vectors, 1, p, t); \
     }
-VARIANT(ROWS, 1) VARIANT(ROWS, 2) VARIANT(ROWS, 3) VARIANT(ROWS, 4) VARIANT(ROWS - 1, 5)
+#define LISTED(height, vectors) NAME(tile##vectors),
+#if HAS_SQUAT_TILE /* a row fewer and a vector more, which spares a narrow last panel */
+#define ALL(f) EACH_WIDTH(f, ROWS) f(ROWS - 1, 5)
+#else
+#define ALL(f) EACH_WIDTH(f, ROWS)
+#endif
+ALL(VARIANT)
+static void (*const NAME(tiles)[])(const krptt_product *, const Tile *) = {ALL(LISTED)};
 #undef VARIANT
+#undef LISTED
+#undef ALL
 
 /* The rows of c from i on, from `depth` columns of a from `first` on, in panels of near-equal
    width. `t` comes with its rows, its beta and what to prefetch. */
 static void NAME(strip)(const krptt_product *p, Tile *t, int widest, ptrdiff_t i, ptrdiff_t first,
                         ptrdiff_t depth) {
-    static void (*const tiles[])(const krptt_product *, const Tile *) = {
-        NAME(tile1), NAME(tile2), NAME(tile3), NAME(tile4), NAME(tile5)};
     const int paired = (p->shape & KRPTT_COMPLEX) != 0;
     const ptrdiff_t n = p->n << paired;
     ptrdiff_t j = p->shape & KRPTT_UPPER_C ? (i << paired) / LANES * LANES : 0;
     int left = (n - j + LANES - 1) / LANES;
     while (left > 0) {
-        /* Two panels of three are faster than one of four and one of two. */
-        const int vectors = left <= widest ? left : left < 7 || left == 9 ? 3 : VECTORS;
+        const int vectors = left <= widest ? left : NEXT_PANEL(left);
         const ptrdiff_t skip =
             p->shape & KRPTT_LOWER_B ? MIN(depth, MAX((j >> paired) - first, 0)) : 0;
-        t->last = (1u << MIN(LANES, n - j - (vectors - 1) * LANES)) - 1;
+        t->last = MIN(LANES, n - j - (vectors - 1) * LANES);
         t->depth = depth - skip;
         t->a = (const REAL *)p->a + i * p->a_row + (first + skip) * p->a_col;
         t->b = (const REAL *)p->b + (first + skip) * p->b_row + j;
         t->c = (REAL *)p->c + i * p->c_row + j;
-        tiles[vectors - 1](p, t);
+        NAME(tiles)[vectors - 1](p, t);
         t->ahead += t->depth / TURNS * t->step;
         j += vectors * LANES;
         left -= vectors;
     }
 }
 
-void NAME(krptt_micro)(const krptt_product *p) {
+static void NAME(micro)(krptt_product *p) {
     const int paired = (p->shape & KRPTT_COMPLEX) != 0, along = p->a_col <= 2;
     const int vectors = ((p->n << paired) + LANES - 1) / LANES;
-    const int widest = vectors == VECTORS + 1 && !(p->shape & ~KRPTT_CONJUGATE_A) ? vectors : VECTORS;
+    const int is_plain = !(p->shape & ~KRPTT_CONJUGATE_A);
+    const int widest = VECTORS + (HAS_SQUAT_TILE && is_plain && vectors == VECTORS + 1);
     const int rows = widest > VECTORS ? ROWS - 1 : ROWS >> paired;
-    const int panels = p->shape & (KRPTT_LOWER_B | KRPTT_UPPER_C) ? (vectors + 7) / 8
-                                                                  : (vectors + widest - 1) / widest;
+    /* A triangle takes half as many. */
+    const int span = p->shape & (KRPTT_LOWER_B | KRPTT_UPPER_C) ? 2 * VECTORS : widest;
+    const int panels = (vectors + span - 1) / span;
     const ptrdiff_t most = along ? DEPTH_ALONG_ROWS : DEPTH_ACROSS_ROWS, size = sizeof(REAL);
     const ptrdiff_t blocks = MAX(1, (p->k + most - 1) / most), depth = (p->k + blocks - 1) / blocks;
     const ptrdiff_t strips = MAX(1, (p->m + rows - 1) / rows);
@@ -119,11 +150,3 @@ void NAME(krptt_micro)(const krptt_product *p) {
         }
     }
 }
-
-#undef REAL
-#undef VECTOR
-#undef MASK
-#undef LANES
-#undef OP
-#undef SWAP
-#undef NAME
