@@ -10,6 +10,7 @@ from benchmarks import reference as ref
 from benchmarks.capped_families import FAMILIES
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 from krptt._rounding import capped as iteration
+from krptt._rounding import guess
 from krptt._rounding.cost import CostModel
 
 
@@ -35,6 +36,7 @@ def test_study_slice(family):
 
 def test_the_study_catches_a_guess_that_is_never_doubted(monkeypatch):
     monkeypatch.setattr(iteration, "BLIND", np.inf)
+    monkeypatch.setattr(guess, "LIKENESS", 0.0)
     cases = (capped.run_case("zero operand", index, 0, seeds=1) for index in range(30))
     assert any(run.excess > 1.25 for runs in cases for run in runs)
 

@@ -83,11 +83,11 @@ def round_at_cap(source: Source, goal: Goal, rng: np.random.Generator) -> Approx
         tolerance, tail, noise = rough.tolerance, rough.tail, rough.noise
         if tail < TRUSTED * tolerance:
             return _within_tolerance(source, rough, goal, rng)
-        finder = _way_back(source, rough, goal)
+        finder, is_guessed = _way_back(source, rough, goal), rough.is_guessed
         del rough  # so that each carry is freed as it is used
         result = complete_sweep(finder.source, finder)
         least, try_single = result.bound, result.bound > RESOLVED * noise > 0
-        if guess and _suspicion(finder, tail) > BLIND:
+        if is_guessed and _suspicion(finder, tail) > BLIND:
             guess = None
         elif try_single or not noise:
             break

@@ -10,10 +10,15 @@ from .._contraction.sketches import Core, DenseCore
 from .._contraction.source import Source
 from .._contraction.terms import Train, largest_operand
 from .._kernels.products import side_by_side
-from .._kernels.scale import normalize
+from .._kernels.scale import normalize, sum_squares
 from .._kernels.team import Team
 from .columns import ContractedColumns
 from .methods import KRP
+
+
+# A guess is used if each mode keeps this part of its squared overlap with the input. A Trotter step
+# keeps 0.98, and a row of a random 2-D network 0.8 or less: there random columns do as well.
+LIKENESS = 0.85
 
 
 def guess_for(source: Source, caps: list[int]) -> Train | None:
@@ -51,8 +56,11 @@ class GuessedColumns:
     ) -> None:
         self.fresh, self.random = fresh, ContractedColumns(source, KRP(), rng)
         self.own = source.sketched(OwnCores(guess, source.dtype, source.team), 1) if guess else {}
+        if guess and sum_squares(self.own[1]) < LIKENESS**source.ndim * sum_squares(fresh[1]):
+            self.own = {}
+        self.is_guessed = bool(self.own)
         missing = [
-            widths[k] - fresh[k].shape[1] - (self.own[k].shape[1] if guess else 0)
+            widths[k] - fresh[k].shape[1] - (self.own[k].shape[1] if self.own else 0)
             for k in range(1, source.ndim)
         ]
         if max(missing) > 0:

@@ -74,7 +74,7 @@ class RoughSweep:
             changed = change(exact, _sketched(exact, seed, narrow)[0], source, fresh[0])
             changed = ldexp(changed, exact.exponent - source.exponent)
         columns = GuessedColumns(source, guess, fresh, widths, rng)
-        self.source = source
+        self.source, self.is_guessed = source, columns.is_guessed
         self.carries: dict[int, Array] = {}
         # Only a result that may meet the tolerance needs bases that are orthonormal.
         slack = SHARE * goal.rtol if goal.atol or SHARE * goal.rtol > eps else ROUGH_SLACK
