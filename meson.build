@@ -62,8 +62,8 @@ foreach name : ['blas', 'chain', 'factor', 'householder', 'matrix', 'mix', 'mttk
 endforeach
 
 caches = ['__pycache__']
-foreach package : ['_base', '_contraction', '_cross', '_io', '_kernels', '_rounding', '_solve',
-                   '_tensors', 'gallery', 'interop', 'mpi']
+foreach package : ['_base', '_contraction', '_cross', '_io', '_kernels', '_rounding', '_sampling',
+                   '_solve', '_tensors', 'gallery', 'interop', 'mpi']
   caches += package / '__pycache__'
 endforeach
 install_subdir('src/krptt', install_dir: py.get_install_dir(), install_tag: 'python-runtime',

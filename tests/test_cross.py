@@ -6,7 +6,8 @@ import krptt
 from benchmarks import cross as study
 from benchmarks import reference as ref
 from krptt import gallery
-from krptt._cross.checks import Candidate, change
+from krptt._cross.search import change
+from krptt._sampling.interpolation import Fit
 from krptt.gallery import _matern
 
 
@@ -190,5 +191,5 @@ def test_the_change_between_sweeps_is_exact(rng, size):
     x = train(rng, (4, 5, 3, 6), 3, complex)
     y = (x + size * train(rng, x.shape, 2)).evaluate()
     mirrored = krptt.TensorTrain([core.T for core in x.cores[::-1]])
-    pair = [Candidate(z.orthogonalize(3), z is not y, krptt.log_norm(z)) for z in (mirrored, y)]
+    pair = [Fit(list(z.orthogonalize(3).cores), 0, z is not y, False) for z in (mirrored, y)]
     assert change(*pair) == pytest.approx(error(x, dense(y)), rel=1e-3)

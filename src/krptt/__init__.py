@@ -4,6 +4,7 @@ from . import _pickles, gallery, interop, mpi
 from ._base.warnings import AccuracyWarning
 from ._config import show_config
 from ._cross.api import cross
+from ._cross.entrywise import entrywise
 from ._io import load, save
 from ._rounding.api import round
 from ._rounding.driver import RoundInfo
@@ -36,6 +37,7 @@ __all__ = [
     "TensorTrain",
     "amen",
     "cross",
+    "entrywise",
     "estimate_norm",
     "gallery",
     "gmres",

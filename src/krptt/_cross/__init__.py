@@ -1,1 +1,1 @@
-"""TT-cross: a train from a few entries of a tensor."""
+"""`cross` and `entrywise`: a train from a few entries of a function, checked by more of them."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,31 +11,19 @@ from numpy.typing import ArrayLike
 from .._base import validate
 from .._base.types import Array, Integer, Ranks, Seed
 from .._base.warnings import warn_of_miss
-from .._contraction.scaling import epsilon
 from .._rounding.driver import round_quietly
 from .._rounding.goal import Goal
 from .._rounding.methods import SVD
+from .._sampling.interpolation import Sweeps
 from .._tensors.train import TensorTrain
-from .checks import is_exhaustive
-from .sampler import Sampler
-from .search import Found, Search
+from .checks import Candidate, SampleChecks, is_exhaustive
+from .sampler import IndexSampler
+from .search import DEFAULT_MAX_RANK, Search
 
-# Without a limit, a function of full rank would run until memory ends.
-DEFAULT_MAX_RANK = 1000
-# The part of rtol that the final rounding may cut.
-ROUNDING_PART = 0.4
-# Interpolation loses about this many eps.
-PRECISION = 1000
-
-
-def _cause(found: Found, sampler: Sampler, caps: list[int], is_default: bool) -> str:
-    if found.error < PRECISION * epsilon(sampler.dtype):
-        return f"that is below the round-off of {sampler.dtype}"
-    if any(map(int.__eq__, found.x.ranks[1:-1], caps[1:-1])):
-        return "max_rank is too small" + f" at its default of {DEFAULT_MAX_RANK}" * is_default
-    if found.still_changing:
-        return "the train fits its samples but still changes from sweep to sweep"
-    return "the train contradicts samples of f, which is too noisy or irregular; pivots may help"
+# The parts of rtol that the checks must confirm, and that the final rounding may cut.
+SWEEP_PART, ROUNDING_PART = 0.7, 0.4
+# The first local tolerance is this part of an even split: so few samples amplify what is cut.
+FIRST_LOCAL = 0.03
 
 
 def cross(
@@ -51,7 +40,8 @@ def cross(
     Sweeps alternate in direction and sample O(d n r²) entries each. The search ends when two in
     a row agree in exact norm, and the train fits its earlier samples and fresh ones, drawn both
     uniformly and from ``abs(x) ** 2``. Like every method that samples, it cannot find a feature
-    that no sample touches: name such places in `pivots`.
+    that no sample touches: name such places in `pivots`. It stops early, with a warning, where
+    noise or a kink in f makes more rank useless.
 
     Parameters
     ----------
@@ -83,15 +73,20 @@ def cross(
     if not callable(f):
         raise TypeError(f"f must be callable, got {type(f).__name__}")
     sizes, rtol = validate.shape(shape), validate.tolerance(rtol, "rtol")
-    generator, sampler = validate.generator(rng), Sampler(f, sizes)
+    generator, sampler = validate.generator(rng), IndexSampler(f, sizes)
     caps = validate.rank_caps(DEFAULT_MAX_RANK if max_rank is None else max_rank, len(sizes))
     given = np.empty((0, len(sizes)), np.intp) if pivots is None else pivots
     known = validate.multi_indices(given, sizes, "pivots")
-    found = Search(sampler, rtol, caps, known, generator).run()
+    sweeps = Sweeps(sampler, None, caps, generator)
+    part = FIRST_LOCAL / math.sqrt(len(sizes))
+    found = Search(
+        sweeps, SampleChecks(sampler, known, generator), rtol, 0.0, SWEEP_PART, part
+    ).run()
     goal = Goal(ROUNDING_PART * min(rtol, 1.0), 0.0, caps, fixed=False, measure=False)
-    x = round_quietly(found.x, goal, SVD(), None).y.astype(sampler.dtype)
+    x = round_quietly(Candidate.of(found.fit).train, goal, SVD(), None).y.astype(sampler.dtype)
     if not sampler.top and not is_exhaustive(sizes):
         warn_of_miss("cross", "f was zero at every sample; give pivots where it is not", 1.0, rtol)
     elif found.error > rtol and not found.converged:
-        warn_of_miss("cross", _cause(found, sampler, caps, max_rank is None), found.error, rtol)
+        cause = found.cause(sampler.dtype, caps, max_rank is None)
+        warn_of_miss("cross", cause + "; pivots may help" * ("noisy" in cause), found.error, rtol)
     return x

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array, DType
+from .._base.types import Array
 from .._contraction.bounds import log_of
 from .._contraction.canonical import times_left
-from .._kernels.products import inner, matmul
-from .._kernels.scale import column_squares, normalize, sum_squares
+from .._contraction.scaling import Scaled, epsilon
+from .._sampling.draws import draw
+from .._sampling.interpolation import Fit
+from .._sampling.sides import corners
 from .._tensors.train import TensorTrain
-from .sampler import Sampler
+from .sampler import IndexSampler
 
 # Fresh entries per check: drawn uniformly, and from |x|².
 UNIFORM, WEIGHTED = 10000, 1000
@@ -27,31 +29,20 @@ RECALL_WORK = 2e9
 CLIMBERS, MOST_VALUES, PASSES = 24, 64, 4
 # Jumps that are located, in each order of the modes.
 JUMPS = 8
-# Numbers that `draw` holds at a time.
-CHUNK = 1 << 22
+# One entry that is wrong by this many times the target, of the largest, may be the tip of something
+# that the train lacks, however little it weighs. So many more sweeps may follow such entries.
+SUSPECT, FOLLOW_UPS = 14.0, 4
+# Entries that contradicted a train stay in the index sets, up to this many.
+WITNESSES = 32
 
 
 class Candidate(NamedTuple):
-    """The result of a sweep, with its modes in that sweep's order."""
+    fit: Fit
+    train: TensorTrain  # the same, upright
 
-    train: TensorTrain  # orthonormal from the left
-    is_mirrored: bool
-    log_norm: float
-
-    def entries(self, indices: Array) -> Array:
-        return self.train.entries(indices[:, ::-1] if self.is_mirrored else indices)
-
-    def upright(self) -> TensorTrain:
-        cores = self.train.cores
-        return TensorTrain([core.T for core in cores[::-1]]) if self.is_mirrored else self.train
-
-    def unit_cores(self, dtype: DType) -> Iterator[Array]:
-        """Those of the train over its norm, wherever its scale is kept."""
-        for core in self.train.cores:
-            unit = core.astype(dtype)
-            normalize(unit)
-            unit *= math.sqrt(core.shape[2] / sum_squares(unit))
-            yield unit
+    @staticmethod
+    def of(fit: Fit) -> Candidate:
+        return Candidate(fit, TensorTrain(fit.upright())._scaled(Scaled(1.0, fit.exponent)))
 
 
 class Verdict(NamedTuple):
@@ -73,22 +64,13 @@ def _ratio(log_above: float, log_below: float) -> float:
     return 0.0 if log_above == -math.inf else math.exp(min(log_above - log_below, 50.0))
 
 
-def draw(candidate: Candidate, count: int, rng: np.random.Generator) -> Array:
-    """Indices with probability |x|² / ‖x‖², one mode at a time from the right."""
-    cores = candidate.train.cores
-    indices, rows = np.empty((count, len(cores)), np.intp), np.ones((count, 1), cores[0].dtype)
-    for k, core in reversed(list(enumerate(cores))):
-        parts, step = [], max(1, CHUNK // core[:, :, 0].size)
-        for start in range(0, count, step):
-            options = times_left(rows[start : start + step], core.T)
-            normalize(options)
-            weights = column_squares(options.reshape(-1, len(core)).T).reshape(len(options), -1)
-            totals = weights.cumsum(axis=1)
-            picks = (totals < totals[:, -1:] * rng.random((len(totals), 1))).sum(axis=1)
-            indices[start : start + step, k], each = picks, np.arange(len(picks))
-            parts.append(options[each, picks] / np.sqrt(weights[each, picks] + 1e-300)[:, None])
-        rows = np.concatenate(parts)
-    return indices[:, ::-1] if candidate.is_mirrored else indices
+def _from_squares(fit: Fit, count: int, rng: np.random.Generator) -> Array:
+    """Indices with probability |x|² / ‖x‖², from the core that holds the norm on."""
+    cores = [core.T for core in fit.cores[::-1]]
+    start, widest = np.ones((1, 1), cores[0].dtype), max(core[0].size for core in cores)
+    rests: list[Array | None] = [None] * len(cores)
+    indices = draw(start, lambda k, rows: times_left(rows, cores[k]), rests, widest, count, rng)
+    return indices if fit.is_mirrored else indices[:, ::-1]
 
 
 def neighbours(indices: Array, shape: Sequence[int], rng: np.random.Generator) -> Array:
@@ -111,7 +93,7 @@ def neighbours(indices: Array, shape: Sequence[int], rng: np.random.Generator) -
     return np.concatenate([changed, crossed, carried, traded % sizes])
 
 
-def peaks(sampler: Sampler, starts: Array, rng: np.random.Generator) -> Array:
+def peaks(sampler: IndexSampler, starts: Array, rng: np.random.Generator) -> Array:
     """The local maxima of |f| that ascent along one mode at a time finds, largest first."""
     points, heights = starts, np.abs(sampler(starts))
     for _ in range(PASSES):
@@ -136,7 +118,7 @@ def peaks(sampler: Sampler, starts: Array, rng: np.random.Generator) -> Array:
     return points[np.argsort(-heights[heights > 0][first], kind="stable")]
 
 
-def jumps(sampler: Sampler, indices: Array, way: int) -> Array:
+def jumps(sampler: IndexSampler, indices: Array, way: int) -> Array:
     """The entries on both sides of f's largest jumps, as a function of the flat index.
 
     A train may put a jump a little aside, where no random sample falls. Bisection between the
@@ -165,7 +147,7 @@ def jumps(sampler: Sampler, indices: Array, way: int) -> Array:
     return unravelled(np.concatenate([low[stays], high[stays]]))
 
 
-def explore(sampler: Sampler, known: Array, rng: np.random.Generator) -> Array:
+def explore(sampler: IndexSampler, known: Array, rng: np.random.Generator) -> Array:
     """Indices to start from: the peaks and jumps that `known` and uniform samples lead to."""
     indices = rng.integers(sampler.shape, size=(UNIFORM, len(sampler.shape)))
     order = np.argsort(-np.abs(sampler(indices)))
@@ -181,28 +163,30 @@ def is_exhaustive(shape: Sequence[int]) -> bool:
 
 
 def _worst(
-    sampler: Sampler, error: float, indices: Array, misfits: Array, scores: Array
+    sampler: IndexSampler, error: float, indices: Array, misfits: Array, scores: Array
 ) -> Verdict:
     worst = np.argsort(scores)[-HINTS:]
     return Verdict(error, indices[worst], np.abs(misfits[worst]) / (sampler.top or 1))
 
 
-def on_fresh_samples(sampler: Sampler, candidate: Candidate, rng: np.random.Generator) -> Verdict:
+def on_fresh_samples(
+    sampler: IndexSampler, candidate: Candidate, rng: np.random.Generator
+) -> Verdict:
     """Uniform samples alone would miss the mass, and those from |x|² alone what x lacks.
 
     Each is weighed by its probability under the two together, which gives unbiased estimates of
     both ‖f − x‖² and ‖f‖².
     """
-    shape, log_norm = sampler.shape, candidate.log_norm
+    shape, log_norm = sampler.shape, candidate.fit.log_norm
     if is_exhaustive(shape):
         indices = np.array(list(np.ndindex(shape)), np.intp)
     else:
         indices = rng.integers(shape, size=(UNIFORM, len(shape)))
         if log_norm > -math.inf:
-            drawn = draw(candidate, WEIGHTED, rng)
+            drawn = _from_squares(candidate.fit, WEIGHTED, rng)
             sampler(neighbours(drawn, shape, rng))  # for `on_own_samples`
             indices = np.concatenate([indices, drawn])
-    values, fitted = sampler(indices), candidate.entries(indices)
+    values, fitted = sampler(indices), candidate.train.entries(indices)
     density = np.full(len(indices), math.log(UNIFORM) - math.fsum(map(math.log, shape)))
     if len(indices) > UNIFORM:
         density = np.logaddexp(density, math.log(WEIGHTED) + 2 * (_logs(fitted) - log_norm))
@@ -211,32 +195,47 @@ def on_fresh_samples(sampler: Sampler, candidate: Candidate, rng: np.random.Gene
     return _worst(sampler, error, indices, values - fitted, scores)
 
 
-def on_own_samples(sampler: Sampler, candidate: Candidate, thorough: bool) -> Verdict:
+def on_own_samples(sampler: IndexSampler, candidate: Candidate, thorough: bool) -> Verdict:
     """The misfit at distinct entries is a certain lower bound on the error."""
     ranks = candidate.train.ranks
     work = sum(a * b for a, b in itertools.pairwise(ranks))
     indices, values = sampler.remembered(max(UNIFORM, thorough * int(RECALL_WORK / work)))
-    misfits = values - candidate.entries(indices)
+    misfits = values - candidate.train.entries(indices)
     worst = np.argsort(np.abs(misfits))[-UNIFORM:]
     indices, first = np.unique(indices[worst], axis=0, return_index=True)
     misfits = misfits[worst[first]]
-    error = _ratio(_log_norm(_logs(misfits)), max(candidate.log_norm, log_of(sampler.top)))
+    error = _ratio(_log_norm(_logs(misfits)), max(candidate.fit.log_norm, log_of(sampler.top)))
     return _worst(sampler, error, indices, misfits, np.abs(misfits))
 
 
-def change(before: Candidate, after: Candidate) -> float:
-    """The exact relative distance between the results of two successive sweeps.
+class SampleChecks:
+    """The evidence for a function of indices: single entries, fresh and remembered."""
 
-    They are orthonormal from opposite sides. So what each basis of `after` leaves of `before` is
-    orthogonal to all else, and needs no factorisation.
-    """
-    if -math.inf in (before.log_norm, after.log_norm):
-        return float(before.log_norm != after.log_norm)
-    dtype = np.promote_types(before.train.dtype, after.train.dtype)
-    carry, squares = np.full((1, 1), _ratio(before.log_norm, after.log_norm), dtype), 0.0
-    for old, new in zip([*before.unit_cores(dtype)][::-1], after.unit_cores(dtype), strict=True):
-        basis = new.reshape(-1, new.shape[2])
-        rest = times_left(carry, np.ascontiguousarray(old.T)).reshape(len(basis), -1)
-        carry = inner(basis, rest)
-        squares += sum_squares(matmul(basis, carry, rest, -1.0, 1.0))
-    return math.sqrt(squares + abs(carry.item() - 1) ** 2)
+    def __init__(self, sampler: IndexSampler, pivots: Array, rng: np.random.Generator) -> None:
+        self.sampler, self.rng, self.follow_ups = sampler, rng, FOLLOW_UPS
+        known = np.concatenate([pivots, corners(sampler.shape)])
+        sampler(known)
+        starts = np.concatenate([known[-2:], [np.array(sampler.shape) // 2], pivots])
+        self.standing = np.concatenate([known, explore(sampler, starts, rng)])
+        self.witnesses = self.worst = known[:0]
+
+    def hints(self) -> Array:
+        return np.concatenate([self.standing, self.witnesses, self.worst])
+
+    def precision(self) -> float:
+        return epsilon(self.sampler.dtype)
+
+    def judge(self, fit: Fit, target: float, may_be_last: bool) -> tuple[float, bool]:
+        candidate = Candidate.of(fit)
+        fresh = on_fresh_samples(self.sampler, candidate, self.rng)
+        own = on_own_samples(self.sampler, candidate, may_be_last and fresh.error <= target)
+        self.worst, error = fresh.hints, max(fresh.error, own.error)
+        suspects = own.hints[own.misfits > SUSPECT * target]
+        wrong = own.hints if own.error > max(target, fresh.error) else suspects
+        self.witnesses = np.concatenate([self.witnesses, wrong])[-WITNESSES:]
+        is_suspect = bool(error <= target and len(suspects) and self.follow_ups)
+        self.follow_ups -= is_suspect
+        return error, is_suspect
+
+    def judge_again(self, fit: Fit) -> float:
+        return on_own_samples(self.sampler, Candidate.of(fit), False).error

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._base import validate
 from .._base.types import Array, DType
 from .._kernels.scale import largest
+from .._sampling.sides import Block, Sampler, Side
 
 # Entries per call of f, which keeps its arrays in cache.
 BATCH = 1 << 14
@@ -19,11 +20,13 @@ BATCH = 1 << 14
 MEMORY = 1 << 22
 
 
-class Sampler:
-    """Calls f and checks what it returns. `mirrored` reverses the modes of `fibres`."""
+class IndexSampler(Sampler):
+    """Calls f and checks what it returns."""
+
+    oversampling = 0.25  # each entry may be dear
 
     def __init__(self, f: Callable[[Array], ArrayLike], shape: tuple[int, ...]) -> None:
-        self.f, self.shape, self.mirrored = f, shape, False
+        self.f, self.shape = f, shape
         self.dtype: DType = np.dtype(np.float32)  # of all results so far
         self.seen, self.top = 0, 0.0
         self.memory: list[tuple[Array, Array]] = []
@@ -60,19 +63,17 @@ class Sampler:
             indices, values = indices[chosen], values[chosen]
         return indices.astype(np.intp), values
 
-    def fibres(self, prefixes: Array, size: int, suffixes: Array) -> Array:
-        """The entries (prefix, i, suffix), as an array of shape (prefixes, size, suffixes)."""
-        shape, k = (len(prefixes), size, len(suffixes)), prefixes.shape[1]
-        heads = np.column_stack([prefixes.repeat(size, 0), np.tile(np.arange(size), len(prefixes))])
-        rows, out = max(1, BATCH // len(suffixes)), np.zeros((len(heads), len(suffixes)))
-        batch = np.empty((min(rows, len(heads)), len(suffixes), len(self.shape)), np.intp)
-        view = batch[..., ::-1] if self.mirrored else batch
-        view[..., k + 1 :] = suffixes
+    def grid(self, near: Side, far: Side) -> Block:
+        heads, width = near.indices, len(far.indices)
+        rows, out = max(1, BATCH // width), np.zeros((len(heads), width))
+        batch = np.empty((min(rows, len(heads)), width, len(self.shape)), np.intp)
+        view = batch[..., ::-1] if near.from_right else batch
+        view[..., near.depth :] = far.indices[:, ::-1]
         for start in range(0, len(heads), rows):
             some = heads[start : start + rows]
-            for mode in range(k + 1):  # one at a time, so that NumPy's inner loop is long
+            for mode in range(near.depth):  # one at a time, so that NumPy's inner loop is long
                 view[: len(some), :, mode] = some[:, mode, None]
             values = self(batch[: len(some)].reshape(-1, len(self.shape)))
             out = out.astype(values.dtype, copy=False)  # f may turn complex at any call
             out[start : start + rows] = values.reshape(len(some), -1)
-        return out.reshape(shape)
+        return Block(out, 0)

@@ -4,143 +4,164 @@ from __future__ import annotations
 
 import logging
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._base import validate
-from .._base.types import Array
+from .._base.types import Array, DType
+from .._contraction.bounds import log_of
+from .._contraction.canonical import times_left
 from .._contraction.scaling import epsilon
-from .._tensors.train import TensorTrain
-from . import checks
-from .checks import Candidate
-from .interpolation import interpolate
-from .sampler import Sampler
+from .._kernels.products import inner, matmul
+from .._kernels.scale import sum_squares
+from .._sampling.interpolation import Fit, Sweeps
 
 logger = logging.getLogger("krptt.cross")
 
-# The part of rtol that the checks must confirm. The final rounding takes most of the rest.
-SWEEP_PART = 0.7
+# Without a limit, a function of full rank would run until memory ends.
+DEFAULT_MAX_RANK = 1000
 # Two trains that both meet rtol differ by at most this many times it.
 AGREEMENT = 2.0
 # A train whose estimated error is this many times rtol cannot agree with one that fits.
 FAR = 10.0
-# The first local tolerance is this part of an even split: interpolation amplifies what is cut.
-FIRST_LOCAL = 0.03
 # Sweeps in a row that neither raise a rank nor halve the error, before giving up; sweeps in all.
 PATIENCE, MAX_SWEEPS = 5, 80
-# One entry that is wrong by this many times rtol of the largest may be the tip of something that
-# the train lacks, however little it weighs. So many more sweeps may follow such entries.
-SUSPECT, FOLLOW_UPS = 10.0, 4
-# Entries that contradicted a train stay in the index sets, up to this many.
-WITNESSES = 32
+# From this rank on, the fall of the error is extrapolated. Below it, going on costs little.
+TELLING_RANK = 100
+# Interpolation loses about this many eps.
+PRECISION = 1000
+
+
+class Checks(Protocol):
+    def hints(self) -> Array:
+        """Indices that the next sweep must take up."""
+
+    def precision(self) -> float:
+        """The eps of the entries so far."""
+
+    def judge(self, fit: Fit, target: float, may_be_last: bool) -> tuple[float, bool]:
+        """The relative error by samples, and whether one calls for another sweep even so."""
+
+    def judge_again(self, fit: Fit) -> float:
+        """A lower bound on the error of an earlier fit, from the samples since."""
 
 
 class Found(NamedTuple):
-    x: TensorTrain
+    fit: Fit
     error: float
     converged: bool
     still_changing: bool  # nothing else was wrong with it
 
+    def cause(self, dtype: DType, caps: list[int], is_default: bool) -> str:
+        if self.error < PRECISION * epsilon(dtype):
+            return f"that is below the round-off of {dtype}"
+        if any(map(int.__ge__, self.fit.ranks[1:-1], caps[1:-1])):
+            return "max_rank is too small" + f" at its default of {DEFAULT_MAX_RANK}" * is_default
+        if self.still_changing:
+            return "the train fits its samples but still changes from sweep to sweep"
+        return "the train contradicts samples of f, which is too noisy or irregular"
+
 
 class Judged(NamedTuple):
-    candidate: Candidate
+    fit: Fit
     sampled: float  # the error by its samples alone
     error: float  # also by its change from the sweep before
     fits: bool  # the samples
     is_final: bool
 
 
+def change(before: Fit, after: Fit) -> float:
+    """The exact relative distance between the results of two successive sweeps.
+
+    They are orthonormal from opposite sides. So what each basis of `after` leaves of `before` is
+    orthogonal to all else, and needs no factorisation.
+    """
+    if -math.inf in (before.log_norm, after.log_norm):
+        return float(before.log_norm != after.log_norm)
+    dtype = np.promote_types(before.cores[0].dtype, after.cores[0].dtype)
+    olds, news = (
+        [*fit.cores[:-1], fit.cores[-1] / math.sqrt(sum_squares(fit.cores[-1]))]
+        for fit in (before, after)
+    )
+    ratio = math.exp(min(before.log_norm - after.log_norm, 50.0))
+    carry, squares = np.full((1, 1), ratio, dtype), 0.0
+    for old, new in zip(olds[::-1], news, strict=True):
+        basis = new.reshape(-1, new.shape[2]).astype(dtype, copy=False)
+        rest = times_left(carry, np.ascontiguousarray(old.T, dtype)).reshape(len(basis), -1)
+        carry = inner(basis, rest)
+        squares += sum_squares(matmul(basis, carry, rest, -1.0, 1.0))
+    return math.sqrt(squares + abs(carry.item() - 1) ** 2)
+
+
 class Search:
+    """The checks must confirm `share` of the tolerance. Each bond first cuts `part` of it."""
+
     def __init__(
-        self,
-        sampler: Sampler,
-        rtol: float,
-        caps: list[int],
-        pivots: Array,
-        rng: np.random.Generator,
+        self, sweeps: Sweeps, checks: Checks, rtol: float, atol: float, share: float, part: float
     ) -> None:
-        self.sampler, self.rtol, self.caps, self.rng = sampler, rtol, caps, rng
-        sizes = np.array(sampler.shape)
-        # The corners bracket every step of a quantized function, and start sparse states.
-        known = np.concatenate([pivots, [0 * sizes, sizes - 1]])
-        sampler(known)
-        starts = np.concatenate([known[-2:], [sizes // 2], pivots])
-        self.standing = np.concatenate([known, checks.explore(sampler, starts, rng)])
-        self.witnesses = self.hints = known[:0]
-        self.suffixes = [np.empty((0, len(sizes) - k), np.intp) for k in range(len(sizes))]
-        self.local = FIRST_LOCAL * min(rtol, 1.0) / math.sqrt(len(sizes))
-        self.follow_ups = FOLLOW_UPS
+        self.sweeps, self.checks, self.share, self.part = sweeps, checks, share, part
+        self.goal, self.rtol = (rtol, atol), min(rtol, 1.0)  # the second follows the norm
+        self.history: list[tuple[int, float]] = []  # the largest rank and the error
 
-    def sweep(self) -> tuple[Candidate, bool]:
-        """The next candidate, and whether its ranks may be short. Sweeps alternate in direction."""
-        sampler, way = self.sampler, -1 if self.sampler.mirrored else 1
-        points = np.concatenate([self.standing, self.witnesses, self.hints])[:, ::way]
-        sets = [
-            np.unique(np.vstack([s, points[:, k:]]), axis=0) for k, s in enumerate(self.suffixes)
-        ]
-        cores, log_norm, prefixes, saturated = interpolate(
-            sampler,
-            sampler.shape[::way],
-            [*sets, np.empty((1, 0), np.intp)],
-            [len(suffixes) + checks.HINTS for suffixes in self.suffixes],
-            max(self.local, 8 * epsilon(sampler.dtype)),
-            self.caps[::way],
-            self.rng,
-        )
-        self.suffixes[1:] = [prefix[:, ::-1] for prefix in prefixes[:0:-1]]
-        sampler.mirrored = not sampler.mirrored
-        return Candidate(TensorTrain(cores), way < 0, log_norm), saturated
+    def sweep(self) -> Fit:
+        fit = self.sweeps.sweep(self.part * self.rtol, self.checks.precision(), self.checks.hints())
+        self.rtol = fit.relative(*self.goal)
+        return fit
 
-    def judge(self, candidate: Candidate, may_be_last: bool) -> tuple[float, bool]:
-        """The error by all samples, and whether one of them calls for another sweep even so."""
-        fresh = checks.on_fresh_samples(self.sampler, candidate, self.rng)
-        thorough = may_be_last and fresh.error <= SWEEP_PART * self.rtol
-        own = checks.on_own_samples(self.sampler, candidate, thorough)
-        self.hints, error = fresh.hints, max(fresh.error, own.error)
-        suspects = own.hints[own.misfits > SUSPECT * self.rtol]
-        wrong = own.hints if own.error > max(SWEEP_PART * self.rtol, fresh.error) else suspects
-        self.witnesses = np.concatenate([self.witnesses, wrong])[-WITNESSES:]
-        is_suspect = bool(error <= SWEEP_PART * self.rtol and len(suspects) and self.follow_ups)
-        self.follow_ups -= is_suspect
-        return error, is_suspect
-
-    def compared(self, candidate: Candidate, previous: Judged | None) -> Judged:
+    def compared(self, fit: Fit, previous: Judged | None) -> Judged:
         # A train that was far off cannot agree with this one, which spares the dearest checks.
         is_far = previous is None or previous.sampled > FAR * self.rtol
-        sampled, is_suspect = self.judge(candidate, not is_far)
-        fits = sampled <= SWEEP_PART * self.rtol
+        sampled, is_suspect = self.checks.judge(fit, self.share * self.rtol, not is_far)
+        fits = sampled <= self.share * self.rtol
         if not (fits and previous):
-            return Judged(candidate, sampled, sampled, fits, False)
-        change = previous.sampled if is_far else checks.change(previous.candidate, candidate)
-        is_final = change <= AGREEMENT * self.rtol and not is_suspect
-        error = sampled if is_final else max(sampled, change / AGREEMENT)
-        return Judged(candidate, sampled, error, True, is_final)
+            return Judged(fit, sampled, sampled, fits, False)
+        moved = previous.sampled if is_far else change(previous.fit, fit)
+        is_final = moved <= AGREEMENT * self.rtol and not is_suspect
+        return Judged(
+            fit, sampled, sampled if is_final else max(sampled, moved / AGREEMENT), True, is_final
+        )
+
+    def is_hopeless(self, fit: Fit, error: float) -> bool:
+        """Whether the error falls so slowly that ten times the allowed rank would not do.
+
+        An error near 1 tells nothing: a train with a flat spectrum stays there up to its rank.
+        """
+        rank, shape = max(fit.ranks), self.sweeps.sampler.shape
+        self.history.append((rank, error))
+        earlier = [pair for pair in self.history if 0 < pair[1] < 0.5 and 2 * pair[0] <= rank]
+        if rank < TELLING_RANK or not (earlier and fit.is_short and self.rtol < error < 0.5):
+            return False
+        logs = np.log(shape).cumsum()
+        if np.minimum(logs, logs[-1] - logs).max() < math.log(4 * rank):
+            return False  # the exact train is near
+        smaller, before = earlier[-1]
+        power = math.log(before / error) / math.log(rank / smaller)
+        room = math.log(10 * max(min(max(self.sweeps.caps), DEFAULT_MAX_RANK), rank) / rank)
+        return math.log(error) - power * room > log_of(self.rtol)
 
     def run(self) -> Found:
         previous: Judged | None = None
         best, best_error, is_changing, ranks, idle = None, math.inf, False, 0, 0
         for number in range(MAX_SWEEPS):
-            candidate, saturated = self.sweep()
-            judged = self.compared(candidate, previous)
-            error, fits, size = judged.error, judged.fits, sum(candidate.train.ranks)
-            shown = validate.brief_ranks(
-                candidate.train.ranks[:: -1 if candidate.is_mirrored else 1]
-            )
+            fit = self.sweep()
+            judged, target = self.compared(fit, previous), self.share * self.rtol
+            error, fits, size = judged.error, judged.fits, sum(fit.ranks)
+            shown = validate.brief_ranks(fit.ranks)
             logger.info("sweep %d: error %.2e, ranks %s", number + 1, error, shown)
             if judged.is_final:
-                return Found(candidate.upright(), error, True, False)
+                return Found(fit, error, True, False)
             # What a new sample has shown may hold against the best train too.
             if best and error > best_error:
-                best_error = max(best_error, checks.on_own_samples(self.sampler, best, False).error)
-            progress = error < best_error / 2 or ((saturated or fits) and size > ranks)
+                best_error = max(best_error, self.checks.judge_again(best))
+            progress = error < best_error / 2 or ((fit.is_short or fits) and size > ranks)
             idle, ranks = 0 if progress else idle + 1, max(ranks, size)
             if error <= best_error and (previous or not fits):
-                best, best_error, is_changing = candidate, error, fits
-            if idle == PATIENCE:
+                best, best_error, is_changing = fit, error, fits
+            if idle == PATIENCE or self.is_hopeless(fit, error):
                 break
-            if previous and not saturated and error > SWEEP_PART * self.rtol and (idle or not fits):
-                self.local *= max(0.5 * SWEEP_PART * self.rtol / error, 0.05)
+            if previous and not fit.is_short and error > target and (idle or not fits):
+                self.part *= max(0.5 * target / error, 0.05)
             previous = judged
         assert best is not None
-        return Found(best.upright(), best_error, False, is_changing)
+        return Found(best, best_error, False, is_changing)

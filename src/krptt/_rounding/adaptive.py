@@ -166,6 +166,11 @@ def _sweep_and_trim(
     return result, chosen > 0 and (oversized or chosen > tolerance)
 
 
+def room_beyond(caps: list[int]) -> list[int]:
+    """Ranks from which truncation comes close to the best result at these caps."""
+    return [2 * cap + 8 for cap in caps]
+
+
 def _hinted(goal: Goal) -> list[int]:
     """Widths for the ranks of a similar result: truncation leaves about four fifths of a basis."""
     return [math.ceil(1.25 * rank) + 8 for rank in goal.hint]
@@ -199,8 +204,7 @@ def round_to_tolerance(
     mirrored, hinted, norm = source.mirrored(), _hinted(goal.mirrored()), None
     if single and (converted := in_single(mirrored, goal, rng)):
         mirrored, goal = converted, goal.tightened(1 - SINGLE_SHARE)
-    # Room beyond a cap lets truncation come close to the best result of that rank.
-    caps = [2 * cap + 8 for cap in goal.mirrored().caps]
+    caps = room_beyond(goal.mirrored().caps)
     for aim, allowance in AIMS:
         columns, probes, width = for_tolerance(mirrored, options, rng, max([FIRST_BLOCK, *hinted]))
         estimate = mirrored.norm(probes[0]) if norm is None else norm

@@ -15,6 +15,7 @@ from .._base.types import Array
 from .._contraction import probe
 from .._contraction.scaling import is_double
 from .._contraction.source import Source
+from .._sampling.frames import factors_of
 from .columns import NARROWER
 from .fixed import possible_ranks
 from .goal import Goal
@@ -26,6 +27,7 @@ from .rough import spare_columns
 CLASSICAL_OVERHEAD = (1.2e6, 0.3e6)
 GRAM_OVERHEAD = (2e6, 0.8e6)
 SKETCHING_OVERHEAD = (2.5e6, 0.5e6)
+SAMPLING_OVERHEAD = (2.5e7, 2e6)
 # R of an m × n matrix, per m·n². The cores of an expression mostly need reflectors, those of a
 # stored train mostly not.
 R_OF_STORED, R_OF_EXPRESSION = 1.1, 3.0
@@ -128,6 +130,27 @@ class CostModel:
         back += kept[:-1] * self.sizes * (r * (w[1:] + kept[1:]) + BASIS / 2 * w[1:] ** 2)
         overhead = 1.5 * SKETCHING_OVERHEAD[0], 2 * SKETCHING_OVERHEAD[1]
         return self.total(self.rough * rough + back, 2 * (w - kept), overhead)
+
+    def sampling_pays(self, source: Source) -> int:
+        """The rank up to which samples beat the other methods; 0 if they do not at its factors'."""
+        factors = {id(f): f for term in source.terms for f in factors_of(term)}.values()
+        push = self.sizes * sum(factor.flops() for factor in factors) / 2
+        ranks = np.sum([factor.ranks for factor in factors], axis=0)
+
+        def pays(width: float) -> bool:
+            w = np.minimum(self.possible, np.minimum(2 * self.caps + 8, width))
+            grid = 4 * w[:-1] * self.sizes * w[1:] * (ranks[1:] + 5 * w[1:] + MEMORY)
+            flops = 3 * (2 * w[:-1] * push + grid) + self.probe * self.push
+            cost = self.total(flops, 2 * np.minimum(w, WINDOW), SAMPLING_OVERHEAD)
+            sketching = self.iterating() if self.fixed else self.sketching(width)
+            return cost < min(sketching, self.classical(width))
+
+        width, most = int(max(max(factor.ranks) for factor in factors)), self.possible.max()
+        if not pays(width):
+            return 0
+        while width < most and pays(width):
+            width = math.ceil(1.2 * width)
+        return width
 
     def break_even(self, rival: Callable[[float], float], single: bool) -> int:
         """The width up to which sketching is faster than `rival`; 0 if it is not worth a try."""

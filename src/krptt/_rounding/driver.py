@@ -23,10 +23,11 @@ from .fixed import round_to_ranks
 from .goal import Approximation, Goal
 from .gram import round_by_gram
 from .measure import estimated_norm, relative_to_terms
-from .methods import SVD, Gram, Options, OrthRand, PublishedKRP
+from .methods import SVD, Gram, Options, OrthRand, PublishedKRP, Sampled
 from .plan import Attempt, make_plan
 from .published import round_as_published
 from .room import require_room
+from .sampled import round_sampled
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,8 @@ class RoundInfo:
     converged : bool
         Whether the tolerance was met. True if none was given.
     method : str
-        The method that gave the result: "svd", "gram", "krp", "rand-orth",
-        "orth-rand" or "published-krp".
+        The method that gave the result: "svd", "gram", "krp", "rand-orth", "orth-rand",
+        "published-krp", or "sampled" for entrywise products and functions.
     """
 
     error: float
@@ -76,6 +77,8 @@ def _attempt(source: Source, goal: Goal, attempt: Attempt, rng: Seed) -> Approxi
     if isinstance(method, Gram):
         return round_by_gram(source, goal)
     generator = source.team.generator(rng)
+    if isinstance(method, Sampled):
+        return round_sampled(source, goal, generator, attempt.widest or 0)
     if attempt.at_cap:
         return round_at_cap(source, goal, generator)
     if goal.fixed:
@@ -87,7 +90,7 @@ def _attempt(source: Source, goal: Goal, attempt: Attempt, rng: Seed) -> Approxi
 
 def _run(
     source: Source, goal: Goal, options: Options | None, rng: Seed
-) -> tuple[Approximation, Options]:
+) -> tuple[Approximation, Options | Sampled]:
     rtol = goal.rtol
     if goal.atol and (options is None or isinstance(options, Gram)):
         # A small source finds out for itself, and sooner.
@@ -113,6 +116,13 @@ def round_quietly(
 ) -> Rounded:
     """`round` on valid arguments, in one stage."""
     result, ran = with_source(x, name, lambda source: _run(source, goal, options, rng))
+    return finished(x, result, goal, ran, rng, name)
+
+
+def finished(
+    x: Expression, result: Approximation, goal: Goal, ran: Options | Sampled, rng: Seed, name: str
+) -> Rounded:
+    """The train and the report, from what a method has made of x."""
     cores, unit = result.cores, result.unit
     cores[result.center] = np.ascontiguousarray(cores[result.center])
     precision = absorb(cores, unit + result.exponent, result.center, x._team)

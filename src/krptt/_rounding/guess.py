@@ -15,7 +15,6 @@ from .._kernels.team import Team
 from .columns import ContractedColumns
 from .methods import KRP
 
-
 # A guess is used if each mode keeps this part of its squared overlap with the input. A Trotter step
 # keeps 0.98, and a row of a random 2-D network 0.8 or less: there random columns do as well.
 LIKENESS = 0.85

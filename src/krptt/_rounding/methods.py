@@ -124,6 +124,11 @@ class PublishedKRP:
         _check_flag(self.compress, "compress")
 
 
+@dataclass(frozen=True)
+class Sampled:
+    """Entrywise products from their samples. Only "auto" picks this."""
+
+
 Options: TypeAlias = SVD | Gram | KRP | RandOrth | OrthRand | PublishedKRP
 Method: TypeAlias = Literal["auto", "svd", "gram", "krp", "rand-orth", "orth-rand"] | Options
 
@@ -134,6 +139,7 @@ NAMES: dict[type, str] = {
     RandOrth: "rand-orth",
     OrthRand: "orth-rand",
     PublishedKRP: "published-krp",
+    Sampled: "sampled",
 }
 SHORT_FORMS: dict[str, Options | None] = {
     "auto": None,
@@ -157,5 +163,5 @@ def parse(method: object) -> Options | None:
     )
 
 
-def name_of(options: Options) -> str:
+def name_of(options: Options | Sampled) -> str:
     return next(NAMES[kind] for kind in type(options).__mro__ if kind in NAMES)

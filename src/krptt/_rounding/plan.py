@@ -6,23 +6,27 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .._contraction.scaling import epsilon
 from .._contraction.source import Source
+from .._sampling.frames import is_product
 from .compiled import SMALL_SVD_MODE, is_small
 from .cost import CostModel
 from .goal import Goal
 from .gram import resolves
 from .guess import guess_for
-from .methods import KRP, SVD, Gram, Options
+from .methods import KRP, SVD, Gram, Options, Sampled
 from .single import suits_single
 
 # Gram matrices may take this many times the memory of the input, and always this many bytes.
 GRAM_MEMORY, FREE_BYTES = 16, 2**25
+# In eps, the least tolerance that a fit to samples can be confirmed at.
+SAMPLED_PRECISION = 500
 
 
 class Attempt(NamedTuple):
     """One method. Each attempt but the last of a plan may end without a result."""
 
-    method: Options
+    method: Options | Sampled
     compiled: bool = False  # form the cores, and sweep them in one compiled call
     single: bool = False  # sketch in single precision
     widest: int | None = None  # give up on a sketch that needs more columns
@@ -43,7 +47,10 @@ def make_plan(source: Source, goal: Goal, options: Options | None, rtol: float) 
         by_svd = (Attempt(SVD(), True), Attempt(SVD()))[not is_small(source, SMALL_SVD_MODE) :]
         return (Attempt(Gram(), True), *by_svd)[not with_gram :]
     if options is None:
-        return _cheapest_first(source, goal, with_gram and _gram_fits(source), rtol)
+        model = CostModel(source, goal)
+        usual = _cheapest_first(source, goal, model, with_gram and _gram_fits(source), rtol)
+        widest = _widest_sampled(source, goal, model, rtol)
+        return (Attempt(Sampled(), widest=widest), *usual) if widest else usual
     # With ranks alone, the error shows only in the sweep.
     with_gram |= goal.fixed and isinstance(options, Gram)
     return (Attempt(Gram()), Attempt(SVD()))[not with_gram :]
@@ -54,8 +61,19 @@ def _gram_fits(source: Source) -> bool:
     return held <= GRAM_MEMORY * source.stored_size() + FREE_BYTES / source.dtype.itemsize
 
 
-def _cheapest_first(source: Source, goal: Goal, with_gram: bool, rtol: float) -> Plan:
-    model = CostModel(source, goal)
+def _widest_sampled(source: Source, goal: Goal, model: CostModel, rtol: float) -> int:
+    """The rank up to which samples are faster than all else; 0 if they are not worth a try."""
+    if source.team.size > 1 or model.no_sketch or not any(map(is_product, source.terms)):
+        return 0
+    # The probe's safety factor must fit between the round-off and the tolerance.
+    if rtol < SAMPLED_PRECISION * epsilon(source.dtype) and not (model.caps < model.possible).any():
+        return 0
+    return model.sampling_pays(source)
+
+
+def _cheapest_first(
+    source: Source, goal: Goal, model: CostModel, with_gram: bool, rtol: float
+) -> Plan:
     if goal.fixed:
         is_cheaper = model.iterating() < model.classical(0)
         return (Attempt(KRP(), at_cap=True) if is_cheaper else Attempt(SVD()),)

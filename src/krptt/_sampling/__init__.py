@@ -1,0 +1,1 @@
+"""Trains from sampled entries: what `cross`, `entrywise` and entrywise products share."""
