@@ -5,6 +5,7 @@ products. Products are always sampled first here, although most are too small fo
 """
 
 import argparse
+import contextlib
 import functools
 import math
 import sys
@@ -164,6 +165,15 @@ class Run(NamedTuple):
     ran: str
 
 
+@contextlib.contextmanager
+def always_sampled():
+    with (
+        mock.patch.object(CostModel, "sampling_pays", return_value=10**6),
+        mock.patch("krptt._rounding.plan.is_small", return_value=False),
+    ):
+        yield
+
+
 def _inputs(given, most):
     return (
         ref.round_classical(compressed(given, 1e-11), 0, most) if hasattr(given, "ndim") else given
@@ -179,14 +189,12 @@ def run_case(kind, family, index, seed, seeds):
         log_norm, classical = ref.log_norm(exact), ref.round_classical(exact, rtol)
     else:
         exact = np.asarray(f(*map(ref.dense, inputs))) + 0.0
-        classical = compressed(exact, rtol)
+        top = np.abs(exact).max() or 1  # its square may underflow
+        classical = compressed(exact / top, rtol)
     trains, runs = [TensorTrain(cores) for cores in inputs], []
     for trial in range(seeds):
         options = {"rtol": rtol, "rng": [seed, index, trial], "full_output": True}
-        with (
-            warnings.catch_warnings(),
-            mock.patch.object(CostModel, "sampling_pays", lambda *_: 10**6),
-        ):
+        with warnings.catch_warnings(), always_sampled():
             warnings.simplefilter("ignore", krptt.AccuracyWarning)
             if kind == "products":
                 y, info = krptt.round(trains[0] * trains[1], **options)
@@ -195,7 +203,9 @@ def run_case(kind, family, index, seed, seeds):
         if family == "wave functions":
             error = ref.relative_error(exact, y.cores, log_norm)
         else:
-            error = np.linalg.norm(ref.dense(y.cores) - exact) / (np.linalg.norm(exact) or 1)
+            error = np.linalg.norm((ref.dense(y.cores) - exact) / top) / (
+                np.linalg.norm(exact / top) or 1
+            )
         size = ref.size(y.cores) / ref.size(classical)
         runs.append(Run(family, index, float(error / rtol), size, not info.converged, info.method))
     return runs

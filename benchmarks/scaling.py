@@ -1,9 +1,12 @@
-"""How the time and the memory of "krp" grow with d, n and the number of terms."""
+"""How the time and the memory of "krp" grow with d, n and the number of terms; and those
+of an entrywise product with the rank.
+"""
 
 import argparse
 import tracemalloc
 from functools import partial
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 import krptt
@@ -38,9 +41,35 @@ def extra_bytes(call):
     return peak - result.nbytes
 
 
+def product(rank):
+    """Both factors have this rank, and so has their product: v is 1, up to a small noise."""
+    d, rng = 26, np.random.default_rng(0)
+    ranks = [min(rank, 2**k, 2 ** (d - k)) for k in range(d + 1)]
+    u, noise = (TensorTrain.random([2] * d, ranks, rng=rng) for _ in "uv")
+    return u * (1 + 1e-6 * noise).evaluate()
+
+
+def products():
+    """Larger ranks are reached at fewer bonds, so the figures are per flop and entry of a core."""
+    rows, inputs = [], {rank: product(rank) for rank in (62, 125, 250, 500)}
+    calls = {r: partial(krptt.round, x, rtol=1e-4, rng=0) for r, x in inputs.items()}
+    for rank, (seconds, y) in race(calls, 3).items():
+        ranks, info = np.array(y.ranks, float), calls[rank](full_output=True)[1]
+        cubes, squares, size = (ranks**3).sum(), (ranks**2).sum(), extra_bytes(calls[rank])
+        figures = f"{seconds:.2f}", f"{1e9 * seconds / cubes:.1f}", f"{size / 1e6:.0f}"
+        rows.append([rank, info.method, *figures, f"{size / squares:.0f}", f"{info.error:.0e}"])
+    header = ["rank of u, v and u * v", "method", "s", "ns per Σ r³", "extra MB", "bytes per Σ r²"]
+    print_table([*header, "`info.error`"], rows)
+
+
 def main():
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only-products", action="store_true")
+    only_products = parser.parse_args().only_products
     threadpool_limits(1)
+    products()
+    if only_products:
+        return
     rounder = partial(partial, krptt.round, rtol=1e-4, method="krp", rng=0)
     for title, (sizes, build) in SERIES.items():
         calls = {size: rounder(build(size)) for size in sizes}

@@ -65,6 +65,12 @@ def field_product(bits=10, rank=64):
     return first * second
 
 
+def rough_product(bits=11, rank=256):
+    """The same for fields with structure on a scale of 20 wavelengths."""
+    first, second = (physics.field(bits, rank, seed, scale=20, rtol=1e-5) for seed in (0, 1))
+    return krptt.TensorTrain(first) * krptt.TensorTrain(second)
+
+
 def small_step():
     """An explicit step x + 0.1 Δx at rank 4 on 2³⁰ points."""
     x = gallery.perturbed_low_rank(30, 2, 2, rng=0)
@@ -79,6 +85,8 @@ ROUNDING = {
     "boundary": (boundary, {"max_rank": 48}),
     "boundary-both": (boundary, {"max_rank": 48, "rtol": 1e-10}),
     "chain-capped": (chain, {"max_rank": 179}),
+    "rough-tight": (rough_product, {"rtol": 1e-5}),
+    "rough-loose": (rough_product, {"rtol": 1e-3}),
     "chain-tight": (chain, {"rtol": 1e-5}),
     "chain-loose": (chain, {"rtol": 1e-3}),
     "long-range": (long_range, {"rtol": 1e-3}),

@@ -28,9 +28,9 @@ from .function import FunctionSampler, GridChecks
 from .search import DEFAULT_MAX_RANK, Found, Search
 
 # The part of the tolerance that the checks must confirm, and the factor by which they may be short.
-SWEEP_PART, SAFETY = 0.3, 2.0
+SWEEP_PART, SAFETY = 0.2, 2.5
 # The first local tolerance is this part of an even split.
-FIRST_LOCAL = 0.12
+FIRST_LOCAL = 0.08
 
 
 def _sampler(f: Callable[..., ArrayLike], xs: list[Expression]) -> FunctionSampler:

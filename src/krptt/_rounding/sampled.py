@@ -34,7 +34,9 @@ ALLOWANCE, AIM = 0.7, 0.4
 BESIDE_CUT = 1 / 3
 # After a check fails, so many indices drawn from the residual join the samples.
 HINTS = 6
-CHECKS, MOST_SWEEPS = 3, 8
+CHECKS, MOST_SWEEPS = 4, 10
+# A rank that its samples may have held down is taken to end so many times higher.
+FURTHER = 1.5
 
 
 def as_swept(fit: Fit, dtype: DType) -> Approximation:
@@ -67,6 +69,9 @@ class Residual:
 def _accepted(swept: Approximation, source: Source, goal: Goal) -> Approximation | None:
     """Truncated, if the fit's error is small beside the tolerance or beside what a cap costs."""
     tolerance, error, bound = goal.tolerance(swept.norm, swept.unit), swept.estimated, swept.bound
+    ranks = (len(core) for core in swept.cores)
+    if bound > ALLOWANCE * tolerance and all(map(operator.le, ranks, goal.caps[::-1])):
+        return None
     swept.estimated = 0.0
     result, oversized = trimmed(swept, RoundOff(source), source, goal)
     cut = math.sqrt(max(result.bound**2 - bound**2, 0.0))
@@ -87,7 +92,7 @@ def round_sampled(
     sweeps, hints, checks = Sweeps(sampler, start, room_beyond(goal.caps), rng), corners(shape), 0
     for number in range(MOST_SWEEPS):
         fit = sweeps.sweep(part * relative, epsilon(source.dtype), hints)
-        if max(fit.ranks) > widest:
+        if max(fit.ranks) * (FURTHER if fit.is_short else 1) > widest:
             break
         relative = fit.relative(goal.rtol, goal.atol)
         if fit.is_short or not number:

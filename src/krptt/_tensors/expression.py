@@ -328,12 +328,25 @@ class Expression(NumpyProtocol):
         return self.__mul__(other)
 
     def __truediv__(self, other: Scalar) -> Expression:
+        if isinstance(other, Expression):
+            return other.__rtruediv__(self)  # type: ignore[attr-defined,no-any-return]
         return self._with(other, "/", lambda other: self._scaled(reciprocal(other)))
+
+    if not TYPE_CHECKING:
+
+        def __rtruediv__(self, other):
+            if not (is_scalar(other) or isinstance(other, Expression)):
+                return NotImplemented
+            raise TypeError(
+                "unsupported operand for /: a quotient by a train is no exact train. "
+                "Use krptt.entrywise(lambda a, b: a / b, x, y), or call to_dense() first"
+            )
 
     def _power(self, exponent: Any) -> Expression:
         if np.iscomplexobj(exponent) or not (exponent >= 0 and exponent % 1 == 0):
             raise ValueError(
-                f"the exponent must be a whole number from 0 on, got {exponent}; see cross()"
+                f"the exponent must be a whole number from 0 on, got {exponent}; "
+                "krptt.entrywise takes any function"
             )
         result: Expression = self if exponent else self._ones().astype(self.dtype)
         for bit in f"{int(exponent):b}"[1:]:

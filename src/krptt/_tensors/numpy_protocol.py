@@ -30,6 +30,7 @@ OF_TRAINS: dict[str, Any] = {
     "sum": lambda a, axis=None: a.sum(axis),
     "mean": lambda a, axis=None: a.mean(axis),
 }
+INSTEAD = {"norm": "krptt.norm"} | dict.fromkeys(["vdot", "dot", "inner"], "krptt.vdot")
 
 
 def _is_container(value: object) -> bool:
@@ -50,10 +51,13 @@ class NumpyProtocol:
     __slots__ = ()
     _is_tensor = True  # an operator's `ndim` counts modes, so NumPy's would mislead
 
-    def _refuse(self, name: str) -> NoReturn:
+    def _refuse(self, name: str, is_entrywise: bool = False) -> NoReturn:
+        ours = INSTEAD.get(name, "krptt's own functions")
+        if is_entrywise and self._is_tensor:
+            ours = f"krptt.entrywise(numpy.{name}, ...)"
         raise TypeError(
             f"unsupported operand for numpy.{name}: a {type(self).__name__} is no array. "
-            "Call to_dense() first, or use krptt's own functions"
+            f"Use {ours}, or call to_dense() first"
         )
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -76,7 +80,7 @@ class NumpyProtocol:
                 result = getattr(self, pair[0], lambda _: NotImplemented)(pair[1])
                 if result is not NotImplemented:
                     return result
-        self._refuse(name)
+        self._refuse(name, method == "__call__" and ufunc.signature is None)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         name = function.__name__
