@@ -56,6 +56,7 @@ foreach name : ['blas', 'chain', 'factor', 'householder', 'matrix', 'mix', 'mttk
     include_directories: kernels,
     link_with: name == 'vector' ? tables : [],
     dependencies: [libm, dependency('threads')],
+    limited_api: '3.11',
     subdir: 'krptt/_kernels',
     install: true,
   )

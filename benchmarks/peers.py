@@ -137,8 +137,8 @@ def main():
             title, build = CASES[name]
             groups, error_of = build()
             found = [compare(title, *pair, error_of, arguments.repeats) for pair in groups.items()]
-            saved.write_text(json.dumps(found))
-        summaries += json.loads(saved.read_text())
+            saved.write_text(json.dumps(found), encoding="utf-8")
+        summaries += json.loads(saved.read_text(encoding="utf-8"))
     summaries.sort(key=lambda summary: "rtol" not in summary["name"])
     print_summary(summaries)
     draw(summaries).savefig(arguments.plots / "peers.png", dpi=100)

@@ -46,10 +46,11 @@ def our_blas():
 @pytest.fixture(params=[1, 3])
 def threads(request):
     """With several threads, even the small products of the tests are shared out."""
-    least = pool.set_least_work(2e4)
+    least, most = pool.set_least_work(2e4), pool.set_most(request.param)
     with our_blas().limit(limits=request.param):
         yield request.param
     pool.set_least_work(least)
+    pool.set_most(most)
 
 
 @pytest.fixture(params=vector.LEVELS)

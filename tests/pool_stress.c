@@ -8,12 +8,10 @@
 
 #include "pool.h"
 
-static atomic_int setting = 7;
-static int get(void) { return setting; }
-static void set(int count) { setting = count; }
+static int get(void) { return 7; }
 
 static void add(void *job, int part, int parts) {
-    assert(get() == 1 && krptt_threads() == 1);
+    assert(krptt_threads() == 1);
     ((long *)job)[part] += parts;
 }
 
@@ -25,16 +23,22 @@ static void *call(void *unused) {
         krptt_parallel(add, sums, parts);
         for (int part = 0; part < parts; part++) assert(sums[part] == (expected[part] += parts));
         if (turn % 300 == 0) usleep(10000); /* long enough for the workers to fall asleep */
+        if (turn % 500 == 250) { /* as around a fork */
+            krptt_pause();
+            assert(krptt_started_threads() == 0);
+            krptt_resume();
+        }
     }
     return unused;
 }
 
 int main(void) {
     pthread_t callers[3];
-    krptt_bind_threads(get, set, NULL);
+    krptt_bind_threads(get, NULL);
     call(NULL);
     for (int i = 0; i < 3; i++) pthread_create(&callers[i], NULL, call, NULL);
     for (int i = 0; i < 3; i++) pthread_join(callers[i], NULL);
-    assert(get() == 7 && krptt_started_threads() == 6);
+    call(NULL);
+    assert(krptt_started_threads() == 6);
     puts("the pool is free of races");
 }

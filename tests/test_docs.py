@@ -14,7 +14,7 @@ MODULES = ["krptt", "krptt.gallery", "krptt.interop", "krptt.mpi"]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if ">>>" in page.read_text()
+    if ">>>" in page.read_text(encoding="utf-8")
 ]
 
 
@@ -27,7 +27,9 @@ def test_docstrings():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_pages(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text = page.read_text().replace("```", "")  # a fence would count as expected output
+    text = page.read_text(encoding="utf-8").replace(
+        "```", ""
+    )  # a fence would count as expected output
     for package in ("quimb", "skfem"):
         if f"<!-- needs {package} -->" in text:
             pytest.importorskip(package)
@@ -43,5 +45,5 @@ def test_heat_example(capsys):
 
 
 def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs" / "api.md").read_text()
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert not [name for name in krptt.__all__ if f"krptt.{name}\n" not in reference]

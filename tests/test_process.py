@@ -1,11 +1,13 @@
 """Threads, signals, memory, imports and back ends."""
 
 import _thread
+import ctypes
 import gc
 import importlib.util
 import signal
 import threading
 import tracemalloc
+import types
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -14,6 +16,9 @@ import pytest
 from support import ALL_METHODS, decaying_cores, dense, error, python, train
 
 import krptt
+from krptt._base import limits
+from krptt._kernels import backend, small, vector, zipper
+from krptt._kernels.backend import BACKEND
 from krptt._rounding import sweep
 
 
@@ -47,8 +52,8 @@ def test_ctrl_c_interrupts_a_sweep(rng, monkeypatch, request):
     with pytest.raises(KeyboardInterrupt):
         krptt.round(x, rtol=1e-3, method="krp")
     assert len(steps) < 10
-    small = train(rng, (4, 4), 2)
-    assert error(krptt.round(small + small), 2 * dense(small)) < 1e-14
+    y = train(rng, (4, 4), 2)
+    assert error(krptt.round(y + y), 2 * dense(y)) < 1e-14
 
 
 @pytest.mark.filterwarnings("ignore:.*published stopping rule")
@@ -79,7 +84,7 @@ def test_import_loads_no_optional_package():
 
 
 def test_version_matches_the_build():
-    build = (Path(__file__).parent.parent / "meson.build").read_text()
+    build = (Path(__file__).parent.parent / "meson.build").read_text(encoding="utf-8")
     assert f"version: '{krptt.__version__}'" in build
 
 
@@ -96,3 +101,111 @@ def test_openblas32_is_used_without_being_imported():
     output = python(code, KRPTT_BLAS="openblas32").stdout
     assert "back end: openblas32" in output
     assert output.endswith("False\n")
+
+
+@pytest.mark.parametrize("level", vector.LEVELS)
+def test_simd_is_limited_by_the_environment(level):
+    code = "import krptt; krptt.show_config()"
+    found, widest = (
+        python(code, KRPTT_SIMD=value).stdout.split("SIMD kernels:")[1].split()[0]
+        for value in (level, "")
+    )
+    assert found == min(level, widest, key=vector.LEVELS.index)
+
+
+def test_an_unknown_instruction_set():
+    assert "ImportError: KRPTT_SIMD must be" in python("import krptt", KRPTT_SIMD="sse").stderr
+
+
+def test_a_blas_with_wide_integers_is_refused():
+    paths = sorted(Path("/usr/lib").glob("*/lapack64/liblapack64.so.3"))
+    if not paths:
+        pytest.skip("needs Debian's liblapack64-3")
+    assert "needs 32-bit BLAS integers" in python("import krptt", KRPTT_BLAS=str(paths[0])).stderr
+
+
+@pytest.mark.parametrize("width", [ctypes.c_int32, ctypes.c_int64])
+def test_the_width_of_integers_is_read_from_a_call(width):
+    @ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.POINTER(width))
+    def dpotrf(uplo, size, matrix, step, status):
+        status[0] = 0
+
+    fake = BACKEND._replace(addresses={"dpotrf": backend._address(dpotrf)})
+    assert backend._has_wide_integers(fake) == (width is ctypes.c_int64)
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX timers")
+@pytest.mark.parametrize(
+    "kernel_call", [lambda cores: zipper.overlap(cores, cores), small.small_norm]
+)
+def test_compiled_sweeps_look_for_signals(rng, request, kernel_call):
+    """Python alone would run the handler once, after the call. The timer counts processor time."""
+    cores, seen = train(rng, (2,) * 3, 64).cores, []
+    middle = np.linalg.qr(rng.standard_normal((128, 64)))[0].reshape(64, 2, 64)
+    previous = signal.signal(signal.SIGVTALRM, lambda *_: seen.append(None))
+    request.addfinalizer(lambda: signal.signal(signal.SIGVTALRM, previous))
+    signal.setitimer(signal.ITIMER_VIRTUAL, 1e-3, 1e-3)
+    try:
+        assert kernel_call([cores[0], *[middle] * 3000, cores[2]])
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+    assert len(seen) > 4
+
+
+@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux")
+def test_the_import_leaves_malloc_alone():
+    code = """
+import numpy as np, scipy.linalg{}
+arrays = [np.ones(2_000_000) for _ in range(20)]
+del arrays[:-1]
+print(int(open("/proc/self/statm").read().split()[1]) * 4096 >> 20)
+"""
+    with_it, without = (int(python(code.format(name)).stdout) for name in (", krptt", ""))
+    assert with_it < without + 100
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        (
+            "0::/a/b",
+            {
+                "a/memory.max": "500000000",
+                "a/b/memory.max": "max",
+                "a/cpu.max": "max 100000",
+                "a/b/cpu.max": "250000 100000",
+            },
+        ),
+        (
+            "4:memory:/a\n1:cpu,cpuacct:/elsewhere",
+            {
+                "memory/a/memory.limit_in_bytes": "500000000",
+                "cpu,cpuacct/cpu.cfs_quota_us": "150000",
+                "cpu,cpuacct/cpu.cfs_period_us": "50000",
+            },
+        ),
+    ],
+)
+def test_the_limits_of_a_container(tmp_path, monkeypatch, membership, files):
+    monkeypatch.setattr(limits, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(limits, "CGROUPS", tmp_path)
+    assert limits.cpu_quota() is None
+    for name, text in (files | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n", encoding="utf-8")
+    assert (limits.cpu_quota(), limits.usable_memory()) == (3, 500_000_000)
+    with pytest.raises(MemoryError):
+        krptt.TensorTrain.ones([2] * 27).to_dense()
+
+
+def test_the_memory_guard_without_sysconf(monkeypatch):
+    def status_of_memory(status):
+        assert ctypes.sizeof(status) == status[0] == 64
+        status[1] = 400_000_000
+        return 1
+
+    monkeypatch.delattr("os.sysconf", raising=False)
+    kernel32 = types.SimpleNamespace(GlobalMemoryStatusEx=status_of_memory)
+    monkeypatch.setattr(ctypes, "windll", types.SimpleNamespace(kernel32=kernel32), raising=False)
+    with pytest.raises(MemoryError):
+        krptt.TensorTrain.ones([2] * 27).to_dense()

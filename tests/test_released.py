@@ -84,7 +84,7 @@ def breaks(released, present):
 
 
 def test_no_released_name_or_argument_disappears():
-    assert not breaks(json.loads((FOLDER / "api.json").read_text()), describe())
+    assert not breaks(json.loads((FOLDER / "api.json").read_text(encoding="utf-8")), describe())
 
 
 def test_a_break_would_be_noticed():

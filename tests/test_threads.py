@@ -3,18 +3,23 @@
 import os
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import scipy.sparse.linalg
+from conftest import our_blas
 from support import DTYPES, METHODS, decaying_cores, dense, error, python, random_cores, train
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 import krptt
+from krptt._base.limits import cpu_quota
 from krptt._kernels import threads as pool
+from krptt._kernels.backend import BACKEND
 
-posix = pytest.mark.skipif(os.name != "posix", reason="the pool needs POSIX threads")
+HAS_POOL = os.name == "posix" and bool(BACKEND.control.put_local or BACKEND.control.serialise)
+pooled = pytest.mark.skipif(not HAS_POOL, reason="needs POSIX, and a BLAS whose threads can be set")
 SETUP = """
 import os, sys, krptt
 from krptt._kernels import threads
@@ -38,21 +43,23 @@ def test_any_count_is_right_and_repeats_its_bits(rng, threads, dtype, method):
             first, second = (krptt.round(tensor, method=method, rng=1, **goal) for _ in "12")
             assert error(first, truth) <= limit
             assert all(map(np.array_equal, first.cores, second.cores))
-    assert pool.started() >= threads - 1 or os.name != "posix"
+    assert pool.started() >= threads - 1 or not HAS_POOL
 
 
-@posix
+@pooled
 @pytest.mark.parametrize("count", [1, 2])
 def test_the_count_follows_the_blas(count):
     code = f"{SETUP}run(); print(threads.started(), threads.count()); krptt.show_config()"
-    if count > len(getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count()))(0)):
-        pytest.skip("the BLAS takes no more threads than there are cores")
+    cores = len(getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count()))(0))
+    if count > min(cores, cpu_quota() or cores):
+        pytest.skip("neither the BLAS nor the pool takes more threads than there are cores")
     output = python(code, OPENBLAS_NUM_THREADS=str(count), MKL_NUM_THREADS=str(count)).stdout
     assert output.startswith(f"{count - 1} {count}\n")
     assert f"krptt threads: {count}\n" in output
     assert "kernel" in output
 
 
+@pooled
 @pytest.mark.parametrize("threads", [3], indirect=True)
 def test_the_users_setting_holds_in_callbacks_and_after_errors(rng, threads):
     before, seen = threadpool_info(), []
@@ -73,27 +80,81 @@ def test_the_users_setting_holds_in_callbacks_and_after_errors(rng, threads):
     assert threadpool_info() == before
 
 
-@posix
-def test_the_blas_is_serial_while_a_kernel_runs(rng):
-    """OpenBLAS has one setting for the process, so another thread can watch it."""
-    if any(library["internal_api"] == "mkl" for library in threadpool_info()):
+@pooled
+def test_limits_hold_beside_a_kernel_and_are_undone(rng):
+    x, controller, stop = train(rng, (30,) * 4, 120), our_blas(), threading.Event()
+    if any(library["internal_api"] == "mkl" for library in controller.info()):
         pytest.skip("MKL has a setting per thread")
-    x, seen = train(rng, (30,) * 4, 120), set()
-    with threadpool_limits(2), ThreadPoolExecutor(1) as executor:
-        future = executor.submit(lambda: [krptt.round(x, rtol=1e-9) for _ in range(3)])
-        while not future.done():
-            seen.add(pool.blas_setting())
+
+    def churn():
+        while not stop.is_set():
+            krptt.round(x, rtol=1e-9)
+
+    with controller.limit(limits=3), ThreadPoolExecutor(1) as executor:
+        future = executor.submit(churn)
+        try:
+            for limit in [1, 2] * 100:
+                with controller.limit(limits=limit):
+                    time.sleep(0.001)
+                    assert pool.blas_setting() == limit
+                time.sleep(0.001)
+                assert pool.blas_setting() == 3
+        finally:
+            stop.set()
         future.result()
-        assert 1 in seen
-        assert pool.blas_setting() == 2
 
 
-@posix
+@pooled
+def test_the_blas_that_the_pool_calls_starts_no_threads():
+    """Its own threads end at a fork, and would start again if they were called on."""
+    code = f"""{SETUP}
+import threadpoolctl, numpy as np
+from krptt._kernels import products, vector
+threadpoolctl.threadpool_limits(3)
+threads.set_most(1), vector.limit("none")
+a = np.ones((600, 600))
+products.matmul(a, a)
+os.fork() or os._exit(0)
+assert products.matmul(a, a)[0, 0] == 600
+print(len(os.listdir("/proc/self/task")))
+"""
+    if not os.path.exists("/proc/self/task"):
+        pytest.skip("needs Linux")
+    result = python(code)
+    assert result.stdout == "1\n", result.stderr
+
+
+@pooled
+def test_a_fork_after_a_threaded_call_finds_no_other_thread():
+    """Python 3.12 and later would warn of one."""
+    code = f"""{SETUP}
+import threadpoolctl, warnings
+warnings.simplefilter("always")
+threadpoolctl.threadpool_limits(3)
+threads.set_most(3)
+expected, before = run(), threads.started()
+os.fork() or os._exit(0)
+print(before, threads.started(), run() == expected, threads.started())
+"""
+    result = python(code, MKL_NUM_THREADS="3")
+    assert (result.stdout, result.stderr) == ("2 0 True 2\n", "")
+
+
+@pooled
+@pytest.mark.parametrize("threads", [3], indirect=True)
+def test_a_quota_limits_the_pool(threads):
+    assert pool.count() == 3
+    pool.set_most(2)
+    assert pool.count() == 2
+
+
+@pooled
 def test_fork_while_another_thread_is_rounding():
     code = f"""{SETUP}
 import signal, threading, threadpoolctl, warnings
 warnings.simplefilter("ignore")
 threadpoolctl.threadpool_limits(3)
+threads.set_most(3)
 expected, stop = run(), False
 def churn():
     while not stop:
@@ -114,7 +175,7 @@ print(statuses)
     assert (result.stdout, result.stderr) == ("[0, 0, 0, 0, 0, 0]\n", "")
 
 
-@posix
+@pooled
 @pytest.mark.parametrize("threads", [3], indirect=True)
 def test_a_real_signal_interrupts_threaded_kernels(rng, threads, request):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

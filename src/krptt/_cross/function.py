@@ -23,6 +23,9 @@ from .checks import HINTS, WITNESSES
 # Fresh indices on each side of a bond: for a check that may be the last, and for any other. They
 # are fewer than the entries that they give, so the last check takes several bonds.
 THOROUGH, QUICK, BONDS = 384, 96, 3
+# A fit that had samples enough and still fails shows that f hides its errors well. Each such
+# failure doubles the indices of the last check, so many times at most.
+DOUBLINGS = 2
 # Indices that the search for one extreme follows.
 BEAM = 4
 
@@ -101,7 +104,7 @@ class GridChecks:
     ) -> None:
         self.sampler, self.rng = sampler, rng
         self.standing = np.concatenate([corners(sampler.shape), extremes(sampler, start)])
-        self.witnesses = self.standing[:0]
+        self.witnesses, self.failures = self.standing[:0], 0
 
     def hints(self) -> Array:
         return np.concatenate([self.standing, self.witnesses])
@@ -126,14 +129,17 @@ class GridChecks:
 
     def judge(self, fit: Fit, target: float, may_be_last: bool) -> tuple[float, bool]:
         both, ndim = self.sampler.beside(fit.upright(), fit.exponent), len(fit.cores)
-        count, number = (THOROUGH, BONDS) if may_be_last else (QUICK, 1)
+        count, number = (
+            (THOROUGH << min(self.failures, DOUBLINGS), BONDS) if may_be_last else (QUICK, 1)
+        )
         # Where the sides hold most entries of the tensor; but not all at one bond.
         logs = np.log(self.sampler.shape).cumsum()
         bonds = {
             1 + int(np.abs(logs / (logs[-1] or 1) - at).argmin()) for at in (0.5, 0.3, 0.7)[:number]
         }
-        lefts = random_sides(both, False, count, max(bonds), self.rng)
-        rights = random_sides(both, True, count, ndim - min(bonds), self.rng)
+        by_leverage = may_be_last and self.failures > 0
+        lefts = random_sides(both, False, count, max(bonds), self.rng, by_leverage)
+        rights = random_sides(both, True, count, ndim - min(bonds), self.rng, by_leverage)
         found = [self.misfit(both, lefts[bond], rights[ndim - bond]) for bond in sorted(bonds)]
         if may_be_last:
             bond, points = min(bonds), self.hints()
@@ -145,6 +151,7 @@ class GridChecks:
         logs = [max(fit.log_norm, found[-1][0]), found[-1][0]]
         error = 0.0 if logs[1] == -math.inf else math.exp(logs[1] - logs[0])
         if error > target:
+            self.failures += not fit.is_short
             worst = [index for _, index in found[-HINTS:]]
             self.witnesses = np.concatenate([self.witnesses, *worst])[-WITNESSES:]
         return error, False

@@ -133,7 +133,7 @@ class Search:
         if rank < TELLING_RANK or not (earlier and fit.is_short and self.rtol < error < 0.5):
             return False
         logs = np.log(shape).cumsum()
-        if np.minimum(logs, logs[-1] - logs).max() < math.log(4 * rank):
+        if np.minimum(logs, logs[-1] - logs).max() < math.log(4 * max(rank, 1.5 * TELLING_RANK)):
             return False  # the exact train is near
         smaller, before = earlier[-1]
         power = math.log(before / error) / math.log(rank / smaller)

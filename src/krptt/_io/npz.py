@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import tokenize
-import warnings
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -58,7 +57,7 @@ def _member(archive: zipfile.ZipFile, name: str, limit: int) -> Array:
     )
     if expansion is None:
         raise ValueError(f"{name!r} is compressed by a method that NumPy does not use")
-    with archive.open(entry) as member, warnings.catch_warnings(action="ignore"):
+    with archive.open(entry) as member:
         old = npy.read_magic(member) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(member)
         if dtype.hasobject:

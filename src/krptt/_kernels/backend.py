@@ -2,43 +2,84 @@
 
 import contextlib
 import ctypes
+import functools
 import importlib.util
 import os
+import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .._base.limits import cpu_quota
 from . import blas, threads
+from .twin import serial_twin
 
 OPENBLAS_WITH_OPENMP = 2
+
+
+class ThreadControl(NamedTuple):
+    """As for `threads.bind`."""
+
+    get: int = 0
+    put_local: int = 0
+    serialise: Callable[[], bool] | None = None
 
 
 class Backend(NamedTuple):
     name: str
     description: str
     addresses: dict[str, int]
-    thread_control: tuple[int, int, int]  # as for `threads.bind`
+    control: ThreadControl
 
 
 def _address(function: Any) -> int:
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
-def _inspect(library: ctypes.CDLL) -> tuple[str, tuple[int, int, int]]:
+def _routines(library: ctypes.CDLL, prefix: str) -> dict[str, int]:
+    return {routine: _address(library[f"{prefix}{routine}_"]) for routine in blas.ROUTINES}
+
+
+def _bind_twin(library: ctypes.CDLL, prefix: str) -> bool:
+    try:
+        blas.bind(_routines(serial_twin(library, prefix), prefix))
+    except (OSError, AttributeError):
+        return False
+    return True
+
+
+def _inspect(library: ctypes.CDLL) -> tuple[str, ThreadControl]:
     """The library's description and its control of threads, as far as it tells."""
-    for prefix in ("scipy_openblas", "openblas"):
+    for prefix in ("scipy_", ""):
         with contextlib.suppress(AttributeError):
-            config = library[f"{prefix}_get_config"]
+            config = library[f"{prefix}openblas_get_config"]
             config.restype = ctypes.c_char_p
-            get, put = (_address(library[f"{prefix}_{v}_num_threads"]) for v in ("get", "set"))
-            if library[f"{prefix}_get_parallel"]() == OPENBLAS_WITH_OPENMP:
-                put = 0  # each thread of ours would start a team of its own
-            return config().decode(), (get, put, 0)
+            control = ThreadControl(_address(library[f"{prefix}openblas_get_num_threads"]))
+            # With OpenMP, each thread of ours would start a team of its own.
+            if (
+                os.name == "posix"
+                and library[f"{prefix}openblas_get_parallel"]() != OPENBLAS_WITH_OPENMP
+            ):
+                control = control._replace(serialise=functools.partial(_bind_twin, library, prefix))
+            return config().decode(), control
     with contextlib.suppress(AttributeError):
         text = ctypes.create_string_buffer(256)
         library.MKL_Get_Version_String(text, len(text) - 1)
         get, put = map(_address, (library.MKL_Get_Max_Threads, library.MKL_Set_Num_Threads_Local))
-        return text.value.decode().strip(), (get, 0, put)
-    return "of an unknown vendor", (0, 0, 0)
+        return text.value.decode().strip(), ThreadControl(get, put)
+    return "of an unknown vendor", ThreadControl()
+
+
+def _has_wide_integers(backend: Backend) -> bool:
+    """Factor an empty matrix, and see how many bytes of the status are written.
+
+    On a little-endian machine, the 64-bit arguments are valid at either width.
+    """
+    size, step, status = ctypes.c_int64(0), ctypes.c_int64(1), ctypes.c_int64(-1)
+    arguments = map(ctypes.byref, (ctypes.c_char(b"U"), size, ctypes.c_double(), step, status))
+    if sys.byteorder == "little":
+        ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)(backend.addresses["dpotrf"])(*arguments)
+    return status.value == 0
 
 
 def _from_scipy() -> Backend:
@@ -53,13 +94,7 @@ def _from_scipy() -> Backend:
     )
     addresses = {}
     for routine in blas.ROUTINES:
-        signature = get_name(capsules[routine])
-        if b" int *" not in signature:
-            raise ImportError(
-                f"krptt needs 32-bit BLAS integers, but SciPy's {routine} is "
-                f"{signature.decode()!r}. Install krptt[openblas] and set KRPTT_BLAS=openblas32."
-            )
-        addresses[routine] = get_pointer(capsules[routine], signature)
+        addresses[routine] = get_pointer(capsules[routine], get_name(capsules[routine]))
     description, control = _inspect(ctypes.CDLL(blas_module.__file__))
     return Backend("scipy", description, addresses, control)
 
@@ -79,7 +114,7 @@ def _from_openblas32() -> Backend:
             "KRPTT_BLAS=openblas32 needs the scipy-openblas32 wheel: install krptt[openblas]"
         )
     library = ctypes.CDLL(str(files[0]), mode=ctypes.RTLD_LOCAL)
-    addresses = {routine: _address(library[f"scipy_{routine}_"]) for routine in blas.ROUTINES}
+    addresses = _routines(library, "scipy_")
     description, control = _inspect(library)
     return Backend("openblas32", description, addresses, control)
 
@@ -87,13 +122,11 @@ def _from_openblas32() -> Backend:
 def _from_file(path: str) -> Backend:
     try:
         library = ctypes.CDLL(path, mode=ctypes.RTLD_LOCAL)
-        addresses = {routine: _address(library[f"{routine}_"]) for routine in blas.ROUTINES}
+        addresses = _routines(library, "")
     except (OSError, AttributeError) as error:
         message = f"KRPTT_BLAS={path} is no shared library with BLAS and LAPACK: {error}"
         raise ImportError(message) from None
     description, control = _inspect(library)
-    if "USE64BITINT" in description or "ILP64" in os.environ.get("MKL_INTERFACE_LAYER", ""):
-        raise ImportError(f"krptt needs 32-bit BLAS integers, but KRPTT_BLAS={path} has 64")
     return Backend(path, description, addresses, control)
 
 
@@ -108,5 +141,12 @@ def _load() -> Backend:
 
 
 BACKEND = _load()
+if _has_wide_integers(BACKEND):
+    raise ImportError(
+        f"krptt needs 32-bit BLAS integers, but the BLAS {BACKEND.name!r} has 64. "
+        "Install krptt[openblas] and set KRPTT_BLAS=openblas32."
+    )
 blas.bind(BACKEND.addresses)
-threads.bind(*BACKEND.thread_control)
+threads.bind(*BACKEND.control)
+if quota := cpu_quota():
+    threads.set_most(quota)

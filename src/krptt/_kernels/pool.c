@@ -1,12 +1,16 @@
+#ifndef __APPLE__ /* there it would hide what the system's own headers need */
 #define _POSIX_C_SOURCE 200809L
+#endif
 #include "pool.h"
 
 #ifdef _WIN32 /* no pool: the BLAS keeps its own threads */
 
-void krptt_bind_threads(int (*get)(void), void (*set)(int), int (*set_local)(int)) {}
+void krptt_bind_threads(int (*get)(void), int (*set_local)(int)) {}
 int krptt_threads(void) { return 1; }
 void krptt_hold_blas(void) {}
 void krptt_release_blas(void) {}
+void krptt_pause(void) {}
+void krptt_resume(void) {}
 int krptt_started_threads(void) { return 0; }
 double krptt_parallel_seconds(void) { return 0; }
 void krptt_parallel(krptt_task task, void *job, int parts) {
@@ -28,13 +32,13 @@ void krptt_parallel(krptt_task task, void *job, int parts) {
 #define WAIT_NANOSECONDS 150000
 /* A waiting worker offers its core after this many looks, in case the cores are shared. */
 #define LOOKS 256
+/* Waits around a fork are rare, and as long as a kernel, so they poll. */
+#define NAP_NANOSECONDS 100000
 
 static struct {
     int (*get)(void), (*set_local)(int);
-    void (*set)(int);
-    pthread_mutex_t lock;
-    int holders, setting; /* while there are holders, `setting` is what the user had chosen */
-} blas = {.lock = PTHREAD_MUTEX_INITIALIZER};
+    atomic_int holders, pauses; /* the threads inside, and those that wait for there to be none */
+} blas;
 
 static struct {
     /* parts << 16 | the next part. One word, so that a claim cannot outlive its job. */
@@ -42,10 +46,11 @@ static struct {
     _Alignas(64) atomic_int finished;
     _Alignas(64) krptt_task task;
     void *job;
-    atomic_int busy, started;
+    atomic_int busy, started, stopping;
     atomic_llong nanoseconds;
     struct worker {
         _Alignas(64) atomic_int asleep;
+        pthread_t thread;
         pthread_mutex_t lock;
         pthread_cond_t wake;
     } workers[KRPTT_MAX_THREADS];
@@ -60,49 +65,34 @@ static int64_t now(void) {
 }
 
 static void relax(void) {
-#ifdef __x86_64__
+#if defined(__x86_64__)
     __builtin_ia32_pause();
+#elif defined(__aarch64__)
+    __asm__ volatile("isb"); /* `yield` does nothing on most cores */
 #endif
 }
 
+static void nap(void) { nanosleep(&(struct timespec){.tv_nsec = NAP_NANOSECONDS}, NULL); }
+
 void krptt_hold_blas(void) {
-    if (depth++ || !blas.get) return;
+    if (depth++) return;
+    for (blas.holders++; blas.pauses; blas.holders++)
+        for (blas.holders--; blas.pauses;) nap();
     if (blas.set_local) {
         local_setting = blas.get();
         local_setting |= blas.set_local(1) << 16;
-    } else if (blas.set) {
-        pthread_mutex_lock(&blas.lock);
-        if (!blas.holders++ && (blas.setting = blas.get()) > 1) blas.set(1);
-        pthread_mutex_unlock(&blas.lock);
     }
-}
-
-static void restore_setting(void) {
-    /* Anything but 1 is a newer choice of the user's. */
-    if (blas.setting > 1 && blas.get() == 1) blas.set(blas.setting);
 }
 
 void krptt_release_blas(void) {
-    if (--depth || !blas.get) return;
-    if (blas.set_local) {
-        blas.set_local(local_setting >> 16);
-    } else if (blas.set) {
-        pthread_mutex_lock(&blas.lock);
-        if (!--blas.holders) restore_setting();
-        pthread_mutex_unlock(&blas.lock);
-    }
+    if (--depth) return;
+    if (blas.set_local) blas.set_local(local_setting >> 16);
+    blas.holders--;
 }
 
 int krptt_threads(void) {
-    int count = 1;
     if (in_task || !blas.get) return 1;
-    if (blas.set_local) {
-        count = depth ? local_setting & 0xFFFF : blas.get();
-    } else if (blas.set) {
-        pthread_mutex_lock(&blas.lock);
-        count = blas.holders ? blas.setting : blas.get();
-        pthread_mutex_unlock(&blas.lock);
-    }
+    int count = blas.set_local && depth ? local_setting & 0xFFFF : blas.get();
     return count < 1 ? 1 : count < KRPTT_MAX_THREADS ? count : KRPTT_MAX_THREADS;
 }
 
@@ -138,15 +128,16 @@ static int run_one_part(unsigned index) {
 static void *work(void *argument) {
     struct worker *self = argument;
     unsigned index = self - pool.workers;
-    in_task = depth = 1; /* the caller holds a process-wide setting for us */
+    in_task = depth = 1; /* the caller holds the BLAS for us */
     if (blas.set_local) blas.set_local(1);
-    for (;;) {
-        for (int64_t last = now(); now() - last < AWAKE_NANOSECONDS; sched_yield())
+    while (!pool.stopping) {
+        for (int64_t last = now(); now() - last < AWAKE_NANOSECONDS && !pool.stopping; sched_yield())
             for (int look = 0; look < LOOKS; look++, relax())
                 if (run_one_part(index)) last = now();
         pthread_mutex_lock(&self->lock);
         atomic_store(&self->asleep, 1);
-        if (!is_open(atomic_load(&pool.claims), index)) pthread_cond_wait(&self->wake, &self->lock);
+        if (!is_open(atomic_load(&pool.claims), index) && !pool.stopping)
+            pthread_cond_wait(&self->wake, &self->lock);
         atomic_store(&self->asleep, 0);
         pthread_mutex_unlock(&self->lock);
     }
@@ -161,13 +152,11 @@ static void start_workers(int count) {
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before); /* signals are for the threads of Python */
     pthread_attr_init(&attributes);
-    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
     pthread_attr_setstacksize(&attributes, 8 << 20); /* some BLAS keep panels on the stack */
     while (pool.started < count) {
         struct worker *worker = &pool.workers[pool.started + 1];
-        pthread_t thread;
         prepare(worker);
-        if (pthread_create(&thread, &attributes, work, worker)) break;
+        if (pthread_create(&worker->thread, &attributes, work, worker)) break;
         pool.started++;
     }
     pthread_attr_destroy(&attributes);
@@ -218,24 +207,36 @@ void krptt_parallel(krptt_task task, void *job, int parts) {
     krptt_release_blas();
 }
 
-static void before_fork(void) { pthread_mutex_lock(&blas.lock); }
-static void in_parent(void) { pthread_mutex_unlock(&blas.lock); }
-
-/* Only the thread that forked lives on, and it is outside every kernel. */
-static void in_child(void) {
-    pool.claims = pool.busy = pool.started = 0;
-    if (blas.holders) restore_setting();
-    blas.holders = 0;
-    pthread_mutex_unlock(&blas.lock);
+void krptt_pause(void) {
+    for (blas.pauses++; blas.holders;) nap();
+    while (atomic_exchange(&pool.busy, 1)) nap(); /* another thread may be pausing too */
+    pool.stopping = 1;
+    for (; pool.started; pool.started--) {
+        wake(&pool.workers[pool.started]);
+        pthread_join(pool.workers[pool.started].thread, NULL);
+    }
+    pool.stopping = 0;
+    pool.busy = 0;
 }
 
-static void watch_forks(void) { pthread_atfork(before_fork, in_parent, in_child); }
+void krptt_resume(void) { blas.pauses--; }
 
-void krptt_bind_threads(int (*get)(void), void (*set)(int), int (*set_local)(int)) {
+/* Only the thread that forked lives on. This calls nothing: any lock may be held for good. */
+static void in_child(void) {
+    pool.claims = 0;
+    pool.busy = 0;
+    pool.started = 0;
+    pool.stopping = 0;
+    blas.holders = 0;
+    blas.pauses = 0;
+}
+
+static void watch_forks(void) { pthread_atfork(NULL, NULL, in_child); }
+
+void krptt_bind_threads(int (*get)(void), int (*set_local)(int)) {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, watch_forks);
     blas.get = get;
-    blas.set = set;
     blas.set_local = set_local;
 }
 

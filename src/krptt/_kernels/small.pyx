@@ -15,16 +15,18 @@ from krptt._kernels.matrix cimport (
     DOUBLE, Matrix, Scratch, allocate, assign, clear, columns_of, conjugate, doubles, epsilon,
     item_size, packed, real_at, release, set_real, transposed,
 )
-from krptt._kernels.multiply cimport multiply, upper_gram
+from krptt._kernels.multiply cimport multiply, upper_gram, work_of
 from krptt._kernels.scale cimport by_column, largest_of, scale, squares_of
 from krptt._kernels.subspace cimport Cut, cut_gram, cut_rows, inflation, noise_of, orthonormalize
-from krptt._kernels.threads cimport hold_blas, release_blas
+from krptt._kernels.threads cimport check_signals
 
 cnp.import_array()
 
 cdef enum:
     # From this many entries on, trying Cholesky before Householder QR saves more than it wastes.
     CHOLESKY_SIZE = 256
+    # A mode takes at most about as long as this many pushes.
+    PUSHES_PER_MODE = 20
 
 
 cdef struct Bond:
@@ -41,6 +43,7 @@ cdef struct Sweep:
     Bond* bonds
     Py_ssize_t ndim
     bint gram
+    double unchecked  # for Ctrl-C
     double distortion, noise_share, late_cancellation
     long long exponent, carried
     # All squared. `budget` is what the bonds to come may spend.
@@ -58,6 +61,11 @@ cdef inline Matrix* one(Scratch* scratch) except NULL nogil:
     clear(out[0])
     set_real(out[0], 0, 0, 1)
     return out
+
+
+cdef inline int answer_signals(Sweep* s, Core core) except -1 nogil:
+    cdef double push = work_of(core.left * core.size, core.right, core.left, core.kind)
+    return check_signals(&s.unchecked, PUSHES_PER_MODE * push)
 
 
 cdef int in_range(Sweep* s, Py_ssize_t k, Matrix opened) except -1 nogil:
@@ -113,6 +121,7 @@ cdef int from_the_right(Scratch* kept, Scratch* step, Sweep* s) except -1 nogil:
     cdef Core core
     for k in range(s.ndim - 1, -1, -1):
         core = s.cores[k]
+        answer_signals(s, core)
         opened = dense(step, core.left * core.size, right.cols)[0]
         multiply(1.0, tall(core), False, right, 0.0, opened)
         opened = packed(opened.data, core.left, core.size * right.cols, core.kind)
@@ -205,6 +214,7 @@ cdef int from_the_left(Scratch* kept, Scratch* step, Sweep* s) except -1 nogil:
     cdef char* room = allocate(kept, 1, most).data
     for k in range(s.ndim):
         core = s.cores[k]
+        answer_signals(s, core)
         unfolding = dense(step if k < s.ndim - 1 else kept, carry.rows, core.size * core.right)[0]
         multiply(ldexp(1.0, -s.bonds[k].shift), carry, False, wide(core), 0.0, unfolding)
         unfolding = packed(unfolding.data, carry.rows * core.size, core.right, core.kind)
@@ -232,7 +242,7 @@ cdef int start(Scratch* kept, Scratch* step, Sweep* s, cores, bint gram) except 
     s.cores, s.ndim, s.gram = read_cores(kept, cores), len(cores), gram
     s.bonds = <Bond*>allocate(kept, 1, s.ndim * sizeof(Bond) // 4).data
     s.exponent = s.carried = 0
-    s.noise = s.unseen = s.round_off = s.floor = 0
+    s.noise = s.unseen = s.round_off = s.floor = s.unchecked = 0
     s.lowest, step.kind = INFINITY, kept.kind
     with nogil:
         return from_the_right(kept, step, s)
@@ -243,13 +253,11 @@ def small_norm(cores):
     cdef Scratch kept = Scratch(NULL, DOUBLE), step = kept
     cdef Sweep s
     s.distortion = 0
-    hold_blas()
     try:
         if not start(&kept, &step, &s, cores, False):
             return None
         return sqrt(s.bonds[0].squares[0]), s.exponent
     finally:
-        release_blas()
         release(&kept)
         release(&step)
 
@@ -272,7 +280,6 @@ def small_sweep(cores, long long exponent, double rtol, double atol, list caps n
     if not 2 <= len(cores) == len(caps) - 1:
         raise ValueError("expected at least two cores, and a cap for each bond")
     s.distortion, s.noise_share, s.late_cancellation = distortion, noise_share, late_cancellation
-    hold_blas()
     try:
         if not start(&kept, &step, &s, cores, gram):
             return None
@@ -301,6 +308,5 @@ def small_sweep(cores, long long exponent, double rtol, double atol, list caps n
         return (result, exponent, s.carried, norm, errors, sqrt(lost + s.noise), sqrt(s.round_off),
                 sqrt(s.noise + s.unseen))
     finally:
-        release_blas()
         release(&kept)
         release(&step)

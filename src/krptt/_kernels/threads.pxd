@@ -2,7 +2,8 @@ ctypedef void (*Task)(void* job, int part, int parts) noexcept nogil
 
 cdef void hold_blas() noexcept nogil
 cdef void release_blas() noexcept nogil
-cdef int parts_for(double work, Py_ssize_t most) noexcept nogil
+cdef int check_signals(double* unchecked, double work) except -1 nogil
+cdef int parts_for(double work, Py_ssize_t pieces) noexcept nogil
 cdef void parallel(Task task, void* job, int parts) noexcept nogil
 
 

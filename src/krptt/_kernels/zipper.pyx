@@ -7,9 +7,9 @@ from krptt._kernels.matrix cimport (
     COMPLEX, DOUBLE, Matrix, Scratch, allocate, imaginary_at, packed, real_at, reals_per_item,
     release, rows_of, set_real, transposed,
 )
-from krptt._kernels.multiply cimport multiply
+from krptt._kernels.multiply cimport multiply, work_of
 from krptt._kernels.scale cimport largest_of, scale
-from krptt._kernels.threads cimport hold_blas, release_blas
+from krptt._kernels.threads cimport check_signals
 from krptt._kernels.vector cimport simd
 
 
@@ -18,7 +18,7 @@ cdef int zip_up(Scratch* scratch, Core* bra, Core* ket, Py_ssize_t ndim, Matrix*
     """1 if every step stayed in range. 2 n r r' (r + r') flops per mode."""
     cdef Py_ssize_t k, count, most_opened = 1, most_closed = 1
     cdef int shift = 0, kind = scratch.kind
-    cdef double top, low, limit = 2.0 ** 400 if kind & DOUBLE else 2.0 ** 40
+    cdef double unchecked = 0, top, low, limit = 2.0 ** 400 if kind & DOUBLE else 2.0 ** 40
     for k in range(ndim):
         most_opened = max(most_opened, bra[k].left * bra[k].size * ket[k].right)
         most_closed = max(most_closed, bra[k].right * ket[k].right)
@@ -27,6 +27,9 @@ cdef int zip_up(Scratch* scratch, Core* bra, Core* ket, Py_ssize_t ndim, Matrix*
     set_real(packed(closed.data, 1, 2, kind & DOUBLE), 0, 1, 0)
     set_real(closed, 0, 0, 1)
     for k in range(ndim):
+        check_signals(&unchecked, work_of(
+            bra[k].left * bra[k].size, ket[k].right, ket[k].left + bra[k].right, kind
+        ))
         opened = packed(room, bra[k].left, bra[k].size * ket[k].right, kind)
         multiply(1.0, closed, False, wide(ket[k]), 0.0, opened)
         opened = packed(room, bra[k].left * bra[k].size, ket[k].right, kind)
@@ -60,7 +63,6 @@ def overlap(bra_cores, ket_cores):
     cdef Py_ssize_t k, ndim = len(bra_cores)
     cdef long long exponent = 0
     cdef int found
-    hold_blas()
     try:
         bra, ket = read_cores(&scratch, bra_cores), read_cores(&scratch, ket_cores)
         for k in range(ndim):
@@ -74,5 +76,4 @@ def overlap(bra_cores, ket_cores):
             return complex(real_at(result, 0, 0), imaginary_at(result, 0, 0)), exponent
         return real_at(result, 0, 0), exponent
     finally:
-        release_blas()
         release(&scratch)

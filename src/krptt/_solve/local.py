@@ -6,7 +6,6 @@ An interface has the axes (test, operator rank, trial).
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -112,9 +111,9 @@ class LocalSystem:
         whole = times_right(joined, self.right.swapaxes(0, 1).reshape(core.shape[3], -1))
         whole = whole.reshape(tests, tests, size, size, len(self.right), -1)
         matrix = whole.transpose(1, 3, 5, 0, 2, 4).reshape(residual.size, -1).T
-        with warnings.catch_warnings(action="ignore"):  # a singular one is caught by its residual
-            factors = scipy.linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
-        solution: Any = scipy.linalg.lu_solve(factors, residual.ravel(), check_finite=False)
+        # LAPACK itself, which does not warn of a singular matrix: its residual shows that.
+        factor, solve = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
+        solution: Any = solve(*factor(matrix, overwrite_a=True)[:2], residual.ravel())[0]
         return np.asarray(solution).reshape(residual.shape)
 
     def iterate(self, residual: Array, tolerance: float, steps: int) -> tuple[Array, float]:
