@@ -21,6 +21,8 @@ c_args = [
   '-DKRPTT_CHECKED=@0@'.format(checked.to_int()),
 ]
 cc = meson.get_compiler('c')
+# Cython emits converters for structs that never reach Python.
+c_args += cc.get_supported_arguments('-Wno-unused-function')
 libm = cc.find_library('m', required: false)
 
 kernels = 'src/krptt/_kernels'

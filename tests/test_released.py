@@ -36,10 +36,11 @@ def stored(request):
     return PublicOnly(io.BytesIO(pickle.dumps(objects))).load()
 
 
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
 @pytest.mark.parametrize(("name", "expected"), [("train", TRAIN), ("operator", OPERATOR)])
-def test_files(name, expected, suffix):
-    found = krptt.load(FOLDER / f"{name}.{suffix}")
+def test_files(name, expected, suffix, release):
+    found = krptt.load(FOLDER.with_name(f"released-{release}") / f"{name}.{suffix}")
     np.testing.assert_allclose(found.to_dense(), expected, atol=1e-12)
 
 
@@ -64,6 +65,24 @@ def test_pickled_records_and_functions(stored):
     assert all(getattr(krptt, item.__name__) is item for item in stored["functions"])
 
 
+@pytest.mark.parametrize("again", [False, True])
+def test_pickles_with_public_names(again):
+    data = (FOLDER.with_name("released-0.2.0") / "objects.pickle").read_bytes()
+    stored = PublicOnly(io.BytesIO(pickle.dumps(pickle.loads(data)) if again else data)).load()
+    kronecker = np.kron(np.eye(2)[::-1], np.eye(12))
+    kronecker += np.kron(np.kron(np.eye(2), np.eye(3, k=1)), np.eye(4))
+    product = ((2 * kronecker + kronecker.T @ kronecker) @ TRAIN.ravel()).reshape(TRAIN.shape)
+    lazy = abs(TRAIN) ** 2 + 1, TRAIN[:, 1:] ** 2, (TRAIN**2).sum(1), product, TRAIN / 3
+    for found, expected in [
+        *zip(stored["lazy"], lazy, strict=True),
+        (stored["lazy_operator"] @ stored["train"], product),
+        (stored["operator"], OPERATOR),
+    ]:
+        np.testing.assert_allclose(found.to_dense(), expected, atol=1e-9)
+    assert stored["options"][-1] == krptt.Gram()
+    assert stored["amen_info"].converged
+
+
 def breaks(released, present):
     """The released names for which some call that worked no longer does."""
 
@@ -83,8 +102,10 @@ def breaks(released, present):
     ]
 
 
-def test_no_released_name_or_argument_disappears():
-    assert not breaks(json.loads((FOLDER / "api.json").read_text(encoding="utf-8")), describe())
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_no_released_name_or_argument_disappears(release):
+    names = (FOLDER.with_name(f"released-{release}") / "api.json").read_text(encoding="utf-8")
+    assert not breaks(json.loads(names), describe())
 
 
 def test_a_break_would_be_noticed():
