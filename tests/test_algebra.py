@@ -378,3 +378,23 @@ X, A = TensorTrain.ones((2, 3)), TTOperator.eye((2, 3))
 def test_errors(call, kind, message):
     with pytest.raises(kind, match=message):
         call()
+
+
+def test_numpy_lets_containers_and_other_arrays_decide():
+    class Other:
+        def __array_ufunc__(self, *args, **options):
+            return "ufunc"
+
+        def __array_function__(self, *args):
+            return "function"
+
+    x, y, A = krptt.TensorTrain.ones([2]), krptt.TensorTrain.ones([2]), krptt.TTOperator.eye([2])
+    box = np.array([y, 0, x], object)
+    assert (box == x).tolist() == [False, False, True]
+    assert np.not_equal(x, box).tolist() == [True, True, False]
+    assert A not in box
+    assert [np.add(x, Other()), np.matmul(A, Other()), np.vdot(x, Other())] == [
+        "ufunc",
+        "ufunc",
+        "function",
+    ]

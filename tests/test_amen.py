@@ -110,7 +110,7 @@ def test_guesses_and_zero(rng):
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"maxiter": 1}, "maxiter=1"), ({"rtol": 1e-20}, "stagnated"), ({"max_rank": 2}, "max_rank")],
+    [({"maxiter": 1}, "maxiter=1"), ({"rtol": 1e-20}, "round-off"), ({"max_rank": 2}, "max_rank")],
 )
 def test_out_of_reach(rng, options, cause):
     A, matrix, b = system(rng)

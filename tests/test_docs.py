@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import runpy
+import sys
 from pathlib import Path
 
 import pytest
@@ -19,7 +20,8 @@ PAGES = [
 
 
 def test_docstrings():
-    results = [doctest.testmod(importlib.import_module(name), globs={}) for name in MODULES]
+    names = [*MODULES, *(name for name in sys.modules if name.startswith("krptt."))]
+    results = [doctest.testmod(importlib.import_module(name), globs={}) for name in set(names)]
     assert sum(result.attempted for result in results) > 30
     assert not any(result.failed for result in results)
 

@@ -129,7 +129,7 @@ def test_lucky_breakdown(rng, method):
 @pytest.mark.parametrize("diagonal", [[0.0] * 6, [1.0, 2, 3, 0, 0, 4]])
 def test_singular_operator_gives_the_least_residual(rng, diagonal):
     b = train(rng, SHAPE, 2)
-    with pytest.warns(krptt.AccuracyWarning, match="stagnated"):
+    with pytest.warns(krptt.AccuracyWarning, match="stagnated: A is singular"):
         x, info = krptt.gmres(
             KroneckerOperator([[np.diag(diagonal), None, None]]), b, rtol=1e-8, rng=rng
         )
@@ -153,14 +153,14 @@ def test_slow_restarts_gain_what_dense_gmres_gains(rng):
 def test_stagnation_of_short_restarts():
     shift = KroneckerOperator([[np.roll(np.eye(12), 1, axis=0), None]])
     b = TensorTrain([np.eye(12)[:, :1], np.ones((1, 3))])
-    with pytest.warns(krptt.AccuracyWarning, match="stagnated"):
+    with pytest.warns(krptt.AccuracyWarning, match="stagnated: try a larger restart"):
         _, info = krptt.gmres(shift, b, restart=4)
     assert (info.residual, info.iterations) == (pytest.approx(1), 8)
     assert krptt.gmres(shift, b, restart=12)[1].converged
 
 
 @pytest.mark.parametrize(
-    ("options", "cause"), [({"maxiter": 3}, "maxiter=3"), ({"rtol": 1e-20}, "stagnated")]
+    ("options", "cause"), [({"maxiter": 3}, "maxiter=3"), ({"rtol": 1e-20}, "round-off")]
 )
 def test_out_of_reach(rng, options, cause):
     A, matrix, b = system(rng)

@@ -3,6 +3,7 @@ import os
 import struct
 import tracemalloc
 import zipfile
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -412,3 +413,20 @@ def test_damaged_version_73_files(rng, tmp_path):
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match="truncated or corrupt"):
             krptt.load(path)
+
+
+def test_what_matlab_writes_beside_the_format(tmp_path):
+    """A logical sparse array whose bytes are called doubles, and a stream with no end marker."""
+    path, mask = tmp_path / "x.mat", np.eye(3, 8, dtype=bool)
+    cores = {"core1": scipy.sparse.csc_array(mask), "core2": np.arange(16.0).reshape(8, 2)}
+    scipy.io.savemat(path, {"x": cores})
+    data, ones = path.read_bytes(), b"\x03\x00\x01\x01\x01\x00"
+    assert data.count(b"\x02\x00" + ones) == 1
+    data, packer = data.replace(b"\x02\x00" + ones, b"\x09\x00" + ones), zlib.compressobj()
+    body = packer.compress(data[128:]) + packer.flush(zlib.Z_SYNC_FLUSH)
+    for content in data, data[:128] + struct.pack("<II", 15, len(body)) + body:
+        path.write_bytes(content)
+        np.testing.assert_array_equal(krptt.load(path).to_dense(), mask @ cores["core2"])
+    path.write_bytes(data[:128] + struct.pack("<II", 15, len(body) - 20) + body[:-20])
+    with pytest.raises(ValueError, match="truncated"):
+        krptt.load(path)

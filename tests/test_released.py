@@ -1,5 +1,6 @@
 """What a release offered or stored goes on working."""
 
+import inspect
 import io
 import json
 import math
@@ -33,6 +34,7 @@ def stored(request):
         objects |= pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
     if request.param == "as released":
         return objects
+    assert b"krptt._" not in pickle.dumps(objects)
     return PublicOnly(io.BytesIO(pickle.dumps(objects))).load()
 
 
@@ -87,7 +89,7 @@ def breaks(released, present):
     """The released names for which some call that worked no longer does."""
 
     def compatible(old, new):
-        positional = [argument[:2] for argument in old if argument[1] != "KEYWORD_ONLY"]
+        positional = [argument[:2] for argument in old if "POSITIONAL" in argument[1]]
         defaults, known = {name: value for name, _, value in new}, {name for name, *_ in old}
         return (
             [argument[:2] for argument in new[: len(positional)]] == positional
@@ -116,3 +118,9 @@ def test_a_break_would_be_noticed():
     changed["krptt.norm"].append(["order", "KEYWORD_ONLY", None])
     expected = {"krptt.TensorTrain.ranks", "krptt.round", "krptt.vdot", "krptt.norm"}
     assert set(breaks(released, changed)) == expected
+
+
+def test_public_classes_show_their_source():
+    for value in map(krptt.__dict__.get, krptt.__all__):
+        if inspect.isclass(value):
+            assert f"class {value.__name__}" in inspect.getsource(value)

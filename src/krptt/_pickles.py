@@ -3,6 +3,7 @@
 import sys
 import types
 
+from ._base.public import NAMES, Public
 from ._contraction.scaling import Scaled
 from ._tensors.expression import Hadamard, Sum
 from ._tensors.operator import Product
@@ -32,11 +33,13 @@ def _provide(module: str, name: str, value: object) -> None:
 
 
 def keep_names_stable() -> None:
-    """Give each public object its public module, and answer to the released private ones."""
+    """Pickle public objects under their public names, and answer to the released private ones."""
     for path in PUBLIC_MODULES:
         for name in sys.modules[path].__all__:
             value = getattr(sys.modules[path], name)
-            if not isinstance(value, types.ModuleType):
+            if isinstance(value, Public):
+                NAMES[value] = f"{path}:{name}"
+            elif not isinstance(value, types.ModuleType):
                 value.__module__ = path
     for module, names in RELEASED_PUBLIC.items():
         for name in names.split():

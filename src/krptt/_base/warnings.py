@@ -2,9 +2,11 @@
 
 import warnings
 
+from .public import Public
 
-class AccuracyWarning(RuntimeWarning):
-    """A requested tolerance was not reached. The best result found is still returned.
+
+class AccuracyWarning(RuntimeWarning, metaclass=Public):
+    """A requested tolerance was missed, or could not be confirmed. The best result is returned.
 
     The text names the cause and holds no figure that varies, so that a loop prints it once.
 
@@ -47,5 +49,8 @@ def warn_of_miss(
         figures = error, max(rtol, atol / norm) if norm else rtol
         goal = "relative {} is above " + ("rtol and atol" if atol else "rtol")
     text = f"{function} did not converge, its {goal.format(what)}: {cause}"
+    if figures[0] <= figures[1]:
+        goal = goal.replace("above", "within").replace(" and ", " or ")
+        text = f"{function} could not confirm that its {goal.format(what)}: {cause}"
     warning = AccuracyWarning(text, error=figures[0], tolerance=figures[1], absolute=absolute)
     warnings.warn(warning, stacklevel=depth + 2)

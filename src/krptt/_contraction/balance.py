@@ -42,8 +42,8 @@ def balanced(cores: Sequence[Array], name: str, team: Team) -> tuple[Sequence[Ar
 
     Raises ValueError, naming the core, on NaN or infinity.
     """
-    rng = np.random.default_rng(0)
-    sketch = ShiftedKhatriRao(rng, team.whole_shape(cores), cores[0].dtype, team, [SKETCH_WIDTH])
+    rng, width = np.random.default_rng(0), min(SKETCH_WIDTH, len(cores))
+    sketch = ShiftedKhatriRao(rng, team.whole_shape(cores), cores[0].dtype, team, [width])
     right = sketch.start
     exponents = [np.zeros(1, np.int64)]
     for k in reversed(range(len(cores))):
@@ -63,12 +63,13 @@ def balanced(cores: Sequence[Array], name: str, team: Team) -> tuple[Sequence[Ar
     return BalancedCores(cores, exponents[::-1]), 0 if total == ZERO_EXPONENT else total
 
 
+def is_tame(cores: Sequence[Array], team: Team) -> bool:
+    """Whether a few of these cores can safely be multiplied together."""
+    low, high = extremes(cores)
+    return team.maximum(max(high, 1 / low)) < 2.0 ** (100 if is_double(cores[0].dtype) else 16)
+
+
 def balanced_if_needed(
     cores: Sequence[Array], name: str, team: Team = SOLO
 ) -> tuple[Sequence[Array], int]:
-    """As `balanced`, but cores that can safely be multiplied together are left alone."""
-    limit = 2.0 ** (100 if is_double(cores[0].dtype) else 16)
-    low, high = extremes(cores)
-    if team.maximum(max(high, 1 / low)) < limit:
-        return cores, 0
-    return balanced(cores, name, team)
+    return (cores, 0) if is_tame(cores, team) else balanced(cores, name, team)

@@ -1,4 +1,4 @@
-"""Upper bounds on how much a factor can amplify an error. All are logarithms."""
+"""Arithmetic on logarithms, and a bound on the largest entry of a train."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from .._base.types import Array
-from .._kernels.products import matmul
 from .._kernels.scale import column_squares, normalize
 from .canonical import times_left
 
@@ -28,22 +27,6 @@ def log_sum(logs: Iterable[float]) -> float:
 def log_product(*logs: float) -> float:
     """Zero times anything is zero."""
     return -math.inf if -math.inf in logs else sum(logs)
-
-
-def log_path_sum(matrices: Iterable[Array]) -> float:
-    """The product of non-negative matrices, of which the first has one row, the last one column."""
-    row, exponent = np.ones((1, 1)), 0
-    for matrix in matrices:
-        row = matmul(row, matrix.astype(float))
-        exponent += normalize(row)
-    return log_of(row.item()) + exponent * LOG_2
-
-
-def block_norms(core: Array, order: float) -> Array:
-    """Bounds on the 2-norm or the ∞-norm of each block of an operator's core (r, out, in, r')."""
-    sizes = np.abs(core).astype(float)
-    rows: Array = sizes.sum(axis=2).max(axis=1)
-    return rows if order == math.inf else np.sqrt(rows) * np.sqrt(sizes.sum(axis=1).max(axis=1))
 
 
 def log_largest_entry(cores: Sequence[Array]) -> float:

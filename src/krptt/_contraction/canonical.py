@@ -7,10 +7,11 @@ import numpy as np
 from .._base.types import Array
 from .._kernels.orthogonal import tall_qr
 from .._kernels.products import batched_matmul, matmul
-from .._kernels.scale import normalize
+from .._kernels.scale import column_squares, normalize, smallest
 from .._kernels.slices import fits_in_cache, slice_pass, streams
 from .._kernels.team import Team
-from .balance import balanced
+from .balance import balanced, is_tame
+from .scaling import is_double, normalize_core
 
 
 def push_core(block: Array, core: Array, out: Array, alpha: float = 1.0) -> None:
@@ -46,10 +47,22 @@ def split_off_left(core: Array, team: Team) -> tuple[Array, Array]:
     return basis.T.reshape(len(factor), size, rank), factor.T
 
 
-def canonical_form(cores: Sequence[Array], center: int, team: Team) -> tuple[list[Array], int]:
-    """New cores that are orthonormal towards `center` from both ends, and their exponent."""
-    cores, exponent = balanced(cores, "the train", team)
-    before, after = [], []
+def _least(like: Array) -> float:
+    """The product of two such magnitudes can still be squared."""
+    return 2.0 ** (-240 if is_double(like.dtype) else -40)
+
+
+def _is_even(factor: Array) -> bool:
+    """Whether no column of a normalised factor is so small that it might underflow next."""
+    squares = column_squares(factor)
+    return bool(squares.min(initial=1.0, where=squares > 0) > _least(factor) ** 2)
+
+
+def _swept(
+    cores: Sequence[Array], center: int, team: Team, is_balanced: bool
+) -> tuple[list[Array], int] | None:
+    """None if the bond indices drift apart in size, as those of a sum can on a long train."""
+    before, after, exponent = [], [], 0
     left = right = np.ones((1, 1), cores[0].dtype)
     for k in range(center):
         core = times_left(left, cores[k])
@@ -57,9 +70,24 @@ def canonical_form(cores: Sequence[Array], center: int, team: Team) -> tuple[lis
         basis, left = tall_qr(core.reshape(rank * size, columns), team)
         before.append(basis.reshape(rank, size, len(left)))
         exponent += normalize(left)
+        if not (is_balanced or _is_even(left)):
+            return None
     for k in range(len(cores) - 1, center, -1):
         core, right = split_off_left(times_right(cores[k], right), team)
         after.append(core)
         exponent += normalize(right)
+        if not (is_balanced or _is_even(right.T)):
+            return None
     middle = times_right(times_left(left, cores[center]), right)
-    return [*before, middle, *reversed(after)], exponent
+    return [*before, middle, *reversed(after)], exponent + normalize_core(middle, team)
+
+
+def canonical_form(cores: Sequence[Array], center: int, team: Team) -> tuple[list[Array], int]:
+    """New cores that are orthonormal towards `center` from both ends, and their exponent."""
+    is_safe = is_tame(cores, team) and -team.maximum(-min(map(smallest, cores))) > _least(cores[0])
+    if is_safe and (found := _swept(cores, center, team, False)):
+        return found
+    cores, exponent = balanced(cores, "the train", team)
+    found = _swept(cores, center, team, True)
+    assert found is not None
+    return found[0], found[1] + exponent

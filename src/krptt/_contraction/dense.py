@@ -59,6 +59,23 @@ def expand(cores: Sequence[Array]) -> tuple[Array, int]:
     return matmul(left, right).reshape(-1), exponent
 
 
+def through_slices(rows: Array, core: Array, picks: Array) -> Array:
+    """Each row times the slice of the core that it picks."""
+    left, size, right = core.shape
+    out = np.empty((len(rows), right), rows.dtype)
+    # A call per slice costs more than copying a small slice for each of a few rows.
+    if len(rows) * left * right <= min(256 * min(size, len(rows)), GATHERED):
+        with np.errstate(all="ignore"):
+            return np.einsum("ma,amb->mb", rows, core[:, picks], out=out)
+    # Small integers sort in linear time.
+    order = np.argsort(picks.astype(np.min_scalar_type(size)), kind="stable")
+    rows, picks, moved = rows[order], picks[order], np.empty_like(out)
+    for start, stop in itertools.pairwise([0, *np.flatnonzero(np.diff(picks)) + 1, len(rows)]):
+        matmul(rows[start:stop], core[:, picks[start]], moved[start:stop])
+    out[order] = moved
+    return out
+
+
 def gather(cores: Sequence[Array], indices: Array) -> tuple[Array, Array]:
     """The entries at valid (m, d) `indices`, and an exponent for each."""
     count = 1 + GATHERED // max(map(len, cores))
@@ -70,25 +87,16 @@ def gather(cores: Sequence[Array], indices: Array) -> tuple[Array, Array]:
     if not len(indices):
         return rows[:, 0], exponents
     # Only rows that have strayed from 1 are rescaled.
-    places, limit = np.arange(len(indices)), 2.0**16
+    limit = 2.0**16
     for k, core in enumerate(cores):
-        column = indices[places, k]
-        # Small integers sort in linear time.
-        order = np.argsort(column.astype(np.min_scalar_type(core.shape[1])), kind="stable")
-        rows, exponents, places = rows[order], exponents[order], places[order]
-        column = column[order]
-        advanced = np.empty((len(rows), core.shape[2]), rows.dtype)
-        for start, stop in itertools.pairwise([0, *np.flatnonzero(np.diff(column)) + 1, len(rows)]):
-            matmul(rows[start:stop], core[:, column[start]], advanced[start:stop])
-        rows, squares = advanced, column_squares(advanced.T)
+        rows = through_slices(rows, core, indices[:, k])
+        squares = column_squares(rows.T)
         extreme = np.flatnonzero(~((squares > 1 / limit) & (squares < limit)))
         if largest(rows[extreme]) == math.inf:
             raise ValueError(f"core {k} of the train contains NaN or infinity, or overflows")
         shifts = np.frexp(magnitudes(rows[extreme]).max(axis=1))[1]
         rows[extreme] = ldexp_array(rows[extreme], -shifts[:, None])
         exponents[extreme] += shifts
-    back = np.argsort(places)
-    rows, exponents = rows[back], exponents[back]
     return rows[:, 0], exponents
 
 
@@ -111,7 +119,13 @@ class TruncationRule(NamedTuple):
         """It scales `values` in place."""
         exponent = normalize(values)
         norm = math.sqrt(sum_squares(values))
-        floor = epsilon(values.dtype) * (4 + math.sqrt(ndim))
+        return TruncationRule.for_norm(norm, exponent, values.dtype, ndim, rtol, atol)
+
+    @staticmethod
+    def for_norm(
+        norm: float, exponent: int, dtype: DType, ndim: int, rtol: float, atol: float
+    ) -> TruncationRule:
+        floor = epsilon(dtype) * (4 + math.sqrt(ndim))
         tolerance = min(max(min(rtol, 1e100) * norm, ldexp(atol, -exponent)), 1e100)
         threshold = max(tolerance / math.sqrt(max(ndim - 1, 1)), floor * norm)
         return TruncationRule(norm, exponent, threshold, floor)
@@ -129,9 +143,21 @@ def decompose(
     caps: list[int] | None = None,
 ) -> Decomposition:
     """TT-SVD (Oseledets 2011) of entries in C order, which it may overwrite."""
-    rule, cores, lost = TruncationRule.of(values, len(shape), rtol, atol), [], 0.0
-    rest = values.reshape(1, -1)
-    for k, size in enumerate(shape[:-1]):
+    rule = TruncationRule.of(values, len(shape), rtol, atol)
+    return split_modes(values.reshape(1, -1), [], 0.0, shape, rule, caps)
+
+
+def split_modes(
+    rest: Array,
+    cores: list[Array],
+    lost: float,
+    shape: Sequence[int],
+    rule: TruncationRule,
+    caps: list[int] | None,
+) -> Decomposition:
+    """Go on from the first `cores`, which have left `rest` at the error `lost`."""
+    for k in range(len(cores), len(shape) - 1):
+        size = shape[k]
         unfolding = rest.reshape(len(rest) * size, -1)
         cap = caps[k + 1] if caps else len(unfolding)
         basis, error = dominant_basis(unfolding, rule.norm, rule.threshold, cap, SOLO)

@@ -42,18 +42,30 @@ class ModeFactor:
             return self
         return type(self)(self.matrix.conj(), self.dtype, self.name)
 
-    def to_dense(self) -> Array:
+    def to_dense(self, dtype: DType) -> Array:
         require_memory(
             self.shape[0] * self.shape[1] * 16, f"{self.name} as a core", "apply it with @"
         )
-        matrix: Array = self.apply(np.eye(self.shape[1], dtype=self.dtype)[None])[0]
+        matrix: Array = self.apply(np.eye(self.shape[1], dtype=dtype)[None])[0]
         return matrix
+
+    def as_matrix(self, precision: DType) -> Any:
+        """What `mode_factor` would make this factor from, in at least this precision."""
+        return self.matrix.astype(np.promote_types(self.dtype, precision), copy=False)
 
     def norm_bound(self, order: float) -> float:
         """Of the 2-norm or the ∞-norm."""
         sizes = abs(self.matrix).astype(float)
         rows, columns = float(sizes.sum(axis=1).max()), float(sizes.sum(axis=0).max())
         return rows if order == math.inf else math.sqrt(rows) * math.sqrt(columns)
+
+
+class Summation(ModeFactor):
+    """One row. It adds in double precision, since a long sum in single would lose most digits."""
+
+    def multiply(self, columns: Array) -> Any:
+        wider = np.promote_types(columns.dtype, self.matrix.dtype)
+        return super().multiply(columns.astype(wider, copy=False))
 
 
 class Selector(ModeFactor):
@@ -78,6 +90,11 @@ class Diagonal(ModeFactor):
         result: Array = block * self.matrix[:, None]
         return result
 
+    def as_matrix(self, precision: DType) -> Any:
+        from scipy import sparse
+
+        return sparse.csr_array(sparse.diags(super().as_matrix(precision)))
+
     def norm_bound(self, order: float) -> float:
         return float(np.abs(self.matrix).max())
 
@@ -100,6 +117,9 @@ class Implicit(ModeFactor):
         if largest(result) == math.inf and largest(columns) < math.inf:
             raise ValueError(f"{self.name} returned NaN or infinity")
         return result
+
+    def as_matrix(self, precision: DType) -> Any:
+        return self.matrix
 
     def norm_bound(self, order: float) -> float:
         # A Gaussian vector has less than 1/8 along the top singular vector once in 10.

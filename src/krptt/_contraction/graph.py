@@ -11,48 +11,69 @@ from .._base.memory import require_memory
 from .._base.ranks import parameter_count
 from .._base.types import Array, DType
 from .factors import Edge, ModeFactor
-from .scaling import ONE, Scaled, epsilon, is_double
+from .scaling import ONE, Scaled, epsilon, is_double, ldexp_array, magnitudes
 
 # The edges of each mode, and the number of states at each bond.
 Graph = tuple[list[list[Edge]], list[int]]
-Table = list[list[ModeFactor | None]]
+# For each term, its factors other than the identity, in the order of their modes.
+Table = list[dict[int, ModeFactor]]
 
 
-def share_work(table: Table) -> Graph:
+def share_work(table: Table, ndim: int) -> Graph:
     """The terms as paths through a graph with one layer of states per bond.
 
     A path waits in a common state until its first factor. From there its state stands for the
     factors still to come, so terms with the same remainder merge.
     """
-    ndim = len(table[0])
+    spans = [(min(term, default=ndim - 1), max(term, default=ndim - 1)) for term in table]
+    waits_until, done_from = max(first for first, _ in spans), min(last for _, last in spans) + 1
     states: list[dict[object, int]] = [{} for _ in range(ndim + 1)]
     edges: list[list[Edge]] = [[] for _ in range(ndim)]
-    seen: set[tuple[int, Edge]] = set()
-    for term in table:
-        first = next((k for k, factor in enumerate(term) if factor), ndim - 1)
-        right = states[ndim].setdefault("done", 0)
-        for k in reversed(range(ndim)):
-            key = "waiting" if k <= first else (id(term[k]), right)
-            left = states[k].setdefault(key, len(states[k]))
-            edge = Edge(left, right, term[k])
-            if k == first or (k, edge) not in seen:
-                seen.add((k, edge))
-                edges[k].append(edge)
-            right = left
+
+    def state(bond: int, key: object) -> int:
+        return states[bond].setdefault(key, len(states[bond]))
+
+    for k in range(waits_until):
+        edges[k].append(Edge(state(k, "waiting"), state(k + 1, "waiting"), None))
+    for k in range(done_from, ndim):
+        edges[k].append(Edge(state(k, "done"), state(k + 1, "done"), None))
+    for term, (first, last) in zip(table, spans, strict=True):
+        right = state(last + 1, "done")
+        for k in range(last, first, -1):
+            if (key := (term.get(k), right)) not in states[k]:
+                edges[k].append(Edge(state(k, key), right, term.get(k)))
+            right = states[k][key]
+        edges[first].append(Edge(state(first, "waiting"), right, term.get(first)))
     return edges, [len(layer) for layer in states]
+
+
+def _as_multiple(matrix: Array) -> tuple[Scaled, Array]:
+    """A number, and a matrix whose largest entries are near 1 unless its least would underflow."""
+    sizes = magnitudes(matrix)
+    if not sizes.any():
+        return Scaled(0.0, 0), matrix
+    high, low = (math.frexp(size)[1] for size in (sizes.max(), sizes[sizes > 0].min()))
+    if low - high < np.finfo(matrix.dtype).minexp + 2:
+        return ONE, matrix
+    matrix = ldexp_array(matrix, -high)
+    top = matrix.flat[np.argmax(np.abs(matrix) >= np.abs(matrix).max() / 1.1)].item()
+    return Scaled.of(top, high), matrix / top
 
 
 def _split_scales(table: Table, dtype: DType) -> dict[ModeFactor, tuple[Scaled, ModeFactor]]:
     """Each factor as a number times a unit, which all factors that are its multiples share."""
-    units: dict[object, ModeFactor] = {}
+    units: dict[object, list[ModeFactor]] = {}
     found = {}
-    for factor in dict.fromkeys(factor for term in table for factor in term if factor):
-        matrix = factor.to_dense().astype(dtype)
-        top = matrix.flat[np.argmax(np.abs(matrix) >= np.abs(matrix).max() / 1.1)].item()
-        unit = ModeFactor(matrix / (top or 1), dtype, factor.name)
-        known = units.setdefault((matrix.shape, (unit.matrix.round(4) + 0).tobytes()), unit)
-        is_same = np.abs(known.matrix - unit.matrix).max() <= 4 * epsilon(dtype)
-        found[factor] = Scaled.of(top), known if is_same else unit
+    for factor in dict.fromkeys(factor for term in table for factor in term.values()):
+        number, matrix = _as_multiple(factor.to_dense(dtype))
+        with np.errstate(all="ignore"):
+            alike = units.setdefault((matrix.shape, (matrix.round(4) + 0).tobytes()), [])
+            # Entry by entry: a huge one that two factors share must not hide how they differ.
+            noise = 4 * epsilon(dtype) * magnitudes(matrix)
+            unit = next((u for u in alike if (magnitudes(u.matrix - matrix) <= noise).all()), None)
+        if unit is None:
+            alike.append(unit := ModeFactor(matrix, dtype, factor.name))
+        found[factor] = number, unit
     return found
 
 
@@ -68,19 +89,22 @@ def graph_cores(
     groups: dict[int, Table] = {}
     for term in table:
         weight = ONE
-        for factor in filter(None, term):
+        for factor in term.values():
             weight = weight.times(split[factor][0])
         level = round(weight.exponent / reach) * reach
-        units = [factor and split[factor][1] for factor in term]
-        first = next((k for k, unit in enumerate(units) if unit), None)
-        if first is not None and (unit := units[first]):
-            number = Scaled(weight.mantissa, weight.exponent - level).value()
-            units[first] = ModeFactor(number * unit.matrix, dtype, unit.name)
+        units = {k: split[factor][1] for k, factor in term.items()}
+        if units:
+            number, unit = (
+                Scaled(weight.mantissa, weight.exponent - level).value(),
+                units[min(units)],
+            )
+            with np.errstate(under="ignore"):
+                units[min(units)] = ModeFactor(number * unit.matrix, dtype, unit.name)
         groups.setdefault(level, []).append(units)
     sizes = [math.prod(pair) for pair in zip(outputs, inputs, strict=True)]
     trains = []
     for level, group in groups.items():
-        edges, ranks = share_work(group)
+        edges, ranks = share_work(group, len(sizes))
         needed = parameter_count(ranks, sizes) * dtype.itemsize
         require_memory(2 * needed, "forming the operator's cores", "round() sums of fewer terms")
         cores = [np.zeros((ranks[k], size, ranks[k + 1]), dtype) for k, size in enumerate(sizes)]

@@ -11,9 +11,8 @@ import numpy as np
 
 from .._base.types import Array
 from .._contraction.bounds import log_of
-from .._contraction.canonical import times_left
 from .._contraction.scaling import Scaled, epsilon
-from .._sampling.draws import draw
+from .._sampling.draws import from_squares
 from .._sampling.interpolation import Fit
 from .._sampling.sides import corners
 from .._tensors.train import TensorTrain
@@ -66,10 +65,7 @@ def _ratio(log_above: float, log_below: float) -> float:
 
 def _from_squares(fit: Fit, count: int, rng: np.random.Generator) -> Array:
     """Indices with probability |x|² / ‖x‖², from the core that holds the norm on."""
-    cores = [core.T for core in fit.cores[::-1]]
-    start, widest = np.ones((1, 1), cores[0].dtype), max(core[0].size for core in cores)
-    rests: list[Array | None] = [None] * len(cores)
-    indices = draw(start, lambda k, rows: times_left(rows, cores[k]), rests, widest, count, rng)
+    indices = from_squares([core.T for core in fit.cores[::-1]], count, rng)
     return indices if fit.is_mirrored else indices[:, ::-1]
 
 

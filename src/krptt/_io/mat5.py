@@ -33,7 +33,7 @@ NUMBERS = {
 }
 # Array classes.
 CELL, STRUCT, OBJECT, CHAR, SPARSE, NUMERIC = 1, 2, 3, 4, 5, range(6, 16)
-COMPLEX_FLAG = 0x800
+COMPLEX_FLAG, LOGICAL_FLAG = 0x800, 0x200
 
 
 def _require(condition: object, problem: str) -> None:
@@ -117,7 +117,10 @@ class Reader:
             rows, starts = self.numbers(), self.numbers()
             _require(len(starts) == shape[1] + 1, "a sparse array is damaged")
             count = max(int(starts[-1]), 0) if starts.dtype.kind in "iu" else 0
-            return Sparse(self.values(flags, count), rows[:count], starts, (shape[0], shape[1]))
+            _require(count <= len(rows), "a sparse array is damaged")
+            # MATLAB calls the bytes of a logical one doubles. All that are stored are true.
+            values = np.ones(count, "u1") if flags & LOGICAL_FLAG else self.values(flags, count)
+            return Sparse(values, rows[:count], starts, (shape[0], shape[1]))
         if flags & 0xFF not in NUMERIC or not shape:
             return None
         start, values = self.position, self.values(flags, math.prod(shape))
@@ -153,7 +156,8 @@ class Reader:
 
 def _compressed(body: memoryview, order: str) -> tuple[str, Any]:
     try:
-        return Reader(memoryview(zlib.decompress(body)), order).array()
+        # MATLAB has written streams without an end marker. The sizes inside show any real loss.
+        return Reader(memoryview(zlib.decompressobj().decompress(body)), order).array()
     except zlib.error as error:
         return "", Unreadable(f"it is truncated or corrupt ({error})")
     except ValueError as error:

@@ -14,6 +14,7 @@ from .._tensors.train import TensorTrain
 from .._tensors.tt_operator import TTOperator, operator_of
 from . import methods
 from .driver import RoundInfo
+from .exact import entry_by_entry, exact_info
 from .goal import Goal
 from .methods import Method, Options
 from .staging import round_in_stages
@@ -113,6 +114,10 @@ def round(
     The inequality always holds for "svd" and "gram", and in all but 1 of 10,000 runs for "auto"
     and "krp". With no tolerance and no `max_rank`, x is rounded to the precision of its dtype.
 
+    With no tolerance, an operator that has a `KroneckerOperator` in it keeps every matrix element
+    to the round-off of its terms, if `max_rank` allows. A tolerance is in the Frobenius norm,
+    which cannot see a projector on one state of a long chain.
+
     Parameters
     ----------
     x : TensorTrain, Expression or any operator
@@ -156,6 +161,12 @@ def round(
     >>> krptt.norm(y - 3 * x) <= 1e-10 * krptt.norm(3 * x)
     True
     """
+    if isinstance(x, Operator):
+        goal = goal_of(x.ndim, rtol, atol, max_rank, bool(full_output))
+        methods.parse(method)
+        validate.generator(rng)
+        if rtol is None and not goal.atol and (exact := entry_by_entry(x, goal)):
+            return (exact, exact_info(exact)) if full_output else exact
     tensor = as_tensor(x, "x")
 
     def check() -> tuple[Goal, Options | None]:

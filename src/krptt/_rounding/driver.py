@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.public import Public
 from .._base.types import Seed
 from .._contraction import probe
 from .._contraction.scaling import Scaled, absorb, ldexp
@@ -31,7 +32,7 @@ from .sampled import round_sampled
 
 
 @dataclass(frozen=True)
-class RoundInfo:
+class RoundInfo(metaclass=Public):
     """What `round` achieved.
 
     Attributes
@@ -47,7 +48,8 @@ class RoundInfo:
         Whether the tolerance was met. True if none was given.
     method : str
         The method that gave the result: "svd", "gram", "krp", "rand-orth", "orth-rand",
-        "published-krp", or "sampled" for entrywise products and functions.
+        "published-krp", "sampled" for entrywise products and functions, or "exact" for the terms
+        of an operator with no tolerance.
     """
 
     error: float

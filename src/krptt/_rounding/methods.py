@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from .._base import validate
+from .._base.public import Public
 
 
 def _check_flag(value: object, name: str) -> None:
@@ -15,7 +16,7 @@ def _check_flag(value: object, name: str) -> None:
 
 
 @dataclass(frozen=True)
-class SVD:
+class SVD(metaclass=Public):
     """Classical rounding (Oseledets 2011), ``"svd"`` for short.
 
     It is deterministic, and allows each bond an error of tolerance/√(d − 1).
@@ -23,7 +24,7 @@ class SVD:
 
 
 @dataclass(frozen=True)
-class Gram:
+class Gram(metaclass=Public):
     """Deterministic rounding from Gram matrices, ``"gram"`` for short.
 
     It works on the factors of sums and products, and needs no full SVD. Its errors are upper
@@ -33,7 +34,7 @@ class Gram:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Oversampled:
+class _Oversampled(metaclass=Public):
     oversample: int | None = None
 
     def __post_init__(self) -> None:
@@ -93,7 +94,7 @@ class OrthRand(_Oversampled):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PublishedKRP:
+class PublishedKRP(metaclass=Public):
     """The Khatri-Rao algorithms of Al Daas et al. (2025) as printed, for comparisons.
 
     **It can miss its tolerance by orders of magnitude** without noticing, the more so the more

@@ -113,7 +113,8 @@ def _overlap(x: Expression, y: Expression) -> Scaled:
     team_of(x, y).together(
         lambda: check_operands(as_expression(x, "x"), as_expression(y, "y"), "take vdot of")
     )
-    x, y = tamed(x, "x"), tamed(y, "y")
+    dtype = np.promote_types(x.dtype, y.dtype)
+    x, y = tamed(x, "x", dtype), tamed(y, "y", dtype)
     try:
         return _sum_overlaps(x, y, balanced=False)
     except OutOfRange:

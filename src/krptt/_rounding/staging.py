@@ -13,11 +13,12 @@ from dataclasses import replace
 from typing import NamedTuple, cast
 
 from .._base import validate
-from .._base.types import Seed
+from .._base.types import DType, Seed
 from .._contraction.bounds import LOG_2, log_largest_entry, log_of, log_product, log_sum
 from .._contraction.scaling import epsilon
 from .._kernels.scale import normalize
 from .._tensors.expression import Expression, Hadamard, Sum
+from .._tensors.operator import Product
 from .._tensors.train import TensorTrain
 from .._tensors.tree import Size, fold
 from .driver import Rounded, round_quietly
@@ -55,7 +56,8 @@ class Stages:
         self.rtol, self.cap, self.options, self.rng, self.name = rtol, cap, options, rng, name
         self.rounded: dict[int, tuple[Expression, Staged]] = {}
         self.largest: dict[int, tuple[Expression, float]] = {}
-        self.error, self.causes = 0.0, set[str]()
+        self.error, self.causes = 0.0, set[str]()  # the relative errors, added in squares
+        self.gains: dict[tuple[int, float], list[float]] = {}
 
     def visit(self, node: Expression, parts: list[Staged]) -> Staged:
         if not isinstance(node, Sum):
@@ -72,9 +74,17 @@ class Stages:
                 for error, other in zip(errors, parts[::-1], strict=True)
             ]
         else:
-            gains = node._log_gains(2)
+            gains = self.log_gains(node, 2)
         error = log_sum(map(log_product, errors, gains))
         return Staged(node._rebuilt([part.x for part in parts]), size, error)
+
+    def log_gains(self, node: Expression, order: float) -> list[float]:
+        """A circuit applies the same few operators again and again."""
+        if not isinstance(node, Product):
+            return node._log_gains(order)
+        if (key := (id(node.operator), order)) not in self.gains:
+            self.gains[key] = node._log_gains(order)
+        return self.gains[key]
 
     def round(self, part: Staged) -> Staged:
         if id(part.x) not in self.rounded:
@@ -83,7 +93,7 @@ class Stages:
             y, info, cause, log_norm, bound = round_quietly(
                 part.x, goal, self.options, self.rng, self.name
             )
-            self.error, self.causes = max(self.error, info.error), self.causes | {cause}
+            self.error, self.causes = math.hypot(self.error, info.error), self.causes | {cause}
             # Even a zero counts as rounded.
             error = max(log_sum([part.log_error, log_of(bound) + log_norm]), -1e300)
             self.rounded[id(part.x)] = part.x, Staged(y, y._size([]), error)
@@ -99,7 +109,7 @@ class Stages:
                 elif isinstance(node, Hadamard):
                     found = log_product(*parts)
                 else:
-                    found = log_sum(map(log_product, parts, node._log_gains(math.inf)))
+                    found = log_sum(map(log_product, parts, self.log_gains(node, math.inf)))
                 self.largest[id(node)] = node, found
             return self.largest[id(node)][1]
 
@@ -132,17 +142,22 @@ def _needs_stages(x: Expression) -> bool:
     return x._may_multiply_out() and fold(x, visit) is None
 
 
-def tamed(x: Expression, name: str) -> Expression:
-    """x, with its factors rounded to working precision if it is too large to multiply out."""
+def tamed(x: Expression, name: str, dtype: DType | None = None) -> Expression:
+    """x, with its factors rounded to working precision if it is too large to multiply out.
+
+    `dtype` is that of the whole computation, if x is only a part of it.
+    """
     if not _needs_stages(x) or x._measure().rank <= HOPELESS_RANK // 4:
         return x
+    x = x._promoted(x.dtype if dtype is None else dtype)
     return fold(x, Stages(0.0, validate.BLAS_MAX, None, 0, name).visit).x
 
 
 def round_in_stages(x: Expression, goal: Goal, options: Options | None, rng: Seed) -> Rounded:
     if goal.rtol >= 1 or not _needs_stages(x):
         return round_quietly(x, goal, options, rng)
-    rng, eps = x._team.generator(rng), epsilon(x.dtype)
+    x, rng, eps = x._promoted(x.dtype), x._team.generator(rng), epsilon(x.dtype)
+    passes: list[tuple[Expression, float]] = []  # each staged expression, and its stages' error
     last = replace(goal.tightened(1 - SHARE), measure=True)
     rtol = SHARE * (goal.rtol or (1e-4 if goal.atol else 0.0)) / AMPLIFICATION
     # Room beyond a cap keeps the stages from deciding the error.
@@ -151,6 +166,7 @@ def round_in_stages(x: Expression, goal: Goal, options: Options | None, rng: See
         stages = Stages(rtol, cap, options if isinstance(options, SVD | Gram) else None, rng, "x")
         staged = fold(x, stages.visit)
         result = round_quietly(staged.x, last, options, rng)
+        passes = [*passes[-1:], (staged.x, stages.error)]
         added = math.exp(min(staged.log_error - max(result.log_norm, -1e200), 700.0))
         tolerance = max(
             goal.rtol, math.exp(min(log_of(goal.atol) - result.log_norm, 0.0)) if goal.atol else 0.0
@@ -167,8 +183,13 @@ def round_in_stages(x: Expression, goal: Goal, options: Options | None, rng: See
         rtol *= min(allowed / added, 1.0) / 4
     if x._measure().rank <= HOPELESS_RANK:
         return round_quietly(x, goal, options, rng)
-    cause = "its nested products may amplify the errors of their factors; round those yourself"
-    return _with_stages(result, added, "" if goal.fixed else result.cause or cause)
+    cause = "its nested products could amplify the errors of their factors; round those yourself"
+    error = stages.error
+    if len(passes) == 2 and passes[0][1] > 2 * error:
+        # The distance of two passes is mostly the error of the rougher, and shows the true gain.
+        moved = exact_norm(passes[0][0] - staged.x, "x").log() - max(result.log_norm, -1e200)
+        error *= math.exp(min(moved, 700.0)) / passes[0][1]
+    return _with_stages(result, min(error, added), "" if goal.fixed else result.cause or cause)
 
 
 def _with_stages(result: Rounded, error: float, cause: str) -> Rounded:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._base.types import Array
+from .._contraction.canonical import times_left
+from .._contraction.dense import through_slices
+from .._contraction.products import blocks_of
 from .._kernels.factor import cholesky
 from .._kernels.products import gram, matmul, times_triangle
 from .._kernels.scale import column_squares, normalize
@@ -19,10 +22,18 @@ CHUNK = 1 << 22
 RIDGE = 1e-13
 
 
+def _picked(options: Array, rest: Array | None, rng: np.random.Generator) -> Array:
+    """For each row of (c, n, r) a slice, by its squared norm after `rest`."""
+    flat = options.reshape(-1, options.shape[2])
+    weights = column_squares((flat if rest is None else matmul(flat, rest)).T)
+    totals = weights.reshape(len(options), -1).cumsum(axis=1)
+    return np.asarray((totals < totals[:, -1:] * (1 - rng.random((len(options), 1)))).sum(axis=1))
+
+
 def draw(
     start: Array,
     push: Callable[[int, Array], Array],
-    rests: list[Array | None],
+    rests: list[Array],
     widest: int,
     count: int,
     rng: np.random.Generator,
@@ -30,7 +41,7 @@ def draw(
     """Full indices with probability |x|² / ‖x‖², one mode at a time.
 
     `push` takes rows through a mode, from the row `start` on, and gives at most `widest` numbers
-    for each. `rests` has a sketch of what follows each mode, or None where that is orthonormal.
+    for each. `rests` has a sketch of what follows each mode.
     """
     indices, step = np.empty((count, len(rests)), np.intp), max(1, CHUNK // widest)
     for first in range(0, count, step):
@@ -39,14 +50,34 @@ def draw(
         for k, rest in enumerate(rests):
             options = push(k, rows)
             normalize(options)
-            flat = options.reshape(-1, options.shape[2])
-            weights = column_squares((flat if rest is None else matmul(flat, rest)).T)
-            weights = weights.reshape(len(rows), -1)
-            totals = weights.cumsum(axis=1)
-            picks = (totals < totals[:, -1:] * rng.random((len(rows), 1))).sum(axis=1)
-            indices[first : first + step, k] = picks
+            indices[first : first + step, k] = picks = _picked(options, rest, rng)
             rows = options[each, picks]
             rows /= np.abs(rows).max(axis=1, keepdims=True).clip(np.finfo(rows.dtype).tiny)
+    return indices
+
+
+def _by_rejection(rows: Array, core: Array, rng: np.random.Generator) -> Array:
+    """A slice for each unit row. It is proposed by its norm, and kept once in r tries."""
+    squares = column_squares(core.swapaxes(0, 1).reshape(core.shape[1], -1).T)
+    picks, waiting = np.empty(len(rows), np.intp), np.arange(len(rows))
+    while len(waiting):
+        picks[waiting] = tried = rng.choice(len(squares), len(waiting), p=squares / squares.sum())
+        kept = column_squares(through_slices(rows[waiting], core, tried).T) / squares[tried]
+        waiting = waiting[rng.random(len(waiting)) >= kept]
+    return picks
+
+
+def from_squares(cores: Sequence[Array], count: int, rng: np.random.Generator) -> Array:
+    """As `draw`, for a nonzero train that is orthonormal from the right."""
+    indices, rows = np.empty((count, len(cores)), np.intp), np.ones((count, 1), cores[0].dtype)
+    for k, core in enumerate(cores):
+        if core.shape[1] > 16 * len(core):  # a try costs about as much as that many slices
+            indices[:, k] = _by_rejection(rows, core, rng)
+        else:
+            for some in blocks_of(count, max(1, CHUNK // core[0].size)):
+                indices[some, k] = _picked(times_left(rows[some], core), None, rng)
+        rows = through_slices(rows, core, indices[:, k])
+        rows /= np.sqrt(column_squares(rows.T))[:, None]
     return indices
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 
@@ -13,8 +14,10 @@ from .._base.types import Ranks, Seed
 from .._base.validate import check_shapes
 from .._contraction.scaling import Scaled, epsilon
 from .._kernels.scale import multiply_by_power, normalize
-from .._rounding.measure import exact_norm
+from .._rounding.measure import estimated_norm, exact_norm
+from .._rounding.staging import tamed
 from .._tensors.expression import Expression
+from .._tensors.merging import merged
 from .._tensors.operator import Operator, filled
 from .._tensors.train import TensorTrain
 from .alternating import Sweeper
@@ -67,8 +70,16 @@ class Attempt:
 
 
 class Amen:
-    def __init__(self, A: Operator, problem: Problem, x: TensorTrain, residual: float) -> None:
-        self.A, self.problem, self.best, self.residual = A, problem, x, residual
+    def __init__(
+        self,
+        A: Operator,
+        problem: Problem,
+        x: TensorTrain,
+        residual: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self.A, self.problem, self.best, self.residual, self.rng = A, problem, x, residual, rng
+        self.is_round_off = False
 
     def consider(self, attempt: Attempt, is_normal: bool, prefer: bool = False) -> float:
         """Report a sweep, keep its iterate if that is the best, and return its residual."""
@@ -94,7 +105,10 @@ class Amen:
                 care /= 3 if size < 1.1 * widest else 1
             stalls = stalls + 1 if is_stalled and size < 1.05 * widest else stalls * is_stalled
             lowest, widest = min(lowest, residual), max(widest, size)
-            if stalls == PATIENCE or (is_stalled and residual < 1e3 * floor):
+            if is_stalled and self.residual < 1 and not is_normal:
+                apply = self.A._apply
+                self.is_round_off = problem.is_round_off(self.residual, apply, self.best, self.rng)
+            if stalls == PATIENCE or self.is_round_off:
                 return
         if (
             self.residual <= problem.target
@@ -105,15 +119,31 @@ class Amen:
             attempt.sweep(goal, enrich=False)
             self.consider(attempt, is_normal, prefer=True)
 
-    def cause(self) -> str:
+    def obstacle(self) -> str:
+        """What stopped it short, if that was one of the user's limits."""
         problem = self.problem
-        if self.residual <= problem.target:
-            return ""
-        if len(problem.ranks) >= problem.maxiter:
+        if len(problem.ranks) >= problem.maxiter and not self.is_round_off:
             return f"maxiter={problem.maxiter} was reached"
-        if problem.is_capped(self.best) or max(problem.ranks, default=0) == max(problem.caps):
-            return "it stagnated: max_rank is too small"
-        return f"it stagnated: A is singular, or too ill-conditioned for {problem.dtype}"
+        is_capped = problem.is_capped(self.best) or max(problem.ranks, default=0) == max(
+            problem.caps
+        )
+        return "it stagnated: max_rank is too small" if is_capped and not self.is_round_off else ""
+
+    def is_stuck(self) -> bool:
+        return self.residual > self.problem.target and not (self.is_round_off or self.obstacle())
+
+    def is_singular(self, adjoint: Operator) -> bool:
+        """Whether Aᴴ all but annihilates the residual, as it would that of least squares."""
+        problem, rng = self.problem, self.rng
+        noise = TensorTrain.random(problem.b.shape, 1, dtype=problem.dtype, rng=rng)
+        gain = (
+            estimated_norm(tamed(adjoint @ noise, "A"), "A", rng).log()
+            - exact_norm(noise, "x").log()
+        )
+        image = exact_norm(tamed(adjoint @ (problem.b - self.A @ self.best), "A"), "A").log()
+        return (
+            image <= gain + math.log(self.residual * epsilon(problem.dtype) ** 0.5) + problem.log_b
+        )
 
 
 def amen(
@@ -177,7 +207,7 @@ def amen(
     (True, 3)
     """
     sweeps = DEFAULT_SWEEPS if maxiter is None else maxiter
-    problem = Problem("amen", b, x0, rtol, atol, max_rank, sweeps, callback)
+    problem = Problem("amen", b, x0, rtol, atol, max_rank, sweeps, callback, [A])
     if not isinstance(A, Operator):
         raise TypeError(
             f"A must be a TTOperator or a KroneckerOperator, got {type(A).__name__}; "
@@ -187,7 +217,8 @@ def amen(
     check_shapes(
         filled(A.output_shape, b.shape), b.shape, "solve with A, which is not square, with"
     )
-    problem.dtype, generator = np.promote_types(problem.dtype, A.dtype), validate.generator(rng)
+    generator, given = validate.generator(rng), A
+    A = merged(A, b.shape, problem.dtype, products=max(b.shape) > DENSE_MODE)
     x, residual = TensorTrain.zeros(b.shape, dtype=problem.dtype), 1.0
     if problem.is_zero:
         return problem.finish(x, 0.0, "")
@@ -195,24 +226,29 @@ def amen(
     if problem.x0 is not None:
         x = problem.compact(problem.x0, generator, problem.caps)
         residual = problem.relative(problem.b - A @ x)
-    solver = Amen(A, problem, x, residual)
+    solver = Amen(A, problem, x, residual, generator)
     if exact_norm(x, "x0").log() == -math.inf:
         # Only its bases count. Those of b see b, which random ones of a long train would not.
         start = problem.compact(rhs, generator, [min(cap, 2) for cap in problem.caps])
         x = start._scaled(Scaled(1.0, -(1 << 30)))
     solver.run(Attempt(A, rhs, x, problem, generator), is_normal=False)
-    if (
-        "singular" in solver.cause()
-        and max(b.shape) <= DENSE_MODE
-        and solver.residual > 1e3 * epsilon(problem.dtype)
-    ):
-        normal_rhs = problem.compact(A.H @ rhs, generator)
+    adjoint = None
+    if solver.is_stuck():
+        with contextlib.suppress(TypeError):  # a LinearOperator may have no transpose
+            adjoint = given.H
+    if adjoint is not None:
+        normal_rhs = problem.compact(tamed(adjoint @ rhs, "b"), generator)
         if exact_norm(normal_rhs, "b").log() > -math.inf:
+            normal = merged(adjoint @ given, b.shape, problem.dtype, max(b.shape) > DENSE_MODE)
             start = solver.best if solver.residual < 1 else x
-            solver.run(Attempt(A.H @ A, normal_rhs, start, problem, generator), is_normal=True)
-            # They square the condition number, but leave bases on which A itself behaves.
-            if "singular" in solver.cause():
-                solver.run(Attempt(A, rhs, solver.best, problem, generator), is_normal=False)
+            solver.run(Attempt(normal, normal_rhs, start, problem, generator), is_normal=True)
+    is_singular = adjoint is not None and solver.is_stuck() and solver.is_singular(adjoint)
+    if adjoint is not None and solver.is_stuck() and not is_singular:
+        # They square the condition number, but leave bases on which A itself behaves.
+        solver.run(Attempt(A, rhs, solver.best, problem, generator), is_normal=False)
     if problem.target < solver.residual < 1:
         solver.residual = problem.relative(problem.b - A @ solver.best)
-    return problem.finish(solver.best.evaluate(), solver.residual, solver.cause())
+    cause = ""
+    if solver.residual > problem.target:
+        cause = solver.obstacle() or problem.stagnation(solver.is_round_off, is_singular)
+    return problem.finish(solver.best.evaluate(), solver.residual, cause)

@@ -9,13 +9,16 @@ import numpy as np
 
 from .._base import validate
 from .._base.types import Ranks, Seed
+from .._contraction.scaling import epsilon
 from .._rounding import methods
 from .._rounding.measure import estimated_norm
 from .._tensors.expression import Expression
 from .._tensors.kronecker import KroneckerOperator
+from .._tensors.merging import merged
+from .._tensors.operator import Operator
 from .._tensors.train import TensorTrain
-from .problem import Problem, SolveInfo, bounded_exp
-from .solver import LinearMap, Map, Solver, as_function
+from .problem import Map, Problem, SolveInfo, bounded_exp
+from .solver import LinearMap, Solver, as_function
 from .subspaces import Subspaces
 
 # Up to this many multiply-adds, a residual from small bases is computed again in full. Beyond it
@@ -129,15 +132,22 @@ def gmres(
     >>> info.converged and krptt.norm(b - A @ x) <= 1e-8 * krptt.norm(b)
     True
     """
-    problem = Problem(
-        "gmres", b, x0, rtol, atol, max_rank, 400 if maxiter is None else maxiter, callback
-    )
+    steps = 400 if maxiter is None else maxiter
+    problem = Problem("gmres", b, x0, rtol, atol, max_rank, steps, callback, [A, M])
     restart = validate.integer(40 if restart is None else restart, "restart")
     options, generator = methods.parse(method), validate.generator(rng)
     operator, preconditioner = as_function(A, "A"), None if M is None else as_function(M, "M")
     zero = TensorTrain.zeros(b.shape, dtype=b.dtype)
     sample = operator(preconditioner(zero) if preconditioner else zero)
+    if epsilon(sample.dtype) < epsilon(problem.dtype):  # a function's precision shows only now
+        problem = Problem("gmres", b, x0, rtol, atol, max_rank, steps, callback, [sample])
     problem.dtype = np.promote_types(problem.dtype, sample.dtype)
+    if isinstance(A, Operator):
+        A = merged(A, b.shape, problem.dtype, products=False)
+        operator = as_function(A, "A")
+    if isinstance(M, Operator):
+        M = merged(M, b.shape, problem.dtype, products=False)
+        preconditioner = as_function(M, "M")
     x = zero.astype(problem.dtype)
     if problem.is_zero:
         return problem.finish(x, 0.0, "")

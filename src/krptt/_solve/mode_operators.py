@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
@@ -20,6 +21,7 @@ from .._kernels.factor import eigh
 from .._kernels.products import batched_matmul, matmul
 from .._kernels.team import SOLO
 from .._tensors.kronecker import KroneckerOperator
+from .._tensors.merging import TooLarge, exact_operator
 from .._tensors.operator import Operator
 
 # Up to this mode size, a Kronecker operator is moved into cores.
@@ -131,7 +133,7 @@ class GraphMode(ModeOperator):
         core = np.zeros((self.ranks[0], self.size, self.size, self.ranks[1]), self.dtype)
         for left, right, factor in self.edges:
             core[left, :, :, right] += self.scale * (
-                factor.to_dense() if factor else np.eye(self.size)
+                factor.to_dense(self.dtype) if factor else np.eye(self.size)
             )
         return core
 
@@ -216,7 +218,10 @@ def mode_operators(
         bonds = itertools.pairwise(ranks)
         parts = zip(edges, bonds, shape, itertools.repeat(dtype), scales, strict=False)
         return [GraphMode(*part) for part in parts], exponent
-    train = A._train(shape, shape).evaluate()
+    if A._children:
+        with contextlib.suppress(TooLarge):
+            A = exact_operator(A, shape, dtype)
+    train = A._train(shape, dtype).evaluate()
     scaled, exponent = balanced([core.astype(dtype) for core in train.cores], "A", SOLO)
     # Balancing makes the Frobenius norm 1, where the identity's should be.
     growth = [0, *np.round(np.cumsum(np.log2(shape)) / 2).astype(int).tolist()]

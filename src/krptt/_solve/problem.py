@@ -4,25 +4,34 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._base import validate
+from .._base.public import Public
 from .._base.types import DType, Ranks
 from .._base.validate import check_shapes
 from .._base.warnings import warn_of_miss
+from .._contraction.scaling import Scaled, epsilon
+from .._kernels.scale import sum_squares
 from .._rounding.driver import round_quietly
 from .._rounding.goal import Goal
-from .._rounding.measure import exact_norm
+from .._rounding.measure import estimated_norm, exact_norm
 from .._rounding.staging import tamed
 from .._tensors.expression import Expression, as_expression, require_local
+from .._tensors.operator import Operator
 from .._tensors.train import TensorTrain
+
+# A residual that has stalled within this factor of what round-off moves it by will fall no further.
+ROUND_OFF = 30
+
+Map = Callable[[Expression], Expression]
 
 
 @dataclass(frozen=True)
-class SolveInfo:
+class SolveInfo(metaclass=Public):
     """What `gmres` or `amen` achieved.
 
     Attributes
@@ -63,6 +72,7 @@ class Problem:
         max_rank: Ranks | None,
         maxiter: int,
         callback: Callable[[float], object] | None,
+        operators: Sequence[object],
     ) -> None:
         require_local(as_expression(b, "b"), solver)
         if x0 is not None:
@@ -78,11 +88,12 @@ class Problem:
             callback,
             logging.getLogger(f"krptt.{solver}"),
         )
-        self.b, self.x0 = tamed(b, "b"), None if x0 is None else tamed(x0, "x0")
+        parts = [part for part in (b, x0, *operators) if isinstance(part, Expression | Operator)]
+        self.dtype: DType = np.result_type(*(part.dtype for part in parts))
+        self.b = tamed(b._promoted(self.dtype), "b")
+        self.x0 = None if x0 is None else tamed(x0._promoted(self.dtype), "x0")
         self.log_b = exact_norm(self.b, "b").log()
-        self.dtype: DType = b.dtype
         if self.x0 is not None:
-            self.dtype = np.promote_types(b.dtype, self.x0.dtype)
             exact_norm(self.x0, "x0")  # names x0 if it holds NaN
         self.is_zero = self.log_b == -math.inf
         self.target = max(
@@ -97,11 +108,33 @@ class Problem:
         """x as a train of the problem's dtype, rounded only if it is lazy or above `caps`."""
         caps = caps or validate.rank_caps(None, x.ndim)
         if not isinstance(x, TensorTrain) or any(map(int.__gt__, x.ranks, caps)):
-            x = round_quietly(x, Goal(0.0, 0.0, caps, fixed=False, measure=False), None, rng).y
+            goal = Goal(0.0, 0.0, caps, fixed=False, measure=False)
+            x = round_quietly(x._promoted(self.dtype), goal, None, rng).y
         return x if x.dtype == self.dtype else x.astype(self.dtype)
 
     def relative(self, residual: Expression) -> float:
-        return bounded_exp(exact_norm(residual, "b - A @ x").log() - self.log_b)
+        return bounded_exp(exact_norm(tamed(residual, "x"), "b - A @ x").log() - self.log_b)
+
+    def is_round_off(
+        self, residual: float, apply: Map, x: TensorTrain, rng: np.random.Generator
+    ) -> bool:
+        """Whether changes in the last digits of x would move the residual about as much."""
+        (cores, exponent), eps = x._canonical(0), epsilon(self.dtype)
+        # Larger changes, scaled back, so that their effect is not itself lost in round-off.
+        sizes = (math.sqrt(eps * sum_squares(core) / core.size) for core in cores)
+        shaken = TensorTrain(
+            core + (size * rng.standard_normal(core.shape)).astype(core.dtype)
+            for core, size in zip(cores, sizes, strict=True)
+        )
+        change = (shaken - TensorTrain(cores))._scaled(Scaled(math.sqrt(eps), exponent))
+        moved = estimated_norm(tamed(apply(change), "x"), "A @ x", rng)
+        return residual <= ROUND_OFF * max(bounded_exp(moved.log() - self.log_b), eps)
+
+    def stagnation(self, is_round_off: bool, is_singular: bool) -> str:
+        """A cause that says no more than is known."""
+        if is_round_off:
+            return f"it stagnated at the round-off of {self.dtype}, which A amplifies"
+        return "it stagnated: A is singular, or nearly so" if is_singular else "it stagnated"
 
     def is_capped(self, x: TensorTrain) -> bool:
         return any(map(int.__eq__, x.ranks[1:-1], self.caps[1:-1]))

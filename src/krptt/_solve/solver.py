@@ -16,6 +16,7 @@ from .._rounding import methods
 from .._rounding.driver import round_quietly
 from .._rounding.goal import Goal
 from .._rounding.measure import estimated_norm, exact_norm
+from .._rounding.staging import tamed
 from .._tensors.expression import (
     Expression,
     as_expression,
@@ -24,7 +25,7 @@ from .._tensors.expression import (
 from .._tensors.operator import Operator
 from .._tensors.train import TensorTrain
 from .krylov import Krylov
-from .problem import Problem, bounded_exp
+from .problem import Map, Problem, bounded_exp
 from .subspaces import combination
 
 LinearMap: TypeAlias = Operator | Callable[[TensorTrain], Expression]
@@ -45,9 +46,6 @@ ATTEMPTS = 4
 HARMLESS_GAIN = 8.0
 
 
-Map = Callable[[Expression], Expression]
-
-
 def as_function(value: object, name: str) -> Map:
     if not (isinstance(value, Operator) or (callable(value) and not hasattr(value, "matvec"))):
         raise TypeError(
@@ -58,7 +56,7 @@ def as_function(value: object, name: str) -> Map:
     def apply(x: Expression) -> Expression:
         if isinstance(value, Operator):
             check_shapes(value.input_shape, x.shape, f"solve with {name} and b of")
-            result = value @ x
+            result = tamed(value @ x, name)
         else:
             result = as_expression(value(x.evaluate()), f"the result of {name}")
         check_shapes(result.shape, x.shape, f"solve with {name}, which is not square, with")
@@ -94,6 +92,7 @@ class Solver:
         self.caution = 1.0  # lowered whenever a cycle's prediction proves wrong
         self.amplification = 1.0  # from the iterate's relative error to the residual's
         self.condition = 4.0
+        self.is_singular = False  # the last cycle met a vector that A all but annihilates
 
     def round(
         self,
@@ -146,6 +145,8 @@ class Solver:
         care = self.care(estimated_norm(self.apply(start), "A @ x", self.rng).log())
         first = self.round(start, 0.0, care * atol)[0]
         log_gain = exact_norm(self.apply(first), "A @ x").log()
+        log_tiny = self.log_noise_gain + math.log(epsilon(self.dtype)) / 2
+        self.is_singular = log_gain <= log_tiny
         if log_gain == -math.inf:
             return x, residual
         krylov = Krylov(first, self.problem.b.shape, self.dtype, steps, self.rng, self.round_vector)
@@ -164,6 +165,7 @@ class Solver:
                 break
         if estimate > SLOW:
             weights, estimate, uncertainty, values = krylov.solve(exact=True)
+        self.is_singular |= estimate > SLOW and log_gain + log_of(float(values[-1])) <= log_tiny
         self.condition = 1 / max(smallest, epsilon(self.dtype))
         # The correction is needed only to the accuracy of this cycle's result.
         damping = min(1 / max(float(values[0]), 1.0), bounded_exp(log_gain - self.log_noise_gain))
@@ -203,8 +205,12 @@ class Solver:
             if not steps:
                 return x, residual, f"maxiter={problem.maxiter} was reached{hint}"
             if stalls == 2:
-                cause = "it stagnated: A is singular, or restart or the dtype too small"
-                return x, residual, cause + hint
+                cause = problem.stagnation(False, self.is_singular)
+                return (
+                    x,
+                    residual,
+                    cause + ("" if self.is_singular else ": try a larger restart" + hint),
+                )
             exact, expected = self.cycle(x, residual, problem.target, steps)
             # Rounding must not undo the progress of a slow cycle.
             room = min(expected * (1 / ITERATE_TO - 1), max(residual - expected, 0.0) / 4)
@@ -216,6 +222,9 @@ class Solver:
             stalls = stalls + 1 if reached > (0.9 if capped else STALLED) * residual else 0
             if (reached > 3 * expected or stalls) and not capped:
                 self.caution = max(self.caution / 10, 1e-3)
+            is_slow = reached > max(residual / 2, problem.target)
             if reached < residual:
                 x, residual = candidate, reached
+            if is_slow and problem.is_round_off(residual, self.operator, x, self.rng):
+                return x, residual, problem.stagnation(True, self.is_singular)
         return x, residual, ""

@@ -81,7 +81,7 @@ def _mode_basis(
     k: int, trains: list[TensorTrain], operators: list[KroneckerOperator], dtype: DType
 ) -> ModeBasis | None:
     size = trains[0].shape[k]
-    factors = [list(dict.fromkeys(f for term in A._table if (f := term[k]))) for A in operators]
+    factors = [list(dict.fromkeys(f for term in A._table if (f := term.get(k)))) for A in operators]
     limit = min(WORTHWHILE * size, LARGEST)
     if any(x.ranks[k] * x.ranks[k + 1] > 16 * size for x in trains):
         return None
@@ -165,12 +165,12 @@ class Subspaces:
         shape = list(x.shape)
         small: dict[tuple[int, ModeFactor | None], Any] = {}
         for k, basis in self.bases.items():
-            for factor in {term[k] for term in operator._table}:
+            for factor in {term.get(k) for term in operator._table}:
                 if factor:
                     shape[k] = basis.reach(x.shape[k])
                     small[k, factor] = basis.matrix(factor, x.shape[k], shape[k])
         terms = [
-            [small.get((k, factor)) if k in self.bases else factor for k, factor in enumerate(term)]
+            {k: small[k, factor] if k in self.bases else factor for k, factor in term.items()}
             for term in operator._table
         ]
-        return KroneckerOperator(terms) @ padded(x, tuple(shape))
+        return KroneckerOperator(terms, shape=shape) @ padded(x, tuple(shape))

@@ -28,7 +28,7 @@ from .._kernels.team import SOLO, Team
 from . import selection
 from .numpy_protocol import NumpyProtocol
 from .scalars import PickledProduct, as_weight, is_scalar, reciprocal, weighted_dtype
-from .tree import Size, fold
+from .tree import MAX_DEPTH, Size, fold
 
 if TYPE_CHECKING:
     from .train import TensorTrain
@@ -66,8 +66,8 @@ class Expression(NumpyProtocol):
     __slots__ = ("_dtype", "_shape", "_team")
     __iter__ = None  # __getitem__ alone would make a train look like a sequence
 
-    def __init__(self, shape: tuple[int, ...], dtype: DType, team: Team) -> None:
-        self._shape, self._dtype, self._team = shape, dtype, team
+    def __init__(self, shape: tuple[int, ...], dtype: DType, team: Team, depth: int = 0) -> None:
+        self._shape, self._dtype, self._team, self._depth = shape, dtype, team, depth
 
     # What each kind of node provides.
 
@@ -92,7 +92,7 @@ class Expression(NumpyProtocol):
 
     def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
         """The entries that are wanted. `parts` are the children's, if it is entrywise."""
-        x = self._rebuilt([child._compacted() for child in self._children])
+        x = self._rebuilt([c._promoted(wanted.precision)._compacted() for c in self._children])
         indices, dtype = wanted.indices, np.promote_types(x.dtype, wanted.precision)
         if indices is None:
             return with_source(x, "the expression", expand_source, dtype)
@@ -122,6 +122,39 @@ class Expression(NumpyProtocol):
         parts = self._children if isinstance(self, Sum) else [self]
         return any(child._children for part in parts for child in part._children)
 
+    def _promoted(self, dtype: DType) -> Expression:
+        """With every train in at least the precision of `dtype`, so that any part may be formed."""
+        precision = np.finfo(dtype).dtype
+
+        def visit(node: Any, parts: list[Expression]) -> Any:
+            if parts:
+                is_same = all(map(operator.is_, parts, node._children))
+                return node if is_same else node._rebuilt(parts)
+            wider = np.promote_types(node.dtype, precision)
+            return node if wider == node.dtype else node.astype(wider)
+
+        promoted: Expression = fold(self, visit)
+        return promoted
+
+    def _shallow(self, dtype: DType) -> Expression:
+        """The same tensor, with parts formed where it is nested too deeply to recurse through."""
+
+        def visit(node: Expression, parts: list[Expression]) -> Expression:
+            node = node._rebuilt(parts) if parts else node
+            return node._compacted()._formed_train() if node._depth >= MAX_DEPTH else node
+
+        return self if self._depth <= MAX_DEPTH + 1 else fold(self._promoted(dtype), visit)
+
+    def _formed_train(self) -> TensorTrain:
+        """The exact train, with its scale kept apart."""
+
+        def scale_of(source: Source) -> int:
+            source.fix_scales()
+            return source.exponent
+
+        exponent = with_source(self, "the expression", scale_of)
+        return self._scaled(Scaled(1.0, -exponent)).evaluate()._scaled(Scaled(1.0, exponent))
+
     def _terms(self, name: str, balance: bool) -> Weighted:
         if self._may_multiply_out():
             size = self._measure().terms * (TERM_BYTES + MODE_BYTES * self.ndim)
@@ -130,12 +163,13 @@ class Expression(NumpyProtocol):
 
     def _source(self, name: str, balanced: bool, dtype: DType | None = None) -> Source:
         dtype = self.dtype if dtype is None else dtype
-        return Source(self._terms(name, balanced), self.shape, dtype, self._team, name, balanced)
+        terms = self._shallow(dtype)._terms(name, balanced)
+        return Source(terms, self.shape, dtype, self._team, name, balanced)
 
     def _values(self, indices: Array | None, precision: DType | None = None) -> Values:
         wanted = Wanted(indices, np.finfo(self.dtype).dtype if precision is None else precision)
         values: Values = fold(
-            self,
+            self._shallow(wanted.precision),
             lambda node, parts: node._combine(parts, wanted),
             leaf=lambda node: not node._is_entrywise(),
         )
@@ -183,13 +217,14 @@ class Expression(NumpyProtocol):
 
         Raises `MemoryError` if it cannot fit; `round` never forms it.
         """
+        x = self._shallow(self.dtype)
         try:
-            cores = formed_cores(self._terms("the expression", False), self.dtype, self._team)
+            cores = formed_cores(x._terms("the expression", False), self.dtype, self._team)
         except FloatingPointError:
-            self._terms("the expression", balance=True)  # names the core at fault
+            x._terms("the expression", balance=True)  # names the core at fault
             raise
         except OutOfRange:
-            cores = formed_cores(self._terms("the expression", True), self.dtype, self._team)
+            cores = formed_cores(x._terms("the expression", True), self.dtype, self._team)
         return self._as_result(cores)
 
     def to_dense(self) -> Array:
@@ -405,18 +440,19 @@ class Sum(Expression):
 
     def __init__(self, parts: list[tuple[Scaled, Expression]]) -> None:
         first = parts[0][1]
-        dtype = first.dtype
+        dtype, depth = first.dtype, 0
         terms: list[tuple[Scaled, Expression]] = []
         for weight, part in parts:
             check_operands(first, part, "add")
             dtype = weighted_dtype(np.promote_types(dtype, part.dtype), weight)
+            depth = max(depth, part._depth + (not isinstance(part, Sum)))
             if not isinstance(part, Sum):
                 terms.append((weight, part))
             elif weight is ONE:
                 terms += part.terms
             else:
                 terms += [(weight.times(inner), term) for inner, term in part.terms]
-        super().__init__(first.shape, dtype, first._team)
+        super().__init__(first.shape, dtype, first._team, depth)
         self.terms: tuple[tuple[Scaled, Expression], ...] = tuple(terms)
 
     @property
@@ -453,7 +489,7 @@ class Sum(Expression):
             return Reduced(self, reduction)  # a train alone would be summed in its own precision
         return self._rebuilt([part._reduced(reduction) for part in self._children])
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _recipe(self) -> tuple[Any, ...]:
         parts = [PickledProduct(*term) for term in self.terms]
         return linear_combination, (parts, [1] * len(parts))
 
@@ -465,7 +501,8 @@ class Hadamard(Expression):
 
     def __init__(self, first: Expression, second: Expression) -> None:
         check_operands(first, second, "multiply")
-        super().__init__(first.shape, np.promote_types(first.dtype, second.dtype), first._team)
+        dtype, depth = np.promote_types(first.dtype, second.dtype), max(first._depth, second._depth)
+        super().__init__(first.shape, dtype, first._team, depth + 1)
         self.first, self.second = first, second
 
     @property
@@ -488,7 +525,7 @@ class Hadamard(Expression):
     def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
         return parts[0].times(parts[1])
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _recipe(self) -> tuple[Any, ...]:
         return operator.mul, (self.first, self.second)
 
 
@@ -498,7 +535,7 @@ class Unary(Expression):
     __slots__ = ("operand",)
 
     def __init__(self, operand: Expression, shape: tuple[int, ...], dtype: DType) -> None:
-        super().__init__(shape, dtype, operand._team)
+        super().__init__(shape, dtype, operand._team, operand._depth + 1)
         self.operand = operand
 
     @property
@@ -535,7 +572,7 @@ class Real(Unary):
     def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
         return Values(parts[0].mantissas.real.copy(), parts[0].exponents).normalized()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _recipe(self) -> tuple[Any, ...]:
         return getattr, (self.operand, "real")
 
 
@@ -562,7 +599,7 @@ class Reduced(Unary):
         gains = (math.log(f.norm_bound(order) or 1e-300) for f in self.reduction.factors if f)
         return [math.fsum(gains) + self.reduction.weight.log()]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _recipe(self) -> tuple[Any, ...]:
         return operator.call, (
             self.reduction.recipe(),
             PickledProduct(self.reduction.weight, self.operand),
@@ -585,7 +622,7 @@ class WithNewModes(Unary):
         terms = self.operand._lower(leaves, in_product)
         return [(weight, Padded(term, self.places)) for weight, term in terms]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _recipe(self) -> tuple[Any, ...]:
         index = Padded.spread([slice(None)] * self.operand.ndim, self.places, None)
         return operator.getitem, (self.operand, tuple(index))
 

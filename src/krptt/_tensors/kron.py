@@ -6,6 +6,8 @@ import functools
 import itertools
 from typing import Any, overload
 
+import numpy as np
+
 from .._contraction.scaling import Scaled
 from .expression import Expression, require_local
 from .kronecker import KroneckerOperator
@@ -40,13 +42,15 @@ def kron(*factors: Any) -> Any:
                 f"{type(factor).__name__}"
             )
     if all(isinstance(factor, KroneckerOperator) for factor in factors):
-        choices = itertools.product(*(factor.terms for factor in factors))
-        return KroneckerOperator(itertools.chain(*choice) for choice in choices)
+        choices = itertools.product(*(factor._all_factors() for factor in factors))
+        shape = [size for factor in factors for size in factor.input_shape]
+        return KroneckerOperator((itertools.chain(*choice) for choice in choices), shape=shape)
+    dtype = np.result_type(*{factor.dtype for factor in factors})
     if kind is Operator:
-        parts = [formed(factor, f"factors[{j}]", "kron") for j, factor in enumerate(factors)]
+        parts = [formed(A, f"factors[{j}]", "kron", dtype) for j, A in enumerate(factors)]
         return TTOperator([core for part in parts for core in part.cores])
     for factor in factors:
         require_local(factor, "kron")
-    trains = [x if isinstance(x, TensorTrain) else x.evaluate() for x in factors]
+    trains = [x if isinstance(x, TensorTrain) else x._promoted(dtype).evaluate() for x in factors]
     weight = functools.reduce(Scaled.times, (x._weight for x in trains))
     return TensorTrain([core for x in trains for core in x._stored])._scaled(weight)

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._base import validate
-from .._contraction import bounds
+from .._base.types import DType, Integer
 from .._contraction.factors import ModeFactor, mode_factor
-from .._contraction.graph import graph_cores, share_work
+from .._contraction.gains import log_kronecker_norm
+from .._contraction.graph import Table, graph_cores, share_work
 from .._contraction.kronecker import kronecker
 from .._contraction.lowering import Leaves, Weighted
 from .expression import Expression
-from .operator import Operator, Product, Shape, StoredOperator
+from .operator import Operator, Product, Shape, StoredOperator, filled
 from .train import TensorTrain
-from .tt_operator import operator_of
+from .tt_operator import TTOperator, operator_of
 
 
 class KroneckerOperator(StoredOperator):
@@ -24,10 +26,13 @@ class KroneckerOperator(StoredOperator):
 
     Parameters
     ----------
-    terms : sequence of sequences
+    terms : sequence of sequences or dicts
         Each term has d factors, one per mode: a 2-D array, a SciPy sparse matrix, a
         `scipy.sparse.linalg.LinearOperator`, or None for the identity. Factors may be
         rectangular. A mode that is None in every term has size None and fits any train.
+        A dict such as ``{0: X, 3: Z}`` names only the modes that its term acts on.
+    shape : sequence of int, optional
+        The mode sizes of x in ``A @ x``. It is needed if all terms are dicts.
 
     Notes
     -----
@@ -46,31 +51,33 @@ class KroneckerOperator(StoredOperator):
 
     __slots__ = ("_graph", "_table", "_terms")
 
-    def __init__(self, terms: Iterable[Iterable[Any]]) -> None:
+    def __init__(
+        self,
+        terms: Iterable[Iterable[Any] | Mapping[int, Any]],
+        *,
+        shape: Sequence[Integer | None] | None = None,
+    ) -> None:
         self._terms = tuple(
             _factors_of(term, f"terms[{t}]")
             for t, term in enumerate(validate.sequence(terms, "terms", "terms"))
         )
-        if not self._terms or not self._terms[0]:
-            raise ValueError("terms is empty: at least one term with one factor is needed")
-        ndim = len(self._terms[0])
+        sizes = _given_sizes(self._terms, shape)
         known: dict[int, ModeFactor] = {}
+        table: Table = [{} for _ in self._terms]
         for t, term in enumerate(self._terms):
-            if len(term) != ndim:
-                raise ValueError(f"terms[{t}] has {len(term)} factors, but terms[0] has {ndim}")
-            for k, factor in enumerate(term):
-                if factor is not None and id(factor) not in known:
+            for k, factor in _named_modes(term, f"terms[{t}]", len(sizes)):
+                if id(factor) not in known:
                     known[id(factor)] = mode_factor(factor, f"terms[{t}][{k}]")
-        table = [[known.get(id(factor)) for factor in term] for term in self._terms]
-        outputs, inputs = zip(*(_mode_shape(table, k) for k in range(ndim)), strict=True)
+                table[t][k] = known[id(factor)]
         dtype = np.result_type(np.float32, *{factor.dtype for factor in known.values()})
-        super().__init__(outputs, inputs, dtype)
-        self._table = [[None if f is None or f.is_identity else f for f in term] for term in table]
-        self._graph = share_work(self._table)
+        super().__init__(*_shapes(table, sizes), dtype)
+        self._table = [{k: f for k, f in term.items() if not f.is_identity} for term in table]
+        self._graph = share_work(self._table, self.ndim)
 
     def _lower(self, leaves: Leaves, product: Product) -> Weighted:
-        # Only separate terms can have separate scales.
-        graphs = [share_work([term]) for term in self._table] if leaves.balance else [self._graph]
+        graphs = [self._graph]
+        if leaves.balance:  # only separate terms can have separate scales
+            graphs = [share_work([term], self.ndim) for term in self._table]
         return [
             (weight, kronecker(*graph, product.shape, term))
             for weight, term in product.operand._lower(leaves, True)
@@ -81,36 +88,45 @@ class KroneckerOperator(StoredOperator):
         return max(self._graph[1])
 
     def _log_norm_bound(self, order: float) -> float:
-        factors = {factor for term in self._table for factor in term if factor}
-        logs = {factor: bounds.log_of(factor.norm_bound(order)) for factor in factors}
-        return bounds.log_sum(
-            bounds.log_product(*(logs[f] for f in term if f)) for term in self._table
-        )
+        return log_kronecker_norm(self._table, order)
 
-    def _flipped(self, transpose: bool, conjugate: bool) -> Operator:
+    def _flipped_node(self, parts: list[Operator], transpose: bool, conjugate: bool) -> Operator:
         if not (transpose or (conjugate and self.dtype.kind == "c")):
             return self
-        known = {id(f): f for term in self._terms for f in term if f is not None}
+        named = [dict(_named_modes(term, "", self.ndim)) for term in self._terms]
+        known = {id(f): f for term in named for f in term.values()}
         new = {key: _flipped_factor(f, transpose, conjugate) for key, f in known.items()}
-        return KroneckerOperator([new.get(id(f)) for f in term] for term in self._terms)
+        terms = [
+            {k: new[id(f)] for k, f in modes.items()}
+            if isinstance(term, dict)
+            else [new.get(id(f)) for f in term]
+            for term, modes in zip(self._terms, named, strict=True)
+        ]
+        return KroneckerOperator(terms, shape=self.output_shape if transpose else self.input_shape)
 
-    def _train(self, outputs: Shape, inputs: Shape) -> Expression:
-        parts = graph_cores(self._table, inputs, outputs, self.dtype)
+    def _entries(self, inputs: Shape, precision: DType) -> Expression:
+        outputs, dtype = filled(self.output_shape, inputs), np.promote_types(self.dtype, precision)
+        parts = graph_cores(self._table, inputs, outputs, dtype)
         trains = [TensorTrain(cores)._scaled(weight) for weight, cores in parts]
         return sum(trains[1:], trains[0])
 
-    def _left_of(self, other: Expression, outputs: Shape, inputs: Shape, last: Shape) -> Expression:
-        cores = self._train(outputs, inputs).evaluate().cores
-        return operator_of(cores, outputs, inputs)._left_of(other, outputs, inputs, last)
+    def _formed(self, inputs: Shape, precision: DType) -> TTOperator:
+        cores = self._entries(inputs, precision).evaluate().cores
+        return operator_of(cores, filled(self.output_shape, inputs), inputs)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return KroneckerOperator, (self._terms,)
+    def _all_factors(self) -> list[list[Any]]:
+        """The terms as they were given, with one factor per mode."""
+        named = (dict(_named_modes(term, "", self.ndim)) for term in self._terms)
+        return [list(map(term.get, range(self.ndim))) for term in named]
+
+    def _recipe(self) -> tuple[Any, ...]:
+        return functools.partial(KroneckerOperator, shape=self.input_shape), (self._terms,)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._describe(f'terms={len(self._terms)}')})"
 
     @property
-    def terms(self) -> tuple[tuple[Any, ...], ...]:
+    def terms(self) -> tuple[Any, ...]:
         """The factors as they were given."""
         return self._terms
 
@@ -135,19 +151,61 @@ def _flipped_factor(factor: Any, transpose: bool, conjugate: bool) -> Any:
     return factor.H if conjugate else factor.T
 
 
-def _factors_of(term: Any, name: str) -> tuple[Any, ...]:
+def _factors_of(term: Any, name: str) -> tuple[Any, ...] | dict[Any, Any]:
     if getattr(term, "ndim", None) == 2:
         raise TypeError(f"{name} must be a sequence of factors, got a matrix: nest it in a list")
+    if isinstance(term, Mapping):
+        return dict(term)
     return tuple(validate.sequence(term, name, "factors"))
 
 
-def _mode_shape(table: list[list[ModeFactor | None]], k: int) -> tuple[int | None, int | None]:
-    shape = next((factor.shape for term in table if (factor := term[k])), None)
+def _given_sizes(terms: Sequence[Any], shape: Any) -> list[int | None]:
+    """One per mode, None where only the factors can tell."""
+    full = next((term for term in terms if isinstance(term, tuple)), None)
+    if not terms or full == ():
+        raise ValueError("terms is empty: at least one term with one factor is needed")
     if shape is None:
-        return None, None
+        if full is None:
+            raise TypeError("shape is needed where all terms are dicts, to tell the modes")
+        return [None] * len(full)
+    sizes = validate.sequence(shape, "shape", "mode sizes")
+    checked = validate.shape([1 if size is None else size for size in sizes])
+    return [None if size is None else n for size, n in zip(sizes, checked, strict=True)]
+
+
+def _named_modes(term: Any, name: str, ndim: int) -> list[tuple[int, Any]]:
+    """The factors that are given, with their modes, in order."""
+    if isinstance(term, tuple):
+        if len(term) != ndim:
+            raise ValueError(f"{name} has {len(term)} factors, but the operator has {ndim} modes")
+        return [(k, factor) for k, factor in enumerate(term) if factor is not None]
+    modes = [validate.integer(key, f"a key of {name}", -ndim) for key in term]
+    if any(k >= ndim for k in modes):
+        raise ValueError(f"{name} names mode {max(modes)}, but the operator has {ndim} modes")
+    named = {k % ndim: factor for k, factor in zip(modes, term.values(), strict=True)}
+    if len(named) < len(term):
+        raise ValueError(f"{name} names a mode twice: {validate.brief(modes)}")
+    return [(k, named[k]) for k in sorted(named) if named[k] is not None]
+
+
+def _shapes(table: Table, sizes: list[int | None]) -> tuple[Shape, Shape]:
+    """The sizes of the outputs and of the inputs, on which all terms must agree."""
+    shapes: dict[int, tuple[int, int]] = {}
     for t, term in enumerate(table):
-        factor = term[k]
-        if factor.shape != shape if factor else shape[0] != shape[1]:
-            found = f"has shape {factor.shape}" if factor else "is the identity"
-            raise ValueError(f"terms[{t}][{k}] {found}, but another term has shape {shape} there")
-    return shape
+        for k, factor in term.items():
+            if factor.shape != shapes.setdefault(k, factor.shape):
+                raise ValueError(
+                    f"terms[{t}][{k}] has shape {factor.shape}, but another term has shape "
+                    f"{shapes[k]} there"
+                )
+            if sizes[k] not in (None, factor.shape[1]):
+                raise ValueError(
+                    f"terms[{t}][{k}] has shape {factor.shape}, but shape[{k}] is {sizes[k]}"
+                )
+    for k in (k for k, (rows, columns) in shapes.items() if rows != columns):
+        for t in (t for t, term in enumerate(table) if k not in term):
+            raise ValueError(
+                f"terms[{t}][{k}] is the identity, but another term has shape {shapes[k]} there"
+            )
+    outputs, inputs = zip(*(shapes.get(k, (n, n)) for k, n in enumerate(sizes)), strict=True)
+    return outputs, inputs

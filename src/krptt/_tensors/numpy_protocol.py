@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
 import numpy as np
 
 from .scalars import is_scalar
+from .tree import Node
 
 # NumPy turns `scalar * x` into a call of its ufunc: these lead back to the methods.
 BINARY = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv", "power": "pow"}
@@ -37,6 +38,12 @@ def _is_container(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
+def _has_foreign(kinds: Iterable[type], protocol: str) -> bool:
+    """Whether another library's array is among the operands. It may know what to do with ours."""
+    ours = None, getattr(np.ndarray, protocol), getattr(NumpyProtocol, protocol)
+    return any(getattr(kind, protocol, None) not in ours for kind in kinds)
+
+
 def _boxed(value: Any) -> Any:
     if not isinstance(value, NumpyProtocol):
         return value
@@ -45,7 +52,7 @@ def _boxed(value: Any) -> Any:
     return box
 
 
-class NumpyProtocol:
+class NumpyProtocol(Node):
     """Without it NumPy would take the object for one number, and often return nonsense."""
 
     __slots__ = ()
@@ -62,11 +69,14 @@ class NumpyProtocol:
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         name = ufunc.__name__
+        if _has_foreign(map(type, (*inputs, *options.get("out", ()))), "__array_ufunc__"):
+            return NotImplemented
         if method == "__call__" and not options:
-            if name in ("equal", "not_equal") and any(
-                is_scalar(v) or _is_container(v) for v in inputs
-            ):
-                return name == "not_equal"  # as in a search through a list
+            if name in ("equal", "not_equal"):  # as in a search through a list
+                if any(map(_is_container, inputs)):
+                    return ufunc(*map(_boxed, inputs))
+                if any(map(is_scalar, inputs)):
+                    return name == "not_equal"
             known = all(is_scalar(v) or isinstance(v, NumpyProtocol) for v in inputs)
             if known and name in UNARY and (self._is_tensor or name in ("negative", "positive")):
                 return UNARY[name](self)
@@ -84,6 +94,8 @@ class NumpyProtocol:
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         name = function.__name__
+        if _has_foreign(types, "__array_function__"):
+            return NotImplemented
         scales = name == "dot" and len(args) == 2 and any(map(is_scalar, args))
         if name in BY_DTYPE:
             return function._implementation(*args, **options)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, overload
+from collections.abc import Callable, Generator, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
 
@@ -19,9 +19,15 @@ from .._contraction.scaling import ONE, Scaled
 from .expression import MINUS_ONE, Expression, Sum, Unary, as_expression, require_local
 from .numpy_protocol import NumpyProtocol
 from .scalars import PickledProduct, as_weight, is_scalar, reciprocal, weighted_dtype
-from .tree import Size
+from .tree import Size, fold
 
+if TYPE_CHECKING:
+    from .tt_operator import TTOperator
+
+V = TypeVar("V")
 Shape = tuple[Any, ...]  # None stands for a mode on which the operator is an identity of any size
+# A train of entries, or None for the identity, and the mode sizes of its rows.
+Entries = tuple[Expression | None, Shape]
 
 
 class Operator(NumpyProtocol):
@@ -30,32 +36,76 @@ class Operator(NumpyProtocol):
     __slots__ = ("_dtype", "_input_shape", "_output_shape")
     _is_tensor = False
 
-    def __init__(self, output_shape: Shape, input_shape: Shape, dtype: DType) -> None:
-        self._output_shape, self._input_shape, self._dtype = output_shape, input_shape, dtype
+    def __init__(self, outputs: Shape, inputs: Shape, dtype: DType, depth: int = 0) -> None:
+        self._output_shape, self._input_shape = outputs, inputs
+        self._dtype, self._depth = dtype, depth
 
-    # What each kind provides.
-
-    def _apply(self, x: Expression) -> Expression:
+    def _flipped_node(self, parts: list[Operator], transpose: bool, conjugate: bool) -> Operator:
+        """`_flipped`, given that of its parts."""
         raise NotImplementedError
 
     def _flipped(self, transpose: bool, conjugate: bool) -> Operator:
-        raise NotImplementedError
+        return fold(self, lambda node, parts: node._flipped_node(parts, transpose, conjugate))
 
-    def _train(self, outputs: Shape, inputs: Shape) -> Expression:
-        """The operator as a train with modes of size out·in, given every size."""
-        raise NotImplementedError
+    def _act(
+        self,
+        start: V,
+        multiply: Callable[[StoredOperator, V], V],
+        add: Callable[[list[tuple[Scaled, V]]], V],
+    ) -> V:
+        """This operator times `start`, whatever that is, without recursion."""
 
-    def _left_of(self, other: Expression, outputs: Shape, inputs: Shape, last: Shape) -> Expression:
-        """`_train` of this operator times one whose `_train` is `other`, with inputs `last`."""
-        raise NotImplementedError
+        def steps(node: Any, value: V) -> Generator[tuple[Operator, V], V, V]:
+            if isinstance(node, OperatorProduct):
+                return (yield node.left, (yield node.right, value))
+            if isinstance(node, StoredOperator):
+                return multiply(node, value)
+            terms = []
+            for weight, part in node.parts:
+                terms.append((weight, (yield part, value)))
+            return add(terms)
 
-    def _as_train(self, name: str) -> Expression:
+        stack, value = [steps(self, start)], None
+        while stack:
+            try:
+                stack.append(steps(*stack[-1].send(value)))  # type: ignore[arg-type]
+                value = None
+            except StopIteration as end:
+                value = end.value
+                stack.pop()
+        return value  # type: ignore[return-value]
+
+    def _apply(self, x: Expression) -> Expression:
+        return self._act(x, Product, Sum)
+
+    def _train(self, inputs: Shape, dtype: DType) -> Expression:
+        """As a train with modes of size out·in. Each part is formed in the precision of `dtype`."""
+        precision = np.finfo(dtype).dtype
+
+        def multiply(part: StoredOperator, right: Entries) -> Entries:
+            train, middle = right
+            outputs = filled(part.output_shape, middle)
+            if train is None:
+                return part._entries(middle, precision), outputs
+            return part._formed(middle, precision)._left_of(train, inputs), outputs
+
+        def add(terms: list[tuple[Scaled, Any]]) -> Entries:
+            return Sum([(weight, train) for weight, (train, _) in terms]), terms[0][1][1]
+
+        train = self._act((None, inputs), multiply, add)[0]
+        assert train is not None
+        return train
+
+    def _sized_inputs(self, name: str) -> Shape:
         if None in self.input_shape:
             raise ValueError(
                 f"{name} is the identity on mode {self.input_shape.index(None)} in every term, so "
-                "that mode has no size: give numpy.eye(n) there in one term"
+                "that mode has no size: pass shape=, or give numpy.eye(n) there in one term"
             )
-        return self._train(self.output_shape, self.input_shape)
+        return self.input_shape
+
+    def _as_train(self, name: str) -> Expression:
+        return self._train(self._sized_inputs(name), self.dtype)
 
     @property
     def output_shape(self) -> Shape:
@@ -172,6 +222,13 @@ class StoredOperator(Operator):
     def _apply(self, x: Expression) -> Expression:
         return Product(self, x)
 
+    def _entries(self, inputs: Shape, precision: DType) -> Expression:
+        """As a train with modes of size out·in, in at least this precision."""
+        raise NotImplementedError
+
+    def _formed(self, inputs: Shape, precision: DType) -> TTOperator:
+        raise NotImplementedError
+
     def _lower(self, leaves: Leaves, product: Product) -> Weighted:
         raise NotImplementedError
 
@@ -194,7 +251,7 @@ class Product(Unary):
         self.operator = operator
 
     def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
-        return self.operator._flipped(False, conjugate)._apply(children[0])
+        return self.operator._flipped_node([], False, conjugate)._apply(children[0])
 
     def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
         return self.operator._lower(leaves, self)
@@ -205,12 +262,14 @@ class Product(Unary):
     def _log_gains(self, order: float) -> list[float]:
         return [self.operator._log_norm_bound(order)]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _recipe(self) -> tuple[Any, ...]:
         return operator.matmul, (self.operator, self.operand)
 
 
 def filled(*shapes: Shape) -> Shape:
     """For each mode, the first size that is not None."""
+    if None not in shapes[0]:
+        return shapes[0]
     return tuple(next((n for n in sizes if n), None) for sizes in zip(*shapes, strict=True))
 
 
@@ -231,24 +290,18 @@ class OperatorSum(Operator):
             dtype = weighted_dtype(np.promote_types(dtype, part.dtype), weight)
             inner = part.parts if isinstance(part, OperatorSum) else [(ONE, part)]
             self.parts += inner if weight is ONE else [(weight.times(w), p) for w, p in inner]
-        super().__init__(outputs, inputs, dtype)
+        depth = max(part._depth + (not isinstance(part, OperatorSum)) for _, part in given)
+        super().__init__(outputs, inputs, dtype, depth)
 
-    def _apply(self, x: Expression) -> Expression:
-        return Sum([(weight, part._apply(x)) for weight, part in self.parts])
+    @property
+    def _children(self) -> Sequence[Operator]:
+        return [part for _, part in self.parts]
 
-    def _flipped(self, transpose: bool, conjugate: bool) -> Operator:
-        return OperatorSum(
-            (weight.conj() if conjugate else weight, part._flipped(transpose, conjugate))
-            for weight, part in self.parts
-        )
+    def _flipped_node(self, parts: list[Operator], transpose: bool, conjugate: bool) -> Operator:
+        weights = (weight.conj() if conjugate else weight for weight, _ in self.parts)
+        return OperatorSum(zip(weights, parts, strict=True))
 
-    def _train(self, outputs: Shape, inputs: Shape) -> Expression:
-        return Sum([(weight, part._train(outputs, inputs)) for weight, part in self.parts])
-
-    def _left_of(self, other: Expression, outputs: Shape, inputs: Shape, last: Shape) -> Expression:
-        return Sum([(w, part._left_of(other, outputs, inputs, last)) for w, part in self.parts])
-
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _recipe(self) -> tuple[Any, ...]:
         return functools.reduce, (operator.add, [PickledProduct(*part) for part in self.parts])
 
 
@@ -261,26 +314,18 @@ class OperatorProduct(Operator):
         check_shapes(left.input_shape, right.output_shape, "form A @ B with input and output")
         outputs = filled(left.output_shape, right.output_shape)
         inputs = filled(right.input_shape, left.input_shape)
-        super().__init__(outputs, inputs, np.promote_types(left.dtype, right.dtype))
+        dtype, depth = np.promote_types(left.dtype, right.dtype), max(left._depth, right._depth)
+        super().__init__(outputs, inputs, dtype, depth + 1)
         self.left, self.right = left, right
 
-    def _apply(self, x: Expression) -> Expression:
-        return self.left._apply(self.right._apply(x))
+    @property
+    def _children(self) -> Sequence[Operator]:
+        return self.left, self.right
 
-    def _flipped(self, transpose: bool, conjugate: bool) -> Operator:
-        factors = [part._flipped(transpose, conjugate) for part in (self.left, self.right)]
-        return OperatorProduct(*factors[:: -1 if transpose else 1])
+    def _flipped_node(self, parts: list[Operator], transpose: bool, conjugate: bool) -> Operator:
+        return OperatorProduct(*parts[:: -1 if transpose else 1])
 
-    def _train(self, outputs: Shape, inputs: Shape) -> Expression:
-        middle = filled(self.right.output_shape, inputs)
-        return self.left._left_of(self.right._train(middle, inputs), outputs, middle, inputs)
-
-    def _left_of(self, other: Expression, outputs: Shape, inputs: Shape, last: Shape) -> Expression:
-        middle = filled(self.right.output_shape, inputs)
-        inner = self.right._left_of(other, middle, inputs, last)
-        return self.left._left_of(inner, outputs, middle, last)
-
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _recipe(self) -> tuple[Any, ...]:
         return operator.matmul, (self.left, self.right)
 
 

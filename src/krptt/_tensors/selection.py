@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import validate
 from .._base.types import Array, DType
-from .._contraction.factors import ModeFactor, Selector
+from .._contraction.factors import ModeFactor, Selector, Summation
 from .._contraction.scaling import ONE, Scaled
 from .._kernels.scale import largest, normalize
 
@@ -127,7 +127,7 @@ def summation(axes: list[int], weights: Any, shape: tuple[int, ...], dtype: DTyp
         row = np.ones(shape[k]) if given is None else given[j].copy()
         exponent += normalize(row)
         precision = np.promote_types(np.finfo(dtype).dtype, "F" if row.dtype.kind == "c" else "f")
-        with np.errstate(under="ignore"):
-            factors[k] = ModeFactor(row[None].astype(precision), precision, f"weights[{j}]")
+        row = row.astype(np.promote_types(row.dtype, "d"), copy=False)
+        factors[k] = Summation(row[None], precision, f"weights[{j}]")
     kept = tuple(k for k, factor in enumerate(factors) if factor is None)
     return Reduction(tuple(factors), kept, Scaled(1.0, exponent))

@@ -16,6 +16,7 @@ from .._contraction import dense, modes
 from .._contraction.canonical import canonical_form
 from .._contraction.lowering import Leaves, Weighted
 from .._contraction.scaling import ONE, Scaled, fits_one_core, ldexp
+from .._contraction.streamed import decompose_array, is_on_disk
 from .._contraction.values import Values, Wanted
 from .._kernels.chain import read_only
 from .._kernels.factor import svd
@@ -132,7 +133,7 @@ class TensorTrain(Expression):
             cores.insert(place, np.eye(rank, dtype=cores[0].dtype)[:, None])
         return self._like(read_only(cores), self._weight)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _recipe(self) -> tuple[Any, ...]:
         require_local(self, "pickling")
         if self._weight is ONE:
             return TensorTrain, (self._stored,)
@@ -202,6 +203,8 @@ class TensorTrain(Expression):
         if self.dtype.kind == "c" and target.kind != "c":
             raise TypeError(f"dtype {target} is real but the train is complex: take x.real first")
         limits = np.finfo(target)
+        if limits.bits > np.finfo(self.dtype).bits:  # its factor must not be rounded first
+            return self._like(read_only(core.astype(target) for core in self._stored), self._weight)
         if limits.bits < np.finfo(self.dtype).bits:
             for k, core in enumerate(self.cores):
                 top = self._team.maximum(largest(core))
@@ -284,15 +287,15 @@ class TensorTrain(Expression):
     def from_dense(
         a: ArrayLike, *, rtol: float | None = None, atol: float = 0.0, max_rank: Ranks | None = None
     ) -> TensorTrain:
-        """Compress an array by TT-SVD. The tolerances and `max_rank` are as for `round`."""
+        """Compress an array by TT-SVD. The tolerances and `max_rank` are as for `round`.
+
+        A memory map, or an array of a narrow dtype such as uint8, is read in pieces.
+        """
         array, dtype = validate.numeric_array(a, "a")
         if array.ndim == 0 or array.size == 0:
             raise ValueError(f"a needs at least one axis and one entry, got shape {array.shape}")
         goal = dense_goal(rtol, atol, max_rank, array.ndim)
-        array = np.array(array, dtype, order="C")
-        if largest(array) == math.inf:
-            raise ValueError("a contains NaN or infinity")
-        found = dense.decompose(array, array.shape, *goal)
+        found = decompose_array(array, array.shape, dtype, is_on_disk(a), *goal)
         report_miss("from_dense", found, rtol, goal)
         return TensorTrain(found.cores)
 

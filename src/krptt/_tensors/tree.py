@@ -2,14 +2,59 @@
 
 from __future__ import annotations
 
+import operator
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, TypeVar
+
+from .._base.public import Public
+
+# Recursion may go this many nodes deep. Each takes a few frames of the stack.
+MAX_DEPTH = 32
 
 
-class Node(Protocol):
+class Recipe:
+    """Unpickles as the result of a call."""
+
+    def __init__(self, call: tuple[Any, ...]) -> None:
+        self.call = call
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.call
+
+
+class Node(metaclass=Public):
+    """An expression or an operator, which may be nested to any depth."""
+
+    __slots__ = ("_depth",)
+    _depth: int  # 0 for one that is stored
+
     @property
-    def _children(self) -> Sequence[Self]: ...
+    def _children(self) -> Sequence[Any]:
+        return ()
+
+    def _recipe(self) -> tuple[Any, ...]:
+        """A public function and its arguments, which give this node."""
+        raise NotImplementedError
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if not self._depth or self._depth % MAX_DEPTH:
+            return self._recipe()
+        # Pickle recurses only as far as the nodes that it has met, so it meets the deepest first.
+        milestones: list[object] = []
+
+        def visit(node: Node, _: object) -> None:
+            if node._depth and not node._depth % MAX_DEPTH:
+                milestones.append(Recipe(node._recipe()) if node is self else node)
+
+        fold(self, visit)
+        return operator.getitem, (milestones, -1)
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        """Version 0.1.0 pickled lazy nodes slot by slot."""
+        for name, value in state[1].items():
+            setattr(self, name, value)
+        self._depth = max((child._depth + 1 for child in self._children), default=0)
 
 
 N = TypeVar("N", bound=Node)

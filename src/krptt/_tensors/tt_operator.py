@@ -11,17 +11,21 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._base import validate
 from .._base.memory import require_memory
-from .._base.types import Array, Integer, Ranks
-from .._contraction import bounds, dense
+from .._base.types import Array, DType, Integer, Ranks
 from .._contraction.balance import balanced_if_needed
+from .._contraction.bounds import LOG_2
+from .._contraction.exact import product_core
+from .._contraction.gains import log_operator_norm
 from .._contraction.lowering import Leaves, Weighted
 from .._contraction.products import Applied
 from .._contraction.scaling import Scaled
 from .._contraction.sparse import decompose_sparse
+from .._contraction.streamed import decompose_array, is_on_disk
 from .._kernels.scale import largest
 from .expression import Expression, as_expression, require_local
 from .operator import Operator, Product, Shape, StoredOperator
 from .train import TensorTrain, dense_goal, report_miss
+from .tree import MAX_DEPTH
 
 
 class TTOperator(StoredOperator):
@@ -51,7 +55,7 @@ class TTOperator(StoredOperator):
         _, outputs, inputs, _ = zip(*(core.shape for core in self._cores), strict=True)
         super().__init__(outputs, inputs, self._cores[0].dtype)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _recipe(self) -> tuple[Any, ...]:
         return TTOperator, (self._cores,)
 
     def __repr__(self) -> str:
@@ -87,40 +91,36 @@ class TTOperator(StoredOperator):
 
     def _log_norm_bound(self, order: float) -> float:
         cores, exponent = balanced_if_needed(self._merged_cores(), "the operator")
-        blocks = (new.reshape(old.shape) for new, old in zip(cores, self._cores, strict=True))
-        paths = bounds.log_path_sum(bounds.block_norms(core, order) for core in blocks)
-        return paths + exponent * bounds.LOG_2
+        blocks = [new.reshape(old.shape) for new, old in zip(cores, self._cores, strict=True)]
+        return log_operator_norm(blocks, order) + exponent * LOG_2
 
-    def _flipped(self, transpose: bool, conjugate: bool) -> Operator:
+    def _flipped_node(self, parts: list[Operator], transpose: bool, conjugate: bool) -> Operator:
         if not (transpose or (conjugate and self.dtype.kind == "c")):
             return self
         cores = (core.conj() if conjugate else core for core in self._cores)
         return TTOperator(core.swapaxes(1, 2) if transpose else core for core in cores)
 
-    def _train(self, outputs: Shape, inputs: Shape) -> Expression:
-        return TensorTrain(self._merged_cores())
+    def _entries(self, inputs: Shape, precision: DType) -> Expression:
+        return TensorTrain(self._merged_cores())._promoted(precision)
 
-    def _left_of(self, other: Expression, outputs: Shape, inputs: Shape, last: Shape) -> Expression:
-        if max(last) <= other._measure().rank:
+    def _formed(self, inputs: Shape, precision: DType) -> TTOperator:
+        dtype = np.promote_types(self.dtype, precision)
+        return self if dtype == self.dtype else TTOperator(c.astype(dtype) for c in self._cores)
+
+    def _left_of(self, other: Expression, last: Shape) -> Expression:
+        """The entries of this operator times the one whose entries are `other`, on modes `last`."""
+        if other._depth > MAX_DEPTH or max(last) <= other._measure().rank:
             # The other's input index passes through, and no product is formed.
             pairs = zip(self._cores, last, strict=True)
             wide = (
                 np.kron(core, np.eye(n, dtype=core.dtype)[None, :, :, None]) for core, n in pairs
             )
             return TTOperator(wide) @ other
-        if other._children:
-            other = other.evaluate()
-        assert isinstance(other, TensorTrain)
+        train = other if isinstance(other, TensorTrain) else other.evaluate()
         first, shift = balanced_if_needed(self._merged_cores(), "the operator")
-        second, exponent = balanced_if_needed(other._stored, "the operator")
-        cores = []
-        for a, b, out, inp, n in zip(first, second, outputs, inputs, last, strict=True):
-            require_memory(a.size * b.nbytes // inp**2, "A @ B", "apply it as A @ (B @ x)")
-            core = np.tensordot(
-                a.reshape(len(a), out, inp, -1), b.reshape(len(b), inp, n, -1), (2, 1)
-            )
-            cores.append(core.transpose(0, 3, 1, 4, 2, 5).reshape(len(a) * len(b), out * n, -1))
-        return TensorTrain(cores)._scaled(other._weight.times(Scaled(1.0, shift + exponent)))
+        second, exponent = balanced_if_needed(train._stored, "the operator")
+        cores = list(map(product_core, first, second, self.input_shape))
+        return TensorTrain(cores)._scaled(train._weight.times(Scaled(1.0, shift + exponent)))
 
     @staticmethod
     def eye(shape: Sequence[Integer], *, dtype: DTypeLike = np.float64) -> TTOperator:
@@ -174,7 +174,7 @@ class TTOperator(StoredOperator):
             raise ValueError(
                 f"output_shape has {len(outputs)} modes, but input_shape {len(inputs)}"
             )
-        is_sparse = validate.is_sparse(a)
+        is_sparse, on_disk = validate.is_sparse(a), is_on_disk(a)
         a, dtype = (
             (a, validate.working_dtype(a.dtype, "a"))
             if is_sparse
@@ -186,29 +186,25 @@ class TTOperator(StoredOperator):
         if is_sparse:
             a = a.astype(dtype).tocoo()
             a.sum_duplicates()
-        values = (
-            np.ascontiguousarray(a.data) if is_sparse else _interleaved(a, dtype, outputs, inputs)
-        )
-        if largest(values) == math.inf:
-            raise ValueError("a contains NaN or infinity")
-        if is_sparse:
+            if largest(np.ascontiguousarray(a.data)) == math.inf:
+                raise ValueError("a contains NaN or infinity")
             found = decompose_sparse(a, dtype, outputs, inputs, *goal)
         else:
-            found = dense.decompose(
-                values, [n * m for n, m in zip(outputs, inputs, strict=True)], *goal
-            )
+            sizes = [n * m for n, m in zip(outputs, inputs, strict=True)]
+            found = decompose_array(_interleaved(a, outputs, inputs), sizes, dtype, on_disk, *goal)
         report_miss("from_dense", found, rtol, goal)
         return operator_of(found.cores, outputs, inputs)
 
 
-def _interleaved(matrix: Array, dtype: Any, outputs: Shape, inputs: Shape) -> Array:
-    """A flat copy in which each output index is followed by its input index."""
-    values = np.array(matrix, dtype)[None]
-    for out, inp in zip(outputs, inputs, strict=True):
-        done, rows, columns = values.shape
-        values = values.reshape(done, out, rows // out, inp, columns // inp).swapaxes(2, 3)
-        values = values.reshape(done * out * inp, rows // out, columns // inp)
-    return np.ascontiguousarray(values).reshape(-1)
+def _interleaved(matrix: Array, outputs: Shape, inputs: Shape) -> Array:
+    """A view in which each output index is followed by its input index, less axes of size 1."""
+    row_step, column_step = matrix.strides
+    axes = []
+    for out, inp in zip(outputs[::-1], inputs[::-1], strict=True):
+        axes += [(inp, column_step), (out, row_step)]
+        row_step, column_step = row_step * out, column_step * inp
+    shape, strides = zip(*([axis for axis in axes[::-1] if axis[0] > 1] or axes[:1]), strict=True)
+    return np.lib.stride_tricks.as_strided(matrix, shape, strides, writeable=False)
 
 
 def operator_of(cores: Iterable[Array], outputs: Shape, inputs: Shape) -> TTOperator:
@@ -217,12 +213,15 @@ def operator_of(cores: Iterable[Array], outputs: Shape, inputs: Shape) -> TTOper
     return TTOperator([core.reshape(len(core), out, inp, -1) for core, out, inp in triples])
 
 
-def formed(x: object, name: str, action: str) -> TensorTrain | TTOperator:
-    """The exact cores of any local tensor or operator."""
+def formed(
+    x: object, name: str, action: str, precision: DTypeLike = np.float32
+) -> TensorTrain | TTOperator:
+    """The exact cores of any local tensor or operator, in at least this precision."""
     if isinstance(x, TTOperator):
         return x
     if isinstance(x, Operator):
-        return operator_of(x._as_train(name).evaluate().cores, x.output_shape, x.input_shape)
+        train = x._train(x._sized_inputs(name), np.promote_types(x.dtype, precision))
+        return operator_of(train.evaluate().cores, x.output_shape, x.input_shape)
     if not isinstance(x, Expression):
         raise TypeError(f"{name} must be a TensorTrain or an operator, got {type(x).__name__}")
     require_local(x, action)

@@ -11,13 +11,14 @@ import numpy as np
 
 from .._base import validate
 from .._base.optional import require
+from .._base.public import Public
 from .._base.types import Array
 from .._tensors.kronecker import KroneckerOperator
 from .._tensors.train import TensorTrain
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CookieProblem:
+class CookieProblem(metaclass=Public):
     """The systems ``(A0 + rho1 A1 + ... + rhop Ap) u = load`` for all parameters at once.
 
     Mode 0 is space, and mode i runs over the values of ``rhoi``.
