@@ -11,8 +11,7 @@ numpy_include = run_command(py, '-c', 'import numpy; print(numpy.get_include())'
 checked = get_option('boundscheck')
 
 cython_args = [
-  '--include-dir', meson.project_source_root() / 'src',
-  '-X', 'language_level=3,cdivision=True,wraparound=False',
+  '-X', 'language_level=3,cdivision=True,wraparound=False,binding=False,auto_pickle=False',
   '-X', 'boundscheck=@0@,initializedcheck=@0@'.format(checked ? 'True' : 'False'),
 ]
 c_args = [
@@ -47,28 +46,24 @@ foreach level, flags : levels
   )
 endforeach
 
-c_sources = {'threads': [kernels / 'pool.c'], 'vector': [kernels / 'simd/choice.c']}
+py.extension_module('native',
+  [kernels / 'native.pyx', kernels / 'threads/pool.c', kernels / 'simd/choice.c'],
+  cython_args: cython_args,
+  c_args: c_args,
+  include_directories: kernels,
+  link_with: tables,
+  dependencies: [libm, dependency('threads')],
+  limited_api: '3.11',
+  subdir: 'krptt/_kernels',
+  install: true,
+)
 
-foreach name : ['blas', 'chain', 'factor', 'householder', 'matrix', 'mix', 'mttkrp', 'multiply',
-                'orthogonal', 'products', 'scale', 'slices', 'small', 'subspace', 'threads',
-                'truncate', 'vector', 'zipper']
-  py.extension_module(name, [kernels / name + '.pyx', c_sources.get(name, [])],
-    cython_args: cython_args,
-    c_args: c_args,
-    include_directories: kernels,
-    link_with: name == 'vector' ? tables : [],
-    dependencies: [libm, dependency('threads')],
-    limited_api: '3.11',
-    subdir: 'krptt/_kernels',
-    install: true,
-  )
-endforeach
-
-caches = ['__pycache__']
-foreach package : ['_base', '_contraction', '_cross', '_io', '_kernels', '_rounding', '_sampling',
-                   '_solve', '_tensors', 'gallery', 'interop', 'mpi']
-  caches += package / '__pycache__'
-endforeach
+# A checkout that has been imported from holds compiled Python, which must not be installed.
+caches = run_command(py, '-c', '''
+import pathlib
+for path in pathlib.Path("src/krptt").rglob("__init__.py"):
+    print((path.parent / "__pycache__").relative_to("src/krptt").as_posix())
+''', check: true).stdout().split()
 install_subdir('src/krptt', install_dir: py.get_install_dir(), install_tag: 'python-runtime',
   exclude_directories: caches,
 )

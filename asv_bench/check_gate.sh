@@ -6,7 +6,7 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 git clone -q "$(dirname "$0")/.." "$scratch"
 cd "$scratch"
-sed -i 's/_DEPTH = [0-9]*/_DEPTH = 4/' src/krptt/_kernels/mttkrp.pyx
+sed -i 's/_DEPTH = [0-9]*/_DEPTH = 4/' src/krptt/_kernels/trains/mttkrp.pxi
 git commit -qam "Slow the MTTKRP down"
 cd asv_bench
 asv continuous --factor 1.3 --bench track_cost HEAD~1 HEAD | tee "$scratch/log" && {

@@ -17,7 +17,7 @@ import numpy as np
 
 import krptt
 from krptt import TensorTrain
-from krptt._rounding.cost import CostModel
+from krptt._rounding.front.cost import CostModel
 
 from . import physics
 from . import reference as ref
@@ -169,7 +169,7 @@ class Run(NamedTuple):
 def always_sampled():
     with (
         mock.patch.object(CostModel, "sampling_pays", return_value=10**6),
-        mock.patch("krptt._rounding.plan.is_small", return_value=False),
+        mock.patch("krptt._rounding.front.plan.is_small", return_value=False),
     ):
         yield
 

@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 import krptt
-from krptt._kernels.products import matmul
+from krptt._kernels.native import matmul
 from krptt.mpi import DistributedTensorTrain
 
 from . import launch, mpi_model

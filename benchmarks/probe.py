@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import krptt
-from krptt._rounding import adaptive
+from krptt._rounding.randomized import adaptive
 
 from . import families
 from . import reference as ref

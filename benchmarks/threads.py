@@ -8,7 +8,7 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 import krptt
-from krptt._kernels import threads
+from krptt._kernels import native
 
 from . import workloads
 from .timing import print_table, race
@@ -19,9 +19,9 @@ def serial_seconds(call):
     threadpool_limits(2)
     samples = []
     for _ in range(3):
-        start = time.perf_counter() - threads.parallel_seconds()
+        start = time.perf_counter() - native.parallel_seconds()
         call()
-        samples.append(time.perf_counter() - threads.parallel_seconds() - start)
+        samples.append(time.perf_counter() - native.parallel_seconds() - start)
     return min(samples)
 
 

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
-from krptt._kernels import threads as pool
-from krptt._kernels import vector
+from krptt._kernels import native
 
 
 @pytest.fixture
@@ -46,19 +45,19 @@ def our_blas():
 @pytest.fixture(params=[1, 3])
 def threads(request):
     """With several threads, even the small products of the tests are shared out."""
-    least, most = pool.set_least_work(2e4), pool.set_most(request.param)
+    least, most = native.set_least_work(2e4), native.limit_threads(request.param)
     with our_blas().limit(limits=request.param):
         yield request.param
-    pool.set_least_work(least)
-    pool.set_most(most)
+    native.set_least_work(least)
+    native.limit_threads(most)
 
 
-@pytest.fixture(params=vector.LEVELS)
+@pytest.fixture(params=native.SIMD_LEVELS)
 def kernel(request):
     """Each instruction set up to the one that the processor and KRPTT_SIMD allow."""
-    before = vector.level()
-    if vector.LEVELS.index(request.param) > vector.LEVELS.index(before):
+    before = native.simd_level()
+    if native.SIMD_LEVELS.index(request.param) > native.SIMD_LEVELS.index(before):
         pytest.skip(f"{request.param} is not available")
-    vector.limit(request.param)
+    native.limit_simd(request.param)
     yield
-    vector.limit(before)
+    native.limit_simd(before)

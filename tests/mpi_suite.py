@@ -15,7 +15,7 @@ import krptt
 from benchmarks import reference as ref
 from benchmarks.mpi_model import fixed_rank_traffic
 from krptt import TensorTrain
-from krptt._kernels import threads
+from krptt._kernels import native
 from krptt.mpi import DistributedTensorTrain
 
 comm = MPI.COMM_WORLD
@@ -73,14 +73,14 @@ def uneven_splits_and_unseeded_runs(rng):
 def threads_and_gram_matrices(rng):
     cores = decaying_cores(rng, (9, 2, 24, 11), 8, "complex128", ratio=0.1)
     x, y = scatter(TensorTrain(cores)), train(rng, (9, 2, 24, 11), 2)
-    least = threads.set_least_work(2e3)
+    least = native.set_least_work(2e3)
     with threadpool_limits(2 + comm.rank):
         for method in "gram", "krp", "svd":
             z, info = krptt.round(x * scatter(y) + x, rtol=1e-3, method=method, full_output=True)
             assert info.method == method
             assert error(everywhere(z), dense(cores) * (dense(y) + 1)) <= 1e-3
-    threads.set_least_work(least)
-    assert threads.started() == 1 + comm.rank
+    native.set_least_work(least)
+    assert native.started_threads() == 1 + comm.rank
 
 
 def algebra(rng):

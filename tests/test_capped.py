@@ -9,9 +9,9 @@ from benchmarks import capped, physics
 from benchmarks import reference as ref
 from benchmarks.capped_families import FAMILIES
 from krptt import KroneckerOperator, TensorTrain, TTOperator
-from krptt._rounding import capped as iteration
-from krptt._rounding import guess
-from krptt._rounding.cost import CostModel
+from krptt._rounding.front.cost import CostModel
+from krptt._rounding.randomized import capped as iteration
+from krptt._rounding.randomized import guess
 
 
 @pytest.fixture(autouse=True)
@@ -29,11 +29,13 @@ def step():
 
 
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name != "long chain"])
+@pytest.mark.slow
 def test_study_slice(family):
     runs = [run for index in range(2) for run in capped.run_case(family, index, 1, seeds=1)]
     assert not capped.failures(runs)
 
 
+@pytest.mark.slow
 def test_the_study_catches_a_guess_that_is_never_doubted(monkeypatch):
     monkeypatch.setattr(iteration, "BLIND", np.inf)
     monkeypatch.setattr(guess, "LIKENESS", 0.0)

@@ -44,6 +44,7 @@ def test_finds_the_ranks_of_a_train(rng, dtype):
     assert ref.relative_error(exact.cores, x.cores) < 1e-4
 
 
+@pytest.mark.slow
 def test_many_modes_and_few_samples(rng):
     counts = []
 
@@ -67,6 +68,7 @@ def test_zero_function_and_same_seed(rng):
 @pytest.mark.parametrize(
     "kind", [pytest.param(k, marks=pytest.mark.slow) if "density" in k else k for k in study.KINDS]
 )
+@pytest.mark.slow
 def test_slice_of_the_study(kind):
     runs = [study.run_case(kind, index, seed=1) for index in range(2)]
     assert all(run.excess <= 10 and not run.warned for run in runs)
@@ -141,6 +143,7 @@ def test_matern_entries_match_the_closed_form_of_order_seven_fourths():
     assert gallery.matern_entries([[0] * 8], n=1)[0] == pytest.approx(expected, rel=1e-10, abs=0)
 
 
+@pytest.mark.slow
 def test_matern_is_interpolated_to_many_nodes(rng):
     x = gallery.matern(n=50, rtol=1e-3, rng=rng)
     indices = rng.integers(50, size=(100_000, 8))
@@ -160,6 +163,7 @@ def test_materns_nodes_are_enough_for_round_off(mode, rng):
     assert np.linalg.norm(misfit) <= 1e-13 * np.linalg.norm(exact)
 
 
+@pytest.mark.slow
 def test_matern_matches_the_kernel(rng):
     x = gallery.matern(n=5, rtol=1e-8, rng=rng)
     assert error(x, on_grid(lambda i: gallery.matern_entries(i, 5), x.shape)) <= 1e-8

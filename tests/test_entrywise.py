@@ -11,7 +11,7 @@ from benchmarks import entrywise as study
 from benchmarks import physics
 from benchmarks import reference as ref
 from krptt import KroneckerOperator, TensorTrain, TTOperator
-from krptt._rounding import sampled
+from krptt._rounding.randomized import sampled
 from krptt._sampling.sides import drawn
 
 SHAPE = (5, 6, 1, 7, 4, 6)
@@ -28,6 +28,7 @@ def pair(rng, dtype="float64"):
 
 
 @pytest.mark.parametrize(("kind", "family"), [(k, f) for k in study.KINDS for f in study.KINDS[k]])
+@pytest.mark.slow
 def test_study_slice(kind, family):
     assert not study.failures(kind, study.run_case(kind, family, 0, seed=1, seeds=2))
 
@@ -35,6 +36,7 @@ def test_study_slice(kind, family):
 @pytest.mark.usefixtures("always_sampled")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("form", ["u v", "u u", "step", "sums", "cube", "modulus", "kronecker"])
+@pytest.mark.slow
 def test_products_in_expressions(rng, threads, dtype, form):
     u, v = pair(rng, dtype)
     D = TTOperator(random_cores(rng, [(n, n) for n in SHAPE], 2, dtype))
@@ -72,10 +74,10 @@ def test_a_product_at_a_cap(rng, recwarn, rtol):
 
 
 @pytest.mark.usefixtures("always_sampled")
-@pytest.mark.parametrize("checks", [1, sampled.CHECKS])
+@pytest.mark.parametrize("checks", [1, sampled.TRIES])
 def test_the_probe_finds_a_needle_that_no_sample_has(rng, monkeypatch, checks):
     """With one check there is no second try, and another method must take over."""
-    monkeypatch.setattr(sampled, "CHECKS", checks)
+    monkeypatch.setattr(sampled, "TRIES", checks)
     needle = TensorTrain.from_vectors(np.eye(2)[rng.integers(2, size=40)])
     u = (train(rng, [2] * 40, 6) + 1e-5 * needle).evaluate()
     y, info = krptt.round(u * u, rtol=1e-6, rng=rng, full_output=True)
@@ -89,7 +91,7 @@ def test_products_at_any_scale_and_length(rng):
     exact = ref.hadamard(u, v)
     x = TensorTrain([1e3 * core for core in u]) * TensorTrain([1e-5 * core for core in v])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("krptt._contraction.probe.lossless_is_cheaper", lambda *_: False)
+        patch.setattr("krptt._contraction.sketches.probe.lossless_is_cheaper", lambda *_: False)
         y, info = krptt.round(x, rtol=1e-4, rng=rng, full_output=True)
     assert info.converged
     assert ref.relative_error(exact, (y * 1e300 * 1e300).cores) <= 1e-4
@@ -160,6 +162,7 @@ def test_any_scale(rng, scale):
             krptt.entrywise(np.sqrt, u * huge * huge)
 
 
+@pytest.mark.slow
 def test_a_thousand_modes(rng):
     vectors = rng.uniform(0.9, 1.1, (1000, 2))
     y = krptt.entrywise(np.sqrt, TensorTrain.from_vectors(vectors), rng=rng)

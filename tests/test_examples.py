@@ -33,6 +33,7 @@ def draws(tmp_path, monkeypatch):
     return check
 
 
+@pytest.mark.slow
 def test_quench(draws):
     script, sites = example("quench"), 8
     spins = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]) / 2
@@ -52,6 +53,7 @@ def test_quench(draws):
     draws(script.draw, rows)
 
 
+@pytest.mark.slow
 def test_allen_cahn(draws):
     script, size = example("allen_cahn"), 256
     second = (np.eye(size, k=1) - 2 * np.eye(size) + np.eye(size, k=-1)) * (size + 1) ** 2

@@ -13,6 +13,7 @@ from krptt import TensorTrain
 
 @pytest.mark.parametrize("options", [{"rtol": 1e-10}, {"max_rank": 3}, {}])
 @pytest.mark.parametrize("method", ALL_METHODS)
+@pytest.mark.slow
 def test_ones_added_again_and_again(rng, method, options):
     x = TensorTrain.ones([10] * 400)
     for _ in range(5):
@@ -25,6 +26,7 @@ def test_ones_added_again_and_again(rng, method, options):
     ("d", "factor"), [(1000, 30.0), (1000, 0.03), pytest.param(5000, 0.3, marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_norm_beyond_the_floating_point_range(rng, method, d, factor):
     def unit_terms():
         cores = random_cores(rng, [2] * d, 1)
@@ -43,6 +45,7 @@ def test_norm_beyond_the_floating_point_range(rng, method, d, factor):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("options", [{"rtol": 1e-2}, {"max_rank": 1}])
 @pytest.mark.parametrize("method", ALL_METHODS[1:])
+@pytest.mark.slow
 def test_sketches_of_long_trains_stay_in_range(rng, method, options, dtype):
     cores = [10 * core for core in random_cores(rng, [3] * 1500, 1, dtype)]
     x = TensorTrain(cores)

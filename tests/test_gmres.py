@@ -9,7 +9,7 @@ from support import dense, dense_matrix, error, gaussian, random_cores, train
 import krptt
 from benchmarks import physics, workloads
 from krptt import KroneckerOperator, TensorTrain, TTOperator
-from krptt._solve.subspaces import Subspaces
+from krptt._solve.gmres.subspaces import Subspaces
 
 SHAPE = (6, 5, 4)
 

@@ -1,5 +1,7 @@
 """The Gram method, the compiled sweep for small sources, and the plans that choose them."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse.linalg
@@ -20,9 +22,10 @@ from benchmarks import physics
 from benchmarks import reference as ref
 from krptt import KRP, SVD, Gram, KroneckerOperator, TensorTrain, TTOperator
 from krptt._base.validate import rank_caps
-from krptt._rounding import compiled, measure, plan
-from krptt._rounding.goal import Goal
-from krptt._rounding.plan import Attempt
+from krptt._rounding.deterministic import compiled
+from krptt._rounding.front import measure, plan
+from krptt._rounding.front.plan import Attempt
+from krptt._rounding.sweep.request import Request
 
 
 @pytest.fixture(params=["compiled", "general"])
@@ -126,8 +129,8 @@ def test_tolerances_on_both_sides_of_its_limit(rng):
     cores = decaying_cores(rng, (4,) * 6, 2, terms=14)
     x, truth, methods = TensorTrain(cores), dense(cores), []
     for rtol in np.geomspace(1e-9, 1e-4, 21):
-        for goal in {"rtol": rtol}, {"atol": rtol * np.linalg.norm(truth)}:
-            y, info = krptt.round(x, method=Gram(), full_output=True, **goal)
+        for request in {"rtol": rtol}, {"atol": rtol * np.linalg.norm(truth)}:
+            y, info = krptt.round(x, method=Gram(), full_output=True, **request)
             assert error(y, truth) <= rtol
             assert ref.size(y.cores) <= 1.1 * ref.size(ref.round_classical(cores, rtol))
             methods.append(info.method)
@@ -189,8 +192,8 @@ def test_single_precision_is_refused_where_it_would_change_the_input(rng):
 
 
 def plan_of(x, rtol=0.0, max_rank=None, options=None):
-    goal = Goal(rtol, 0.0, rank_caps(max_rank, x.ndim), not rtol, False)
-    return plan.make_plan(x._source("x", False), goal, options, rtol)
+    request = Request(rtol, 0.0, rank_caps(max_rank, x.ndim), not rtol, False)
+    return tuple(plan.make_plan(x._source("x", False), request, options, rtol))
 
 
 def methods_of(attempts):
@@ -225,3 +228,16 @@ def test_auto_avoids_gram_matrices_that_outweigh_the_input(rng):
 def test_a_flat_spectrum_that_ends_soon_is_still_sketched(rng):
     x = krptt.gallery.perturbed_low_rank(5, 20, 30, noise=1e-9, noise_rank=270, rng=rng)
     assert krptt.round(x, rtol=1e-4, rng=rng, full_output=True)[1].method == "krp"
+
+
+def test_the_log_tells_what_was_planned_and_why_a_method_declined(rng, caplog):
+    x = TensorTrain(random_cores(rng, (12,) * 6, 200))
+    with caplog.at_level("DEBUG", "krptt.round"):
+        _, info = krptt.round(x, rtol=1e-4, rng=rng, full_output=True)
+    planned, declined, ran = caplog.messages
+    assert planned.startswith("plan for rank 200: krp up to rank")
+    assert planned.endswith("svd (it never declines)")
+    assert re.fullmatch(
+        r"krp .* declined: bond \d+ from the right needs over \d+ columns", declined
+    )
+    assert (info.method, ran.split()[0], ran.endswith("gave the result")) == ("gram", "gram", True)

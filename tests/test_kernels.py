@@ -8,20 +8,10 @@ import pytest
 from support import DTYPES, METHODS, decaying_cores, dense, eps, error, gaussian
 
 import krptt
-from krptt._kernels import (
-    blas,
-    householder,
-    mix,
-    mttkrp,
-    orthogonal,
-    products,
-    slices,
-    subspace,
-    truncate,
-)
-from krptt._kernels.backend import BACKEND
-from krptt._kernels.scale import sum_squares
-from krptt._kernels.team import SOLO
+from krptt._kernels import native
+from krptt._kernels.blas.backend import BACKEND
+from krptt._kernels.native import sum_squares
+from krptt._kernels.threads.team import SOLO
 
 pytestmark = pytest.mark.parametrize("dtype", DTYPES)
 
@@ -59,13 +49,13 @@ def test_products(rng, threads, kernel, dtype, m, k, n):
     close = {"atol": 30 * max(m, k, n) * eps(dtype), "rtol": 0}
     for first in layouts(a):
         for second in layouts(b):
-            np.testing.assert_allclose(products.matmul(first, second), a @ b, **close)
+            np.testing.assert_allclose(native.matmul(first, second), a @ b, **close)
         for third in layouts(c):
-            np.testing.assert_allclose(products.inner(first, third), a.conj().T @ c, **close)
-        np.testing.assert_allclose(np.triu(products.gram(first)), np.triu(a.conj().T @ a), **close)
-    np.testing.assert_allclose(products.matmul(a, b, c.copy("F"), 2, -1), 2 * a @ b - c, **close)
+            np.testing.assert_allclose(native.inner(first, third), a.conj().T @ c, **close)
+        np.testing.assert_allclose(np.triu(native.gram(first)), np.triu(a.conj().T @ a), **close)
+    np.testing.assert_allclose(native.matmul(a, b, c.copy("F"), 2, -1), 2 * a @ b - c, **close)
     np.testing.assert_allclose(
-        products.matmul(a.copy("F"), b, c.copy(), 2, 1), 2 * a @ b + c, **close
+        native.matmul(a.copy("F"), b, c.copy(), 2, 1), 2 * a @ b + c, **close
     )
 
 
@@ -79,16 +69,16 @@ def test_triangular_products(rng, threads, kernel, dtype, lower, m, n):
     triangle = (np.tril if lower else np.triu)(gaussian(rng, (n, n), dtype))
     expected, close = a @ triangle, {"atol": 30 * max(n, 1) * eps(dtype), "rtol": 0}
     for given, factor in zip(layouts(a), layouts(triangle), strict=True):
-        found = products.times_triangle(given, factor, lower, np.empty_like(a))
+        found = native.times_triangle(given, factor, lower, np.empty_like(a))
         np.testing.assert_allclose(found, expected, **close)
     for own in a.copy(), a.copy("F"), np.pad(a, 2)[2:-2, 2:-2]:
-        products.times_triangle(own, triangle, lower, own)
+        native.times_triangle(own, triangle, lower, own)
         np.testing.assert_allclose(own, expected, **close)
 
 
 def test_products_of_real_values_stay_real(rng, kernel, dtype):
     a, b = (rng.standard_normal(shape).astype(dtype) for shape in [(50, 170), (170, 130)])
-    assert not products.matmul(a, b).imag.any()
+    assert not native.matmul(a, b).imag.any()
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (4, 3, 5), (2, 401, 17), (70, 31, 66), (331, 9, 67)])
@@ -104,13 +94,13 @@ def test_mttkrp(rng, threads, kernel, dtype, shape, groups):
         expected += core[:, i] @ np.hstack([np.roll(p, -s, axis=1) for p, s in parts]) * weights[i]
     opened = (core @ right).transpose(2, 1, 0)
     for found in (
-        mttkrp.mttkrp(core, right, weights, shifts, bounds),
-        mttkrp.mttkrp(np.asfortranarray(core), np.asfortranarray(right), weights, shifts, bounds),
-        mttkrp.close_mode(opened, weights, shifts, bounds),
+        native.mttkrp(core, right, weights, shifts, bounds),
+        native.mttkrp(np.asfortranarray(core), np.asfortranarray(right), weights, shifts, bounds),
+        native.sum_weighted_slices(opened, weights, shifts, bounds),
     ):
         np.testing.assert_allclose(found, expected, atol=30 * eps(dtype) * np.abs(expected).max())
     with pytest.raises(ValueError, match="does not fit"):
-        mttkrp.mttkrp(core, right, weights, shifts + max(groups), bounds)
+        native.mttkrp(core, right, weights, shifts + max(groups), bounds)
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -127,9 +117,9 @@ def test_slice_pass(rng, threads, kernel, dtype, order, rows, shape, width):
     t = 0.5 * np.tensordot(carry, core, 1)
     flat, s = t.reshape(-1, shape[2]), (t @ right).reshape(-1, width)
     unfolding, alone, sketch = np.empty_like(t), np.empty_like(t), np.empty_like(t @ right)
-    slices.slice_pass(carry, core, 0.5, alone)
-    projected, product = slices.slice_pass(carry, core, 0.5, unfolding, True, right, sketch)
-    square = slices.slice_pass(carry, core, 0.5, products=True, upper_carry=True)[1]
+    native.slice_pass(carry, core, 0.5, alone)
+    projected, product = native.slice_pass(carry, core, 0.5, unfolding, True, right, sketch)
+    square = native.slice_pass(carry, core, 0.5, products=True, upper_carry=True)[1]
     for found, expected in [
         (alone, t),
         (unfolding, t),
@@ -145,7 +135,7 @@ def test_mix(rng, threads, dtype):
     matrix = gaussian(rng, (6, 8), dtype) * (rng.random((6, 8)) < 0.3)
     matrix[2] = 0
     source, out = gaussian(rng, (11, 4, 2, 21), dtype), np.full((2, 11, 3, 21), np.nan, dtype)
-    mix.mix(matrix, source, out.swapaxes(0, 1))
+    native.apply_sparse(matrix, source, out.swapaxes(0, 1))
     expected = (matrix @ source.reshape(11, 8, 21)).reshape(11, 2, 3, 21)
     np.testing.assert_allclose(out.swapaxes(0, 1), expected, atol=50 * eps(dtype))
 
@@ -156,7 +146,7 @@ def test_leading_rows_come_close_to_the_svd(rng, threads, dtype, is_gram, ratio)
     values = ratio ** np.arange(200)
     a, tails = with_values(rng, 260, values, dtype), np.cumsum(values[::-1] ** 2)[::-1]
     for threshold in tails[0] * np.array([0.1, 3e-4] + [1e-9] * (eps(dtype) < 1e-10)):
-        basis, found, _ = subspace.leading_rows(
+        basis, found, _ = native.leading_rows(
             a.conj().T @ a if is_gram else a, is_gram, threshold, 999
         )
         noise = 8 * eps(dtype) * tails[0]
@@ -171,18 +161,18 @@ def test_leading_rows_come_close_to_the_svd(rng, threads, dtype, is_gram, ratio)
 def test_tall_qr_at_any_condition(rng, threads, dtype, rows, decades):
     a = with_values(rng, rows, np.logspace(0, -decades, 40), dtype)
     for given in layouts(a):
-        q, r = orthogonal.tall_qr(given, SOLO)
+        q, r = native.tall_qr(given, SOLO)
         assert departure(q) < 30 * eps(dtype)
         assert np.linalg.norm(q @ r - a) < 40 * eps(dtype) * np.linalg.norm(a)
         assert not np.tril(r, -1).any()
-        r = householder.householder_r(given)
+        r = native.householder_r(given)
         np.testing.assert_allclose(r.conj().T @ r, a.conj().T @ a, atol=30 * eps(dtype))
 
 
 @pytest.mark.parametrize("scale", [1e-36, 1e-20, 1e20, 1e36])
 def test_tall_qr_at_any_scale(rng, dtype, scale):
     a = with_values(rng, 80, np.logspace(0, -5, 40), dtype)
-    q, r = orthogonal.tall_qr(a * a.real.dtype.type(scale), SOLO)
+    q, r = native.tall_qr(a * a.real.dtype.type(scale), SOLO)
     assert departure(q) < 30 * eps(dtype)
     assert np.linalg.norm(q @ (r.astype(complex) / scale) - a) < 40 * eps(dtype) * np.linalg.norm(a)
 
@@ -194,7 +184,7 @@ def test_sketch_basis(rng, dtype, decades, coherent):
     if coherent:  # a few rows hold everything, so a sample of the rows misleads
         a[20:] *= rng.choice([0, 1e-9, 1e-30])
     right = gaussian(rng, (40, 24), dtype)
-    q, sketch = orthogonal.sketch_basis(a, right, len(a), SOLO), a @ right
+    q, sketch = native.sketch_basis(a, right, len(a), SOLO), a @ right
     assert departure(q) < 30 * eps(dtype)
     missed = sketch - q @ np.triu(q.conj().T @ sketch)
     assert np.linalg.norm(missed) < 60 * eps(dtype) * np.linalg.norm(sketch)
@@ -208,7 +198,7 @@ def test_extend_basis(rng, dtype, kind):
     sketch = basis @ gaussian(rng, (9, 6), dtype) * (kind != "zero")
     if kind == "independent":
         sketch += 1e-3 * gaussian(rng, (60, 6), dtype)
-    whole = np.hstack([basis, orthogonal.extend_basis(basis, sketch.copy(), SOLO)])
+    whole = np.hstack([basis, native.extend_basis(basis, sketch.copy(), SOLO)])
     assert whole.shape == (60, 15)
     assert departure(whole) < 30 * eps(dtype)
     assert np.linalg.norm(sketch - whole @ (whole.conj().T @ sketch)) < 300 * eps(dtype)
@@ -224,8 +214,8 @@ def test_truncation_has_the_rank_and_error_of_the_svd(rng, dtype, transpose, rat
     noise = 30 * eps(dtype) * tails[0]
     threshold = max(threshold, 30 * noise)
     rank = min(cap, np.sum(tails > threshold))
-    left, right, reported, _ = truncate.truncate(a, tails[0], threshold, cap, SOLO)
-    basis, projected = truncate.dominant_basis(a, tails[0], threshold, cap, SOLO)
+    left, right, reported, _ = native.truncate(a, tails[0], threshold, cap, SOLO)
+    basis, projected = native.dominant_basis(a, tails[0], threshold, cap, SOLO)
     assert left.shape[1] == basis.shape[1] == rank
     assert departure(basis) < 50 * eps(dtype)
     true = [np.linalg.norm(a - b) for b in (left @ right, basis @ (basis.conj().T @ a))]
@@ -246,11 +236,11 @@ def failing(dtype, **arities):
         for name, arity in arities.items()
     }
     addresses = {name: ctypes.cast(stub, ctypes.c_void_p).value for name, stub in stubs.items()}
-    blas.bind(BACKEND.addresses | addresses)
+    native.bind_blas(BACKEND.addresses | addresses)
     try:
         yield calls
     finally:
-        blas.bind(BACKEND.addresses)
+        native.bind_blas(BACKEND.addresses)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -271,7 +261,7 @@ def test_gesvd_takes_over_when_gesdd_fails(rng, dtype, method):
 def test_sizes_beyond_32_bits_are_refused(dtype):
     wide = np.broadcast_to(np.ones(1, dtype), (1, 2**31))
     with pytest.raises(ValueError, match="32-bit"):
-        products.matmul(wide, wide.T)
+        native.matmul(wide, wide.T)
 
 
 def test_a_long_sum_of_squares_keeps_its_small_terms(dtype):

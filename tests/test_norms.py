@@ -7,8 +7,8 @@ from support import DTYPES, dense, eps, random_cores, train
 import krptt
 from benchmarks import reference as ref
 from krptt import TensorTrain
-from krptt._contraction import probe
-from krptt._contraction.sketches import ShiftedKhatriRao
+from krptt._contraction.sketches import probe
+from krptt._contraction.sketches.families import ShiftedKhatriRao
 
 
 @pytest.mark.parametrize("first", DTYPES)

@@ -253,6 +253,7 @@ def test_an_unconfirmed_tolerance_is_not_called_a_miss(rng):
 
 
 @pytest.mark.parametrize("kind", ["left", "right", "horner", "entrywise"])
+@pytest.mark.slow
 def test_nests_of_any_depth(kind):
     depth, x = 500 if kind == "horner" else 1100, TensorTrain.from_vectors([[1.0, 0.5], [1, -1]])
     gate = KroneckerOperator([[scipy.linalg.expm(0.01j * X), np.eye(2)]])
@@ -279,6 +280,7 @@ def test_nests_of_any_depth(kind):
 
 @pytest.mark.parametrize("solver", [krptt.amen, krptt.gmres])
 @pytest.mark.parametrize("form", ["multiple", "sum", "transpose", "product"])
+@pytest.mark.slow
 def test_lazy_operators_on_long_modes_stay_sparse(rng, solver, form):
     n = 4000
     T, eye = laplacian(n) + scipy.sparse.eye(n, k=1) / 4, scipy.sparse.eye(n)
@@ -315,6 +317,7 @@ def test_solvers_stop_at_the_round_off_floor(rng, solver, dtype, shift):
     assert info.iterations <= (8 if solver is krptt.amen else 100)
 
 
+@pytest.mark.slow
 def test_normal_equations_on_large_modes(rng):
     shift = scipy.sparse.csr_array(np.roll(np.eye(150), 7, 0))
     with warnings.catch_warnings(action="error"):

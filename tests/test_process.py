@@ -17,11 +17,13 @@ from support import ALL_METHODS, decaying_cores, dense, error, python, train
 
 import krptt
 from krptt._base import limits
-from krptt._kernels import backend, small, vector, zipper
-from krptt._kernels.backend import BACKEND
-from krptt._rounding import sweep
+from krptt._kernels import native
+from krptt._kernels.blas import backend
+from krptt._kernels.blas.backend import BACKEND
+from krptt._rounding.sweep import loop as sweep
 
 
+@pytest.mark.slow
 def test_concurrent_calls_give_the_bits_of_serial_ones(rng, threads):
     x = krptt.TensorTrain(decaying_cores(rng, (14,) * 5, 10))
     jobs = [(method, seed) for method in ALL_METHODS for seed in range(4)]
@@ -57,6 +59,7 @@ def test_ctrl_c_interrupts_a_sweep(rng, monkeypatch, request):
 
 
 @pytest.mark.filterwarnings("ignore:.*published stopping rule")
+@pytest.mark.slow
 def test_repeated_calls_do_not_leak(rng):
     x = krptt.TensorTrain(decaying_cores(rng, (6,) * 4, 6, "complex128"))
 
@@ -103,14 +106,14 @@ def test_openblas32_is_used_without_being_imported():
     assert output.endswith("False\n")
 
 
-@pytest.mark.parametrize("level", vector.LEVELS)
+@pytest.mark.parametrize("level", native.SIMD_LEVELS)
 def test_simd_is_limited_by_the_environment(level):
     code = "import krptt; krptt.show_config()"
     found, widest = (
         python(code, KRPTT_SIMD=value).stdout.split("SIMD kernels:")[1].split()[0]
         for value in (level, "")
     )
-    assert found == min(level, widest, key=vector.LEVELS.index)
+    assert found == min(level, widest, key=native.SIMD_LEVELS.index)
 
 
 def test_an_unknown_instruction_set():
@@ -136,7 +139,7 @@ def test_the_width_of_integers_is_read_from_a_call(width):
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX timers")
 @pytest.mark.parametrize(
-    "kernel_call", [lambda cores: zipper.overlap(cores, cores), small.small_norm]
+    "kernel_call", [lambda cores: native.overlap(cores, cores), native.small_norm]
 )
 def test_compiled_sweeps_look_for_signals(rng, request, kernel_call):
     """Python alone would run the handler once, after the call. The timer counts processor time."""

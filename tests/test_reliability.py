@@ -24,12 +24,14 @@ def test_study_slice(family):
 
 
 @pytest.mark.parametrize("family", probe.FAMILIES)
+@pytest.mark.slow
 def test_slice_of_the_runs_that_the_probe_decides(family):
     excess = [value for index in range(3) for value in probe.run_case(family, index, 1, seeds=8)]
     assert len(excess) >= 8
     assert max(excess) <= 1
 
 
+@pytest.mark.slow
 def test_the_study_catches_the_published_rule():
     runs = [run for index in range(6) for run in reliability.run_case("w like", index, 1, seeds=1)]
     found = reliability.failures([run for run in runs if run.method == "published"])

@@ -15,14 +15,14 @@ from threadpoolctl import threadpool_info
 
 import krptt
 from krptt._base.limits import cpu_quota
-from krptt._kernels import threads as pool
-from krptt._kernels.backend import BACKEND
+from krptt._kernels import native
+from krptt._kernels.blas.backend import BACKEND
 
 HAS_POOL = os.name == "posix" and bool(BACKEND.control.put_local or BACKEND.control.serialise)
 pooled = pytest.mark.skipif(not HAS_POOL, reason="needs POSIX, and a BLAS whose threads can be set")
 SETUP = """
 import os, sys, krptt
-from krptt._kernels import threads
+from krptt._kernels import native
 x = krptt.gallery.perturbed_low_rank(4, 40, 40, rng=0)
 def run():
     y = krptt.round(x, rtol=1e-4, method="krp", rng=0)
@@ -34,6 +34,7 @@ def run():
 @pytest.mark.parametrize("threads", [3, 7], indirect=True)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_any_count_is_right_and_repeats_its_bits(rng, threads, dtype, method):
     cores = decaying_cores(rng, (2, 3, 22, 23, 2, 2), 12, dtype, ratio=0.1)
     x, y = krptt.TensorTrain(cores), train(rng, (2, 3, 22, 23, 2, 2), 2, dtype)
@@ -43,13 +44,15 @@ def test_any_count_is_right_and_repeats_its_bits(rng, threads, dtype, method):
             first, second = (krptt.round(tensor, method=method, rng=1, **goal) for _ in "12")
             assert error(first, truth) <= limit
             assert all(map(np.array_equal, first.cores, second.cores))
-    assert pool.started() >= threads - 1 or not HAS_POOL
+    assert native.started_threads() >= threads - 1 or not HAS_POOL
 
 
 @pooled
 @pytest.mark.parametrize("count", [1, 2])
 def test_the_count_follows_the_blas(count):
-    code = f"{SETUP}run(); print(threads.started(), threads.count()); krptt.show_config()"
+    code = (
+        f"{SETUP}run(); print(native.started_threads(), native.thread_count()); krptt.show_config()"
+    )
     cores = len(getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count()))(0))
     if count > min(cores, cpu_quota() or cores):
         pytest.skip("neither the BLAS nor the pool takes more threads than there are cores")
@@ -65,7 +68,7 @@ def test_the_users_setting_holds_in_callbacks_and_after_errors(rng, threads):
     before, seen = threadpool_info(), []
 
     def fail(columns):
-        seen.append(pool.blas_setting())
+        seen.append(native.blas_setting())
         if len(seen) > 1:
             raise ZeroDivisionError
         return columns
@@ -96,9 +99,9 @@ def test_limits_hold_beside_a_kernel_and_are_undone(rng):
             for limit in [1, 2] * 100:
                 with controller.limit(limits=limit):
                     time.sleep(0.001)
-                    assert pool.blas_setting() == limit
+                    assert native.blas_setting() == limit
                 time.sleep(0.001)
-                assert pool.blas_setting() == 3
+                assert native.blas_setting() == 3
         finally:
             stop.set()
         future.result()
@@ -109,13 +112,13 @@ def test_the_blas_that_the_pool_calls_starts_no_threads():
     """Its own threads end at a fork, and would start again if they were called on."""
     code = f"""{SETUP}
 import threadpoolctl, numpy as np
-from krptt._kernels import products, vector
+from krptt._kernels import native
 threadpoolctl.threadpool_limits(3)
-threads.set_most(1), vector.limit("none")
+native.limit_threads(1), native.limit_simd("none")
 a = np.ones((600, 600))
-products.matmul(a, a)
+native.matmul(a, a)
 os.fork() or os._exit(0)
-assert products.matmul(a, a)[0, 0] == 600
+assert native.matmul(a, a)[0, 0] == 600
 print(len(os.listdir("/proc/self/task")))
 """
     if not os.path.exists("/proc/self/task"):
@@ -131,10 +134,10 @@ def test_a_fork_after_a_threaded_call_finds_no_other_thread():
 import threadpoolctl, warnings
 warnings.simplefilter("always")
 threadpoolctl.threadpool_limits(3)
-threads.set_most(3)
-expected, before = run(), threads.started()
+native.limit_threads(3)
+expected, before = run(), native.started_threads()
 os.fork() or os._exit(0)
-print(before, threads.started(), run() == expected, threads.started())
+print(before, native.started_threads(), run() == expected, native.started_threads())
 """
     result = python(code, MKL_NUM_THREADS="3")
     assert (result.stdout, result.stderr) == ("2 0 True 2\n", "")
@@ -143,18 +146,19 @@ print(before, threads.started(), run() == expected, threads.started())
 @pooled
 @pytest.mark.parametrize("threads", [3], indirect=True)
 def test_a_quota_limits_the_pool(threads):
-    assert pool.count() == 3
-    pool.set_most(2)
-    assert pool.count() == 2
+    assert native.thread_count() == 3
+    native.limit_threads(2)
+    assert native.thread_count() == 2
 
 
 @pooled
+@pytest.mark.slow
 def test_fork_while_another_thread_is_rounding():
     code = f"""{SETUP}
 import signal, threading, threadpoolctl, warnings
 warnings.simplefilter("ignore")
 threadpoolctl.threadpool_limits(3)
-threads.set_most(3)
+native.limit_threads(3)
 expected, stop = run(), False
 def churn():
     while not stop:
@@ -165,7 +169,8 @@ statuses = []
 for _ in range(6):
     if not (child := os.fork()):
         signal.alarm(60)  # a deadlock must fail, not hang
-        os._exit(not (threads.blas_setting() == 3 and run() == expected and threads.started()))
+        is_right = native.blas_setting() == 3 and run() == expected
+        os._exit(not (is_right and native.started_threads()))
     statuses.append(os.waitpid(child, 0)[1])
 stop = True
 thread.join()
@@ -189,7 +194,7 @@ def test_a_real_signal_interrupts_threaded_kernels(rng, threads, request):
 
     with pytest.raises(KeyboardInterrupt):
         round_until_interrupted()
-    assert pool.blas_setting() == 3
+    assert native.blas_setting() == 3
     assert error(krptt.round(x, rtol=1e-9), dense(x)) <= 1e-9
 
 

@@ -152,6 +152,7 @@ def test_all_that_takes_a_nested_expression(rng):
 
 
 @pytest.mark.parametrize("case", ["peaked sibling", "cancellation", "rough operator"])
+@pytest.mark.slow
 def test_errors_of_the_stages_are_not_amplified_unnoticed(rng, case):
     t = (np.arange(4096) + 0.5) / 4096
     values = [np.exp(-30 * t) * np.sin(90 * t**2 + j) for j in (1, 2)] + [

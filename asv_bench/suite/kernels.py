@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg.blas import dgemm
 
 import krptt
-from krptt._kernels import mttkrp, orthogonal, slices, truncate
-from krptt._kernels.team import SOLO
+from krptt._kernels import native
+from krptt._kernels.threads.team import SOLO
 
 from . import SMALL
 
@@ -45,25 +45,25 @@ def kernel(name, shape):
     basis, norm = np.linalg.qr(rng.standard_normal((n * w, w)))[0].copy(), np.linalg.norm(sketch)
     method = krptt.KRP(oversample=0)
     return {
-        "mttkrp": (lambda: mttkrp.mttkrp(next(cores), right, *factor), 2 * n * r * r * w),
+        "mttkrp": (lambda: native.mttkrp(next(cores), right, *factor), 2 * n * r * r * w),
         "push": (
-            lambda: slices.slice_pass(left, next(cores), 1.0, pushed),
+            lambda: native.slice_pass(left, next(cores), 1.0, pushed),
             2 * n * r * r * w,
         ),
         "fused": (
-            lambda: slices.slice_pass(left, next(cores), 1.0, None, True, right, pushed[..., :w]),
+            lambda: native.slice_pass(left, next(cores), 1.0, None, True, right, pushed[..., :w]),
             2 * n * w * r * (r + 2 * w) + n * w**3,
         ),
-        "tall_qr": (lambda: orthogonal.tall_qr(sketch, SOLO), 4 * n * w**3),
+        "tall_qr": (lambda: native.tall_qr(sketch, SOLO), 4 * n * w**3),
         "sketch_basis": (
-            lambda: orthogonal.sketch_basis(unfolding, right, n * w, SOLO),
+            lambda: native.sketch_basis(unfolding, right, n * w, SOLO),
             2 * n * w * w * r + 4 * n * w**3,
         ),
         "gram_schmidt": (
-            lambda: orthogonal.extend_basis(basis, sketch.copy(), SOLO),
+            lambda: native.extend_basis(basis, sketch.copy(), SOLO),
             16 * n * w**3,
         ),
-        "truncate": (lambda: truncate.truncate(sketch, norm, 0.1 * norm, w, SOLO), 6 * n * w**3),
+        "truncate": (lambda: native.truncate(sketch, norm, 0.1 * norm, w, SOLO), 6 * n * w**3),
         "sweep": (
             lambda: krptt.round(x, max_rank=w, method=method, rng=0),
             4 * n * w * ((d - 2) * (r * r + w * r) + (d - 1) * w * w + r),

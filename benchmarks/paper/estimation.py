@@ -4,7 +4,7 @@ import numpy as np
 from tqdm import trange
 
 import krptt
-from krptt._contraction.sketches import KhatriRao, ShiftedKhatriRao
+from krptt._contraction.sketches.families import KhatriRao, ShiftedKhatriRao
 
 from ..plots import STYLES, label_at, new_figure
 from ..timing import print_table

@@ -3,20 +3,21 @@
 from . import _pickles, gallery, interop, mpi
 from ._base.warnings import AccuracyWarning
 from ._config import show_config
-from ._cross.api import cross
+from ._cross.cross import cross
 from ._cross.entrywise import entrywise
 from ._io import load, save
-from ._rounding.api import round
-from ._rounding.driver import RoundInfo
-from ._rounding.methods import KRP, SVD, Gram, OrthRand, PublishedKRP, RandOrth
-from ._rounding.norms import estimate_norm, log_norm, norm
-from ._rounding.overlap import log_vdot, vdot
-from ._solve.amen import amen
-from ._solve.gmres import gmres
-from ._solve.problem import SolveInfo
-from ._tensors.expression import Expression, linear_combination
+from ._rounding.front.driver import RoundInfo
+from ._rounding.front.round import round
+from ._rounding.norms.norm import estimate_norm, log_norm, norm
+from ._rounding.norms.overlap import log_vdot, vdot
+from ._rounding.sweep.options import KRP, SVD, Gram, OrthRand, PublishedKRP, RandOrth
+from ._solve.amen.solve_amen import amen
+from ._solve.gmres.solve_gmres import gmres
+from ._solve.shared.problem import SolveInfo
+from ._tensors.expression import Expression
 from ._tensors.kron import kron
 from ._tensors.kronecker import KroneckerOperator
+from ._tensors.nodes import linear_combination
 from ._tensors.train import TensorTrain
 from ._tensors.tt_operator import TTOperator
 from ._version import __version__ as __version__

@@ -5,8 +5,8 @@ import platform
 import numpy as np
 import scipy
 
-from ._kernels import blas, threads, vector
-from ._kernels.backend import BACKEND
+from ._kernels import native
+from ._kernels.blas.backend import BACKEND
 from ._version import __version__
 
 
@@ -19,10 +19,10 @@ def show_config() -> None:
         "scipy": scipy.__version__,
         "BLAS back end": BACKEND.name,
         "BLAS library": BACKEND.description,
-        "BLAS threads": threads.blas_setting() or "unknown",
-        "krptt threads": threads.count(),
-        "SIMD kernels": vector.level(),
-        "bounds checks": "on" if blas.CHECKED else "off",
+        "BLAS threads": native.blas_setting() or "unknown",
+        "krptt threads": native.thread_count(),
+        "SIMD kernels": native.simd_level(),
+        "bounds checks": "on" if native.CHECKED else "off",
     }
     for key, value in report.items():
         print(f"{key + ':':15}{value}")

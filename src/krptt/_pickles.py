@@ -5,7 +5,7 @@ import types
 
 from ._base.public import NAMES, Public
 from ._contraction.scaling import Scaled
-from ._tensors.expression import Hadamard, Sum
+from ._tensors.nodes import Hadamard, Sum
 from ._tensors.operator import Product
 
 PUBLIC_MODULES = ("krptt", "krptt.gallery", "krptt.interop", "krptt.mpi")

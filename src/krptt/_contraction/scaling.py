@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array, DType
-from .._kernels.scale import largest, multiply_by_power
-from .._kernels.team import SOLO, Team
+from .._kernels.native import largest, multiply_by_power
+from .._kernels.threads.team import SOLO, Team
+
+# The exponent of a zero: below any other, and safe to add a few of.
+ZERO_EXPONENT = -(1 << 40)
 
 
 def ldexp(value: float, exponent: int) -> float:

@@ -9,30 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.causes import RUNS_PER_FAILURE, TRIES
 from .._base.types import Array
-from .._contraction.bounds import log_of
+from .._contraction.cores.bounds import log_of
 from .._contraction.scaling import Scaled, epsilon
 from .._sampling.draws import from_squares
-from .._sampling.interpolation import Fit
+from .._sampling.interpolation import HINTS, Fit
 from .._sampling.sides import corners
 from .._tensors.train import TensorTrain
 from .sampler import IndexSampler
+from .search import FAR
 
-# Fresh entries per check: drawn uniformly, and from |x|².
-UNIFORM, WEIGHTED = 10000, 1000
-# The worst entries of each kind of check that the next sweep takes up.
-HINTS = 4
+# Uniform samples per check: they touch any feature that is not rarer than a failure may be.
+UNIFORM = RUNS_PER_FAILURE
+# The values that the search for peaks tries per mode.
+MOST_VALUES = 64
 # Multiply-adds that the comparison with earlier samples may take.
 RECALL_WORK = 2e9
-# Starts of the search for peaks, the values that it tries per mode, and its passes over the modes.
-CLIMBERS, MOST_VALUES, PASSES = 24, 64, 4
-# Jumps that are located, in each order of the modes.
-JUMPS = 8
-# One entry that is wrong by this many times the target, of the largest, may be the tip of something
-# that the train lacks, however little it weighs. So many more sweeps may follow such entries.
-SUSPECT, FOLLOW_UPS = 14.0, 4
-# Entries that contradicted a train stay in the index sets, up to this many.
-WITNESSES = 32
 
 
 class Candidate(NamedTuple):
@@ -92,7 +85,7 @@ def neighbours(indices: Array, shape: Sequence[int], rng: np.random.Generator) -
 def peaks(sampler: IndexSampler, starts: Array, rng: np.random.Generator) -> Array:
     """The local maxima of |f| that ascent along one mode at a time finds, largest first."""
     points, heights = starts, np.abs(sampler(starts))
-    for _ in range(PASSES):
+    for _ in range(TRIES):
         before = heights
         for k, size in enumerate(sampler.shape):
             values = np.tile(np.arange(size), (len(points), 1))
@@ -129,7 +122,7 @@ def jumps(sampler: IndexSampler, indices: Array, way: int) -> Array:
 
     flat = np.unique([0, *(indices[:, ::way] % sizes * strides).sum(axis=1), sizes.prod() - 1])
     values = sampler(unravelled(flat)) / 2
-    chosen = np.argsort(-np.abs(np.diff(values)))[:JUMPS]
+    chosen = np.argsort(-np.abs(np.diff(values)))[: 2 * HINTS]
     low, high, below, above = flat[chosen], flat[chosen + 1], values[chosen], values[chosen + 1]
     heights = np.abs(above - below)
     while (high - low > 1).any():
@@ -148,8 +141,8 @@ def explore(sampler: IndexSampler, known: Array, rng: np.random.Generator) -> Ar
     indices = rng.integers(sampler.shape, size=(UNIFORM, len(sampler.shape)))
     order = np.argsort(-np.abs(sampler(indices)))
     # The largest samples may all lie on one hill, so some climbers start lower.
-    chosen = order[np.unique(np.geomspace(1, UNIFORM, CLIMBERS + 8).astype(int) - 1)]
-    found = peaks(sampler, np.concatenate([known[:CLIMBERS], indices[chosen]]), rng)
+    chosen = order[np.unique(np.geomspace(1, UNIFORM, 8 * HINTS).astype(int) - 1)]
+    found = peaks(sampler, np.concatenate([known[: 6 * HINTS], indices[chosen]]), rng)
     edges = [jumps(sampler, indices[: UNIFORM // 4], way) for way in (1, -1)]
     return np.concatenate([found[: 2 * HINTS], indices[order[:HINTS]], *edges])
 
@@ -179,13 +172,13 @@ def on_fresh_samples(
     else:
         indices = rng.integers(shape, size=(UNIFORM, len(shape)))
         if log_norm > -math.inf:
-            drawn = _from_squares(candidate.fit, WEIGHTED, rng)
+            drawn = _from_squares(candidate.fit, UNIFORM // 10, rng)
             sampler(neighbours(drawn, shape, rng))  # for `on_own_samples`
             indices = np.concatenate([indices, drawn])
     values, fitted = sampler(indices), candidate.train.entries(indices)
     density = np.full(len(indices), math.log(UNIFORM) - math.fsum(map(math.log, shape)))
     if len(indices) > UNIFORM:
-        density = np.logaddexp(density, math.log(WEIGHTED) + 2 * (_logs(fitted) - log_norm))
+        density = np.logaddexp(density, math.log(len(drawn)) + 2 * (_logs(fitted) - log_norm))
     scores = _logs(values - fitted) - density / 2
     error = _ratio(_log_norm(scores), _log_norm(_logs(values) - density / 2))
     return _worst(sampler, error, indices, values - fitted, scores)
@@ -204,11 +197,16 @@ def on_own_samples(sampler: IndexSampler, candidate: Candidate, thorough: bool) 
     return _worst(sampler, error, indices, misfits, np.abs(misfits))
 
 
+def with_witnesses(known: Array, *new: Array) -> Array:
+    """Entries that contradicted a train stay in the index sets for several sweeps."""
+    return np.concatenate([known, *new])[-2 * TRIES * HINTS :]
+
+
 class SampleChecks:
     """The evidence for a function of indices: single entries, fresh and remembered."""
 
     def __init__(self, sampler: IndexSampler, pivots: Array, rng: np.random.Generator) -> None:
-        self.sampler, self.rng, self.follow_ups = sampler, rng, FOLLOW_UPS
+        self.sampler, self.rng, self.follow_ups = sampler, rng, TRIES
         known = np.concatenate([pivots, corners(sampler.shape)])
         sampler(known)
         starts = np.concatenate([known[-2:], [np.array(sampler.shape) // 2], pivots])
@@ -226,9 +224,10 @@ class SampleChecks:
         fresh = on_fresh_samples(self.sampler, candidate, self.rng)
         own = on_own_samples(self.sampler, candidate, may_be_last and fresh.error <= target)
         self.worst, error = fresh.hints, max(fresh.error, own.error)
-        suspects = own.hints[own.misfits > SUSPECT * target]
+        # One entry that is far off may be the tip of what the train lacks, whatever it weighs.
+        suspects = own.hints[own.misfits > 1.4 * FAR * target]
         wrong = own.hints if own.error > max(target, fresh.error) else suspects
-        self.witnesses = np.concatenate([self.witnesses, wrong])[-WITNESSES:]
+        self.witnesses = with_witnesses(self.witnesses, wrong)
         is_suspect = bool(error <= target and len(suspects) and self.follow_ups)
         self.follow_ups -= is_suspect
         return error, is_suspect

@@ -13,16 +13,17 @@ from numpy.typing import ArrayLike
 from .._base import validate
 from .._base.types import Ranks, Seed
 from .._base.warnings import warn_of_miss
-from .._contraction.source import OutOfRange
-from .._rounding.adaptive import room_beyond, trimmed
-from .._rounding.api import goal_of
-from .._rounding.driver import RoundInfo, finished
-from .._rounding.goal import Goal, RoundOff
-from .._rounding.methods import Sampled
-from .._rounding.sampled import FIRST_COLUMNS, as_swept
+from .._contraction.terms.source import OutOfRange
+from .._rounding.front.driver import RoundInfo, finished
+from .._rounding.front.round import checked_request
+from .._rounding.randomized.adaptive import ranks_to_truncate_from, trimmed
+from .._rounding.randomized.sampled import FIRST_COLUMNS, as_swept
+from .._rounding.sweep.options import Sampled
+from .._rounding.sweep.request import Request, RoundOff
 from .._sampling.draws import random_sides
 from .._sampling.interpolation import NOISE, Sweeps
-from .._tensors.expression import Expression, as_expression, check_operands, require_local
+from .._tensors.expression import Expression, as_expression
+from .._tensors.operands import check_operands, require_local
 from .._tensors.train import TensorTrain
 from .function import FunctionSampler, GridChecks
 from .search import DEFAULT_MAX_RANK, Found, Search
@@ -41,15 +42,15 @@ def _sampler(f: Callable[..., ArrayLike], xs: list[Expression]) -> FunctionSampl
 
 
 def _search(
-    sampler: FunctionSampler, goal: Goal, caps: list[int], rng: np.random.Generator
+    sampler: FunctionSampler, request: Request, caps: list[int], rng: np.random.Generator
 ) -> Found:
     ndim = len(sampler.shape)
     # From the right, so that the second sweep runs from there, as truncation needs it.
     start = random_sides(sampler, True, FIRST_COLUMNS, ndim - 1, rng, by_leverage=True)
-    reachable = max(goal.rtol, NOISE * sampler.eps * math.sqrt(ndim) / SWEEP_PART)
+    reachable = max(request.rtol, NOISE * sampler.eps * math.sqrt(ndim) / SWEEP_PART)
     sweeps, checks = Sweeps(sampler, start, caps, rng), GridChecks(sampler, start, rng)
     return Search(
-        sweeps, checks, reachable, goal.atol, SWEEP_PART, FIRST_LOCAL / math.sqrt(ndim)
+        sweeps, checks, reachable, request.atol, SWEEP_PART, FIRST_LOCAL / math.sqrt(ndim)
     ).run()
 
 
@@ -125,12 +126,17 @@ def entrywise(
     for x in inputs:
         require_local(x, "entrywise")
         check_operands(inputs[0], x, "apply f to")
-    goal, generator = goal_of(x.ndim, rtol, atol, max_rank, False), validate.generator(rng)
+    request, generator = (
+        checked_request(x.ndim, rtol, atol, max_rank, False),
+        validate.generator(rng),
+    )
     caps = (
-        validate.rank_caps(DEFAULT_MAX_RANK, x.ndim) if max_rank is None else room_beyond(goal.caps)
+        validate.rank_caps(DEFAULT_MAX_RANK, x.ndim)
+        if max_rank is None
+        else ranks_to_truncate_from(request.caps)
     )
     sampler = _sampler(f, inputs)
-    found = _search(sampler, goal, caps, generator)
+    found = _search(sampler, request, caps, generator)
 
     swept = as_swept(found.fit, sampler.dtype)
     swept.spread(found.error * swept.norm)
@@ -139,15 +145,15 @@ def entrywise(
     source = frame._source("f", False)
     round_off = RoundOff(source)
     round_off.relative, swept.round_off = round_off.unit, round_off.unit * swept.norm
-    round_off.absolute, cutting = swept.round_off, goal
+    round_off.absolute, cutting = swept.round_off, request
     if not found.converged:  # what lies below the error of the fit is not worth its rank
-        cutting = replace(goal, rtol=max(goal.rtol, (SAFETY + 0.1) * found.error))
+        cutting = replace(request, rtol=max(request.rtol, (SAFETY + 0.1) * found.error))
     result = trimmed(swept, round_off, source, cutting)[0]
-    y, info, cause, *_ = finished(frame, result, goal, Sampled(), None, "f")
+    y, info, cause, *_ = finished(frame, result, request, Sampled(), None, "f")
     if not found.converged and "max_rank" not in cause:
         cause = found.cause(sampler.dtype, caps, max_rank is None)
-    is_wanted = rtol is not None or bool(goal.atol)
+    is_wanted = rtol is not None or bool(request.atol)
     is_met = not is_wanted or (info.converged and found.converged)
     if not is_met:
-        warn_of_miss("entrywise", cause, info.error, goal.rtol, goal.atol, info.norm)
+        warn_of_miss("entrywise", cause, info.error, request.rtol, request.atol, info.norm)
     return (y, replace(info, converged=is_met)) if full_output else y

@@ -9,25 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import validate
+from .._base.causes import TRIES
 from .._base.types import Array, DType
-from .._contraction.bounds import LOG_2, log_of
+from .._contraction.cores.bounds import LOG_2, log_of
 from .._contraction.scaling import epsilon, ldexp
-from .._contraction.source import Source
-from .._kernels.scale import largest, multiply_by_power, normalize, sum_squares
+from .._contraction.terms.source import Source
+from .._kernels.native import largest, multiply_by_power, normalize, sum_squares
 from .._sampling.draws import random_sides
 from .._sampling.frames import FrameSampler
-from .._sampling.interpolation import Fit
+from .._sampling.interpolation import HINTS, Fit
 from .._sampling.sides import Block, Side, corners, full_indices
-from .checks import HINTS, WITNESSES
+from .checks import with_witnesses
 
-# Fresh indices on each side of a bond: for a check that may be the last, and for any other. They
-# are fewer than the entries that they give, so the last check takes several bonds.
-THOROUGH, QUICK, BONDS = 384, 96, 3
-# A fit that had samples enough and still fails shows that f hides its errors well. Each such
-# failure doubles the indices of the last check, so many times at most.
-DOUBLINGS = 2
-# Indices that the search for one extreme follows.
-BEAM = 4
+# Fresh indices on each side of a bond, for a check that may be the last; any other takes a quarter.
+THOROUGH = 384
 
 
 class FunctionSampler(FrameSampler):
@@ -78,11 +73,11 @@ def extremes(sampler: FrameSampler, far: list[Side]) -> Array:
     """Indices of the inputs' extremes, by a beam search against the sides `far` and then back."""
     ndim = len(sampler.shape)
 
-    def choose(opened: Side) -> Side:
-        grids = sampler.input_grids(sampler.factor_grids(opened, far[ndim - opened.depth]))
+    def choose(extended: Side) -> Side:
+        grids = sampler.input_grids(sampler.factor_grids(extended, far[ndim - extended.depth]))
         heights = [height.max(axis=1) for grid in grids for height in _heights(grid.values)]
-        count = BEAM if opened.depth < ndim else 1
-        return opened.take(np.unique([np.argsort(height)[-count:] for height in heights]))
+        count = HINTS if extended.depth < ndim else 1
+        return extended.take(np.unique([np.argsort(height)[-count:] for height in heights]))
 
     for _ in range(2):
         far = sampler.grown(not far[0].from_right, choose, ndim)
@@ -129,14 +124,15 @@ class GridChecks:
 
     def judge(self, fit: Fit, target: float, may_be_last: bool) -> tuple[float, bool]:
         both, ndim = self.sampler.beside(fit.upright(), fit.exponent), len(fit.cores)
-        count, number = (
-            (THOROUGH << min(self.failures, DOUBLINGS), BONDS) if may_be_last else (QUICK, 1)
+        # A fit that had samples enough and still failed shows that f hides its errors well.
+        count = THOROUGH * min(2**self.failures, TRIES) if may_be_last else THOROUGH // 4
+        # Where the sides hold most entries of the tensor. They are fewer than the entries that
+        # they give, so the last check takes several bonds.
+        logs, places = (
+            np.log(self.sampler.shape).cumsum(),
+            (0.5, 0.3, 0.7) if may_be_last else [0.5],
         )
-        # Where the sides hold most entries of the tensor; but not all at one bond.
-        logs = np.log(self.sampler.shape).cumsum()
-        bonds = {
-            1 + int(np.abs(logs / (logs[-1] or 1) - at).argmin()) for at in (0.5, 0.3, 0.7)[:number]
-        }
+        bonds = {1 + int(np.abs(logs / (logs[-1] or 1) - at).argmin()) for at in places}
         by_leverage = may_be_last and self.failures > 0
         lefts = random_sides(both, False, count, max(bonds), self.rng, by_leverage)
         rights = random_sides(both, True, count, ndim - min(bonds), self.rng, by_leverage)
@@ -148,12 +144,12 @@ class GridChecks:
             )
             found.append(self.misfit(both, left[-1], right[-1]))
         found.sort(key=lambda pair: pair[0])
-        logs = [max(fit.log_norm, found[-1][0]), found[-1][0]]
-        error = 0.0 if logs[1] == -math.inf else math.exp(logs[1] - logs[0])
+        log_error = found[-1][0]
+        error = 0.0 if log_error == -math.inf else math.exp(min(log_error - fit.log_norm, 0.0))
         if error > target:
             self.failures += not fit.is_short
             worst = [index for _, index in found[-HINTS:]]
-            self.witnesses = np.concatenate([self.witnesses, *worst])[-WITNESSES:]
+            self.witnesses = with_witnesses(self.witnesses, *worst)
         return error, False
 
     def judge_again(self, fit: Fit) -> float:

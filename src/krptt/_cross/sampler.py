@@ -9,15 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import validate
+from .._base.causes import BATCH, CACHE_BYTES
 from .._base.types import Array, DType
-from .._kernels.scale import largest
+from .._kernels.native import largest
 from .._sampling.sides import Block, Sampler, Side
-
-# Entries per call of f, which keeps its arrays in cache.
-BATCH = 1 << 14
-# Every sample is remembered up to this many index entries. Beyond that ever fewer are, and the
-# largest of each call.
-MEMORY = 1 << 22
 
 
 class IndexSampler(Sampler):
@@ -46,7 +41,8 @@ class IndexSampler(Sampler):
                 f"f returned NaN or infinity at index {validate.brief(where.tolist())}"
             )
         self.top, self.seen = max(self.top, top), self.seen + indices.size
-        kept = np.arange(0, len(values), 1 + self.seen // MEMORY)
+        # Beyond one batch ever fewer samples are remembered, and the largest of each call.
+        kept = np.arange(0, len(values), 1 + self.seen // BATCH)
         kept = np.append(kept, np.argmax(np.abs(values)))
         self.memory.append(
             (indices[kept].astype(np.min_scalar_type(max(self.shape))), values[kept])
@@ -65,7 +61,8 @@ class IndexSampler(Sampler):
 
     def grid(self, near: Side, far: Side) -> Block:
         heads, width = near.indices, len(far.indices)
-        rows, out = max(1, BATCH // width), np.zeros((len(heads), width))
+        # f makes several arrays of this many entries, and they should stay in cache.
+        rows, out = max(1, CACHE_BYTES // 64 // width), np.zeros((len(heads), width))
         batch = np.empty((min(rows, len(heads)), width, len(self.shape)), np.intp)
         view = batch[..., ::-1] if near.from_right else batch
         view[..., near.depth :] = far.indices[:, ::-1]

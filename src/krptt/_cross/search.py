@@ -9,28 +9,24 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._base import validate
+from .._base.causes import TRIES
 from .._base.types import Array, DType
-from .._contraction.bounds import log_of
-from .._contraction.canonical import times_left
+from .._contraction.cores.bounds import log_of
+from .._contraction.cores.canonical import times_left
 from .._contraction.scaling import epsilon
-from .._kernels.products import inner, matmul
-from .._kernels.scale import sum_squares
-from .._sampling.interpolation import Fit, Sweeps
+from .._kernels.native import inner, matmul, sum_squares
+from .._sampling.interpolation import PRECISION, Fit, Sweeps
 
 logger = logging.getLogger("krptt.cross")
 
 # Without a limit, a function of full rank would run until memory ends.
 DEFAULT_MAX_RANK = 1000
-# Two trains that both meet rtol differ by at most this many times it.
-AGREEMENT = 2.0
 # A train whose estimated error is this many times rtol cannot agree with one that fits.
 FAR = 10.0
-# Sweeps in a row that neither raise a rank nor halve the error, before giving up; sweeps in all.
-PATIENCE, MAX_SWEEPS = 5, 80
+# A backstop. A search ends far sooner, when sweeps neither raise a rank nor halve the error.
+MAX_SWEEPS = 80
 # From this rank on, the fall of the error is extrapolated. Below it, going on costs little.
 TELLING_RANK = 100
-# Interpolation loses about this many eps.
-PRECISION = 1000
 
 
 class Checks(Protocol):
@@ -54,7 +50,7 @@ class Found(NamedTuple):
     still_changing: bool  # nothing else was wrong with it
 
     def cause(self, dtype: DType, caps: list[int], is_default: bool) -> str:
-        if self.error < PRECISION * epsilon(dtype):
+        if self.error < 2 * PRECISION * epsilon(dtype):
             return f"that is below the round-off of {dtype}"
         if any(map(int.__ge__, self.fit.ranks[1:-1], caps[1:-1])):
             return "max_rank is too small" + f" at its default of {DEFAULT_MAX_RANK}" * is_default
@@ -117,9 +113,10 @@ class Search:
         if not (fits and previous):
             return Judged(fit, sampled, sampled, fits, False)
         moved = previous.sampled if is_far else change(previous.fit, fit)
-        is_final = moved <= AGREEMENT * self.rtol and not is_suspect
+        # Two trains that both meet rtol differ by at most twice that.
+        is_final = moved <= 2 * self.rtol and not is_suspect
         return Judged(
-            fit, sampled, sampled if is_final else max(sampled, moved / AGREEMENT), True, is_final
+            fit, sampled, sampled if is_final else max(sampled, moved / 2), True, is_final
         )
 
     def is_hopeless(self, fit: Fit, error: float) -> bool:
@@ -158,7 +155,7 @@ class Search:
             idle, ranks = 0 if progress else idle + 1, max(ranks, size)
             if error <= best_error and (previous or not fits):
                 best, best_error, is_changing = fit, error, fits
-            if idle == PATIENCE or self.is_hopeless(fit, error):
+            if idle > TRIES or self.is_hopeless(fit, error):
                 break
             if previous and not fit.is_short and error > target and (idle or not fits):
                 self.part *= max(0.5 * target / error, 0.05)

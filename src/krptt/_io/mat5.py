@@ -6,6 +6,7 @@ field. This one checks each size, and reads on past what it cannot understand.
 
 from __future__ import annotations
 
+import enum
 import math
 import struct
 import zlib
@@ -17,8 +18,6 @@ from .._base.types import Array
 from .workspace import MAX_DEPTH, Sparse, StructArray, Unreadable
 
 HEADER_SIZE = 128
-# Element types.
-INT32, UINT32, MATRIX, COMPRESSED = 5, 6, 14, 15
 NUMBERS = {
     1: "i1",
     2: "u1",
@@ -31,9 +30,28 @@ NUMBERS = {
     12: "i8",
     13: "u8",
 }
-# Array classes.
-CELL, STRUCT, OBJECT, CHAR, SPARSE, NUMERIC = 1, 2, 3, 4, 5, range(6, 16)
-COMPLEX_FLAG, LOGICAL_FLAG = 0x800, 0x200
+
+
+class Element(enum.IntEnum):
+    INT32 = 5
+    UINT32 = 6
+    MATRIX = 14
+    COMPRESSED = 15
+
+
+class ArrayClass(enum.IntEnum):
+    CELL = 1
+    STRUCT = 2
+    OBJECT = 3
+    CHAR = 4
+    SPARSE = 5
+    DOUBLE = 6  # and the other numeric ones, up to the next
+    UINT64 = 15
+
+
+class Flag(enum.IntFlag):
+    LOGICAL = 0x200
+    COMPLEX = 0x800
 
 
 def _require(condition: object, problem: str) -> None:
@@ -60,7 +78,7 @@ class Reader:
             return kind & 0xFFFF, self.data[start - 4 : start - 4 + (kind >> 16)]
         left = len(self.data) - start
         _require(size <= left, f"an element claims {size} bytes, but {left} follow")
-        self.position += size if kind == COMPRESSED else -(-size // 8) * 8
+        self.position += size if kind == Element.COMPRESSED else -(-size // 8) * 8
         return kind, self.data[start : start + size]
 
     def numbers(self) -> Array:
@@ -71,7 +89,7 @@ class Reader:
         return np.frombuffer(body, dtype)
 
     def values(self, flags: int, count: int) -> Array:
-        parts = [self.numbers()[:count] for _ in range(2 if flags & COMPLEX_FLAG else 1)]
+        parts = [self.numbers()[:count] for _ in range(2 if flags & Flag.COMPLEX else 1)]
         _require(all(len(part) == count for part in parts), "an array lacks its values")
         if len(parts) == 1:
             return parts[0]
@@ -83,13 +101,13 @@ class Reader:
     def array(self, depth: int = 0) -> tuple[str, Any]:
         """The next array's name, and its value as `workspace` describes it."""
         kind, size = self.tag()
-        _require(kind == MATRIX, f"an array has the unknown type {kind}")
+        _require(kind == Element.MATRIX, f"an array has the unknown type {kind}")
         end, name = self.position + -(-size // 8) * 8, ""
         if not size:  # an empty member of a cell or struct
             return name, None
         try:
             flags, shape, name = self.header()
-            if flags & 0xFF in (CELL, STRUCT, OBJECT, CHAR) and depth < MAX_DEPTH:
+            if ArrayClass.CELL <= flags & 0xFF <= ArrayClass.CHAR and depth < MAX_DEPTH:
                 # Octave overstates the size of a short string, and of all that holds one.
                 return name, self.container(flags & 0xFF, shape, depth)
             value = self.matrix(flags, shape, end)
@@ -102,10 +120,13 @@ class Reader:
 
     def header(self) -> tuple[int, list[int], str]:
         kind, flags = self.element()
-        _require(kind == UINT32 and len(flags) == 8, "an array has no flags")
+        _require(kind == Element.UINT32 and len(flags) == 8, "an array has no flags")
         kind, body = self.element()
         shape: list[int] = []
-        if kind in (INT32, UINT32):  # strings, tables and other opaque values have no shape
+        if kind in (
+            Element.INT32,
+            Element.UINT32,
+        ):  # strings, tables and other opaque values have no shape
             _require(len(body) in range(8, 129, 4), "a shape is damaged")
             shape = np.frombuffer(body, f"{self.order}i4").tolist()
             _require(min(shape) >= 0, f"an array claims shape {tuple(shape)}")
@@ -113,32 +134,32 @@ class Reader:
         return struct.unpack_from(f"{self.order}I", flags)[0], shape, bytes(body).decode("latin-1")
 
     def matrix(self, flags: int, shape: list[int], end: int) -> Any:
-        if flags & 0xFF == SPARSE and len(shape) == 2:
+        if flags & 0xFF == ArrayClass.SPARSE and len(shape) == 2:
             rows, starts = self.numbers(), self.numbers()
             _require(len(starts) == shape[1] + 1, "a sparse array is damaged")
             count = max(int(starts[-1]), 0) if starts.dtype.kind in "iu" else 0
             _require(count <= len(rows), "a sparse array is damaged")
             # MATLAB calls the bytes of a logical one doubles. All that are stored are true.
-            values = np.ones(count, "u1") if flags & LOGICAL_FLAG else self.values(flags, count)
+            values = np.ones(count, "u1") if flags & Flag.LOGICAL else self.values(flags, count)
             return Sparse(values, rows[:count], starts, (shape[0], shape[1]))
-        if flags & 0xFF not in NUMERIC or not shape:
+        if not (ArrayClass.DOUBLE <= flags & 0xFF <= ArrayClass.UINT64 and shape):
             return None
         start, values = self.position, self.values(flags, math.prod(shape))
-        parts = 2 if flags & COMPLEX_FLAG else 1
+        parts = 2 if flags & Flag.COMPLEX else 1
         is_whole = self.position == end and end - start <= 16 * parts + 8 * parts * values.size
         _require(is_whole and values.size == math.prod(shape), "an array has a wrong size")
         return values.reshape(shape, order="F")
 
     def container(self, kind: int, shape: list[int], depth: int) -> Any:
         count = math.prod(shape)
-        if kind == CHAR:
+        if kind == ArrayClass.CHAR:
             self.element()
             return None
         _require(8 * count <= len(self.data), f"an array claims shape {tuple(shape)}")
-        if kind == CELL:
+        if kind == ArrayClass.CELL:
             members = [self.array(depth + 1)[1] for _ in range(count)]
             return members if count == max(shape, default=0) else tuple(members)
-        if kind == OBJECT:
+        if kind == ArrayClass.OBJECT:
             self.element()  # its class
         length, text = self.numbers(), bytes(self.element()[1])
         _require(
@@ -172,7 +193,9 @@ def variables(data: bytes, wanted: str | None) -> dict[str, Any]:
         kind = reader.tag()[0]
         reader.position -= 8
         name, value = (
-            _compressed(reader.element()[1], order) if kind == COMPRESSED else reader.array()
+            _compressed(reader.element()[1], order)
+            if kind == Element.COMPRESSED
+            else reader.array()
         )
         if name or isinstance(value, Unreadable):
             found[name] = value if wanted in (None, name) or not name else None

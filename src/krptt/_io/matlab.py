@@ -11,6 +11,7 @@ from typing import Any, BinaryIO, NamedTuple, cast
 import numpy as np
 
 from .._base.types import Array
+from .._base.validate import BLAS_MAX
 from .._tensors.train import TensorTrain
 from .._tensors.tt_operator import TTOperator
 from . import mat5, mat73
@@ -21,14 +22,12 @@ from .workspace import Sparse, Unreadable, members, walk
 VERSION_5, VERSION_73 = (b"\x00\x01IM", b"\x01\x00MI"), (b"\x00\x02IM", b"\x02\x00MI")
 # How the files start that Octave writes unless told otherwise.
 OCTAVE = {b"# ": "text", b"\x89HDF": "HDF5", b"Octave-1-": "binary", b"\x1f\x8b": "zipped"}
-# MATLAB reads no larger variable from a file of version 5.
-LARGEST_VARIABLE = 2**31 - 2**20
 
 
 def write(file: BinaryIO, cores: Sequence[Array]) -> None:
     import scipy.io
 
-    if sum(core.nbytes + 128 for core in cores) > LARGEST_VARIABLE:
+    if sum(core.nbytes + 128 for core in cores) > BLAS_MAX - 2**20:  # its size has 32 bits
         raise ValueError("x is larger than the 2 GB that a .mat variable holds; save it as .npz")
     cell = np.empty((len(cores), 1), object)
     for k, core in enumerate(cores):

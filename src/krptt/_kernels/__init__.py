@@ -1,3 +1,3 @@
 """Compiled linear algebra. Kernels take matrices of one dtype and release the GIL for BLAS."""
 
-from . import backend as backend  # fills the BLAS table before any kernel can run
+from .blas import backend as backend  # fills the BLAS table before any kernel can run

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+from .._base.causes import BATCH
 from .._base.types import Array
-from .._contraction.canonical import times_left
-from .._contraction.dense import through_slices
-from .._contraction.products import blocks_of
-from .._kernels.factor import cholesky
-from .._kernels.products import gram, matmul, times_triangle
-from .._kernels.scale import column_squares, normalize
+from .._contraction.cores.canonical import times_left
+from .._contraction.dense.entries import through_slices
+from .._contraction.terms.products import blocks_of
+from .._kernels.native import cholesky, column_squares, gram, matmul, normalize, times_triangle
 from .frames import FrameSampler
 from .sides import Side, drawn
 
-# Numbers that `draw` holds at a time.
-CHUNK = 1 << 22
 # Directions of a frame whose squared size is below this, beside its columns', count as round-off.
 RIDGE = 1e-13
 
@@ -43,7 +41,7 @@ def draw(
     `push` takes rows through a mode, from the row `start` on, and gives at most `widest` numbers
     for each. `rests` has a sketch of what follows each mode.
     """
-    indices, step = np.empty((count, len(rests)), np.intp), max(1, CHUNK // widest)
+    indices, step = np.empty((count, len(rests)), np.intp), max(1, BATCH // widest)
     for first in range(0, count, step):
         rows = start.repeat(min(step, count - first), axis=0)
         each = np.arange(len(rows))
@@ -74,7 +72,7 @@ def from_squares(cores: Sequence[Array], count: int, rng: np.random.Generator) -
         if core.shape[1] > 16 * len(core):  # a try costs about as much as that many slices
             indices[:, k] = _by_rejection(rows, core, rng)
         else:
-            for some in blocks_of(count, max(1, CHUNK // core[0].size)):
+            for some in blocks_of(count, max(1, BATCH // core[0].size)):
                 indices[some, k] = _picked(times_left(rows[some], core), None, rng)
         rows = through_slices(rows, core, indices[:, k])
         rows /= np.sqrt(column_squares(rows.T))[:, None]
@@ -105,16 +103,19 @@ def random_sides(
     has next to no share of the norm, but it takes a rank.
     """
 
-    def choose(opened: Side) -> Side:
-        weights = opened.weights.values
+    def choose(extended: Side) -> Side:
+        weights = extended.weights.values
         if len(weights) <= count:
-            return opened.take(np.arange(len(weights)))
-        squares, pairs = weights[:, 0] ** 2, list(zip(sampler.factors, opened.frames, strict=True))
-        masses = (factor.mass(frame, from_right, opened.depth) for factor, frame in pairs)
+            return extended.take(np.arange(len(weights)))
+        squares, pairs = (
+            weights[:, 0] ** 2,
+            list(zip(sampler.factors, extended.frames, strict=True)),
+        )
+        masses = (factor.mass(frame, from_right, extended.depth) for factor, frame in pairs)
         shares = [squares, *(squares * mass for mass in masses)]
-        chances = sum(share / (share.sum() or 1) for share in shares) * (count / len(shares))
+        chances: Any = sum(share / (share.sum() or 1) for share in shares) * (count / len(shares))
         if by_leverage:
             chances += 2 * sum(_leverage(frame.values * weights) for _, frame in pairs)
-        return opened.take(*drawn(chances + 1e-300, round(chances.sum()), rng))
+        return extended.take(*drawn(chances + 1e-300, round(chances.sum()), rng))
 
     return sampler.grown(from_right, choose, depth)

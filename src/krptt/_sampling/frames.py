@@ -13,22 +13,19 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from .._base.cached import cached_property
+from .._base.causes import LANES
 from .._base.types import Array, DType
-from .._contraction.lowering import Weighted
-from .._contraction.products import Hadamard
-from .._contraction.real import RealPart
 from .._contraction.scaling import ONE, Scaled, common_exponent
-from .._contraction.source import Source
-from .._contraction.terms import Term, Train
-from .._kernels.products import matmul
-from .._kernels.scale import column_squares, normalize
-from .._kernels.team import SOLO
+from .._contraction.terms.lowering import Weighted
+from .._contraction.terms.products import Hadamard
+from .._contraction.terms.real import RealPart
+from .._contraction.terms.source import Source
+from .._contraction.terms.term import Term, Train
+from .._kernels.native import column_squares, matmul, normalize
+from .._kernels.threads.team import SOLO
 from .sides import Block, Sampler, Side
 
 Formula: TypeAlias = Callable[[Sequence[Block]], Block]
-
-# Columns of the sketch that tells how much of a train's norm lies behind an index.
-MASS_COLUMNS = 8
 
 
 def is_product(term: Term) -> bool:
@@ -52,7 +49,7 @@ class Factor:
     def end(self, from_right: bool) -> Block:
         return Block(self.ways[from_right].weights, 0 if from_right else self.ways[0].exponent)
 
-    def opened(self, frame: Block, from_right: bool, depth: int) -> Block:
+    def extended(self, frame: Block, from_right: bool, depth: int) -> Block:
         pushed = self.ways[from_right].push(depth, frame.values)
         return Block(pushed.reshape(-1, pushed.shape[2]).copy(), frame.exponent)
 
@@ -61,10 +58,10 @@ class Factor:
         """From each end, the contractions with a random sketch at each depth."""
         found = []
         for source in self.ways:
-            sketch = source.random_sketch(np.random.default_rng(0), MASS_COLUMNS)
+            sketch = source.random_sketch(np.random.default_rng(0), LANES)
             found.append([source.weights.T * sketch.start])
             for k in range(source.ndim - 1):
-                found[-1].append(sketch.core(k).close(source.push(k, found[-1][-1].T)))
+                found[-1].append(sketch.core(k).sum_slices(source.push(k, found[-1][-1].T)))
                 normalize(found[-1][-1])
         return found
 
@@ -136,10 +133,12 @@ class FrameSampler(Sampler):
         frames = tuple(factor.end(from_right) for factor in self.factors)
         return super().end(from_right)._replace(frames=frames)
 
-    def opened(self, side: Side) -> Side:
+    def extended(self, side: Side) -> Side:
         pairs = zip(self.factors, side.frames, strict=True)
-        frames = tuple(factor.opened(frame, side.from_right, side.depth) for factor, frame in pairs)
-        return super().opened(side)._replace(frames=frames)
+        frames = tuple(
+            factor.extended(frame, side.from_right, side.depth) for factor, frame in pairs
+        )
+        return super().extended(side)._replace(frames=frames)
 
     def factor_grids(self, near: Side, far: Side) -> list[Block]:
         return [

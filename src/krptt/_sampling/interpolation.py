@@ -7,33 +7,37 @@ squares. Plain interpolation would amplify all that is cut, and any noise in the
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from .._base.types import Array
-from .._contraction.canonical import times_left
-from .._contraction.scaling import Scaled, epsilon
-from .._kernels.orthogonal import tall_qr
-from .._kernels.products import gram, matmul
-from .._kernels.scale import column_squares, normalize, sum_squares
-from .._kernels.subspace import leading_rows
-from .._kernels.team import SOLO
-from .._kernels.truncate import trim
+from .._contraction.cores.canonical import times_left
+from .._contraction.scaling import Scaled
+from .._kernels.native import (
+    column_squares,
+    leading_rows,
+    matmul,
+    normalize,
+    sum_squares,
+    tall_qr,
+    trim,
+)
+from .._kernels.threads.team import SOLO
 from .sides import Block, Sampler, Side, drawn, joined
 
 # A rank that uses this part of the sampled columns may be held down by them. Its index set then
 # triples, but grows by no more than this.
 SATURATED, MOST_EXTRA = 0.85, 700
-# Indices beyond those that the rank calls for.
-SPARE = 4
+# The worst entries of each check that the next sweep takes up. Each bond has so many to spare.
+HINTS = 4
 # The part of the extra indices that may fall anywhere, in case of a surprise.
 ANYWHERE = 0.25
-# A Gram matrix can place a cut at this many eps of its trace. Checks come after it anyway.
-RESOLVED = 32
 # In eps, the noise in a fitted core. To cut less would only keep that.
 NOISE = 8
+# In eps, the least tolerance at which a fit can be confirmed.
+PRECISION = 500
 
 
 class Fit(NamedTuple):
@@ -66,7 +70,8 @@ def choose_rows(candidates: Array, extra: int, rng: np.random.Generator) -> tupl
     order, rank = np.arange(len(candidates)), candidates.shape[1]
     if rank + extra >= len(candidates):
         return order, np.ones((len(order), 1))
-    swaps = scipy.linalg.get_lapack_funcs("getrf", (candidates,))(candidates)[1]
+    factorise: Any = scipy.linalg.get_lapack_funcs("getrf", (candidates,))
+    swaps = factorise(candidates)[1]
     for j, swap in enumerate(swaps.tolist()):
         order[j], order[swap] = order[swap], order[j]
     leverage = column_squares(candidates.T)[order[rank:]]
@@ -78,8 +83,7 @@ def _leading_columns(matrix: Array, local: float, cap: int) -> Array:
     square = sum_squares(matrix)
     if len(matrix) > 2 * matrix.shape[1]:
         return trim(matrix, math.sqrt(square), local * math.sqrt(square), cap, SOLO)[0]
-    by_gram = local**2 > RESOLVED * epsilon(matrix.dtype)
-    return leading_rows(gram(matrix.T) if by_gram else matrix.T, by_gram, local**2 * square, cap)[0]
+    return leading_rows(matrix.T, False, local**2 * square, cap)[0]
 
 
 def _weigh_columns(unfolding: Array, weights: Array) -> None:
@@ -102,11 +106,11 @@ class Sweeps:
         self.sampler, self.far, self.caps, self.rng = sampler, start, caps, rng
         self.is_mirrored = bool(start and not start[0].from_right)
 
-    def unfolding(self, opened: Side, fit: Array, hints: list[Side] | None) -> Block:
+    def unfolding(self, extended: Side, fit: Array, hints: list[Side] | None) -> Block:
         """The samples at a bond as coordinates in the basis before it, with weighted columns."""
-        depth = len(self.sampler.shape) - opened.depth
+        depth = len(self.sampler.shape) - extended.depth
         parts = [sides[depth] for sides in (self.far, hints) if sides]
-        values, exponent = self.sampler.grid(opened, joined(parts if depth else parts[:1]))
+        values, exponent = self.sampler.grid(extended, joined(parts if depth else parts[:1]))
         exponent += normalize(values)
         fitted = matmul(fit.astype(values.dtype, copy=False), values.reshape(fit.shape[1], -1))
         fitted = fitted.reshape(-1, values.shape[1])
@@ -121,8 +125,8 @@ class Sweeps:
         every, oversampling = math.prod(shape[:32]), self.sampler.oversampling
         is_short = columns < every and rank < room and (1 + 0.6 * oversampling) * rank > columns
         if is_short and rank > SATURATED * columns:
-            return True, SPARE + max(min(2 * rank, MOST_EXTRA), int(oversampling * rank))
-        return is_short, SPARE + int(oversampling * rank)
+            return True, HINTS + max(min(2 * rank, MOST_EXTRA), int(oversampling * rank))
+        return is_short, HINTS + int(oversampling * rank)
 
     def sweep(self, local: float, eps: float, hints: Array) -> Fit:
         """Each bond may make the relative error `local`, and that of entries known to `eps`.
@@ -133,11 +137,12 @@ class Sweeps:
         extras = sampler.through(hints, not is_mirrored, ndim - 1) if len(hints) else None
         caps, sides = self.caps[:: -1 if is_mirrored else 1], [sampler.end(is_mirrored)]
         # The basis at the side's indices, times their weights; and its left inverse, with those.
-        interface = fit = np.ones((1, 1))
+        interface: Array = np.ones((1, 1))
+        fit = interface
         cores, is_short, unit = [], False, 0
         for k in range(ndim):
-            opened = sampler.opened(sides[-1])
-            unfolding, exponent = self.unfolding(opened, fit, extras)
+            extended = sampler.extended(sides[-1])
+            unfolding, exponent = self.unfolding(extended, fit, extras)
             if k == ndim - 1:
                 break
             basis = _leading_columns(unfolding, max(local, NOISE * eps), caps[k + 1])
@@ -150,13 +155,13 @@ class Sweeps:
             interface = candidates[rows] * factors
             q, r = tall_qr(interface, SOLO)
             fit = scipy.linalg.solve_triangular(r, q.T.conj(), check_finite=False)
-            fit, unit = fit * (opened.weights.values[rows] * factors).T, opened.weights.exponent
+            fit, unit = fit * (extended.weights.values[rows] * factors).T, extended.weights.exponent
             # Chance lets the weights of a branch drift. The basis is orthonormal, which tells how.
             ratios = np.sqrt(
                 (column_squares(q.T) + 1e-300) / (column_squares(interface.T) + 1e-300)
             )
             interface *= ratios[:, None]
-            sides.append(opened.take(rows, factors * ratios[:, None]))
+            sides.append(extended.take(rows, factors * ratios[:, None]))
         cores.append(unfolding.reshape(len(fit), -1, 1))
         self.far, self.is_mirrored = sides, not is_mirrored
         cores = [core.astype(unfolding.dtype, copy=False) for core in cores]

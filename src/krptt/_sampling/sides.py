@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array
-from .._kernels.scale import multiply_by_power, normalize
+from .._kernels.native import multiply_by_power, normalize
 
 
 class Block(NamedTuple):
@@ -100,7 +100,7 @@ class Sampler:
     def next_size(self, side: Side) -> int:
         return self.shape[-1 - side.depth if side.from_right else side.depth]
 
-    def opened(self, side: Side) -> Side:
+    def extended(self, side: Side) -> Side:
         """Each index followed by each value of the next mode."""
         size = self.next_size(side)
         last = np.tile(np.arange(size, dtype=side.indices.dtype), len(side.indices))
@@ -117,16 +117,16 @@ class Sampler:
         """Nested sides up to a depth. `choose` takes each from all that extend the last."""
         sides = [self.end(from_right)]
         for _ in range(depth):
-            sides.append(choose(self.opened(sides[-1])))
+            sides.append(choose(self.extended(sides[-1])))
         return sides
 
     def through(self, points: Array, from_right: bool, depth: int) -> list[Side]:
         """The sides that these full indices have, up to a depth."""
         points, owners = points[:, :: -1 if from_right else 1], np.zeros(len(points), np.intp)
 
-        def choose(opened: Side) -> Side:
-            size = self.shape[-opened.depth if from_right else opened.depth - 1]
-            rows, owners[:] = np.unique(owners * size + points[:, opened.depth - 1], False, True)
-            return opened.take(rows)
+        def choose(extended: Side) -> Side:
+            size = self.shape[-extended.depth if from_right else extended.depth - 1]
+            rows, owners[:] = np.unique(owners * size + points[:, extended.depth - 1], False, True)
+            return extended.take(rows)
 
         return self.grown(from_right, choose, depth)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 import math
-import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -12,23 +10,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import validate
+from .._base.causes import BATCH
 from .._base.memory import require_memory
 from .._base.types import Array, Axes, DType, Integer, Scalar
-from .._base.validate import check_shapes
-from .._contraction import dense
-from .._contraction.kronecker import reduced
-from .._contraction.lowering import Leaves, Weighted, formed_cores
-from .._contraction.merged import Padded
-from .._contraction.products import hadamard
-from .._contraction.real import RealPart
-from .._contraction.scaling import ONE, Scaled, epsilon, ldexp_array
-from .._contraction.source import OutOfRange, Source
-from .._contraction.values import Values, Wanted, expand_source, gather_source
-from .._kernels.team import SOLO, Team
+from .._contraction.dense import entries as dense
+from .._contraction.passes.values import Values, Wanted, expand_source, gather_source
+from .._contraction.scaling import ONE, Scaled, ldexp_array
+from .._contraction.terms.lowering import Leaves, Weighted, formed_cores
+from .._contraction.terms.source import OutOfRange, Source
+from .._kernels.threads.team import Team
 from . import selection
 from .numpy_protocol import NumpyProtocol
-from .scalars import PickledProduct, as_weight, is_scalar, reciprocal, weighted_dtype
-from .tree import MAX_DEPTH, Size, fold
+from .operands import require_local, with_source
+from .rewrites import promoted, shallow
+from .scalars import as_weight, is_scalar, reciprocal
+from .tree import Size, fold
 
 if TYPE_CHECKING:
     from .train import TensorTrain
@@ -46,12 +42,6 @@ ONLY_OF_TRAINS = (
     "reshape",
     "singular_values",
 )
-# A term takes about this many bytes of Python objects, and this many more per mode.
-TERM_BYTES, MODE_BYTES = 2000, 100
-# A nested operand of up to this many entries is made dense, rather than multiplied out.
-DENSE_OPERAND = 1 << 24
-# The entries of a longer sum are taken one term at a time, rather than all held at once.
-MOST_HELD = 8
 
 
 class Expression(NumpyProtocol):
@@ -92,7 +82,7 @@ class Expression(NumpyProtocol):
 
     def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
         """The entries that are wanted. `parts` are the children's, if it is entrywise."""
-        x = self._rebuilt([c._promoted(wanted.precision)._compacted() for c in self._children])
+        x = self._rebuilt([promoted(c, wanted.precision)._compacted() for c in self._children])
         indices, dtype = wanted.indices, np.promote_types(x.dtype, wanted.precision)
         if indices is None:
             return with_source(x, "the expression", expand_source, dtype)
@@ -119,72 +109,40 @@ class Expression(NumpyProtocol):
 
     def _may_multiply_out(self) -> bool:
         """Whether it is nested deeply enough for its terms or ranks to explode."""
-        parts = self._children if isinstance(self, Sum) else [self]
+        parts = self._children if isinstance(self, nodes.Sum) else [self]
         return any(child._children for part in parts for child in part._children)
-
-    def _promoted(self, dtype: DType) -> Expression:
-        """With every train in at least the precision of `dtype`, so that any part may be formed."""
-        precision = np.finfo(dtype).dtype
-
-        def visit(node: Any, parts: list[Expression]) -> Any:
-            if parts:
-                is_same = all(map(operator.is_, parts, node._children))
-                return node if is_same else node._rebuilt(parts)
-            wider = np.promote_types(node.dtype, precision)
-            return node if wider == node.dtype else node.astype(wider)
-
-        promoted: Expression = fold(self, visit)
-        return promoted
-
-    def _shallow(self, dtype: DType) -> Expression:
-        """The same tensor, with parts formed where it is nested too deeply to recurse through."""
-
-        def visit(node: Expression, parts: list[Expression]) -> Expression:
-            node = node._rebuilt(parts) if parts else node
-            return node._compacted()._formed_train() if node._depth >= MAX_DEPTH else node
-
-        return self if self._depth <= MAX_DEPTH + 1 else fold(self._promoted(dtype), visit)
-
-    def _formed_train(self) -> TensorTrain:
-        """The exact train, with its scale kept apart."""
-
-        def scale_of(source: Source) -> int:
-            source.fix_scales()
-            return source.exponent
-
-        exponent = with_source(self, "the expression", scale_of)
-        return self._scaled(Scaled(1.0, -exponent)).evaluate()._scaled(Scaled(1.0, exponent))
 
     def _terms(self, name: str, balance: bool) -> Weighted:
         if self._may_multiply_out():
-            size = self._measure().terms * (TERM_BYTES + MODE_BYTES * self.ndim)
+            size = self._measure().terms * (2000 + 100 * self.ndim)  # bytes of Python objects
             require_memory(size, f"multiplying out {name}", "round() its factors first")
         return self._lower(Leaves(self, name, self._team, balance), in_product=False)
 
     def _source(self, name: str, balanced: bool, dtype: DType | None = None) -> Source:
         dtype = self.dtype if dtype is None else dtype
-        terms = self._shallow(dtype)._terms(name, balanced)
+        terms = shallow(self, dtype)._terms(name, balanced)
         return Source(terms, self.shape, dtype, self._team, name, balanced)
 
     def _values(self, indices: Array | None, precision: DType | None = None) -> Values:
         wanted = Wanted(indices, np.finfo(self.dtype).dtype if precision is None else precision)
         values: Values = fold(
-            self._shallow(wanted.precision),
+            shallow(self, wanted.precision),
             lambda node, parts: node._combine(parts, wanted),
             leaf=lambda node: not node._is_entrywise(),
         )
         return values
 
     def _compacted(self) -> Expression:
+        """A nested operand of few entries is made dense, rather than multiplied out."""
         size, count = self._measure(), math.prod(self.shape)
-        if count > DENSE_OPERAND or size.rank <= max(4 * size.stored_rank**2, math.isqrt(count)):
+        if count > 4 * BATCH or size.rank <= max(4 * size.stored_rank**2, math.isqrt(count)):
             return self
         mantissas, exponent = self._values(None)
         cores = dense.decompose(mantissas.astype(self.dtype), self.shape).cores
         return self._as_result(cores)._scaled(Scaled(1.0, int(exponent)))
 
     def _scaled(self, weight: Scaled) -> Expression:
-        return Sum([(weight, self)])
+        return nodes.Sum([(weight, self)])
 
     def _ones(self) -> TensorTrain:
         real, shares = np.finfo(self.dtype).dtype, map(self._team.share, range(self.ndim))
@@ -192,10 +150,10 @@ class Expression(NumpyProtocol):
         return self._as_result([np.ones((1, size, 1), real) for size in sizes])
 
     def _reduced(self, reduction: selection.Reduction) -> Expression:
-        return Reduced(self, reduction)
+        return nodes.Reduced(self, reduction)
 
     def _padded(self, places: list[int]) -> Expression:
-        return WithNewModes(self, places)
+        return nodes.WithNewModes(self, places)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -217,7 +175,7 @@ class Expression(NumpyProtocol):
 
         Raises `MemoryError` if it cannot fit; `round` never forms it.
         """
-        x = self._shallow(self.dtype)
+        x = shallow(self, self.dtype)
         try:
             cores = formed_cores(x._terms("the expression", False), self.dtype, self._team)
         except FloatingPointError:
@@ -285,13 +243,13 @@ class Expression(NumpyProtocol):
     @property
     def real(self) -> Expression:
         """The real part, in a real dtype."""
-        return Real(self) if self.dtype.kind == "c" else self
+        return nodes.Real(self) if self.dtype.kind == "c" else self
 
     @property
     def imag(self) -> Expression:
         """The imaginary part, in a real dtype."""
         if self.dtype.kind == "c":
-            return Real(self._scaled(Scaled(-1j, 0)))
+            return nodes.Real(self._scaled(Scaled(-1j, 0)))
         return self._ones()._scaled(Scaled(0.0, 0))
 
     def __repr__(self) -> str:
@@ -328,11 +286,11 @@ class Expression(NumpyProtocol):
 
     def _plus(self, first: Scaled, other: Any, second: Scaled) -> Expression:
         if isinstance(other, Expression):
-            return Sum([(first, self), (second, other)])
+            return nodes.Sum([(first, self), (second, other)])
         constant = second.times(as_weight(other, "the constant"))
         if not constant.mantissa:  # the built-in sum starts from 0
             return self if first is ONE else self._scaled(first)
-        return Sum([(first, self), (constant, self._ones())])
+        return nodes.Sum([(first, self), (constant, self._ones())])
 
     def __add__(self, other: Expression | Scalar) -> Expression:
         return self._with(other, "+", lambda other: self._plus(ONE, other, ONE))
@@ -353,7 +311,7 @@ class Expression(NumpyProtocol):
 
     def _times(self, other: Any) -> Expression:
         if isinstance(other, Expression):
-            return Hadamard(self, other)
+            return nodes.Hadamard(self, other)
         return self._scaled(as_weight(other, "the factor"))
 
     def __mul__(self, other: Expression | Scalar) -> Expression:
@@ -364,7 +322,7 @@ class Expression(NumpyProtocol):
 
     def __truediv__(self, other: Scalar) -> Expression:
         if isinstance(other, Expression):
-            return other.__rtruediv__(self)  # type: ignore[attr-defined,no-any-return]
+            return other.__rtruediv__(self)
         return self._with(other, "/", lambda other: self._scaled(reciprocal(other)))
 
     if not TYPE_CHECKING:
@@ -385,8 +343,8 @@ class Expression(NumpyProtocol):
             )
         result: Expression = self if exponent else self._ones().astype(self.dtype)
         for bit in f"{int(exponent):b}"[1:]:
-            result = Hadamard(result, result)
-            result = Hadamard(result, self) if bit == "1" else result
+            result = nodes.Hadamard(result, result)
+            result = nodes.Hadamard(result, self) if bit == "1" else result
         return result
 
     def __pow__(self, other: Integer) -> Expression:
@@ -406,269 +364,5 @@ def as_expression(value: object, name: str) -> Expression:
     )
 
 
-def check_operands(x: Expression, y: Expression, action: str) -> None:
-    check_shapes(x.shape, y.shape, action)
-    if x._team is not y._team and x._team != y._team:
-        raise ValueError(
-            f"cannot {action} trains that are distributed differently: both must be local, "
-            "or split in the same way over the same communicator"
-        )
-
-
-def require_local(x: Expression, action: str) -> None:
-    if type(x._team) is not Team:
-        raise NotImplementedError(
-            f"{action} is not supported on distributed trains: gather() the train first"
-        )
-
-
-def with_source(
-    x: Expression, name: str, action: Callable[[Source], T], dtype: DType | None = None
-) -> T:
-    """Run `action` on x as it is, and again on balanced cores if it turns out to need them."""
-    try:
-        return action(x._source(name, False, dtype))
-    except OutOfRange:
-        pass
-    return action(x._source(name, True, dtype))
-
-
-class Sum(Expression):
-    """A flat weighted sum: no term is itself a Sum."""
-
-    __slots__ = ("terms",)
-
-    def __init__(self, parts: list[tuple[Scaled, Expression]]) -> None:
-        first = parts[0][1]
-        dtype, depth = first.dtype, 0
-        terms: list[tuple[Scaled, Expression]] = []
-        for weight, part in parts:
-            check_operands(first, part, "add")
-            dtype = weighted_dtype(np.promote_types(dtype, part.dtype), weight)
-            depth = max(depth, part._depth + (not isinstance(part, Sum)))
-            if not isinstance(part, Sum):
-                terms.append((weight, part))
-            elif weight is ONE:
-                terms += part.terms
-            else:
-                terms += [(weight.times(inner), term) for inner, term in part.terms]
-        super().__init__(first.shape, dtype, first._team, depth)
-        self.terms: tuple[tuple[Scaled, Expression], ...] = tuple(terms)
-
-    @property
-    def _children(self) -> Sequence[Expression]:
-        return [part for _, part in self.terms]
-
-    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
-        weights = (weight.conj() if conjugate else weight for weight, _ in self.terms)
-        return Sum(list(zip(weights, children, strict=True)))
-
-    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
-        return [
-            (weight if inner is ONE else weight.times(inner), term)
-            for weight, part in self.terms
-            for inner, term in part._lower(leaves, in_product)
-        ]
-
-    def _size(self, parts: list[Size]) -> Size:
-        return Size.of_sum(parts)
-
-    def _log_gains(self, order: float) -> list[float]:
-        return [weight.log() for weight, _ in self.terms]
-
-    def _is_entrywise(self) -> bool:
-        return len(self.terms) <= MOST_HELD
-
-    def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
-        values = parts or (part._values(*wanted) for part in self._children)
-        pairs = zip(values, self.terms, strict=True)
-        return functools.reduce(Values.plus, (part.times(weight) for part, (weight, _) in pairs))
-
-    def _reduced(self, reduction: selection.Reduction) -> Expression:
-        if any(epsilon(part.dtype) > epsilon(self.dtype) for part in self._children):
-            return Reduced(self, reduction)  # a train alone would be summed in its own precision
-        return self._rebuilt([part._reduced(reduction) for part in self._children])
-
-    def _recipe(self) -> tuple[Any, ...]:
-        parts = [PickledProduct(*term) for term in self.terms]
-        return linear_combination, (parts, [1] * len(parts))
-
-
-class Hadamard(Expression):
-    """An entrywise product."""
-
-    __slots__ = ("first", "second")
-
-    def __init__(self, first: Expression, second: Expression) -> None:
-        check_operands(first, second, "multiply")
-        dtype, depth = np.promote_types(first.dtype, second.dtype), max(first._depth, second._depth)
-        super().__init__(first.shape, dtype, first._team, depth + 1)
-        self.first, self.second = first, second
-
-    @property
-    def _children(self) -> Sequence[Expression]:
-        return self.first, self.second
-
-    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
-        return Hadamard(*children)
-
-    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
-        first, second = self.first._lower(leaves, True), self.second._lower(leaves, True)
-        return [(a.times(b), hadamard(s, t)) for a, s in first for b, t in second]
-
-    def _size(self, parts: list[Size]) -> Size:
-        return parts[0].times(parts[1])
-
-    def _is_entrywise(self) -> bool:
-        return True
-
-    def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
-        return parts[0].times(parts[1])
-
-    def _recipe(self) -> tuple[Any, ...]:
-        return operator.mul, (self.first, self.second)
-
-
-class Unary(Expression):
-    """A node with one operand."""
-
-    __slots__ = ("operand",)
-
-    def __init__(self, operand: Expression, shape: tuple[int, ...], dtype: DType) -> None:
-        super().__init__(shape, dtype, operand._team, operand._depth + 1)
-        self.operand = operand
-
-    @property
-    def _children(self) -> Sequence[Expression]:
-        return (self.operand,)
-
-
-class Real(Unary):
-    """The real part."""
-
-    __slots__ = ()
-
-    def __init__(self, operand: Expression) -> None:
-        super().__init__(operand, operand.shape, np.finfo(operand.dtype).dtype)
-
-    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
-        return children[0].real
-
-    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
-        return [
-            (
-                Scaled(1.0, weight.exponent) if weight.mantissa else Scaled(0.0, 0),
-                RealPart(term, weight.mantissa),
-            )
-            for weight, term in self.operand._lower(leaves, True)
-        ]
-
-    def _size(self, parts: list[Size]) -> Size:
-        return parts[0].times(Size(2, 1, 2 * parts[0].stored_rank))
-
-    def _is_entrywise(self) -> bool:
-        return True
-
-    def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
-        return Values(parts[0].mantissas.real.copy(), parts[0].exponents).normalized()
-
-    def _recipe(self) -> tuple[Any, ...]:
-        return getattr, (self.operand, "real")
-
-
-class Reduced(Unary):
-    """Slices, or sums over modes: a rectangular Kronecker operator, less the modes that it ends."""
-
-    __slots__ = ("reduction",)
-
-    def __init__(self, operand: Expression, reduction: selection.Reduction) -> None:
-        super().__init__(operand, reduction.shape(operand.shape), reduction.dtype(operand.dtype))
-        self.reduction = reduction
-
-    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
-        return Reduced(children[0], self.reduction.conj() if conjugate else self.reduction)
-
-    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
-        factors, kept, scale = self.reduction[:3]
-        return [
-            (weight.times(scale), reduced(term, factors, kept, self.dtype, leaves))
-            for weight, term in self.operand._lower(leaves, True)
-        ]
-
-    def _log_gains(self, order: float) -> list[float]:
-        gains = (math.log(f.norm_bound(order) or 1e-300) for f in self.reduction.factors if f)
-        return [math.fsum(gains) + self.reduction.weight.log()]
-
-    def _recipe(self) -> tuple[Any, ...]:
-        return operator.call, (
-            self.reduction.recipe(),
-            PickledProduct(self.reduction.weight, self.operand),
-        )
-
-
-class WithNewModes(Unary):
-    """Modes of size 1 at the given places, as None in an index adds them."""
-
-    __slots__ = ("places",)
-
-    def __init__(self, operand: Expression, places: list[int]) -> None:
-        super().__init__(operand, tuple(Padded.spread(operand.shape, places, 1)), operand.dtype)
-        self.places = places
-
-    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
-        return WithNewModes(children[0], self.places)
-
-    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
-        terms = self.operand._lower(leaves, in_product)
-        return [(weight, Padded(term, self.places)) for weight, term in terms]
-
-    def _recipe(self) -> tuple[Any, ...]:
-        index = Padded.spread([slice(None)] * self.operand.ndim, self.places, None)
-        return operator.getitem, (self.operand, tuple(index))
-
-
-def linear_combination(terms: Iterable[Expression], weights: Iterable[Scalar]) -> Expression:
-    """The lazy sum ``weights[0] * terms[0] + weights[1] * terms[1] + ...``.
-
-    Parameters
-    ----------
-    terms : iterable of TensorTrain or Expression
-        At least one, all of one shape.
-    weights : iterable of numbers
-        One per term.
-
-    Examples
-    --------
-    >>> import krptt
-    >>> ones = krptt.TensorTrain.ones((2, 3))
-    >>> float(krptt.linear_combination([ones, ones], [2, 0.5]).to_dense()[0, 0])
-    2.5
-    """
-    parts = validate.sequence(terms, "terms", "trains")
-    if not parts:
-        raise ValueError("terms is empty: at least one train is needed")
-
-    def build() -> Sum:
-        factors = validate.sequence(weights, "weights", "numbers")
-        if len(parts) != len(factors):
-            raise ValueError(f"got {len(parts)} terms but {len(factors)} weights")
-        return Sum(
-            [
-                (as_weight(factor, f"weights[{j}]"), as_expression(part, f"terms[{j}]"))
-                for j, (factor, part) in enumerate(zip(factors, parts, strict=True))
-            ]
-        )
-
-    return team_of(*parts).together(build, same=lambda total: [w for w, _ in total.terms])
-
-
-def team_of(*values: object) -> Team:
-    """That of the first distributed train, so that a bad argument beside it raises everywhere."""
-    teams = (value._team for value in values if isinstance(value, Expression))
-    return next((team for team in teams if type(team) is not Team), SOLO)
-
-
-def from_log(x: Expression, log_factor: float) -> Expression:
-    """x · exp(log_factor), even where the factor is beyond the floating-point range."""
-    exponent = math.floor(log_factor / math.log(2))
-    return x._scaled(Scaled(math.exp(log_factor - exponent * math.log(2)), exponent))
+# The nodes derive from Expression, and its methods build them.
+from . import nodes  # noqa: E402

@@ -9,9 +9,11 @@ from typing import Any, overload
 import numpy as np
 
 from .._contraction.scaling import Scaled
-from .expression import Expression, require_local
+from .expression import Expression
 from .kronecker import KroneckerOperator
+from .operands import require_local
 from .operator import Operator
+from .rewrites import promoted
 from .train import TensorTrain
 from .tt_operator import TTOperator, formed
 
@@ -51,6 +53,6 @@ def kron(*factors: Any) -> Any:
         return TTOperator([core for part in parts for core in part.cores])
     for factor in factors:
         require_local(factor, "kron")
-    trains = [x if isinstance(x, TensorTrain) else x._promoted(dtype).evaluate() for x in factors]
+    trains = [x if isinstance(x, TensorTrain) else promoted(x, dtype).evaluate() for x in factors]
     weight = functools.reduce(Scaled.times, (x._weight for x in trains))
     return TensorTrain([core for x in trains for core in x._stored])._scaled(weight)

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._base import validate
 from .._base.types import DType, Integer
-from .._contraction.factors import ModeFactor, mode_factor
-from .._contraction.gains import log_kronecker_norm
-from .._contraction.graph import Table, graph_cores, share_work
-from .._contraction.kronecker import kronecker
-from .._contraction.lowering import Leaves, Weighted
+from .._contraction.passes.gains import log_kronecker_norm
+from .._contraction.terms.factor_graph import kronecker
+from .._contraction.terms.factors import ModeFactor, mode_factor
+from .._contraction.terms.graph import Table, graph_cores, share_work
+from .._contraction.terms.lowering import Leaves, Weighted
 from .expression import Expression
 from .operator import Operator, Product, Shape, StoredOperator, filled
 from .train import TensorTrain

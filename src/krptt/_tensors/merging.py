@@ -10,23 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from .._base.causes import BATCH
 from .._base.types import Array, DType
-from .._contraction.balance import balanced_if_needed
-from .._contraction.exact import Compressor
-from .._contraction.factors import Implicit, ModeFactor, mode_factor
-from .._contraction.graph import Table
+from .._contraction.cores.balance import balanced_if_needed
+from .._contraction.cores.delinearise import Compressor
 from .._contraction.scaling import ONE, Scaled, absorb, fits_one_core, normalize_core
-from .._kernels.scale import largest
-from .._kernels.team import SOLO
-from .expression import Sum
+from .._contraction.terms.factors import Implicit, ModeFactor, mode_factor
+from .._contraction.terms.graph import Table
+from .._kernels.native import largest
+from .._kernels.threads.team import SOLO
 from .kronecker import KroneckerOperator
+from .nodes import Sum
 from .operator import Operator, OperatorProduct, OperatorSum, Shape, StoredOperator, filled
 from .train import TensorTrain
 from .tree import fold
 from .tt_operator import TTOperator, operator_of
-
-# A product is multiplied out only up to this many terms, or the square root of it in rank.
-LARGEST_PRODUCT = 1 << 20
 
 
 class TooLarge(Exception):
@@ -109,7 +107,7 @@ def merged(A: Operator, inputs: Shape, dtype: DType, products: bool) -> Operator
     def of_product(node: Operator, left: Operator, right: Operator) -> Operator:
         first, second = (_table_of(left), _table_of(right)) if products else (None, None)
         try:
-            if not (first and second and len(first) * len(second) <= LARGEST_PRODUCT):
+            if not (first and second and len(first) * len(second) <= BATCH // 4):
                 raise TooLarge
             return KroneckerOperator(algebra.product(first, second), shape=node.input_shape)
         except TooLarge:
@@ -160,7 +158,7 @@ def exact_operator(A: Operator, inputs: Shape, dtype: DType) -> TTOperator:
     def multiply(part: StoredOperator, right: tuple[Any, Shape]) -> tuple[TensorTrain, Shape]:
         (second, middle), first = right, own(part._entries(right[1], double))
         if second is not None:
-            if max(map(int.__mul__, first.ranks, second.ranks)) ** 2 > LARGEST_PRODUCT:
+            if max(map(int.__mul__, first.ranks, second.ranks)) ** 2 > BATCH // 4:
                 raise TooLarge
             (a, shift), (b, exponent) = (
                 balanced_if_needed(x._stored, "A") for x in (first, second)

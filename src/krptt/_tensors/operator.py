@@ -13,11 +13,13 @@ import numpy as np
 from .._base import validate
 from .._base.types import Array, DType, Scalar
 from .._base.validate import check_shapes
-from .._contraction import dense
-from .._contraction.lowering import Leaves, Weighted
+from .._contraction.dense import entries as dense
 from .._contraction.scaling import ONE, Scaled
-from .expression import MINUS_ONE, Expression, Sum, Unary, as_expression, require_local
+from .._contraction.terms.lowering import Leaves, Weighted
+from .expression import MINUS_ONE, Expression, as_expression
+from .nodes import Sum, Unary
 from .numpy_protocol import NumpyProtocol
+from .operands import require_local
 from .scalars import PickledProduct, as_weight, is_scalar, reciprocal, weighted_dtype
 from .tree import Size, fold
 
@@ -45,7 +47,8 @@ class Operator(NumpyProtocol):
         raise NotImplementedError
 
     def _flipped(self, transpose: bool, conjugate: bool) -> Operator:
-        return fold(self, lambda node, parts: node._flipped_node(parts, transpose, conjugate))
+        result: Operator = fold(self, lambda A, parts: A._flipped_node(parts, transpose, conjugate))
+        return result
 
     def _act(
         self,
@@ -92,7 +95,8 @@ class Operator(NumpyProtocol):
         def add(terms: list[tuple[Scaled, Any]]) -> Entries:
             return Sum([(weight, train) for weight, (train, _) in terms]), terms[0][1][1]
 
-        train = self._act((None, inputs), multiply, add)[0]
+        identity: Entries = None, inputs
+        train = self._act(identity, multiply, add)[0]
         assert train is not None
         return train
 

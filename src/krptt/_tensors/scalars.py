@@ -6,15 +6,13 @@ import cmath
 import functools
 import numbers
 import operator
+import sys
 from typing import Any
 
 import numpy as np
 
 from .._base.types import DType
 from .._contraction.scaling import Scaled
-
-# A power of two whose reciprocal is a normal number too.
-LARGEST_POWER = 1000
 
 
 def is_scalar(value: object) -> bool:
@@ -45,9 +43,10 @@ def weighted_dtype(dtype: DType, weight: Scaled) -> DType:
 
 def reduce_product(x: object, weight: Scaled) -> tuple[Any, ...]:
     """For `__reduce__`: x times factors that are each in the floating-point range."""
-    count, rest = divmod(abs(weight.exponent), LARGEST_POWER)
+    step = -sys.float_info.min_exp  # its power of two and the reciprocal are both normal
+    count, rest = divmod(abs(weight.exponent), step)
     base = 2.0 if weight.exponent > 0 else 0.5
-    factors = [weight.mantissa, base**rest, *[base**LARGEST_POWER] * count]
+    factors = [weight.mantissa, base**rest, *[base**step] * count]
     return functools.reduce, (operator.mul, factors, x)
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._base import validate
 from .._base.types import Array, DType
-from .._contraction.factors import ModeFactor, Selector, Summation
 from .._contraction.scaling import ONE, Scaled
-from .._kernels.scale import largest, normalize
+from .._contraction.terms.factors import ModeFactor, Selector, Summation
+from .._kernels.native import largest, normalize
 
 
 class Reduction(NamedTuple):

@@ -12,17 +12,17 @@ from numpy.typing import ArrayLike, DTypeLike
 from .._base import validate
 from .._base.types import Array, Integer, Ranks, Scalar, Seed
 from .._base.warnings import warn_of_miss
-from .._contraction import dense, modes
-from .._contraction.canonical import canonical_form
-from .._contraction.lowering import Leaves, Weighted
+from .._contraction.cores.canonical import canonical_form
+from .._contraction.dense import entries as dense
+from .._contraction.dense import modes
+from .._contraction.dense.streamed import decompose_array, is_on_disk
+from .._contraction.passes.values import Values, Wanted
 from .._contraction.scaling import ONE, Scaled, fits_one_core, ldexp
-from .._contraction.streamed import decompose_array, is_on_disk
-from .._contraction.values import Values, Wanted
-from .._kernels.chain import read_only
-from .._kernels.factor import svd
-from .._kernels.scale import largest, multiply_by_power
-from .._kernels.team import SOLO
-from .expression import Expression, require_local
+from .._contraction.terms.lowering import Leaves, Weighted
+from .._kernels.native import largest, multiply_by_power, read_only, svd
+from .._kernels.threads.team import SOLO
+from .expression import Expression
+from .operands import require_local
 from .scalars import reduce_product, weighted_dtype
 from .selection import Reduction
 from .tree import Size

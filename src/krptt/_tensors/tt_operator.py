@@ -12,18 +12,20 @@ from numpy.typing import ArrayLike, DTypeLike
 from .._base import validate
 from .._base.memory import require_memory
 from .._base.types import Array, DType, Integer, Ranks
-from .._contraction.balance import balanced_if_needed
-from .._contraction.bounds import LOG_2
-from .._contraction.exact import product_core
-from .._contraction.gains import log_operator_norm
-from .._contraction.lowering import Leaves, Weighted
-from .._contraction.products import Applied
+from .._contraction.cores.balance import balanced_if_needed
+from .._contraction.cores.bounds import LOG_2
+from .._contraction.cores.delinearise import product_core
+from .._contraction.dense.sparse import decompose_sparse
+from .._contraction.dense.streamed import decompose_array, is_on_disk
+from .._contraction.passes.gains import log_operator_norm
 from .._contraction.scaling import Scaled
-from .._contraction.sparse import decompose_sparse
-from .._contraction.streamed import decompose_array, is_on_disk
-from .._kernels.scale import largest
-from .expression import Expression, as_expression, require_local
+from .._contraction.terms.lowering import Leaves, Weighted
+from .._contraction.terms.products import Applied
+from .._kernels.native import largest
+from .expression import Expression, as_expression
+from .operands import require_local
 from .operator import Operator, Product, Shape, StoredOperator
+from .rewrites import promoted
 from .train import TensorTrain, dense_goal, report_miss
 from .tree import MAX_DEPTH
 
@@ -101,7 +103,7 @@ class TTOperator(StoredOperator):
         return TTOperator(core.swapaxes(1, 2) if transpose else core for core in cores)
 
     def _entries(self, inputs: Shape, precision: DType) -> Expression:
-        return TensorTrain(self._merged_cores())._promoted(precision)
+        return promoted(TensorTrain(self._merged_cores()), precision)
 
     def _formed(self, inputs: Shape, precision: DType) -> TTOperator:
         dtype = np.promote_types(self.dtype, precision)

@@ -12,9 +12,9 @@ from .._base import validate
 from .._base.optional import require
 from .._base.types import Array, Seed
 from .._contraction.scaling import fits_one_core
-from .._kernels.scale import multiply_by_power
-from .._rounding.api import goal_of
-from .._rounding.staging import round_in_stages
+from .._kernels.native import multiply_by_power
+from .._rounding.front.round import checked_request
+from .._rounding.front.staging import round_in_stages
 from .._tensors.expression import Expression
 from .._tensors.train import TensorTrain
 from .._tensors.tt_operator import TTOperator
@@ -83,7 +83,8 @@ class _Chain:
         right = [name for name in names if name in self.bonds]
         taken = [name for name in inputs if name in names]
         made = [name for name in names if name not in right and name not in taken]
-        order, core = [*left, *made, *taken, *right], np.ones((), np.float32)
+        order = [*left, *made, *taken, *right]
+        core: Array = np.ones((), np.float32)
         if tensors:
             contract = require("quimb.tensor", "quimb").tensor_contract
             whole = contract(*tensors, output_inds=order, optimize=optimize, preserve_tensor=True)
@@ -179,7 +180,7 @@ def quimb_compress(
     x, modes, bonds = chain.expression(optimize)
     error = math.sqrt(cutoff * (x.ndim - 1)) if is_ours else 0.0
     rtol, atol = (min(error, 0.999) or None, 0.0) if cutoff_mode == "rsum2" else (None, error)
-    y = round_in_stages(x, goal_of(x.ndim, rtol, atol, cap, False), None, rng).y
+    y = round_in_stages(x, checked_request(x.ndim, rtol, atol, cap, False), None, rng).y
     cores, exponent = y._canonical(x.ndim - 1)
     if fits_one_core(exponent, y.dtype):
         multiply_by_power(cores[-1], exponent)

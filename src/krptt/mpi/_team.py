@@ -15,9 +15,9 @@ import numpy as np
 from .._base import validate
 from .._base.optional import require
 from .._base.types import Array, Seed
-from .._kernels import householder
-from .._kernels.products import matmul
-from .._kernels.team import Team
+from .._kernels import native
+from .._kernels.native import matmul
+from .._kernels.threads.team import Team
 
 T = TypeVar("T")
 
@@ -182,20 +182,20 @@ class MPITeam(Team):
         return [self.rank + s for s in steps if s < span and self.rank + s < self.size]
 
     def householder_r(self, a: Array) -> Array:
-        r = householder.householder_r(a)
+        r = native.householder_r(a)
         for child in self._children():
-            r = householder.householder_r(np.concatenate([r, self._receive(child)]))
+            r = native.householder_r(np.concatenate([r, self._receive(child)]))
         if self.rank:
             self._send(r, self.rank & (self.rank - 1))
         return cast(Array, self._broadcast(r))
 
     def householder_qr(self, a: Array) -> tuple[Array, Array]:
         """TSQR: R factors merge up the tree, and small Qs come back down."""
-        q, r = householder.householder_qr(a)
+        q, r = native.householder_qr(a)
         merges = []
         for child in self._children():
             mine = len(r)
-            merged, r = householder.householder_qr(np.concatenate([r, self._receive(child)]))
+            merged, r = native.householder_qr(np.concatenate([r, self._receive(child)]))
             merges.append((child, merged[:mine], merged[mine:]))
         if self.rank:
             parent = self.rank & (self.rank - 1)

@@ -14,7 +14,7 @@
 /* These processors have an L2 of 1 MiB or more. */
 #define PANEL_BYTES 1536
 #define PANEL_DEPTH 384
-/* A panel of `wide` takes half of the smallest L1. The rows of a core often share their cache sets,
+/* A panel of `short_wide` takes half of the smallest L1. The rows of a core often share their cache sets,
    so more of them would not wait in L2 either. */
 #define WIDE_DEPTH 56
 /* In single precision, splitting a complex product costs more copies than it saves flops. */

@@ -51,10 +51,10 @@ const krptt_kernels TABLE = {
     .panel_depth = PANEL_DEPTH,
     .micro = {micro_float, micro_double},
     .strips = {strips_float, strips_double},
-    .wide = {wide_float, wide_double},
-    .by_three[1] = by_three_double,
+    .short_wide = {short_wide_float, short_wide_double},
+    .gemm3m[1] = gemm3m_double,
 #if SPLITS_SINGLE
-    .by_three[0] = by_three_float,
+    .gemm3m[0] = gemm3m_float,
 #endif
     .transpose = transpose,
 #endif

@@ -48,15 +48,15 @@ typedef struct {
        bytes, and so many of them. */
     ptrdiff_t panel_bytes, panel_depth;
     krptt_multiplier micro[2];
-    /* Write alpha a, m k entries, in the order that `wide` reads. */
+    /* Write alpha a, m k entries, in the order that `short_wide` reads. */
     krptt_packer strips[2];
     /* c = a b + beta c for such strips a, and a beta of 0 or 1. Here b streams, and `ahead` is the
        next call's b. No size may be 0. With KRPTT_UPPER_A, a is zero below its diagonal and
        m <= k. */
-    krptt_multiplier wide[2];
+    krptt_multiplier short_wide[2];
     /* `micro` for complex numbers, with a quarter fewer flops; NULL where that does not pay. No
        size may be 0, and b has any steps. Returns 0 if there is no memory for its copies. */
-    krptt_splitter by_three[2];
+    krptt_splitter gemm3m[2];
     /* out[j, i] = in[i, j] for a row-major `in` of rows × cols doubles. */
     void (*transpose)(double *out, ptrdiff_t out_row, const double *in, ptrdiff_t in_row,
                       ptrdiff_t rows, ptrdiff_t cols);

@@ -1,4 +1,4 @@
-/* Loops over runs of real numbers. The flag `wide` selects double precision. */
+/* Loops over runs of real numbers. The flag `short_wide` selects double precision. */
 
 #include <math.h>
 #include <stddef.h>

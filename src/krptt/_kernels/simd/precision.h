@@ -18,9 +18,9 @@
 
 #include INTERFACE
 #include "tiles.h"
-#include "wide.h"
+#include "short_wide.h"
 #if IS_DOUBLE || SPLITS_SINGLE
-#include "by_three.h"
+#include "gemm3m.h"
 #endif
 
 #if IS_DOUBLE

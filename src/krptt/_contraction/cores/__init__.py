@@ -1,0 +1,1 @@
+"""Work on plain lists of cores: gauges, bounds and exact ranks."""

@@ -1,0 +1,1 @@
+"""Between cores and explicit arrays."""

@@ -1,0 +1,175 @@
+"""Between cores and explicit entries."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.causes import BATCH
+from ..._base.memory import require_memory
+from ..._base.types import Array, DType
+from ..._kernels.native import (
+    column_squares,
+    dominant_basis,
+    inner,
+    largest,
+    matmul,
+    multiply_by_power,
+    normalize,
+    sum_squares,
+)
+from ..._kernels.threads.team import SOLO
+from ..cores.balance import balanced_if_needed
+from ..scaling import absorb, epsilon, ldexp, ldexp_array, magnitudes
+
+MAX_AXES = 64 if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else 32
+
+
+def require_array(shape: Sequence[int], dtype: DType) -> None:
+    require_memory(
+        math.prod(shape) * dtype.itemsize, "to_dense()", "entries() gives selected values"
+    )
+    if len(shape) > MAX_AXES:
+        raise ValueError(f"to_dense(): NumPy arrays have at most {MAX_AXES} axes, not {len(shape)}")
+
+
+def finished(mantissas: Array, exponent: Array | int, dtype: DType) -> Array:
+    """mantissas · 2**exponent, in place if the dtype allows."""
+    values = np.ascontiguousarray(mantissas, dtype)
+    multiply_by_power(values, max(-5000, min(5000, int(exponent))))
+    if largest(values) == math.inf:
+        raise OverflowError(f"to_dense(): some entries are too large for {dtype}")
+    return values
+
+
+def expand(cores: Sequence[Array]) -> tuple[Array, int]:
+    """All entries as a flat array in C order, and their exponent."""
+    dtype = cores[0].dtype
+    cores, exponent = balanced_if_needed(cores, "the train")
+    # Two halves that meet in the middle keep the intermediates small.
+    left = right = np.ones((1, 1), dtype)
+    low, high = 0, len(cores)
+    while low < high:
+        if left.shape[0] <= right.shape[1]:
+            core, low = cores[low], low + 1
+            left = matmul(left, core.reshape(core.shape[0], -1)).reshape(-1, core.shape[2])
+            exponent += normalize(left)
+        else:
+            core, high = cores[high - 1], high - 1
+            right = matmul(core.reshape(-1, core.shape[2]), right).reshape(core.shape[0], -1)
+            exponent += normalize(right)
+    return matmul(left, right).reshape(-1), exponent
+
+
+def through_slices(rows: Array, core: Array, picks: Array) -> Array:
+    """Each row times the slice of the core that it picks."""
+    left, size, right = core.shape
+    out = np.empty((len(rows), right), rows.dtype)
+    # A call per slice costs more than copying a small slice for each of a few rows.
+    if len(rows) * left * right <= min(256 * min(size, len(rows)), BATCH):
+        with np.errstate(all="ignore"):
+            return np.einsum("ma,amb->mb", rows, core[:, picks], out=out)
+    # Small integers sort in linear time.
+    order = np.argsort(picks.astype(np.min_scalar_type(size)), kind="stable")
+    rows, picks, moved = rows[order], picks[order], np.empty_like(out)
+    for start, stop in itertools.pairwise([0, *np.flatnonzero(np.diff(picks)) + 1, len(rows)]):
+        matmul(rows[start:stop], core[:, picks[start]], moved[start:stop])
+    out[order] = moved
+    return out
+
+
+def gather(cores: Sequence[Array], indices: Array) -> tuple[Array, Array]:
+    """The entries at valid (m, d) `indices`, and an exponent for each."""
+    count = 1 + BATCH // max(map(len, cores))
+    if len(indices) > count:
+        parts = [gather(cores, indices[at : at + count]) for at in range(0, len(indices), count)]
+        return np.concatenate([part[0] for part in parts]), np.concatenate([p[1] for p in parts])
+    rows = np.ones((len(indices), 1), cores[0].dtype)
+    exponents = np.zeros(len(indices), np.int64)
+    if not len(indices):
+        return rows[:, 0], exponents
+    # Only rows that have strayed from 1 are rescaled.
+    limit = 2.0**16
+    for k, core in enumerate(cores):
+        rows = through_slices(rows, core, indices[:, k])
+        squares = column_squares(rows.T)
+        extreme = np.flatnonzero(~((squares > 1 / limit) & (squares < limit)))
+        if largest(rows[extreme]) == math.inf:
+            raise ValueError(f"core {k} of the train contains NaN or infinity, or overflows")
+        shifts = np.frexp(magnitudes(rows[extreme]).max(axis=1))[1]
+        rows[extreme] = ldexp_array(rows[extreme], -shifts[:, None])
+        exponents[extreme] += shifts
+    return rows[:, 0], exponents
+
+
+class Decomposition(NamedTuple):
+    cores: list[Array]
+    error: float  # relative
+    norm: float
+
+
+class TruncationRule(NamedTuple):
+    """An even split of the tolerance, for an array of norm `norm` · 2**`exponent`."""
+
+    norm: float
+    exponent: int
+    threshold: float
+    floor: float
+
+    @staticmethod
+    def of(values: Array, ndim: int, rtol: float, atol: float) -> TruncationRule:
+        """It scales `values` in place."""
+        exponent = normalize(values)
+        norm = math.sqrt(sum_squares(values))
+        return TruncationRule.for_norm(norm, exponent, values.dtype, ndim, rtol, atol)
+
+    @staticmethod
+    def for_norm(
+        norm: float, exponent: int, dtype: DType, ndim: int, rtol: float, atol: float
+    ) -> TruncationRule:
+        floor = epsilon(dtype) * (4 + math.sqrt(ndim))
+        tolerance = min(max(min(rtol, 1e100) * norm, ldexp(atol, -exponent)), 1e100)
+        threshold = max(tolerance / math.sqrt(max(ndim - 1, 1)), floor * norm)
+        return TruncationRule(norm, exponent, threshold, floor)
+
+    def finish(self, cores: list[Array], lost: float) -> Decomposition:
+        error = max(lost / self.norm, self.floor) if self.norm and len(cores) > 1 else 0.0
+        return Decomposition(cores, error, ldexp(self.norm, self.exponent))
+
+
+def decompose(
+    values: Array,
+    shape: Sequence[int],
+    rtol: float = 0.0,
+    atol: float = 0.0,
+    caps: list[int] | None = None,
+) -> Decomposition:
+    """TT-SVD (Oseledets 2011) of entries in C order, which it may overwrite."""
+    rule = TruncationRule.of(values, len(shape), rtol, atol)
+    return split_modes(values.reshape(1, -1), [], 0.0, shape, rule, caps)
+
+
+def split_modes(
+    rest: Array,
+    cores: list[Array],
+    lost: float,
+    shape: Sequence[int],
+    rule: TruncationRule,
+    caps: list[int] | None,
+) -> Decomposition:
+    """Go on from the first `cores`, which have left `rest` at the error `lost`."""
+    for k in range(len(cores), len(shape) - 1):
+        size = shape[k]
+        unfolding = rest.reshape(len(rest) * size, -1)
+        cap = caps[k + 1] if caps else len(unfolding)
+        basis, error = dominant_basis(unfolding, rule.norm, rule.threshold, cap, SOLO)
+        basis = np.ascontiguousarray(basis)
+        cores.append(basis.reshape(len(rest), size, -1))
+        rest, lost = inner(basis, unfolding), math.hypot(lost, error)
+    cores.append(rest[:, :, None])
+    absorb(cores, rule.exponent, -1)
+    return rule.finish(cores, lost)

@@ -1,0 +1,107 @@
+"""TT-SVD of an array that would be dear to copy: a memory map, or one of a narrow dtype."""
+
+from __future__ import annotations
+
+import math
+import mmap
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..._base.types import Array, DType
+from ..._kernels.native import (
+    dominant_basis,
+    householder_r,
+    inner,
+    largest,
+    matmul,
+    multiply_by_power,
+    normalize,
+    side_by_side,
+    sum_squares,
+)
+from ..._kernels.threads.team import SOLO
+from .entries import Decomposition, TruncationRule, decompose, split_modes
+
+# An array is read in about this many pieces. It is held once a tenth or so of it is left.
+PIECES = 64
+
+
+def is_on_disk(a: object) -> bool:
+    while isinstance(a, np.ndarray):
+        a = a.base
+    return isinstance(a, mmap.mmap)
+
+
+def _column_blocks(a: Array, rows: int, dtype: DType, exponent: int = 0) -> Iterator[Array]:
+    """The unfolding with so many rows, over 2**exponent, from left to right."""
+    first = next(k for k in range(a.ndim + 1) if math.prod(a.shape[:k]) == rows)
+    width, axis = max(1, a.size // PIECES // rows), first
+    while math.prod(a.shape[axis + 1 :]) > width:
+        axis += 1
+    step = width // math.prod(a.shape[axis + 1 :])
+    for index in np.ndindex(a.shape[first:axis]):
+        for start in range(0, a.shape[axis], step):
+            piece = a[(*[slice(None)] * first, *index, slice(start, start + step))]
+            block = np.array(piece, dtype, order="C").reshape(rows, -1)
+            multiply_by_power(block, -exponent)
+            yield block
+
+
+def _require_finite(values: Array) -> None:
+    if largest(values) == math.inf:
+        raise ValueError("a contains NaN or infinity")
+
+
+def _in_pieces(
+    a: Array, shape: Sequence[int], dtype: DType, rtol: float, atol: float, caps: list[int]
+) -> Decomposition:
+    """Each early bond reads the array once, and finds its basis from the R factor of the pieces."""
+    norms = []
+    for block in _column_blocks(a, 1, dtype):
+        _require_finite(block)
+        norms.append((normalize(block), math.sqrt(sum_squares(block))))
+    exponent = max((shift for shift, norm in norms if norm), default=0)
+    norm = math.hypot(*(math.ldexp(norm, shift - exponent) for shift, norm in norms))
+    rule = TruncationRule.for_norm(norm, exponent, dtype, len(shape), rtol, atol)
+    cores, lost, left = list[Array](), 0.0, np.ones((1, 1), dtype)  # the product of the cores
+
+    def projected(size: int) -> Iterator[Array]:
+        for block in _column_blocks(a, len(left) * size, dtype, exponent):
+            yield inner(left, block.reshape(len(left), -1)).reshape(left.shape[1] * size, -1)
+
+    for size, cap in zip(shape[:-1], caps[1:], strict=False):
+        rows, columns = left.shape[1] * size, a.size // len(left) // size
+        if rows >= columns or rows * columns <= 6 * a.size // PIECES:
+            break
+        factor = np.empty((rows, 0), dtype)
+        for block in projected(size):
+            factor = householder_r(side_by_side([factor, block]).T).T
+        basis, error = dominant_basis(factor, rule.norm, rule.threshold, cap, SOLO)
+        cores.append(np.ascontiguousarray(basis).reshape(left.shape[1], size, -1))
+        left = matmul(left, cores[-1].reshape(left.shape[1], -1)).reshape(-1, basis.shape[1])
+        lost = math.hypot(lost, error)
+    rest, start = np.empty((left.shape[1], a.size // len(left)), dtype), 0
+    for block in projected(1):
+        rest[:, start : start + block.shape[1]], start = block, start + block.shape[1]
+    return split_modes(rest, cores, lost, shape, rule, caps)
+
+
+def decompose_array(
+    a: Array,
+    shape: Sequence[int],
+    dtype: DType,
+    on_disk: bool,
+    rtol: float,
+    atol: float,
+    caps: list[int],
+) -> Decomposition:
+    """`decompose` of a user's array, each of whose modes is a run of its axes."""
+    if a.size < PIECES**3 or not (on_disk or a.itemsize < dtype.itemsize):
+        values = np.array(a, dtype, order="C")
+        _require_finite(values)
+        return decompose(values, shape, rtol, atol, caps)
+    if shape[0] ** 2 <= a.size or a.shape != tuple(shape):
+        return _in_pieces(a, shape, dtype, rtol, atol, caps)
+    found = _in_pieces(a.T, shape[::-1], dtype, rtol, atol, caps[::-1])  # from the short end
+    return found._replace(cores=[core.T for core in found.cores[::-1]])

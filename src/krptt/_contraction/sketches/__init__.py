@@ -1,0 +1,1 @@
+"""Random sketches, and how wide a probe must be."""

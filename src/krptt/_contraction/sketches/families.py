@@ -1,0 +1,155 @@
+"""Random trains that compress the modes to the right of a bond into a few columns.
+
+All but the published one are scaled so that, within a group of columns, E‖X Ω‖² = ‖X‖².
+"""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Protocol, Self
+
+import numpy as np
+
+from ..._base.types import Array, DType
+from ..._kernels.native import matmul, mttkrp, sum_weighted_slices
+from ..._kernels.threads.team import Team
+
+
+class Core(Protocol):
+    """One mode of a sketch, from c' columns on its right to c on its left."""
+
+    width: int  # c
+
+    def contract(self, core: Array, right: Array) -> Array:
+        """(r × c) from a core (r, n, r') and the contraction (r' × c') on its right."""
+
+    def sum_slices(self, per_slice: Array) -> Array:
+        """(r × c) from that product already formed, as (c', n, r)."""
+
+
+class Sketch(Protocol):
+    start: Array  # (1 × c), to the right of the last mode
+    drifts: bool  # whether the size of a contraction strays far from the norm
+
+    def core(self, k: int) -> Core: ...
+
+
+class KhatriRaoCore:
+    def __init__(self, weights: Array, shifts: Array, bounds: Array) -> None:
+        self.factor, self.width = (weights, shifts, bounds), weights.shape[1]
+
+    def contract(self, core: Array, right: Array) -> Array:
+        return mttkrp(core, right, *self.factor)
+
+    def sum_slices(self, per_slice: Array) -> Array:
+        return sum_weighted_slices(per_slice, *self.factor)
+
+
+class DenseCore:
+    """A core (c, n, c') of an explicit train."""
+
+    def __init__(self, values: Array) -> None:
+        self.values, self.width = values, len(values)
+
+    def contract(self, core: Array, right: Array) -> Array:
+        left, size, rank = core.shape
+        if not core.flags.c_contiguous:
+            per_slice = matmul(right.T, core.T.reshape(rank, size * left))
+            return self.sum_slices(per_slice.reshape(right.shape[1], size, left))
+        length = size * right.shape[1]
+        per_slice = matmul(core.reshape(left * size, rank), right).reshape(left, length)
+        return matmul(per_slice, self.values.reshape(len(self.values), length).T)
+
+    def sum_slices(self, per_slice: Array) -> Array:
+        count, size, rank = per_slice.shape
+        swapped = self.values.swapaxes(1, 2).reshape(len(self.values), count * size)
+        return matmul(per_slice.reshape(count * size, rank).T, swapped.T)
+
+
+class KhatriRao:
+    """The paper's sketch: column j is a Kronecker product of Gaussian vectors, unscaled."""
+
+    drifts = True
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        shape: Sequence[int],
+        dtype: DType,
+        team: Team,
+        groups: Sequence[int],
+    ) -> None:
+        self.team, self.sizes = team, shape
+        self.rows = [0, *itertools.accumulate(shape)]
+        self.bounds = np.array([0, *itertools.accumulate(groups)], np.intp)
+        weights, self.shifts, start = self.draw(rng, shape, groups)
+        self.weights = weights.astype(np.finfo(dtype).dtype, copy=False)
+        self.start = start.astype(dtype)[None]
+
+    def draw(
+        self, rng: np.random.Generator, shape: Sequence[int], groups: Sequence[int]
+    ) -> tuple[Array, Array, Array]:
+        """The weights and the shifts of all modes, stacked, and the start."""
+        weights = rng.standard_normal((sum(shape), sum(groups)))
+        return weights, np.zeros((sum(shape), len(groups)), np.intp), np.ones(sum(groups))
+
+    def leading(self, shape: Sequence[int]) -> Self:
+        """The same sketch, for trains that leave out the zeros after the first slices of a mode."""
+        part = copy.copy(self)
+        part.sizes = shape
+        return part
+
+    def core(self, k: int) -> Core:
+        rows, share = slice(self.rows[k], self.rows[k] + self.sizes[k]), self.team.share(k)
+        weights, shifts = self.weights[rows][share], self.shifts[rows][share]
+        return KhatriRaoCore(weights, shifts, self.bounds)
+
+
+class ShiftedKhatriRao(KhatriRao):
+    """A Khatri-Rao product in which every slice also rotates the columns by a random shift.
+
+    That makes it a sparse random train whose cores have orthogonal rows, at the same cost. The
+    columns now average each other: a mode adds at most about 2/c to the relative variance of a
+    squared norm, where it triples that of the plain product.
+    """
+
+    drifts = False
+
+    def draw(
+        self, rng: np.random.Generator, shape: Sequence[int], groups: Sequence[int]
+    ) -> tuple[Array, Array, Array]:
+        # Signs have the least variance, but would cancel exactly on structured input. The jitter
+        # prevents that, and is small enough that its product over all modes stays near 1.
+        jitter = 0.5 / math.sqrt(len(shape))
+        centered = rng.random((sum(shape), sum(groups))) - 0.5
+        weights = np.copysign(1 - jitter, centered) + 4 * jitter * centered
+        squares = np.add.reduceat(weights * weights, self.rows[:-1], axis=0)
+        weights *= np.repeat(np.sqrt(np.array(shape)[:, None] / squares), shape, axis=0)
+        shifts = rng.integers(groups, size=(sum(shape), len(groups)), dtype=np.intp)
+        return weights, shifts, np.repeat(groups, groups) ** -0.5
+
+
+class GaussianTrain:
+    """The sketch of Rand-Orth: dense Gaussian cores, with `widths[k]` columns at bond k."""
+
+    drifts = False
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        shape: Sequence[int],
+        dtype: DType,
+        team: Team,
+        widths: Sequence[int],
+    ) -> None:
+        self.rng, self.shape, self.team = rng, shape, team
+        self.widths = [*widths[: len(shape)], 1]
+        self.start = np.ones((1, 1), dtype)
+
+    def core(self, k: int) -> Core:
+        values = self.rng.standard_normal((self.widths[k], self.shape[k], self.widths[k + 1]))
+        values /= math.sqrt(self.widths[k])
+        return DenseCore(np.ascontiguousarray(values[:, self.team.share(k)], self.start.dtype))

@@ -1,0 +1,55 @@
+"""How wide a random probe must be, and how far its estimates can fall short.
+
+A probe of c columns multiplies a squared norm by a factor of mean 1 that is close to lognormal,
+with a log-variance of at most 2·load/c. `load` counts the modes that the probe passes through.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import TYPE_CHECKING
+
+from ..._base.causes import LANES, RUNS_PER_FAILURE
+from ..scaling import epsilon
+
+if TYPE_CHECKING:
+    from ..terms.source import Source
+
+# Short trains get a log-variance of 1/2 while that takes no more columns than this; long ones 1.
+CHEAP_WIDTH = 32
+# Even a lossless probe keeps this much in hand, which leaves most of the tolerance to the SVDs.
+MIN_SAFETY = 3.0
+# The lossless sketch costs about as much as a random one with this many columns per unit of rank.
+LOSSLESS_COST = 1.5
+
+
+def loads(shape: Sequence[int]) -> list[float]:
+    """The load to the right of each bond. A mode of size n counts 1 − 1/n."""
+    result = [0.0]
+    for size in reversed(shape):
+        result.append(result[-1] + 1 - 1 / size)
+    return result[::-1]
+
+
+def width(shape: Sequence[int]) -> int:
+    load = loads(shape)[1]
+    return math.ceil(max(2 * LANES, min(4 * load, CHEAP_WIDTH), 2 * load))
+
+
+def safety_factors(shape: Sequence[int], columns: float) -> list[float]:
+    """For each bond, the factor by which a norm exceeds its estimate once in 10,000 at most."""
+    sigmas = NormalDist().inv_cdf(1 - 1 / RUNS_PER_FAILURE)  # of the logarithm
+    variances = (2 * load / columns for load in loads(shape))
+    return [max(MIN_SAFETY, math.exp((v / 2 + sigmas * math.sqrt(v)) / 2)) for v in variances]
+
+
+def lossless_is_cheaper(source: Source, columns: int) -> bool:
+    """This bounds the cost on long trains, whose probes would grow without end."""
+    return columns > max(CHEAP_WIDTH, LOSSLESS_COST * max(source.ranks))
+
+
+def distortion(source: Source) -> float:
+    """The relative error per mode that a lossless sketch may have when it only guides ranks."""
+    return math.sqrt(epsilon(source.dtype)) / source.ndim

@@ -1,0 +1,197 @@
+"""Products of trains and operators as terms. Their cores are not formed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..._base.causes import CACHE_BYTES, LANES
+from ..._base.ranks import parameter_count
+from ..._base.types import Array, DType
+from ..._kernels import native
+from ..._kernels.native import apply_sparse, batched_matmul, is_sparse, product_cores
+from .term import Entrywise, Term, Train, largest_operand, matrix_flops
+
+
+class Composite(Term):
+    """An outer factor that acts on an inner term. The inner term is pushed first."""
+
+    def __init__(
+        self, outer_ranks: list[int], sizes: Sequence[int], exponent: int, inner: Term
+    ) -> None:
+        self.outer_ranks, self.inner, self.sizes = outer_ranks, inner, sizes
+        self.ranks = [a * b for a, b in zip(outer_ranks, inner.ranks, strict=True)]
+        self.exponent = exponent + inner.exponent
+
+    def push(self, k: int, block: Array, out: Array, alpha: float, backward: bool) -> None:
+        near, far = (k + 1, k) if backward else (k, k + 1)
+        outer, size, rank = self.outer_ranks[near], self.inner.sizes[k], self.inner.ranks[far]
+        split = out.reshape(len(block), self.sizes[k], self.outer_ranks[far], rank)
+        for chunk in blocks_of(len(block), self.chunk_rows(outer * size * rank * block.itemsize)):
+            rows = block[chunk].reshape(-1, self.inner.ranks[near])
+            half = self.inner.pushed(k, rows, backward, alpha)
+            self.finish(
+                k, half.reshape(len(rows) // outer, outer, size, rank), split[chunk], backward
+            )
+
+    def chunk_rows(self, row_bytes: int) -> int:
+        """The rows to push at a time, so that what the inner term gives stays in cache."""
+        return max(LANES, CACHE_BYTES * native.thread_count() // max(row_bytes, 1))
+
+    def finish(self, k: int, half: Array, out: Array, backward: bool) -> None:
+        """Apply the outer factor: (c, R, n, r) to (c, n', R', r)."""
+        raise NotImplementedError
+
+    def sum_slices(self, k: int, per_slice: Array, out: Array, lower: bool = False) -> None:
+        rank, count = self.inner.ranks[k + 1], per_slice.shape[2]
+        split = per_slice.reshape(self.outer_ranks[k + 1], rank, self.sizes[k], count)
+        size, height = self.inner.sizes[k], self.inner.ranks[k]
+
+        half = np.empty((self.outer_ranks[k], size, rank, count), out.dtype)
+        self.sum_outer_slices(k, split, half)
+        for a, part in enumerate(half.swapaxes(1, 2)):
+            rows = slice(a * height, (a + 1) * height)
+            columns = slice(count - len(out) + rows.stop if lower else count)
+            self.inner.sum_slices(k, part[:, :, columns], out[rows, columns], lower)
+
+    def sum_outer_slices(self, k: int, per_slice: Array, half: Array) -> None:
+        """Sum over the outer factor's right rank and its output: (R', r, n', c) to (R, n, r, c)."""
+        raise NotImplementedError
+
+    def outer_flops(self) -> Array:
+        """The cost of `finish` per row of the block, output slice and inner rank index."""
+        return matrix_flops(self.outer_ranks)
+
+    def flops(self) -> Array:
+        inner = self.inner.flops() * self.outer_ranks[:-1]
+        return inner + self.outer_flops() * self.inner.ranks[1:]
+
+    def stored_size(self, shape: Sequence[int]) -> int:
+        return self.inner.stored_size(shape) + parameter_count(self.outer_ranks, shape)
+
+    def operand(self) -> Train | None:
+        return self.inner.operand() if list(self.sizes) == list(self.inner.sizes) else None
+
+
+def blocks_of(count: int, size: int) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def _formed_product(
+    outer: Term, inner: Term, entrywise: bool, dtype: DType
+) -> Sequence[Array] | None:
+    first, second = outer.formed(dtype), inner.formed(dtype)
+    return first and second and product_cores(first, second, entrywise)
+
+
+class Hadamard(Composite):
+    def __init__(self, outer: Term, inner: Term) -> None:
+        super().__init__(outer.ranks, outer.sizes, outer.exponent, inner)
+        self.outer = outer
+
+    def finish(self, k: int, half: Array, out: Array, backward: bool) -> None:
+        slices = self.outer.core(k, half.dtype).transpose((1, 0, 2) if backward else (1, 2, 0))
+        batched_matmul(slices[None], half.swapaxes(1, 2), out)
+
+    def sum_outer_slices(self, k: int, per_slice: Array, half: Array) -> None:
+        slices = self.outer.core(k, half.dtype).swapaxes(0, 1)
+        batched_matmul(slices[:, None], per_slice.transpose(2, 1, 0, 3), half.transpose(1, 2, 0, 3))
+
+    def mapped(self, function: Entrywise, dtype: DType) -> Term:
+        outer = self.outer.stored(dtype).mapped(function, dtype)
+        return Hadamard(outer, self.inner.mapped(function, dtype))
+
+    def mirrored(self) -> Term:
+        return Hadamard(self.outer.mirrored(), self.inner.mirrored())
+
+    def smallest(self, k: int) -> float:
+        return min(self.outer.smallest(k), self.inner.smallest(k))
+
+    def operand(self) -> Train | None:
+        return largest_operand([self.outer, self.inner])
+
+    def formed(self, dtype: DType) -> Sequence[Array] | None:
+        return _formed_product(self.outer, self.inner, True, dtype)
+
+
+class HadamardOfProducts(Hadamard):
+    """The outer factor has no stored slices, so each slice takes a push of its own."""
+
+    def finish(self, k: int, half: Array, out: Array, backward: bool) -> None:
+        count, rank, size, rest = half.shape
+        for i in range(size):
+            rows = half[:, :, i].swapaxes(1, 2).reshape(count * rest, rank)
+            piece = self.outer.pushed(k, rows, backward)[:, i]
+            out[:, i] = piece.reshape(count, rest, -1).swapaxes(1, 2)
+
+    def mirrored(self) -> Term:
+        return HadamardOfProducts(self.outer.mirrored(), self.inner.mirrored())
+
+
+def hadamard(first: Term, second: Term) -> Term:
+    """The entrywise product, with plain trains outermost: only they have cheap slices."""
+    if isinstance(first, Train):
+        return Hadamard(first, second)
+    if isinstance(second, Train):
+        return Hadamard(second, first)
+    for product, other in ((first, second), (second, first)):
+        if isinstance(product, Hadamard) and isinstance(product.outer, Train):
+            return Hadamard(product.outer, hadamard(product.inner, other))
+    return HadamardOfProducts(first, second)
+
+
+def _apply_core(weights: Array, source: Array, out: Array) -> None:
+    """out[c, p, q, :] = Σ weights[p, q, s, t] · source[c, s, t, :]."""
+    count, first, second, run = out.shape
+    if weights.dtype.kind != "c":  # real and imaginary parts as columns: half the flops
+        source, out = source.view(source.real.dtype), out.view(out.real.dtype)
+    matrix = np.ascontiguousarray(weights, out.dtype).reshape(first * second, -1)
+    # Over shorter runs, skipping the zeros costs more calls than it saves flops.
+    if run >= 2 * LANES and is_sparse(matrix):
+        apply_sparse(matrix, source, out)
+        return
+    if out.strides[1] == second * out.strides[2]:
+        out = out.reshape(count, 1, first * second, -1)
+    source = source.reshape(count, 1, matrix.shape[1], -1)
+    batched_matmul(matrix.reshape(1, *out.shape[1:3], -1), source, out)
+
+
+class Applied(Composite):
+    """A TT operator, given as a train with modes of size out·in, times a term."""
+
+    def __init__(self, operator: Train, output_shape: Sequence[int], inner: Term) -> None:
+        super().__init__(operator.ranks, output_shape, operator.exponent, inner)
+        self.operator = operator
+
+    def operator_core(self, k: int) -> Array:
+        core: Array = self.operator.cores[k]
+        return core.reshape(len(core), self.sizes[k], self.inner.sizes[k], -1)
+
+    def finish(self, k: int, half: Array, out: Array, backward: bool) -> None:
+        _apply_core(
+            self.operator_core(k).transpose((1, 0, 3, 2) if backward else (1, 3, 0, 2)), half, out
+        )
+
+    def sum_outer_slices(self, k: int, per_slice: Array, half: Array) -> None:
+        weights = self.operator_core(k).transpose(0, 2, 3, 1)
+        _apply_core(weights, per_slice.swapaxes(0, 1), half.transpose(2, 0, 1, 3))
+
+    def mapped(self, function: Entrywise, dtype: DType) -> Term:
+        operator = self.operator.mapped(function, dtype)
+        return Applied(operator, self.sizes, self.inner.mapped(function, dtype))
+
+    def mirrored(self) -> Term:
+        return Applied(self.operator.mirrored(), self.sizes[::-1], self.inner.mirrored())
+
+    def outer_flops(self) -> Array:
+        # A typical core stands for all: counting the zeros of each would take too long.
+        middle = self.operator.cores[len(self.sizes) // 2]
+        density = 3 * np.count_nonzero(middle) / middle.size if is_sparse(middle) else 1.0
+        return super().outer_flops() * self.inner.sizes * density
+
+    def smallest(self, k: int) -> float:
+        return min(self.operator.smallest(k), self.inner.smallest(k))
+
+    def formed(self, dtype: DType) -> Sequence[Array] | None:
+        return _formed_product(self.operator, self.inner, False, dtype)

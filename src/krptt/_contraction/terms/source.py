@@ -1,0 +1,252 @@
+"""The input of a sweep: a weighted sum of terms, joined along the rank axis."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..._base.cached import cached_property
+from ..._base.causes import LANES
+from ..._base.types import Array, DType
+from ..._kernels import native
+from ..._kernels.native import fits_in_cache, matmul, side_by_side, sum_cores
+from ..._kernels.threads.team import Team
+from ..scaling import Scaled, common_exponent, is_double
+from ..sketches.families import Core, ShiftedKhatriRao, Sketch
+from .lowering import Weighted
+from .term import Entrywise, Term, Train
+
+
+class OutOfRange(Exception):
+    """The cores hold NaN or infinity, or are too badly scaled to be used as they are."""
+
+
+class Source:
+    """An expression as 2**exponent times a train of norm near 1, with `ranks` at its bonds.
+
+    Bond k lies before mode k. At bonds 0 and d the rank is the number of terms: `weights` sums
+    them on the left, and `right_weights` on the right.
+
+    The first pass from the right must reach bond 0. It fixes one power of two per term and mode
+    that keeps every later contraction and push in range, however long the train.
+    """
+
+    def __init__(
+        self,
+        weighted: Weighted,
+        shape: tuple[int, ...],
+        dtype: DType,
+        team: Team,
+        name: str,
+        balanced: bool,
+    ) -> None:
+        self.shape, self.dtype, self.team, self.ndim = shape, dtype, team, len(shape)
+        self.name, self.balanced = name, balanced
+        self.coefficients = [weight for weight, _ in weighted]
+        self.terms = [term for _, term in weighted]
+        self.team.together(
+            lambda: self, same=lambda s: (s.dtype, s.coefficients, [t.ranks for t in s.terms])
+        )
+        self.ranks: list[int] = self.terms[0].ranks
+        if len(weighted) > 1:
+            self.ranks = list(map(sum, zip(*(term.ranks for term in self.terms), strict=True)))
+        self.zeros_are_checked = False  # against a higher precision
+        self.is_stored = len(weighted) == 1 and isinstance(self.terms[0], Train)
+        self.workspace = np.empty(0, self.dtype)
+        self.right_weights = np.ones((len(self.terms), 1), dtype)
+        self.forget_scales()
+
+    @cached_property
+    def offsets(self) -> Array:
+        """For each bond, where each term's indices start."""
+        offsets = np.zeros((self.ndim + 1, len(self.terms) + 1), np.intp)
+        offsets[:, 1:] = np.array([term.ranks for term in self.terms]).T.cumsum(axis=1)
+        return offsets
+
+    def blocks(self, k: int) -> Iterator[tuple[Term, slice, slice]]:
+        """Each term with its rows and columns of core k."""
+        rows, columns = self.offsets[k : k + 2].tolist()
+        for t, term in enumerate(self.terms):
+            yield term, slice(rows[t], rows[t + 1]), slice(columns[t], columns[t + 1])
+
+    def mirrored(self) -> Source:
+        """The same tensor with its modes in reverse order."""
+        weighted = [(w, t.mirrored()) for w, t in zip(self.coefficients, self.terms, strict=True)]
+        team = self.team.mirrored()
+        return Source(weighted, self.shape[::-1], self.dtype, team, self.name, self.balanced)
+
+    def mapped(self, function: Entrywise, dtype: DType) -> Source:
+        """The source with `function` of its stored cores, whose values have `dtype`."""
+        terms = (term.mapped(function, self.dtype) for term in self.terms)
+        weighted = list(zip(self.coefficients, terms, strict=True))
+        return Source(weighted, self.shape, dtype, self.team, self.name, self.balanced)
+
+    def minus(self, cores: Sequence[Array], exponent: int) -> Source:
+        """The difference from 2**exponent times a train."""
+        pairs = zip(self.coefficients, self.terms, strict=True)
+        weighted = [*pairs, (Scaled(-1.0, exponent), Train.of(cores))]
+        return Source(weighted, self.shape, self.dtype, self.team, self.name, self.balanced)
+
+    def turned(self, mirrored: Source) -> Source:
+        """This source with the scales that its mirror image, in any precision, has fixed.
+
+        The carries of a sweep over either are then partial contractions of the other. It is
+        for pushes alone: the weights have moved to the right end.
+        """
+        turned = copy.copy(self)
+        turned.shifts = {self.ndim - 1 - k: shifts for k, shifts in mirrored.shifts.items()}
+        turned.zero_rows = {}
+        weights, turned.exponent = common_exponent(mirrored.term_scales())
+        with np.errstate(under="ignore"):
+            turned.right_weights = np.array(weights, self.dtype)[:, None]
+        turned.weights = np.ones_like(turned.right_weights.T)
+        return turned
+
+    def stored_size(self) -> int:
+        """The number of entries in the stored cores of all processes, roughly."""
+        return sum(term.stored_size(self.shape) for term in self.terms)
+
+    def stored_core(self, k: int) -> Array | None:
+        """Core k, if the source is one stored train."""
+        return self.terms[0].core(k, self.dtype) if self.is_stored else None
+
+    def fusable_core(self, k: int, rows: int) -> tuple[Array, float] | None:
+        """Core k and its scale, if a push of so many rows can be fused with what follows it."""
+        core = None if self.team.size > 1 or k + 1 in self.zero_rows else self.stored_core(k)
+        if core is None or not fits_in_cache(rows, core):
+            return None
+        return core, 2.0 ** -self.shifts[k][0]
+
+    def formed(self) -> tuple[Sequence[Array], int] | None:
+        """The cores of a small, local source, and their exponent; None if scales need care."""
+        trains = [cores for term in self.terms if (cores := term.formed(self.dtype))]
+        pairs = zip(self.coefficients, self.terms, strict=True)
+        sizes = [Scaled(weight.mantissa, weight.exponent + term.exponent) for weight, term in pairs]
+        if len(trains) < len(sizes) or self.ndim < 2:
+            return None
+        if len(sizes) == 1 and sizes[0].mantissa == 1:
+            return trains[0], sizes[0].exponent
+        weights, exponent = common_exponent(sizes)
+        reach = 100 if is_double(self.dtype) else 30
+        if any(size.mantissa and size.exponent < exponent - reach for size in sizes):
+            return None
+        return sum_cores(trains, weights), exponent
+
+    def forget_scales(self) -> None:
+        self.shifts: dict[int, list[int]] = {}
+        # Bond indices behind which all is zero. Nothing bounds their size on the left.
+        self.zero_rows: dict[int, Array] = {}
+
+    def has_tiny_entries(self, k: int, power: int = 1) -> bool:
+        """Whether a zero in the `power` of a contraction through mode k could be an underflow."""
+        if self.zeros_are_checked:
+            return False
+        low = min(term.smallest(k) for term in self.terms)
+        limit: float = 2.0 ** ((-400 if is_double(self.dtype) else -60) / power)
+        return -self.team.maximum(-low) < limit
+
+    def choose_shifts(self, k: int, right: Array, power: int = 1) -> bool:
+        """Fix the scales of mode k, and tell whether the `power` of `right` is in a safe range.
+
+        If it is not and balancing has yet to be tried, raise `OutOfRange`.
+        """
+        self.shifts[k], flags = native.choose_shifts(right, self.offsets[k], power)
+        if flags and not self.balanced:
+            if flags != native.HAS_ZERO_ROW or self.has_tiny_entries(k, power):
+                raise OutOfRange
+        elif flags & native.HAS_NONFINITE and power == 1:
+            raise OverflowError(f"{self.name} overflows {self.dtype}")
+        if flags & native.HAS_ZERO_ROW:
+            self.zero_rows[k] = np.flatnonzero(~right.any(axis=1))
+        return not flags & ~native.HAS_ZERO_ROW
+
+    def rescale(self, k: int, right: Array) -> Array:
+        """Divide the rows of `right` by the scales of mode k, in place."""
+        if k not in self.shifts:
+            self.choose_shifts(k, right)
+        native.apply_shifts(right, self.offsets[k], self.shifts[k])
+        return right
+
+    def term_scales(self) -> list[Scaled]:
+        """What each row of the contraction at bond 0 must be multiplied by."""
+        shifts = map(sum, zip(*self.shifts.values(), strict=True))
+        scales = [
+            Scaled(weight.mantissa, weight.exponent + term.exponent + shift)
+            for weight, term, shift in zip(self.coefficients, self.terms, shifts, strict=True)
+        ]
+        for t in self.zero_rows.get(0, ()):
+            scales[t] = Scaled(0.0, 0)
+        return scales
+
+    def fix_weights(self) -> None:
+        weights, self.exponent = common_exponent(self.term_scales())
+        with np.errstate(under="ignore"):
+            self.weights = np.array([weights], self.dtype)
+
+    def contract(self, k: int, right: Array, sketch: Core) -> Array:
+        """The partial contraction at bond k (the paper's W) from the one at bond k + 1."""
+        if len(self.terms) == 1:
+            joined = self.terms[0].contract(k, right, sketch)
+        else:
+            parts = [term.contract(k, right[after], sketch) for term, _, after in self.blocks(k)]
+            by_rows = all(part.flags.c_contiguous for part in parts)
+            joined = side_by_side([part.T for part in parts], by_rows).T
+        return self.rescale(k, self.team.total(joined))
+
+    def random_sketch(self, rng: np.random.Generator, *groups: int) -> ShiftedKhatriRao:
+        return ShiftedKhatriRao(rng, self.shape, self.dtype, self.team, groups)
+
+    def sketched(self, sketch: Sketch, stop: int = 0) -> dict[int, Array]:
+        """The partial contractions with `sketch` at bonds `stop` to d − 1."""
+        right = sketch.start.repeat(len(self.terms), axis=0)
+        drifts, drift, found = sketch.drifts and bool(self.shifts), 0, {}
+        limit = 200 if is_double(self.dtype) else 24
+        for k in range(self.ndim - 1, stop - 1, -1):
+            found[k] = right = self.contract(k, right, sketch.core(k))
+            if drifts:
+                right = right.copy()
+                step = native.normalize(right)
+                native.multiply_by_power(found[k], max(-limit, min(limit, drift + step)) - step)
+                drift += step
+        if stop == 0:
+            self.fix_weights()
+        return found
+
+    def fix_scales(self) -> None:
+        """The first pass, for those who need nothing else of it. A narrow sketch serves."""
+        self.sketched(self.random_sketch(np.random.default_rng(0), LANES // 2))
+
+    def norm(self, right: Array) -> float:
+        """The norm over 2**exponent, as the contraction at bond 0 gives or estimates it."""
+        return math.sqrt(native.sum_squares(matmul(self.weights, right)))
+
+    def scratch(self, rank: int, size: int, columns: int) -> Array:
+        """Room for one core, reused by the next call."""
+        count = rank * size * columns
+        if count > len(self.workspace):
+            self.workspace = np.empty(0, self.dtype)  # free the old one first
+            self.workspace = np.empty(count + count // 4, self.dtype)
+        return self.workspace[:count].reshape(rank, size, columns)
+
+    def push_buffer(self, k: int, rows: int) -> Array:
+        """Room for a push of so many rows through mode k."""
+        return self.scratch(rows, self.terms[0].sizes[k], self.ranks[k + 1])
+
+    def push(self, k: int, carry: Array) -> Array:
+        """carry · core k as (c, n, r), valid until the next push."""
+        out = self.push_buffer(k, len(carry))
+        for (term, rows, after), shift in zip(self.blocks(k), self.shifts[k], strict=True):
+            term.push(k, carry[:, rows], out[:, :, after], 2.0**-shift, False)
+        if k + 1 in self.zero_rows:
+            out[:, :, self.zero_rows[k + 1]] = 0
+        return out
+
+    def pull(self, k: int, block: Array) -> Array:
+        """The push from the right, unscaled: (c, n, r), valid until the next push."""
+        out = self.scratch(len(block), self.terms[0].sizes[k], self.ranks[k])
+        for term, rows, after in self.blocks(k):
+            term.push(k, block[:, after], out[:, :, rows], 1.0, True)
+        return out

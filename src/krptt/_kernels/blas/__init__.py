@@ -1,0 +1,1 @@
+"""The binding to BLAS and LAPACK, and the matrices that they take."""

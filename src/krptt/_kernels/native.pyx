@@ -1,0 +1,43 @@
+"""All kernels. Each part may use those above it.
+
+They are one module because every further one would take as long to compile as 400 lines do.
+"""
+
+cimport numpy as cnp
+from cpython.exc cimport PyErr_CheckSignals
+from cython cimport floating
+from libc.limits cimport INT_MAX
+from libc.math cimport INFINITY, frexp, ldexp, sqrt
+from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy, memset
+
+import os
+import threading
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+cnp.import_array()
+
+include "blas/matrix.pxi"
+include "threads/parallel.pxi"
+include "blas/routines.pxi"
+include "simd/dispatch.pxi"
+
+include "products/serial.pxi"
+include "products/shared.pxi"
+include "products/scale.pxi"
+include "products/arrays.pxi"
+include "products/sparse_blocks.pxi"
+
+include "factorisations/lapack.pxi"
+include "factorisations/householder.pxi"
+include "factorisations/orthogonal.pxi"
+include "factorisations/subspace.pxi"
+include "factorisations/truncate.pxi"
+
+include "trains/chain.pxi"
+include "trains/mttkrp.pxi"
+include "trains/slices.pxi"
+include "trains/small.pxi"
+include "trains/zipper.pxi"

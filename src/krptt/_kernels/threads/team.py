@@ -1,0 +1,65 @@
+"""The processes that share the rows of a tall matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..._base import validate
+from ..._base.types import Array, Seed
+from .. import native
+
+T = TypeVar("T")
+
+
+class Team:
+    """One process that holds everything. `krptt.mpi` overrides each method with a collective."""
+
+    size = 1
+
+    def __reduce__(self) -> str:
+        return "SOLO"  # unpickles as the one instance
+
+    def share(self, mode: int) -> slice:
+        """The indices of a mode that this process holds."""
+        return slice(None)
+
+    def mirrored(self) -> Team:
+        """The team of the same train with its modes in reverse order."""
+        return self
+
+    def whole_shape(self, cores: Sequence[Array]) -> tuple[int, ...]:
+        """The shape of the train of which this process holds `cores`."""
+        return tuple(native.extents(cores)[1])
+
+    def generator(self, rng: Seed) -> np.random.Generator:
+        """A generator that gives every process the same numbers."""
+        return validate.generator(rng)
+
+    def together(self, function: Callable[[], T], same: Callable[[T], object] | None = None) -> T:
+        """Check input: raise on all processes if `function` raises on one, or `same` differs."""
+        return function()
+
+    def total(self, part: T) -> T:
+        """The sum over all processes of a float or an array."""
+        return part
+
+    def maximum(self, part: T) -> T:
+        """The entrywise maximum over all processes of a float or an array."""
+        return part
+
+    def once(self, function: Callable[..., T], *args: Any) -> T:
+        """Call `function` on one process, so that all get the same bits."""
+        return function(*args)
+
+    def householder_qr(self, a: Array) -> tuple[Array, Array]:
+        """This process's rows of Q, and R."""
+        return native.householder_qr(a)
+
+    def householder_r(self, a: Array) -> Array:
+        return native.householder_r(a)
+
+
+SOLO = Team()

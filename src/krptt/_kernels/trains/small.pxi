@@ -1,0 +1,275 @@
+# The deterministic sweep of one small, stored train, with no Python between its modes.
+#
+# It follows sweep/loop.py, with the rules of classical.py or gram.py. Whatever those treat
+# specially (extreme scales, NaN, zero, late cancellation) makes it return None instead.
+
+cdef enum:
+    # A mode takes at most about as long as this many pushes.
+    PUSHES_PER_MODE = 20
+
+
+cdef struct Bond:
+    Matrix right  # W, with W Wᴴ the Gram matrix of the part on the right
+    double* squares  # of its rows
+    int shift  # the power of two that the core on the right is divided by
+    Py_ssize_t cap
+    Matrix core  # of the result, on the right
+    double error
+
+
+cdef struct Sweep:
+    Core* cores
+    Bond* bonds
+    Py_ssize_t ndim
+    bint gram
+    double unchecked  # for Ctrl-C
+    double distortion, noise_share, late_cancellation
+    long long exponent, carried
+    # All squared. `budget` is what the bonds to come may spend.
+    double tolerance, budget, noise, unseen, round_off, floor, lowest
+
+
+cdef inline Matrix* dense(Scratch* scratch, Py_ssize_t rows, Py_ssize_t cols) except NULL nogil:
+    cdef Matrix* out = allocate(scratch, 1, rows * cols)
+    out[0] = packed(out.data, rows, cols, scratch.kind)
+    return out
+
+
+cdef inline Matrix* one(Scratch* scratch) except NULL nogil:
+    cdef Matrix* out = dense(scratch, 1, 1)
+    clear(out[0])
+    set_real(out[0], 0, 0, 1)
+    return out
+
+
+cdef inline int answer_signals(Sweep* s, Core core) except -1 nogil:
+    cdef double push = work_of(core.left * core.size, core.right, core.left, core.kind)
+    return check_signals(&s.unchecked, PUSHES_PER_MODE * push)
+
+
+cdef int in_range(Sweep* s, Py_ssize_t k, Matrix per_slice) except -1 nogil:
+    """Scale `per_slice` to about 1 and note the squares of its rows; 0 if some are extreme."""
+    cdef Bond* bond = s.bonds + k
+    cdef double top = 0, low = INFINITY, limit = 2.0 ** (400 if per_slice.kind & DOUBLE else 60)
+    cdef Py_ssize_t a
+    cdef bint zeros = False
+    by_column(transposed(per_slice), True, bond.squares)
+    for a in range(per_slice.rows):
+        if not bond.squares[a] < limit:
+            return 0
+        zeros |= bond.squares[a] == 0
+        top, low = max(top, bond.squares[a]), min(low, bond.squares[a] or INFINITY)
+    if top * limit < 1 or low * limit < top or (zeros and has_tiny_entries(s.cores[k])):
+        return 0
+    frexp(sqrt(top), &bond.shift)
+    scale(per_slice, -bond.shift)
+    top = ldexp(1.0, -2 * bond.shift)
+    for a in range(per_slice.rows):
+        bond.squares[a] *= top
+    s.exponent += bond.shift
+    return 1
+
+
+cdef int inflated_cholesky(Matrix columns, double* squares, Matrix r) except -1 nogil:
+    cdef Py_ssize_t a
+    cdef double gain = 1 + inflation(r.rows) * epsilon(r.kind)
+    upper_gram(columns, r)
+    for a in range(r.rows):
+        set_real(r, a, a, gain * real_at(r, a, a) if squares[a] else 1)
+    if not factor_gram(r):
+        return 0
+    for a in range(r.rows):
+        if not squares[a]:
+            set_real(r, a, a, 0)
+    return 1
+
+
+cdef int from_the_right(Scratch* kept, Scratch* step, Sweep* s) except -1 nogil:
+    """The factor at each bond; 0 if that needs more care."""
+    cdef Py_ssize_t k
+    cdef Matrix per_slice, right = one(kept)[0]
+    cdef Core core
+    for k in range(s.ndim - 1, -1, -1):
+        core = s.cores[k]
+        answer_signals(s, core)
+        per_slice = dense(step, core.left * core.size, right.cols)[0]
+        multiply(1.0, left_unfolding(core), False, right, 0.0, per_slice)
+        per_slice = packed(per_slice.data, core.left, core.size * right.cols, core.kind)
+        s.bonds[k].squares = doubles(kept, core.left)
+        if not in_range(s, k, per_slice):
+            return 0
+        right = s.bonds[k].right = allocate(kept, core.left, min(core.left, per_slice.cols))[0]
+        if per_slice.cols <= core.left:
+            assign(right, per_slice)
+        elif s.gram:
+            if not inflated_cholesky(transposed(per_slice), s.bonds[k].squares, transposed(right)):
+                return 0
+        else:
+            householder(transposed(per_slice), NULL, transposed(right))
+        release(step)
+    return 1
+
+
+cdef int find_basis(Scratch* step, Sweep* s, Matrix sketch, Cut* cut) except -1 nogil:
+    """The leading columns of `sketch`: directly, or from its leading rows if it is tall."""
+    cdef bint is_tall = sketch.rows > 2 * sketch.cols
+    cdef Matrix basis, gram, a = sketch if is_tall else transposed(sketch)
+    if s.gram:
+        gram = allocate(step, a.cols, a.cols)[0]
+        gram = gram if is_tall else transposed(gram)
+        upper_gram(a, gram)
+        cut_gram(step, gram, cut)
+    else:
+        cut_rows(step, a, cut)
+    if is_tall:
+        basis = allocate(step, sketch.rows, cut.basis.cols)[0]
+        conjugate(cut.basis)
+        multiply(1.0, sketch, False, cut.basis, 0.0, basis)
+        orthonormalize(step, basis, allocate(step, basis.cols, basis.cols)[0], 0.0)
+        cut.basis = basis
+    return 0
+
+
+cdef int cut_bond(
+    Scratch* step, Sweep* s, Py_ssize_t k, Matrix unfolding, Cut* cut
+) except -1 nogil:
+    """The basis at bond k; 0 if Gram matrices cannot resolve the cut."""
+    cdef Bond* bond = s.bonds + k
+    cdef Matrix sketch = allocate(step, unfolding.rows, bond.right.cols)[0]
+    cdef double* squares = doubles(step, unfolding.cols)
+    cdef double units = ldexp(1.0, 2 * <int>max(-300, min(300, s.carried))), noise = 0, norm, even
+    cdef double unit = (epsilon(unfolding.kind) * (4 + sqrt(<double>s.ndim))) ** 2
+    cdef Py_ssize_t b
+    multiply(1.0, unfolding, False, bond.right, 0.0, sketch)
+    by_column(unfolding, True, squares)
+    for b in range(unfolding.cols):
+        noise += unit * squares[b] * bond.squares[b]
+    s.round_off, norm = max(s.round_off, noise * units), squares_of(sketch)
+    if not 0 < norm < INFINITY:
+        return 0
+    s.floor = max(s.floor, unit, noise / max(norm, noise))
+    even = max(s.tolerance - s.round_off, 0.0) / (s.ndim - 1)
+    if s.gram:
+        noise = noise_of(squares, bond.squares, unfolding.cols, unfolding.kind) * units
+        if noise > s.noise_share * even:
+            return 0
+        cut.threshold = (max(s.budget / (s.ndim - k), even) - 2 * noise) / units
+    else:
+        noise, cut.threshold = 0, max(even / units, s.floor * norm)
+        s.lowest = min(s.lowest, cut.threshold / norm)
+    cut.threshold, cut.cap, cut.exact = min(cut.threshold, 4 * norm), bond.cap, not s.gram
+    find_basis(step, s, sketch, cut)
+    bond.error = cut.tails[cut.basis.cols] * units
+    s.budget -= bond.error + 2 * noise
+    s.noise += noise
+    s.unseen += cut.unseen * units
+    return 1
+
+
+cdef int from_the_left(Scratch* kept, Scratch* step, Sweep* s) except -1 nogil:
+    cdef Matrix unfolding, carry = one(kept)[0]
+    cdef Py_ssize_t k, b, most = 1
+    cdef int shift = 0
+    cdef Core core
+    cdef Cut cut
+    for k in range(s.ndim):
+        most = max(most, s.cores[k].right ** 2)
+    cdef char* room = allocate(kept, 1, most).data
+    for k in range(s.ndim):
+        core = s.cores[k]
+        answer_signals(s, core)
+        unfolding = dense(step if k < s.ndim - 1 else kept, carry.rows, core.size * core.right)[0]
+        multiply(ldexp(1.0, -s.bonds[k].shift), carry, False, right_unfolding(core), 0.0, unfolding)
+        unfolding = packed(unfolding.data, carry.rows * core.size, core.right, core.kind)
+        if k == s.ndim - 1:
+            s.bonds[k].core = unfolding
+            break
+        for b in range(core.right):
+            if not s.bonds[k + 1].squares[b]:  # nothing bounds the size of such a column
+                clear(columns_of(unfolding, b, b + 1))
+        s.bonds[k + 1].cap = min(s.bonds[k + 1].cap, core.right)
+        if not cut_bond(step, s, k + 1, unfolding, &cut):
+            return 0
+        s.bonds[k].core = dense(kept, unfolding.rows, cut.basis.cols)[0]
+        assign(s.bonds[k].core, cut.basis)
+        carry = packed(room, cut.basis.cols, core.right, core.kind)
+        multiply(1.0, transposed(cut.basis), True, unfolding, 0.0, carry)
+        frexp(largest_of(carry), &shift)
+        scale(carry, -shift)
+        s.carried += shift
+        release(step)
+    return s.floor <= s.late_cancellation ** 2 * s.lowest
+
+
+cdef int start(Scratch* kept, Scratch* step, Sweep* s, cores, bint gram) except -1:
+    s.cores, s.ndim, s.gram = read_cores(kept, cores), len(cores), gram
+    s.bonds = <Bond*>allocate(kept, 1, s.ndim * sizeof(Bond) // 4).data
+    s.exponent = s.carried = 0
+    s.noise = s.unseen = s.round_off = s.floor = s.unchecked = 0
+    s.lowest, step.kind = INFINITY, kept.kind
+    with nogil:
+        return from_the_right(kept, step, s)
+
+
+def small_norm(cores):
+    """The norm as ``(mantissa, exponent)``, or None."""
+    cdef Scratch kept = Scratch(NULL, DOUBLE), step = kept
+    cdef Sweep s
+    s.distortion = 0
+    try:
+        if not start(&kept, &step, &s, cores, False):
+            return None
+        return sqrt(s.bonds[0].squares[0]), s.exponent
+    finally:
+        release(&kept)
+        release(&step)
+
+
+def small_sweep(cores, long long exponent, double rtol, double atol, list caps not None, bint gram,
+                double distortion, double noise_share, double late_cancellation):
+    """Round 2**exponent times a train of two or more modes; None if that needs more care.
+
+    Returns the new cores, the unit 2**e of all sizes as e, the cores' own exponent on top of it,
+    the norm, the errors, their bound, the round-off, and how much of the errors is uncertain.
+    """
+    cdef Scratch kept = Scratch(NULL, DOUBLE), step = kept
+    cdef Sweep s
+    cdef Py_ssize_t k
+    cdef cnp.npy_intp[3] shape
+    cdef cnp.ndarray core
+    cdef Matrix found
+    cdef double lost = 0, tolerance
+    cdef int done
+    if not 2 <= len(cores) == len(caps) - 1:
+        raise ValueError("expected at least two cores, and a cap for each bond")
+    s.distortion, s.noise_share, s.late_cancellation = distortion, noise_share, late_cancellation
+    try:
+        if not start(&kept, &step, &s, cores, gram):
+            return None
+        exponent += s.exponent
+        tolerance = max(
+            rtol * sqrt(s.bonds[0].squares[0]), ldexp(atol, <int>max(-5000, min(5000, -exponent)))
+        )
+        s.budget = s.tolerance = (min(tolerance, 1e120) * (1 - 2 * distortion * s.ndim)) ** 2
+        for k in range(s.ndim):
+            s.bonds[k].cap = max(1, caps[k])
+        with nogil:
+            done = from_the_left(&kept, &step, &s)
+        if not done:
+            return None
+        result, errors, shape[2] = [], [], 1
+        for k in range(s.ndim):
+            found = s.bonds[k].core
+            shape[0], shape[1], shape[2] = shape[2], s.cores[k].size, found.cols
+            core = cnp.PyArray_EMPTY(3, shape, cnp.PyArray_TYPE(cores[0]), False)
+            memcpy(core.data, found.data, found.rows * found.cols * item_size(found.kind))
+            result.append(core)
+            if k:
+                lost += s.bonds[k].error
+                errors.append(sqrt(s.bonds[k].error))
+        norm = sqrt(lost + ldexp(squares_of(found), 2 * <int>max(-2000, min(300, s.carried))))
+        return (result, exponent, s.carried, norm, errors, sqrt(lost + s.noise), sqrt(s.round_off),
+                sqrt(s.noise + s.unseen))
+    finally:
+        release(&kept)
+        release(&step)

@@ -1,0 +1,1 @@
+"""Rounding by SVDs and by Gram matrices."""

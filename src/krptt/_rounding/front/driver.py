@@ -1,0 +1,171 @@
+"""Round a valid expression: follow its plan, and account for the result."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.public import Public
+from ..._base.types import Seed
+from ..._contraction.scaling import Scaled, absorb, ldexp
+from ..._contraction.sketches import probe
+from ..._contraction.terms.source import Source
+from ..._tensors.expression import Expression
+from ..._tensors.operands import with_source
+from ..._tensors.train import TensorTrain
+from ..deterministic.classical import round_classical
+from ..deterministic.compiled import is_small, round_compiled
+from ..deterministic.gram import round_by_gram
+from ..randomized.adaptive import round_to_tolerance
+from ..randomized.capped import round_at_cap
+from ..randomized.fixed import round_to_ranks
+from ..randomized.published import round_as_published
+from ..randomized.sampled import round_sampled
+from ..sweep import options as methods
+from ..sweep.options import SVD, Gram, Options, OrthRand, PublishedKRP, Sampled
+from ..sweep.request import Approximation, Declined, Request
+from ..sweep.working_memory import require_working_memory
+from .measure import estimated_norm, relative_to_terms
+from .plan import Attempt, make_plan
+
+logger = logging.getLogger("krptt.round")
+
+
+@dataclass(frozen=True)
+class RoundInfo(metaclass=Public):
+    """What `round` achieved.
+
+    Attributes
+    ----------
+    error : float
+        ‖x − y‖ / ‖x‖. The part lost in SVDs is exact and the part lost in sketching is
+        estimated. It is never below the round-off.
+    bond_errors : tuple of float
+        The relative error made at each of the d − 1 inner bonds. They add in squares.
+    norm : float
+        ‖x‖; ``inf`` or 0 beyond the floating-point range.
+    converged : bool
+        Whether the tolerance was met. True if none was given.
+    method : str
+        The method that gave the result: "svd", "gram", "krp", "rand-orth", "orth-rand",
+        "published-krp", "sampled" for entrywise products and functions, or "exact" for the terms
+        of an operator with no tolerance.
+    """
+
+    error: float
+    bond_errors: tuple[float, ...]
+    norm: float
+    converged: bool
+    method: str
+
+
+class Rounded(NamedTuple):
+    y: TensorTrain
+    info: RoundInfo
+    cause: str  # why the tolerance was missed, if it was
+    log_norm: float  # of the input
+    bound: float  # on the relative error, with the safety factor on what is only estimated
+
+
+def _attempt(
+    source: Source, request: Request, attempt: Attempt, rng: Seed
+) -> Approximation | Declined:
+    method = attempt.method
+    if attempt.compiled:
+        return round_compiled(source, request, by_gram=isinstance(method, Gram))
+    require_working_memory(
+        source, None if isinstance(method, SVD | Gram | OrthRand) else 2 * probe.width(source.shape)
+    )
+    if isinstance(method, SVD):
+        return round_classical(source, request)
+    if isinstance(method, Gram):
+        return round_by_gram(source, request)
+    generator = source.team.generator(rng)
+    if isinstance(method, Sampled):
+        return round_sampled(source, request, generator, attempt.widest or 0)
+    if attempt.at_cap:
+        return round_at_cap(source, request, generator)
+    if request.fixed:
+        return round_to_ranks(source, request, method, generator)
+    if isinstance(method, PublishedKRP):
+        return round_as_published(source, request, method, generator)
+    return round_to_tolerance(source, request, method, generator, attempt.single, attempt.widest)
+
+
+def _run(
+    source: Source, request: Request, options: Options | None, rng: Seed
+) -> tuple[Approximation, Options | Sampled]:
+    rtol = request.rtol
+    if request.atol and (options is None or isinstance(options, Gram)):
+        # A small source finds out for itself, and sooner.
+        rtol = 1.0 if is_small(source) else max(rtol, relative_to_terms(source, request.atol))
+    plan = make_plan(source, request, options, rtol)
+    if logger.isEnabledFor(logging.DEBUG):
+        logger.debug("plan for rank %d: %s", max(source.ranks), "; ".join(map(str, plan)))
+    for attempt in plan:
+        source.forget_scales()
+        result = _attempt(source, request, attempt, rng)
+        if isinstance(result, Approximation):
+            logger.debug("%s gave the result", attempt)
+            return result, attempt.method
+        logger.debug("%s declined: %s", attempt, result.reason)
+    raise AssertionError("the last attempt of a plan always gives a result")
+
+
+def _cause(
+    y: TensorTrain, request: Request, bound: float, round_off: float, tolerance: float
+) -> str:
+    capped = any(map(int.__eq__, y.ranks[1:-1], request.caps[1:-1]))
+    if capped and bound > y.ndim * round_off:
+        return "max_rank is too small"
+    if capped or round_off * math.sqrt(2 * y.ndim) > tolerance:
+        return f"that is below the round-off of {y.dtype}, after any cancellation in x"
+    return "the published stopping rule spent more than the tolerance"
+
+
+def round_quietly(
+    x: Expression, request: Request, options: Options | None, rng: Seed, name: str = "x"
+) -> Rounded:
+    """`round` on valid arguments, in one stage."""
+    result, ran = with_source(x, name, lambda source: _run(source, request, options, rng))
+    return finished(x, result, request, ran, rng, name)
+
+
+def finished(
+    x: Expression,
+    result: Approximation,
+    request: Request,
+    ran: Options | Sampled,
+    rng: Seed,
+    name: str,
+) -> Rounded:
+    """The train and the report, from what a method has made of x."""
+    cores, unit = result.cores, result.unit
+    cores[result.center] = np.ascontiguousarray(cores[result.center])
+    precision = absorb(cores, unit + result.exponent, result.center, x._team)
+    round_off = max(result.round_off, precision * result.norm)
+    tolerance = request.tolerance(result.norm, unit)
+    converged = request.fixed or math.hypot(result.bound, round_off) <= tolerance * (1 + 1e-12)
+    y, total = x._as_result(cores), math.hypot(*result.errors)
+    if request.measure and converged and result.estimated > max(total / 2, 10 * round_off):
+        # That is good enough to stop by, but too rough to report: measure the difference.
+        seed = 0 if isinstance(ran, SVD | Gram) else rng
+        mantissa, exponent = estimated_norm(x - y, name, x._team.generator(seed))
+        measured = ldexp(mantissa.real, exponent - unit)
+        total = min(measured, result.bound if request.fixed else tolerance)
+        result.spread(total)
+    reference = max(result.norm, round_off) or 1.0
+    info = RoundInfo(
+        error=max(total, round_off) / reference,
+        bond_errors=tuple(error / reference for error in result.errors),
+        norm=ldexp(result.norm, unit),
+        converged=converged,
+        method=methods.name_of(ran),
+    )
+    cause = "" if converged else _cause(y, request, result.bound, round_off, tolerance)
+    bound = math.hypot(result.bound, round_off) / reference
+    return Rounded(y, info, cause, Scaled(max(result.norm, round_off), unit).log(), bound)

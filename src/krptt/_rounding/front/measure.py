@@ -1,0 +1,95 @@
+"""Norms of valid expressions, with their scale kept apart."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._base.causes import HARMLESS_CANCELLATION, LANES
+from ..._contraction.passes.lossless import (
+    GramPass,
+    RightGram,
+    factored,
+    squared_terms,
+    uncancelled,
+)
+from ..._contraction.scaling import Scaled, ldexp
+from ..._contraction.sketches import probe
+from ..._contraction.terms.source import Source
+from ..._kernels import native
+from ..._kernels.native import small_norm
+from ..._tensors.expression import Expression, as_expression
+from ..._tensors.operands import with_source
+from ..deterministic.compiled import is_small
+from ..sweep.working_memory import require_working_memory
+from .cost import gram_norm_pays
+
+
+def relative_to_terms(source: Source, size: float) -> float:
+    """`size` over the norm that the terms would have if they did not cancel, very roughly."""
+    require_working_memory(source, LANES)
+    right = source.sketched(source.random_sketch(np.random.default_rng(0), LANES))[0]
+    terms = math.sqrt(native.term_squares(source.weights, right))
+    return min(ldexp(size, -source.exponent) / terms, 1.0) if terms else 0.0
+
+
+def _cancellation(source: Source) -> float:
+    """The mean over the bonds of the terms' squared size, over the squared norm; an estimate."""
+    sketch = source.random_sketch(np.random.default_rng(0), probe.width(source.shape))
+    right, squared = source.sketched(sketch), squared_terms(source)
+    square, carry, total = source.norm(right[0]) ** 2, source.weights.T * sketch.start, 0.0
+    for k in range(source.ndim):
+        after = native.column_squares(right[k + 1].T) if k + 1 in right else np.ones(len(squared))
+        sizes = uncancelled(source, squared, k, after)[:, None]
+        source.rescale(k, source.rescale(k, sizes))
+        total += float((native.column_squares(carry.T) * sizes[:, 0]).sum())
+        carry = source.team.total(sketch.core(k).sum_slices(source.push(k, carry.T)))
+    return total / source.ndim / square if square else math.inf
+
+
+def _norm_by_gram(source: Source) -> Scaled | None:
+    """None unless that is cheaper than orthogonalising, and as accurate."""
+    if not gram_norm_pays(source):
+        return None
+    require_working_memory(source, max(source.ranks), kept=False)
+    # A norm from Gram matrices has an error of about eps times the squared cancellation.
+    if not _cancellation(source) <= HARMLESS_CANCELLATION:
+        return None
+    source.forget_scales()
+    gram_pass = GramPass(source, for_norm=True)
+    right: RightGram | None = gram_pass.start
+    for k in reversed(range(source.ndim)):
+        right = right and gram_pass.step(k, right)
+    if right is None:
+        return None
+    source.fix_weights()
+    return Scaled(right.norm(source), source.exponent)
+
+
+def _exact_norm(source: Source) -> Scaled:
+    if is_small(source):
+        if (formed := source.formed()) and (found := small_norm(formed[0])):
+            return Scaled(found[0], found[1] + formed[1])
+    elif by_gram := _norm_by_gram(source):
+        return by_gram
+    require_working_memory(source)
+    source.forget_scales()
+    return Scaled(source.norm(factored(source, distortion=0.0)[0]), source.exponent)
+
+
+def exact_norm(x: Expression, name: str) -> Scaled:
+    return with_source(as_expression(x, name), name, _exact_norm)
+
+
+def estimated_norm(x: Expression, name: str, generator: np.random.Generator) -> Scaled:
+    def measure(source: Source) -> Scaled:
+        # Nothing else is computed here, so the probe can afford to be wider than a sweep's.
+        width = max(64, 3 * probe.width(source.shape))
+        if probe.lossless_is_cheaper(source, width // 2):
+            return _exact_norm(source)
+        require_working_memory(source, width)
+        right = source.sketched(source.random_sketch(generator, width))
+        return Scaled(source.norm(right[0]), source.exponent)
+
+    return with_source(x, name, measure)

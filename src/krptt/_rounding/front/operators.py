@@ -1,0 +1,38 @@
+"""`round` of a Kronecker operator with no tolerance, which must keep every matrix element."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+from ..._base.warnings import AccuracyWarning
+from ..._contraction.scaling import epsilon
+from ..._tensors.merging import TooLarge, exact_operator, has_kronecker_part
+from ..._tensors.operator import Operator
+from ..._tensors.tt_operator import TTOperator
+from ..sweep.request import Request
+from .driver import RoundInfo
+from .measure import exact_norm
+
+
+def entry_by_entry(A: Operator, request: Request) -> TTOperator | None:
+    """None if A is to be rounded in the Frobenius norm, as the train of its entries."""
+    if not has_kronecker_part(A):
+        return None
+    try:
+        result = exact_operator(A, A._sized_inputs("x"), A.dtype)
+    except TooLarge:
+        if not request.fixed:
+            text = (
+                "round could not confirm every matrix element of x: its products have too high a "
+                "rank for that, so it is rounded in the Frobenius norm. Give rtol to accept that"
+            )
+            warnings.warn(AccuracyWarning(text), stacklevel=3)
+        return None
+    return result if all(map(int.__le__, result.ranks, request.caps)) else None
+
+
+def exact_info(A: TTOperator) -> RoundInfo:
+    norm = exact_norm(A._as_train("x"), "x")
+    error = epsilon(A.dtype) * (4 + math.sqrt(A.ndim)) if norm.mantissa else 0.0
+    return RoundInfo(error, (0.0,) * (A.ndim - 1), norm.value().real, True, "exact")

@@ -1,0 +1,193 @@
+"""`round`: check the arguments, run a method, report."""
+
+from __future__ import annotations
+
+from dataclasses import astuple, replace
+from typing import Literal, overload
+
+from ..._base import validate
+from ..._base.types import Ranks, Seed
+from ..._base.warnings import warn_of_miss
+from ..._tensors.expression import Expression
+from ..._tensors.operator import Operator, as_tensor
+from ..._tensors.train import TensorTrain
+from ..._tensors.tt_operator import TTOperator, operator_of
+from ..sweep import options as methods
+from ..sweep.options import Method, Options
+from ..sweep.request import Request
+from .driver import RoundInfo
+from .operators import entry_by_entry, exact_info
+from .staging import round_in_stages
+
+
+def checked_request(
+    ndim: int, rtol: float | None, atol: float, max_rank: Ranks | None, measure: bool
+) -> Request:
+    relative = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
+    absolute = validate.tolerance(atol, "atol")
+    caps = validate.rank_caps(max_rank, ndim)
+    if relative >= 1:
+        # Every orthogonal projection meets this tolerance, so take the smallest.
+        return Request(1.0, 0.0, [1] * (ndim + 1), True, measure)
+    fixed = rtol is None and not absolute and max_rank is not None
+    return Request(relative, absolute, caps, fixed, measure)
+
+
+@overload
+def round(
+    x: Expression,
+    *,
+    rtol: float | None = ...,
+    atol: float = ...,
+    max_rank: Ranks | None = ...,
+    method: Method = ...,
+    rng: Seed = ...,
+    full_output: Literal[False] = ...,
+) -> TensorTrain: ...
+@overload
+def round(
+    x: Expression,
+    *,
+    rtol: float | None = ...,
+    atol: float = ...,
+    max_rank: Ranks | None = ...,
+    method: Method = ...,
+    rng: Seed = ...,
+    full_output: Literal[True],
+) -> tuple[TensorTrain, RoundInfo]: ...
+@overload
+def round(
+    x: Expression,
+    *,
+    rtol: float | None = ...,
+    atol: float = ...,
+    max_rank: Ranks | None = ...,
+    method: Method = ...,
+    rng: Seed = ...,
+    full_output: bool,
+) -> TensorTrain | tuple[TensorTrain, RoundInfo]: ...
+@overload
+def round(
+    x: Operator,
+    *,
+    rtol: float | None = ...,
+    atol: float = ...,
+    max_rank: Ranks | None = ...,
+    method: Method = ...,
+    rng: Seed = ...,
+    full_output: Literal[False] = ...,
+) -> TTOperator: ...
+@overload
+def round(
+    x: Operator,
+    *,
+    rtol: float | None = ...,
+    atol: float = ...,
+    max_rank: Ranks | None = ...,
+    method: Method = ...,
+    rng: Seed = ...,
+    full_output: Literal[True],
+) -> tuple[TTOperator, RoundInfo]: ...
+@overload
+def round(
+    x: Operator,
+    *,
+    rtol: float | None = ...,
+    atol: float = ...,
+    max_rank: Ranks | None = ...,
+    method: Method = ...,
+    rng: Seed = ...,
+    full_output: bool,
+) -> TTOperator | tuple[TTOperator, RoundInfo]: ...
+def round(
+    x: Expression | Operator,
+    *,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    max_rank: Ranks | None = None,
+    method: Method = "auto",
+    rng: Seed = None,
+    full_output: bool = False,
+) -> TensorTrain | TTOperator | tuple[TensorTrain | TTOperator, RoundInfo]:
+    """A train y of low rank with ``norm(x - y) <= max(rtol * norm(x), atol)``.
+
+    The inequality always holds for "svd" and "gram", and in all but 1 of 10,000 runs for "auto"
+    and "krp". With no tolerance and no `max_rank`, x is rounded to the precision of its dtype.
+
+    With no tolerance, an operator that has a `KroneckerOperator` in it keeps every matrix element
+    to the round-off of its terms, if `max_rank` allows. A tolerance is in the Frobenius norm,
+    which cannot see a projector on one state of a long chain.
+
+    Parameters
+    ----------
+    x : TensorTrain, Expression or any operator
+        It is never changed. The cores of an expression are formed only if they are small, and
+        nested products are rounded in stages. An operator is rounded as the train of its entries.
+    rtol, atol : float, optional
+        Relative and absolute tolerance in the Frobenius norm, for the whole tensor.
+    max_rank : int or sequence of int, optional
+        An upper limit for every inner bond, one for each of the d − 1, or d + 1 as in `ranks`.
+    method : {"auto", "svd", "gram", "krp", "rand-orth", "orth-rand"} or options object
+        "auto" picks among the next three by a cost model. See `SVD`, `Gram`, `KRP`, `RandOrth`,
+        `OrthRand` and `PublishedKRP` for the options.
+    rng : int, numpy.random.Generator or None
+        The source of randomness. The same seed and thread count give the same bits.
+    full_output : bool
+        Also return a `RoundInfo`. This can cost one more sketch of x, but never changes y.
+
+    Returns
+    -------
+    y : TensorTrain, or a TTOperator if x is an operator
+    info : RoundInfo
+        Only with `full_output`.
+
+    Warns
+    -----
+    AccuracyWarning
+        If `max_rank` or round-off puts a given tolerance out of reach.
+
+    References
+    ----------
+    H. Al Daas, G. Ballard, L. Grigori, M. Martinez Aguilar, A. K. Saibaba and B. D. Verma,
+    "Adaptive Randomized Tensor Train Rounding using Khatri-Rao Products", 2025.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> x = krptt.TensorTrain.random([6] * 4, 3, rng=0)
+    >>> y = krptt.round(x + 2 * x, rtol=1e-10)
+    >>> y.ranks
+    (1, 3, 3, 3, 1)
+    >>> krptt.norm(y - 3 * x) <= 1e-10 * krptt.norm(3 * x)
+    True
+    """
+    if isinstance(x, Operator):
+        request = checked_request(x.ndim, rtol, atol, max_rank, bool(full_output))
+        methods.parse(method)
+        validate.generator(rng)
+        if rtol is None and not request.atol and (exact := entry_by_entry(x, request)):
+            return (exact, exact_info(exact)) if full_output else exact
+    tensor = as_tensor(x, "x")
+
+    def check() -> tuple[Request, Options | None]:
+        if rng is not None and not (type(rng) is int and rng >= 0):
+            validate.generator(rng)
+        return checked_request(tensor.ndim, rtol, atol, max_rank, bool(full_output)), methods.parse(
+            method
+        )
+
+    request, options = tensor._team.together(
+        check, same=lambda found: (astuple(found[0]), found[1])
+    )
+    train, info, cause, *_ = round_in_stages(tensor, request, options, rng)
+    if not info.converged:
+        if rtol is None and not request.atol:
+            info = replace(info, converged=True)
+        else:
+            warn_of_miss("round", cause, info.error, request.rtol, request.atol, info.norm)
+    y = (
+        operator_of(train.cores, x.output_shape, x.input_shape)
+        if isinstance(x, Operator)
+        else train
+    )
+    return (y, info) if full_output else y

@@ -1,0 +1,1 @@
+"""The public norms and inner products."""

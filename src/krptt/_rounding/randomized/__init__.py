@@ -1,0 +1,1 @@
+"""Rounding by sketches and by samples."""

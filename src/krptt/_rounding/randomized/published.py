@@ -1,0 +1,82 @@
+"""The paper's adaptive algorithm as printed, with the slips in its pseudocode mended."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._contraction.terms.source import Source
+from ..._kernels.native import deflate, extend_basis, matmul, sum_squares, term_squares
+from ..sweep.compress import EvenBudget, compress
+from ..sweep.loop import Projection, RangeFinder, Step, complete_sweep
+from ..sweep.options import PublishedKRP
+from ..sweep.request import Approximation, Request
+from .columns import ContractedColumns
+
+
+class PublishedBasis(RangeFinder):
+    """The next block of the sketch is also the estimate of the residual.
+
+    Two departures: a residual at the level of round-off stops the loop, and a basis of full
+    rank comes from the unfolding itself.
+    """
+
+    def __init__(
+        self, source: Source, request: Request, options: PublishedKRP, rng: np.random.Generator
+    ) -> None:
+        super().__init__(source)
+        self.options, self.caps = options, request.caps
+        first = max(self.first_block(k, rank) for k, rank in enumerate(source.ranks))
+        self.columns = ContractedColumns(source, options, rng)
+        self.columns.start([first])
+        norm = source.norm(self.columns.right[0]) / math.sqrt(first)
+        self.threshold = request.tolerance(norm, source.exponent) / math.sqrt(
+            max(source.ndim - 1, 1)
+        )
+
+    def first_block(self, bond: int, full_rank: int) -> int:
+        if len(self.source.terms) > 1:
+            return min(full_rank, max(term.ranks[bond] for term in self.source.terms))
+        return math.ceil(self.options.f_init * full_rank)
+
+    def project(self, step: Step) -> Projection:
+        unfolding, team, cap = step.unfolding, self.team, self.caps[step.bond]
+        increment = math.ceil(self.options.f_inc * step.full_rank)
+        start, stop = 0, min(self.first_block(step.bond, step.full_rank), cap)
+        basis: Array | None = None
+        while True:
+            right = self.columns.take(step.bond, start, stop)
+            sketch = matmul(unfolding, right)
+            if basis is None:
+                # On a long train the sketch's size is far from the norm: only the ratio counts.
+                self.round_off.observe(unfolding, right, sketch, 0.0)
+            else:
+                deflate(basis, sketch, team)
+                residual = math.sqrt(team.total(sum_squares(sketch)))
+                terms = math.sqrt(team.total(term_squares(unfolding, right)))
+                if residual <= self.round_off.unit * terms:
+                    return step.onto(basis)
+                estimate = residual * step.scale / math.sqrt(increment)
+                if estimate <= self.threshold or start == cap:
+                    self.errors[step.bond - 1] = estimate
+                    return step.onto(basis)
+            stop = min(stop, cap)
+            if stop >= step.full_rank:
+                return step.lossless()
+            block = extend_basis(basis, sketch[:, : stop - start], team)
+            basis = block if basis is None else np.concatenate([basis, block], axis=1)
+            start, stop = stop, stop + increment
+
+
+def round_as_published(
+    source: Source, request: Request, options: PublishedKRP, rng: np.random.Generator
+) -> Approximation:
+    finder = PublishedBasis(source, request, options, rng)
+    result = complete_sweep(source, finder)
+    result.round_off = max(result.round_off, finder.round_off.relative * result.norm)
+    if not options.compress:
+        return result
+    budget = EvenBudget(finder.threshold)
+    return compress(result, budget, finder.round_off.relative, request.caps, source.team).result

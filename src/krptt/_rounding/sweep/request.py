@@ -1,0 +1,93 @@
+"""What the caller asked for, what round-off allows, and what a method achieved.
+
+Norms and errors here are divided by 2**unit, the power of two that the source has taken out.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from ..._base.types import Array
+from ..._contraction.scaling import epsilon, ldexp
+from ..._contraction.terms.source import Source
+from ..._kernels.native import sum_squares, term_squares
+
+# Far above any norm in the source's units, and still safe to square.
+LARGEST_TOLERANCE = 1e120
+
+
+@dataclass(frozen=True)
+class Request:
+    rtol: float
+    atol: float
+    caps: list[int]  # d + 1 limits on the ranks
+    fixed: bool  # only the caps matter
+    measure: bool  # the caller wants to know the error
+    hint: tuple[int, ...] = ()  # the d + 1 ranks of a similar, earlier result
+
+    def tolerance(self, norm: float, unit: int) -> float:
+        return min(max(self.rtol * norm, ldexp(self.atol, -unit)), LARGEST_TOLERANCE)
+
+    def tightened(self, factor: float) -> Request:
+        return replace(self, rtol=factor * self.rtol, atol=factor * self.atol)
+
+    def mirrored(self) -> Request:
+        return replace(self, caps=self.caps[::-1], hint=self.hint[::-1])
+
+
+@dataclass(frozen=True)
+class Declined:
+    """In place of a result: the method leaves the input to the next one of the plan."""
+
+    reason: str
+
+
+class RoundOff:
+    """The level below which a residual is noise.
+
+    It follows the size of the terms that were added, not of their sum, so it sees cancellation.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self.team = source.team
+        # A few eps for the factorisations at a bond, and a random walk over the modes.
+        self.unit = epsilon(source.dtype) * (4 + math.sqrt(source.ndim))
+        self.absolute = 0.0
+        self.relative = 0.0  # to the norm; never falls, because noise once made stays
+
+    def observe(self, left: Array, right: Array, product: Array, scale: float) -> float:
+        """Take note of product = left · right, and return its norm."""
+        norm = math.sqrt(self.team.total(sum_squares(product)))
+        noise = self.unit * math.sqrt(self.team.total(term_squares(left, right)))
+        self.absolute = max(self.absolute, noise * scale)
+        if noise:
+            self.relative = max(self.relative, self.unit, noise / max(norm, noise))
+        return norm
+
+    def spare(self, tolerance: float) -> float:
+        """What round-off leaves of a tolerance."""
+        return math.sqrt(max(tolerance**2 - self.absolute**2, 0.0))
+
+
+@dataclass
+class Approximation:
+    cores: list[Array]
+    unit: int
+    exponent: int  # the result is 2**(unit + exponent) times the cores
+    center: int  # the core that holds the norm
+    norm: float  # of the input
+    errors: list[float]  # one per inner bond
+    bound: float  # the total error, with a safety factor on what is only estimated
+    round_off: float
+    estimated: float = 0.0  # the part of the errors that is only estimated or bounded
+
+    def spread(self, total: float) -> None:
+        """Scale the errors to a total that was measured."""
+        known = math.hypot(*self.errors)
+        even = total / math.sqrt(max(len(self.errors), 1))
+        self.errors = [error / known * total if known else even for error in self.errors]
+
+    def mirrored(self) -> Approximation:
+        cores = [core.T for core in reversed(self.cores)]
+        return replace(self, cores=cores, center=-1 - self.center, errors=self.errors[::-1])

@@ -1,0 +1,164 @@
+"""`gmres`: check the arguments, run the solver, report."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._base import validate
+from ..._base.types import Ranks, Seed
+from ..._contraction.scaling import epsilon
+from ..._contraction.sketches.probe import MIN_SAFETY
+from ..._rounding.front.measure import estimated_norm
+from ..._rounding.sweep import options as methods
+from ..._tensors.expression import Expression
+from ..._tensors.kronecker import KroneckerOperator
+from ..._tensors.merging import merged
+from ..._tensors.operator import Operator
+from ..._tensors.train import TensorTrain
+from ..shared.problem import Map, Problem, SolveInfo, bounded_exp
+from .cycles import LinearMap, Solver, as_function
+from .subspaces import Subspaces
+
+# Up to this many multiply-adds, a residual from small bases is computed again in full. Beyond it
+# a sketch of the full one confirms it, to within its safety factor.
+FULL_CHECK = 1e11
+
+
+def _keeping_ranks(M: LinearMap | None, function: Map | None) -> Map | None:
+    """A single Kronecker product keeps the ranks, so forming its result costs nothing."""
+    if function and isinstance(M, KroneckerOperator) and len(M.terms) == 1:
+        return lambda v: function(v).evaluate()
+    return function
+
+
+def _in_small_bases(
+    problem: Problem,
+    A: LinearMap,
+    M: LinearMap | None,
+    x: TensorTrain,
+    restart: int,
+    options: methods.Options | None,
+    rng: np.random.Generator,
+) -> tuple[TensorTrain, float, str] | None:
+    """As `Solver.solve`, for as long as small bases pay; None if they never do."""
+    operators = [item for item in (A, M) if isinstance(item, KroneckerOperator)]
+    if len(operators) != 1 + (M is not None) or operators[0] is not A:
+        return None
+    b = problem.compact(problem.b, rng)
+    spaces = Subspaces([b, x], operators, problem.dtype)
+    if not spaces.bases:
+        return None
+    maps = [functools.partial(spaces.apply, operator) for operator in operators]
+    preconditioner = _keeping_ranks(M, None if M is None else maps[1])
+    solver = Solver(problem, spaces.inside(b), maps[0], preconditioner, options, rng)
+    small, residual, cause = solver.solve(spaces.inside(x), restart, spaces.still_pay)
+    x = spaces.outside(small)
+    whole = problem.b - operators[0] @ x
+    if sum(x.shape) * whole._measure().rank ** 3 > FULL_CHECK * x.ndim:
+        sketched = bounded_exp(estimated_norm(whole, "b - A @ x", rng).log() - problem.log_b)
+        if sketched <= MIN_SAFETY * residual:
+            return x, residual, cause
+    return x, problem.relative(whole), cause
+
+
+def gmres(
+    A: LinearMap,
+    b: Expression,
+    x0: Expression | None = None,
+    *,
+    rtol: float = 1e-5,
+    atol: float = 0.0,
+    max_rank: Ranks | None = None,
+    restart: int | None = None,
+    maxiter: int | None = None,
+    M: LinearMap | None = None,
+    method: methods.Method = "auto",
+    rng: Seed = None,
+    callback: Callable[[float], object] | None = None,
+) -> tuple[TensorTrain, SolveInfo]:
+    """Solve ``A @ x = b`` until ``norm(b - A @ x) <= max(rtol * norm(b), atol)``.
+
+    The inequality is checked on the returned x, not on the recurrence's estimate. Krylov vectors
+    are rounded the more loosely the further the residual has fallen. It needs a good
+    preconditioner; without one, use `amen`.
+
+    If A and M are `KroneckerOperator` objects, a mode on which they have few factors is held in a
+    small basis that grows with the steps, so that its size hardly matters.
+
+    Parameters
+    ----------
+    A : TTOperator, KroneckerOperator or callable
+        A callable takes a `TensorTrain` and returns a train or an expression.
+    b : TensorTrain or Expression
+    x0 : TensorTrain or Expression, optional
+        The first guess; zero by default.
+    rtol, atol : float
+    max_rank : int or sequence of int, optional
+        As for `round`, on x. Krylov vectors get four times as much, plus 16.
+    restart : int, optional
+        Krylov steps between restarts; 40 by default.
+    maxiter : int, optional
+        Krylov steps in all, not restart cycles; 400 by default.
+    M : TTOperator, KroneckerOperator or callable, optional
+        An approximate inverse of A, applied from the right.
+    method : str or options object
+        The rounding method, as for `round`.
+    rng : int, numpy.random.Generator or None
+        Used with every method, because inner products are sketched.
+    callback : callable, optional
+        Called after each step with the predicted relative residual. The logger
+        ``"krptt.gmres"`` reports the same, and the ranks, at level INFO.
+
+    Returns
+    -------
+    x : TensorTrain
+        The iterate with the smallest true residual.
+    info : SolveInfo
+
+    Warns
+    -----
+    AccuracyWarning
+        If the tolerance is not met.
+
+    Examples
+    --------
+    >>> import numpy as np, krptt
+    >>> T = 3 * np.eye(8) - np.eye(8, k=1) - np.eye(8, k=-1)
+    >>> A = krptt.KroneckerOperator([[T, None, None], [None, T, None], [None, None, T]])
+    >>> b = krptt.TensorTrain.ones((8, 8, 8))
+    >>> x, info = krptt.gmres(A, b, rtol=1e-8)
+    >>> info.converged and krptt.norm(b - A @ x) <= 1e-8 * krptt.norm(b)
+    True
+    """
+    steps = 400 if maxiter is None else maxiter
+    problem = Problem("gmres", b, x0, rtol, atol, max_rank, steps, callback, [A, M])
+    restart = validate.integer(40 if restart is None else restart, "restart")
+    options, generator = methods.parse(method), validate.generator(rng)
+    operator, preconditioner = as_function(A, "A"), None if M is None else as_function(M, "M")
+    zero = TensorTrain.zeros(b.shape, dtype=b.dtype)
+    sample = operator(preconditioner(zero) if preconditioner else zero)
+    if epsilon(sample.dtype) < epsilon(problem.dtype):  # a function's precision shows only now
+        problem = Problem("gmres", b, x0, rtol, atol, max_rank, steps, callback, [sample])
+    problem.dtype = np.promote_types(problem.dtype, sample.dtype)
+    if isinstance(A, Operator):
+        A = merged(A, b.shape, problem.dtype, products=False)
+        operator = as_function(A, "A")
+    if isinstance(M, Operator):
+        M = merged(M, b.shape, problem.dtype, products=False)
+        preconditioner = as_function(M, "M")
+    x = zero.astype(problem.dtype)
+    if problem.is_zero:
+        return problem.finish(x, 0.0, "")
+    if problem.x0 is not None:
+        x = problem.compact(problem.x0, generator, problem.caps)
+    if found := _in_small_bases(problem, A, M, x, restart, options, generator):
+        x, residual, cause = found
+        if residual <= problem.target or cause:
+            return problem.finish(x, residual, cause * (residual > problem.target))
+    solver = Solver(
+        problem, problem.b, operator, _keeping_ranks(M, preconditioner), options, generator
+    )
+    return problem.finish(*solver.solve(x, restart, lambda _: True))

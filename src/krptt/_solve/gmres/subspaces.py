@@ -1,0 +1,175 @@
+"""Small, growing bases for the modes on which a Kronecker operator has few factors.
+
+Step j of GMRES spans only the products of j such factors with the mode's vectors in b. In an
+Arnoldi basis of those, F U = U H holds to round-off, so the small system is the full one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._base.types import Array, DType
+from ..._contraction.scaling import epsilon
+from ..._contraction.terms.factors import ModeFactor
+from ..._kernels.native import batched_matmul, inner, matmul, normalize, sum_squares
+from ..._tensors.expression import Expression
+from ..._tensors.kronecker import KroneckerOperator
+from ..._tensors.nodes import linear_combination
+from ..._tensors.train import TensorTrain
+from ..shared.mode_operators import DENSE_MODE
+
+# A basis pays if after this many steps it has at most this part of the mode's size, and this size.
+TRIAL_STEPS, WORTHWHILE, LARGEST = 10, 0.75, 512
+# In eps, what is left of a vector that the basis already holds.
+NOISE = 16
+
+
+class ModeBasis:
+    """Block Arnoldi, one vector at a time. Vectors are rows."""
+
+    def __init__(self, size: int, factors: Sequence[ModeFactor], dtype: DType) -> None:
+        self.factors, self.noise = factors, NOISE * epsilon(dtype)
+        self.rows = np.empty((0, size), dtype)
+        self.images: dict[ModeFactor, list[Array]] = {factor: [] for factor in factors}
+        self.start = 0  # the size that holds b and x0
+        self.reaches: list[int] = []  # the size that holds all images of the first j + 1 vectors
+
+    def absorb(self, vector: Array) -> Array:
+        """The coordinates of a vector, after adding what is new in it."""
+        rest = np.array(vector, self.rows.dtype)[:, None]
+        exponent = normalize(rest)
+        norm, coordinates = sum_squares(rest) ** 0.5, np.zeros((len(self.rows), 1), rest.dtype)
+        for _ in range(3):
+            along = inner(self.rows.T, rest)
+            matmul(self.rows.T, along, rest, -1.0, 1.0)
+            coordinates += along
+        length = sum_squares(rest) ** 0.5
+        if length > self.noise * norm and len(self.rows) < len(rest):
+            self.rows = np.concatenate([self.rows, rest.T / length])
+            coordinates = np.append(coordinates, np.array(length, rest.dtype))
+        coordinates[np.abs(coordinates) < self.noise / NOISE * norm] = 0
+        return np.asarray(
+            coordinates.ravel() * 2.0 ** (exponent // 2) * 2.0 ** (exponent - exponent // 2)
+        )
+
+    def reach(self, count: int, limit: float = np.inf) -> int:
+        """The size that holds the images of the first `count` vectors; or one above `limit`."""
+        while len(self.reaches) < count and len(self.rows) <= limit:
+            vector = self.rows[len(self.reaches)][None, :, None]
+            for factor, images in self.images.items():
+                images.append(self.absorb(factor.apply(vector)[0, :, 0]))
+            self.reaches.append(len(self.rows))
+        return self.reaches[count - 1] if len(self.reaches) >= count else len(self.rows)
+
+    def matrix(self, factor: ModeFactor, count: int, size: int) -> Any:
+        """The factor on the first `count` of `size` coordinates."""
+        matrix = np.zeros((size, size), self.rows.dtype)
+        for j, image in enumerate(self.images[factor][:count]):
+            matrix[: len(image), j] = image
+        if size > DENSE_MODE and np.count_nonzero(matrix) < matrix.size / 10:
+            import scipy.sparse
+
+            return scipy.sparse.csr_array(matrix)
+        return matrix
+
+
+def _mode_basis(
+    k: int, trains: list[TensorTrain], operators: list[KroneckerOperator], dtype: DType
+) -> ModeBasis | None:
+    size = trains[0].shape[k]
+    factors = [list(dict.fromkeys(f for term in A._table if (f := term.get(k)))) for A in operators]
+    limit = min(WORTHWHILE * size, LARGEST)
+    if any(x.ranks[k] * x.ranks[k + 1] > 16 * size for x in trains):
+        return None
+    basis = ModeBasis(size, [factor for some in factors for factor in some], dtype)
+    for x in trains:
+        for vector in x._stored[k].swapaxes(1, 2).reshape(-1, size):
+            if len(basis.rows) <= limit:
+                basis.absorb(vector)
+    basis.start = count = len(basis.rows)
+    if not 0 < count <= limit:
+        return None
+    for steps in range(TRIAL_STEPS * sum(map(bool, factors)), 0, -1):
+        # Growth seldom slows, so a step that takes more than its share ends the trial early.
+        share = count + (limit - count) / steps
+        if (count := basis.reach(count, share)) > share:
+            return None
+    return basis
+
+
+def padded(x: Expression, shape: tuple[int, ...]) -> Expression:
+    """x with zeros after the slices of each mode."""
+    if x.shape == shape:
+        return x
+    if isinstance(x, TensorTrain):
+        pairs = zip(x._stored, shape, strict=True)
+        cores = [
+            c if c.shape[1] == n else np.pad(c, ((0, 0), (0, n - c.shape[1]), (0, 0)))
+            for c, n in pairs
+        ]
+        return x._with_cores(cores, 0)
+    if x._is_entrywise():
+        return x._rebuilt([padded(part, shape) for part in x._children])
+    sizes = zip(shape, x.shape, strict=True)
+    return KroneckerOperator([[None if n == m else np.eye(n, m, dtype="f") for n, m in sizes]]) @ x
+
+
+def aligned(terms: Sequence[Expression]) -> list[Expression]:
+    shape = tuple(map(max, zip(*(x.shape for x in terms), strict=True)))
+    return [padded(x, shape) for x in terms]
+
+
+def combination(terms: Sequence[Expression], weights: Sequence[Any] | Array) -> Expression:
+    """`linear_combination` of tensors in bases of different sizes."""
+    return linear_combination(aligned(terms), weights)
+
+
+class Subspaces:
+    """The bases of the modes where they pay. `trains` are b and x0; `operators` A and M."""
+
+    def __init__(
+        self, trains: list[TensorTrain], operators: list[KroneckerOperator], dtype: DType
+    ) -> None:
+        found = {k: _mode_basis(k, trains, operators, dtype) for k in range(trains[0].ndim)}
+        self.bases = {k: basis for k, basis in found.items() if basis}
+        self.dtype = dtype
+
+    def inside(self, x: TensorTrain) -> TensorTrain:
+        """The coordinates of one of the trains that the bases started from."""
+        cores = [core.astype(self.dtype) for core in x._stored]
+        for k, basis in self.bases.items():
+            vectors = cores[k].swapaxes(0, 1).reshape(cores[k].shape[1], -1)
+            coordinates = inner(basis.rows[: basis.start].T, vectors)
+            cores[k] = coordinates.reshape(basis.start, len(cores[k]), -1).swapaxes(0, 1)
+        return x._with_cores(cores, 0)
+
+    def outside(self, x: TensorTrain) -> TensorTrain:
+        cores = list(x.astype(self.dtype).cores)
+        for k, basis in self.bases.items():
+            rows = basis.rows[: cores[k].shape[1]]
+            full = np.empty((len(cores[k]), rows.shape[1], cores[k].shape[2]), self.dtype)
+            batched_matmul(rows.T[None, None], cores[k][None], full[None])
+            cores[k] = full
+        return TensorTrain(cores)
+
+    def still_pay(self, x: TensorTrain) -> bool:
+        return all(
+            x.shape[k] <= max(DENSE_MODE, b.rows.shape[1] / 2) for k, b in self.bases.items()
+        )
+
+    def apply(self, operator: KroneckerOperator, x: Expression) -> Expression:
+        shape = list(x.shape)
+        small: dict[tuple[int, ModeFactor | None], Any] = {}
+        for k, basis in self.bases.items():
+            for factor in {term.get(k) for term in operator._table}:
+                if factor:
+                    shape[k] = basis.reach(x.shape[k])
+                    small[k, factor] = basis.matrix(factor, x.shape[k], shape[k])
+        terms = [
+            {k: small[k, factor] if k in self.bases else factor for k, factor in term.items()}
+            for term in operator._table
+        ]
+        return KroneckerOperator(terms, shape=shape) @ padded(x, tuple(shape))

@@ -1,0 +1,1 @@
+"""What the solvers share: arguments, reports and local problems."""
