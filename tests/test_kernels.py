@@ -269,3 +269,14 @@ def test_a_long_sum_of_squares_keeps_its_small_terms(dtype):
     vector[:64] = 1
     exact = 64 + (len(vector) - 64) * 2.0**-54
     assert sum_squares(vector) == pytest.approx(exact, rel=1e-14, abs=0)
+
+
+@pytest.mark.parametrize("depth", [40, 256, 300, 384, 500])
+def test_the_bits_of_a_product_do_not_depend_on_addresses(rng, kernel, depth):
+    a, b, room = gaussian(rng, (100, depth)), gaussian(rng, (depth, 32)), np.empty(depth * 32 + 8)
+    results = set()
+    for start in range(8):
+        moved = room[start : start + b.size].reshape(b.shape)
+        moved[...] = b
+        results.add(native.matmul(a, moved).tobytes())
+    assert len(results) == 1

@@ -5,6 +5,7 @@ import types
 
 from ._base.public import NAMES, Public
 from ._contraction.scaling import Scaled
+from ._kernels.threads.team import SOLO
 from ._tensors.nodes import Hadamard, Sum
 from ._tensors.operator import Product
 
@@ -47,3 +48,4 @@ def keep_names_stable() -> None:
     for module, kinds in RELEASED_PRIVATE.items():
         for kind in kinds:
             _provide(module, kind.__name__, kind)
+    _provide("_kernels.team", "SOLO", SOLO)

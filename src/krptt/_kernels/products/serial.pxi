@@ -173,6 +173,8 @@ cdef bint try_micro(
     if gemm3m(alpha, a, conj, b, beta, c) or by_strips(alpha, a, b, beta, c):
         return True
     cdef bint aligned = (<size_t>b.data | b.row_step * item_size(b.kind)) % 64 == 0
+    # An address may choose only between ways that give the same bits: those with one block of b.
+    aligned = aligned and b.rows <= simd.panel_depth
     if suits_micro(b, c) and (aligned or a.rows < TALL or b.rows == 0):
         micro(alpha, a, b, beta, c, KRPTT_CONJUGATE_A if conj else 0, NULL)
         return True

@@ -118,12 +118,12 @@ class FixedBasis(RangeFinder):
         )
         mixing, sketch = matmul(right, factor[1]), out.reshape(rows, size, width)
         projected, product = slice_pass(step.carry, core, alpha, room, True, mixing, sketch)
-        if room is not None:
-            step.unfolding = room.reshape(-1, step.columns)
         inverse = one_pass_inverse(product, self.slack)
         if inverse is None:
             self.fuse = False  # slices that differ so much will mislead again
             return step.onto(orthonormalized(out, self.team, self.slack))
+        if room is not None:
+            step.unfolding = room.reshape(-1, step.columns)
         return Projection(times_triangle(out, inverse, False, out), inner(inverse, projected))
 
 
