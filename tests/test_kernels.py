@@ -272,10 +272,10 @@ def test_a_long_sum_of_squares_keeps_its_small_terms(dtype):
 
 
 @pytest.mark.parametrize("depth", [40, 256, 300, 384, 500])
-def test_the_bits_of_a_product_do_not_depend_on_addresses(rng, kernel, depth):
-    a, b, room = gaussian(rng, (100, depth)), gaussian(rng, (depth, 32)), np.empty(depth * 32 + 8)
-    results = set()
-    for start in range(8):
+def test_the_bits_of_a_product_do_not_depend_on_addresses(rng, kernel, dtype, depth):
+    a, b = gaussian(rng, (100, depth), dtype), gaussian(rng, (depth, 32), dtype)
+    room, results = np.empty(b.size + 16, dtype), set()
+    for start in range(16):
         moved = room[start : start + b.size].reshape(b.shape)
         moved[...] = b
         results.add(native.matmul(a, moved).tobytes())

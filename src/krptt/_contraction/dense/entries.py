@@ -136,6 +136,19 @@ class TruncationRule(NamedTuple):
         threshold = max(tolerance / math.sqrt(max(ndim - 1, 1)), floor * norm)
         return TruncationRule(norm, exponent, threshold, floor)
 
+    def split(self, unfolding: Array, cap: int) -> tuple[Array, Array, float]:
+        """The basis at a bond, the unfolding in that basis, and the error."""
+        basis, error = dominant_basis(unfolding, self.norm, self.threshold, cap, SOLO)
+        basis = np.ascontiguousarray(basis)
+        rest = inner(basis, unfolding)
+        # Over a million like columns, round-off can feign a direction in which there is nothing.
+        while len(rest) > 1:
+            with_last = math.hypot(error, math.sqrt(sum_squares(rest[-1:])))
+            if with_last > self.threshold:
+                break
+            basis, rest, error = basis[:, :-1].copy(), rest[:-1], with_last
+        return basis, rest, error
+
     def finish(self, cores: list[Array], lost: float) -> Decomposition:
         error = max(lost / self.norm, self.floor) if self.norm and len(cores) > 1 else 0.0
         return Decomposition(cores, error, ldexp(self.norm, self.exponent))
@@ -166,10 +179,9 @@ def split_modes(
         size = shape[k]
         unfolding = rest.reshape(len(rest) * size, -1)
         cap = caps[k + 1] if caps else len(unfolding)
-        basis, error = dominant_basis(unfolding, rule.norm, rule.threshold, cap, SOLO)
-        basis = np.ascontiguousarray(basis)
-        cores.append(basis.reshape(len(rest), size, -1))
-        rest, lost = inner(basis, unfolding), math.hypot(lost, error)
+        basis, rest, error = rule.split(unfolding, cap)
+        cores.append(basis.reshape(-1, size, len(rest)))
+        lost = math.hypot(lost, error)
     cores.append(rest[:, :, None])
     absorb(cores, rule.exponent, -1)
     return rule.finish(cores, lost)

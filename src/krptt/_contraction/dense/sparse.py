@@ -10,8 +10,6 @@ import numpy as np
 
 from ..._base.memory import require_memory
 from ..._base.types import Array, DType
-from ..._kernels.native import dominant_basis, inner
-from ..._kernels.threads.team import SOLO
 from ..scaling import absorb
 from .entries import Decomposition, TruncationRule
 
@@ -50,14 +48,13 @@ def decompose_sparse(
         unfolding: Array = np.zeros((len(rest), len(used), len(rows)), dtype)
         unfolding[:, slices, places] = rest
         unfolding = unfolding.reshape(-1, len(rows))
-        basis = unfolding
+        basis, rank = unfolding, len(rest)
         if k < len(outputs) - 1:
-            basis, error = dominant_basis(unfolding, rule.norm, rule.threshold, caps[k + 1], SOLO)
+            basis, rest, error = rule.split(unfolding, caps[k + 1])
             lost = math.hypot(lost, error)
-        size = len(rest) * out * inp * basis.shape[1] * dtype.itemsize
+        size = rank * out * inp * basis.shape[1] * dtype.itemsize
         require_memory(size, f"core {k}", "split the matrix into more, smaller modes")
-        cores.append(np.zeros((len(rest), out * inp, basis.shape[1]), dtype))
-        cores[-1][:, used] = basis.reshape(len(rest), len(used), -1)
-        rest = inner(basis, unfolding)
+        cores.append(np.zeros((rank, out * inp, basis.shape[1]), dtype))
+        cores[-1][:, used] = basis.reshape(rank, len(used), -1)
     absorb(cores, rule.exponent, -1)
     return rule.finish(cores, lost)
