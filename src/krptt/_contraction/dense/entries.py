@@ -141,12 +141,15 @@ class TruncationRule(NamedTuple):
         basis, error = dominant_basis(unfolding, self.norm, self.threshold, cap, SOLO)
         basis = np.ascontiguousarray(basis)
         rest = inner(basis, unfolding)
-        # Over a million like columns, round-off can feign a direction in which there is nothing.
-        while len(rest) > 1:
-            with_last = math.hypot(error, math.sqrt(sum_squares(rest[-1:])))
-            if with_last > self.threshold:
-                break
-            basis, rest, error = basis[:, :-1].copy(), rest[:-1], with_last
+        # Over a million like columns, round-off can feign a direction. The rows are now graded, so
+        # a second look has only their own round-off.
+        if (
+            self.threshold**2
+            < sum_squares(rest[-1:])
+            < rest.shape[1] * (self.floor * self.norm) ** 2
+        ):
+            again, more = dominant_basis(rest, self.norm, self.threshold, cap, SOLO)
+            return matmul(basis, again), inner(again, rest), math.hypot(error, more)
         return basis, rest, error
 
     def finish(self, cores: list[Array], lost: float) -> Decomposition:
