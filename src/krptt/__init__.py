@@ -12,6 +12,8 @@ from ._rounding.norms.norm import estimate_norm, log_norm, norm
 from ._rounding.norms.overlap import log_vdot, vdot
 from ._rounding.sweep.options import KRP, SVD, Gram, OrthRand, PublishedKRP, RandOrth
 from ._solve.amen.solve_amen import amen
+from ._solve.eigen.solve_eigen import eigsh
+from ._solve.evolve.solve_evolve import EvolveInfo, expm_multiply
 from ._solve.gmres.solve_gmres import gmres
 from ._solve.shared.problem import SolveInfo
 from ._tensors.expression import Expression
@@ -26,6 +28,7 @@ __all__ = [
     "KRP",
     "SVD",
     "AccuracyWarning",
+    "EvolveInfo",
     "Expression",
     "Gram",
     "KroneckerOperator",
@@ -38,8 +41,10 @@ __all__ = [
     "TensorTrain",
     "amen",
     "cross",
+    "eigsh",
     "entrywise",
     "estimate_norm",
+    "expm_multiply",
     "gallery",
     "gmres",
     "interop",

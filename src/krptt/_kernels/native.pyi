@@ -153,3 +153,8 @@ def small_sweep(
 def overlap(
     bra_cores: Sequence[Array], ket_cores: Sequence[Array]
 ) -> tuple[complex, int] | None: ...
+
+# trains/exponential
+def krylov_exponential(
+    times: Callable[[Array], Array], start: Array, step: float, tolerance: float
+) -> tuple[Array, complex] | None: ...

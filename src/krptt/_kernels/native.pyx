@@ -7,7 +7,7 @@ cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cython cimport floating
 from libc.limits cimport INT_MAX
-from libc.math cimport INFINITY, frexp, ldexp, sqrt
+from libc.math cimport INFINITY, frexp, ldexp, log, sqrt
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, memset
 
@@ -41,3 +41,4 @@ include "trains/mttkrp.pxi"
 include "trains/slices.pxi"
 include "trains/small.pxi"
 include "trains/zipper.pxi"
+include "trains/exponential.pxi"

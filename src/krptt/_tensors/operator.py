@@ -100,6 +100,9 @@ class Operator(NumpyProtocol):
         assert train is not None
         return train
 
+    def _scaled(self, weight: Scaled) -> Operator:
+        return OperatorSum([(weight, self)])
+
     def _sized_inputs(self, name: str) -> Shape:
         if None in self.input_shape:
             raise ValueError(

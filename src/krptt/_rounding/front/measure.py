@@ -48,13 +48,13 @@ def _cancellation(source: Source) -> float:
     return total / source.ndim / square if square else math.inf
 
 
-def _norm_by_gram(source: Source) -> Scaled | None:
+def _norm_by_gram(source: Source, allowed: float = HARMLESS_CANCELLATION) -> Scaled | None:
     """None unless that is cheaper than orthogonalising, and as accurate."""
     if not gram_norm_pays(source):
         return None
     require_working_memory(source, max(source.ranks), kept=False)
     # A norm from Gram matrices has an error of about eps times the squared cancellation.
-    if not _cancellation(source) <= HARMLESS_CANCELLATION:
+    if not _cancellation(source) <= allowed:
         return None
     source.forget_scales()
     gram_pass = GramPass(source, for_norm=True)
@@ -67,19 +67,20 @@ def _norm_by_gram(source: Source) -> Scaled | None:
     return Scaled(right.norm(source), source.exponent)
 
 
-def _exact_norm(source: Source) -> Scaled:
+def _exact_norm(source: Source, allowed: float = HARMLESS_CANCELLATION) -> Scaled:
     if is_small(source):
         if (formed := source.formed()) and (found := small_norm(formed[0])):
             return Scaled(found[0], found[1] + formed[1])
-    elif by_gram := _norm_by_gram(source):
+    elif by_gram := _norm_by_gram(source, allowed):
         return by_gram
     require_working_memory(source)
     source.forget_scales()
     return Scaled(source.norm(factored(source, distortion=0.0)[0]), source.exponent)
 
 
-def exact_norm(x: Expression, name: str) -> Scaled:
-    return with_source(as_expression(x, name), name, _exact_norm)
+def exact_norm(x: Expression, name: str, allowed: float = HARMLESS_CANCELLATION) -> Scaled:
+    """Its relative error may be the `allowed` multiple of eps, if that saves time."""
+    return with_source(as_expression(x, name), name, lambda source: _exact_norm(source, allowed))
 
 
 def estimated_norm(x: Expression, name: str, generator: np.random.Generator) -> Scaled:

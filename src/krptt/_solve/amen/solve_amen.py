@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import math
 from collections.abc import Callable
 
@@ -12,18 +13,17 @@ from ..._base import validate
 from ..._base.causes import TRIES
 from ..._base.ranks import attainable
 from ..._base.types import Ranks, Seed
-from ..._base.validate import check_shapes
 from ..._contraction.scaling import Scaled, epsilon
 from ..._kernels.native import multiply_by_power, normalize
 from ..._rounding.front.measure import estimated_norm, exact_norm
 from ..._rounding.front.staging import tamed
 from ..._tensors.expression import Expression
 from ..._tensors.merging import merged
-from ..._tensors.operator import Operator, filled
+from ..._tensors.operator import Operator
 from ..._tensors.train import TensorTrain
 from ..shared.local import norm_of
 from ..shared.mode_operators import DENSE_MODE, mode_operators
-from ..shared.problem import Problem, SolveInfo
+from ..shared.problem import Problem, SolveInfo, check_square
 from .alternating import Sweeper
 
 # The part of the target that the truncations of a sweep may take, in squares over its cores.
@@ -48,11 +48,11 @@ class Attempt:
         rhs, exponent = b._canonical(0)
         exponent += normalize(rhs[0])
         self.norm, self.exponent = norm_of(rhs[0]), exponent - shift
-        cores, exponent = x._canonical(0)
-        exponent += normalize(cores[0]) - self.exponent
+        cores, exponent = x._canonical(x.ndim - 1)
+        exponent += normalize(cores[-1]) - self.exponent
         # A guess that is far too large is worse than none, and could overflow.
         multiply_by_power(
-            cores[0],
+            cores[-1],
             max(exponent, -5000) if exponent < np.finfo(problem.dtype).maxexp // 3 else -5000,
         )
         self.sweeper = Sweeper(modes, rhs, cores, attainable(problem.caps, b.shape), rng)
@@ -63,8 +63,8 @@ class Attempt:
     def residual(self) -> float:
         return self.sweeper.residual / self.norm
 
-    def sweep(self, goal: float, enrich: bool = True) -> None:
-        self.sweeper.sweep(self.norm * goal / math.sqrt(len(self.sweeper.x)), enrich)
+    def sweep(self, goal: float) -> None:
+        self.sweeper.sweep(self.norm * goal / math.sqrt(len(self.sweeper.x)))
 
 
 class Amen:
@@ -79,12 +79,20 @@ class Amen:
         self.A, self.problem, self.best, self.residual, self.rng = A, problem, x, residual, rng
         self.is_round_off = False
 
-    def consider(self, attempt: Attempt, is_normal: bool, prefer: bool = False) -> float:
+    def consider(self, attempt: Attempt, is_normal: bool) -> float:
         """Report a sweep, keep its iterate if that is the best, and return its residual."""
         problem, x, residual = self.problem, attempt.iterate(), attempt.residual()
-        if is_normal or residual <= problem.target:
+        if residual <= problem.target and not is_normal:
+            # What is left of the tolerance buys lower ranks. Round-off may differ afresh.
+            trimmed = copy.copy(attempt)
+            trimmed.sweeper = attempt.sweeper.copy()
+            trimmed.sweeper.trim(0.98 * problem.target * attempt.norm)
+            for x in trimmed.iterate(), attempt.iterate():
+                if (residual := problem.relative(problem.b - self.A @ x)) <= problem.target:
+                    break
+        elif is_normal:
             residual = problem.relative(problem.b - self.A @ x)
-        if residual < self.residual or (prefer and residual <= problem.target):
+        if residual < self.residual:
             self.best, self.residual = x, residual
         problem.report(residual, max(x.ranks))
         return residual
@@ -108,23 +116,14 @@ class Amen:
                 self.is_round_off = problem.is_round_off(self.residual, apply, self.best, self.rng)
             if stalls == TRIES or self.is_round_off:
                 return
-        if (
-            self.residual <= problem.target
-            and attempt.sweeper.added
-            and len(problem.ranks) < problem.maxiter
-        ):
-            # What was added last is mostly not needed.
-            attempt.sweep(goal, enrich=False)
-            self.consider(attempt, is_normal, prefer=True)
 
     def obstacle(self) -> str:
         """What stopped it short, if that was one of the user's limits."""
         problem = self.problem
         if len(problem.ranks) >= problem.maxiter and not self.is_round_off:
             return f"maxiter={problem.maxiter} was reached"
-        is_capped = problem.is_capped(self.best) or max(problem.ranks, default=0) == max(
-            problem.caps
-        )
+        widest = max(problem.ranks, default=0)
+        is_capped = problem.is_capped(self.best) or widest == max(problem.caps)
         return "it stagnated: max_rank is too small" if is_capped and not self.is_round_off else ""
 
     def is_stuck(self) -> bool:
@@ -134,14 +133,11 @@ class Amen:
         """Whether Aᴴ all but annihilates the residual, as it would that of least squares."""
         problem, rng = self.problem, self.rng
         noise = TensorTrain.random(problem.b.shape, 1, dtype=problem.dtype, rng=rng)
-        gain = (
-            estimated_norm(tamed(adjoint @ noise, "A"), "A", rng).log()
-            - exact_norm(noise, "x").log()
-        )
-        image = exact_norm(tamed(adjoint @ (problem.b - self.A @ self.best), "A"), "A").log()
-        return (
-            image <= gain + math.log(self.residual * epsilon(problem.dtype) ** 0.5) + problem.log_b
-        )
+        stretched = estimated_norm(tamed(adjoint @ noise, "A"), "A", rng)
+        log_gain = stretched.log() - exact_norm(noise, "x").log()
+        image = exact_norm(tamed(adjoint @ (problem.b - self.A @ self.best), "A"), "A")
+        log_tiny = math.log(self.residual * math.sqrt(epsilon(problem.dtype))) + problem.log_b
+        return image.log() <= log_gain + log_tiny
 
 
 def amen(
@@ -206,44 +202,43 @@ def amen(
     """
     sweeps = 50 if maxiter is None else maxiter
     problem = Problem("amen", b, x0, rtol, atol, max_rank, sweeps, callback, [A])
-    if not isinstance(A, Operator):
-        raise TypeError(
-            f"A must be a TTOperator or a KroneckerOperator, got {type(A).__name__}; "
-            "gmres also takes functions"
-        )
-    check_shapes(A.input_shape, b.shape, "solve with A and b of")
-    check_shapes(
-        filled(A.output_shape, b.shape), b.shape, "solve with A, which is not square, with"
-    )
-    generator, given = validate.generator(rng), A
+    check_square(A, b.shape, "b", "; gmres also takes functions")
+    return problem.finish(*solve(A, problem, validate.generator(rng)))
+
+
+def solve(
+    A: Operator, problem: Problem, rng: np.random.Generator
+) -> tuple[TensorTrain, float, str]:
+    """The best iterate, its residual, and why that is above the target, if it is."""
+    b, given = problem.b, A
     A = merged(A, b.shape, problem.dtype, products=max(b.shape) > DENSE_MODE)
     x, residual = TensorTrain.zeros(b.shape, dtype=problem.dtype), 1.0
     if problem.is_zero:
-        return problem.finish(x, 0.0, "")
-    rhs = problem.compact(problem.b, generator)
+        return x, 0.0, ""
+    rhs = problem.compact(problem.b, rng)
     if problem.x0 is not None:
-        x = problem.compact(problem.x0, generator, problem.caps)
+        x = problem.compact(problem.x0, rng, problem.caps)
         residual = problem.relative(problem.b - A @ x)
-    solver = Amen(A, problem, x, residual, generator)
+    solver = Amen(A, problem, x, residual, rng)
     if exact_norm(x, "x0").log() == -math.inf:
         # Only its bases count. Those of b see b, which random ones of a long train would not.
-        start = problem.compact(rhs, generator, [min(cap, 2) for cap in problem.caps])
+        start = problem.compact(rhs, rng, [min(cap, 2) for cap in problem.caps])
         x = start._scaled(Scaled(1.0, -(1 << 30)))
-    solver.run(Attempt(A, rhs, x, problem, generator), is_normal=False)
+    solver.run(Attempt(A, rhs, x, problem, rng), is_normal=False)
     adjoint = None
     if solver.is_stuck():
         with contextlib.suppress(TypeError):  # a LinearOperator may have no transpose
             adjoint = given.H
     if adjoint is not None:
-        normal_rhs = problem.compact(tamed(adjoint @ rhs, "b"), generator)
+        normal_rhs = problem.compact(tamed(adjoint @ rhs, "b"), rng)
         if exact_norm(normal_rhs, "b").log() > -math.inf:
             normal = merged(adjoint @ given, b.shape, problem.dtype, max(b.shape) > DENSE_MODE)
             start = solver.best if solver.residual < 1 else x
-            solver.run(Attempt(normal, normal_rhs, start, problem, generator), is_normal=True)
+            solver.run(Attempt(normal, normal_rhs, start, problem, rng), is_normal=True)
     is_singular = adjoint is not None and solver.is_stuck() and solver.is_singular(adjoint)
     if adjoint is not None and solver.is_stuck() and not is_singular:
         # They square the condition number, but leave bases on which A itself behaves.
-        solver.run(Attempt(A, rhs, solver.best, problem, generator), is_normal=False)
+        solver.run(Attempt(A, rhs, solver.best, problem, rng), is_normal=False)
     if problem.target < solver.residual < 1:
         solver.residual = problem.relative(problem.b - A @ solver.best)
     cause = ""
@@ -251,4 +246,4 @@ def amen(
         cause = solver.obstacle() or problem.stagnation(
             solver.residual, solver.is_round_off, is_singular
         )
-    return problem.finish(solver.best.evaluate(), solver.residual, cause)
+    return solver.best.evaluate(), solver.residual, cause

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from ..._base.causes import TRIES
-from ..._base.types import Array
+from ..._base.types import Array, DType
 from ..._contraction.cores.canonical import times_left, times_right
 from ..._contraction.scaling import epsilon
 from ..._kernels.native import eigh, inner, largest, matmul, sum_squares
@@ -95,26 +95,40 @@ def _rotated(first: Array, core: Array, last: Array) -> Array:
 class LocalSystem:
     def __init__(self, left: Array, mode: ModeOperator, right: Array) -> None:
         self.left, self.mode, self.right = left, mode, right
-        self.closing = np.ascontiguousarray(right.reshape(len(right), -1).T)
+        self.flat_right = np.ascontiguousarray(right.reshape(len(right), -1).T)
+        self.factors: tuple[Array, ...] = ()  # of LU, once they were needed
 
     def times(self, core: Array) -> Array:
-        product = matmul(half_product(self.left, self.mode, core), self.closing)
+        product = matmul(half_product(self.left, self.mode, core), self.flat_right)
         return product.reshape(len(self.left), core.shape[1], -1)
 
-    def direct(self, residual: Array) -> Array:
-        (tests, _, _), size = self.left.shape, residual.shape[1]
-        core = self.mode.to_dense()
+    def astype(self, dtype: DType) -> LocalSystem:
+        return LocalSystem(
+            self.left.astype(dtype), self.mode.astype(dtype), self.right.astype(dtype)
+        )
+
+    def shifted(self, shift: float) -> LocalSystem:
+        """Minus `shift` times the identity."""
+        left, right = (
+            np.concatenate([side, weight * np.eye(len(side), dtype=side.dtype)[:, None]], axis=1)
+            for side, weight in ((self.left, -shift), (self.right, 1))
+        )
+        return LocalSystem(left, self.mode.beside_identity(), right)
+
+    def to_dense(self) -> Array:
+        tests, size, core = len(self.left), self.mode.size, self.mode.to_dense()
         joined = times_left(
             self.left.swapaxes(1, 2).reshape(tests**2, -1), core.reshape(len(core), size**2, -1)
         )
         whole = times_right(joined, self.right.swapaxes(0, 1).reshape(core.shape[3], -1))
         whole = whole.reshape(tests, tests, size, size, len(self.right), -1)
-        matrix = whole.transpose(1, 3, 5, 0, 2, 4).reshape(residual.size, -1).T
+        return whole.transpose(1, 3, 5, 0, 2, 4).reshape(tests * size * len(self.right), -1).T
+
+    def direct(self, residual: Array) -> Array:
         # LAPACK itself, which does not warn of a singular matrix: its residual shows that.
-        routines: Any = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
-        factor, solve = routines
-        solution: Any = solve(*factor(matrix, overwrite_a=True)[:2], residual.ravel())[0]
-        return np.asarray(solution).reshape(residual.shape)
+        routines: Any = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (residual,))
+        self.factors = self.factors or routines[0](self.to_dense(), overwrite_a=True)[:2]
+        return np.asarray(routines[1](*self.factors, residual.ravel())[0]).reshape(residual.shape)
 
     def iterate(self, residual: Array, tolerance: float, steps: int) -> tuple[Array, float]:
         """A correction, and the norm of the residual that it leaves.
@@ -157,7 +171,7 @@ class LocalSystem:
             return guess
         tolerance, best, reached = max(tolerance, gain * start), np.zeros_like(guess), start
         can_be_direct = guess.size <= LARGEST_DIRECT
-        if guess.size > DIRECT:
+        if guess.size > DIRECT and not self.factors:
             # An iteration may cost about as much as LU before that takes over.
             steps = min(TRIES * RESTART, guess.size // 10) if can_be_direct else TRIES * RESTART
             best, reached = self.iterate(residual, tolerance, steps)

@@ -21,7 +21,7 @@ from ..._contraction.terms.factors import Diagonal, Edge, Implicit, Sparse
 from ..._kernels.native import batched_matmul, eigh, matmul
 from ..._kernels.threads.team import SOLO
 from ..._tensors.kronecker import KroneckerOperator
-from ..._tensors.merging import TooLarge, exact_operator
+from ..._tensors.merging import TooLarge, exact_operator, merged
 from ..._tensors.operator import Operator
 
 # Up to this mode size, dense factors and cores are the fastest, whatever their zeros.
@@ -69,6 +69,15 @@ class ModeOperator:
     def mirrored(self) -> ModeOperator:
         return ModeOperator(np.ascontiguousarray(self.core.transpose(3, 1, 2, 0)))
 
+    def astype(self, dtype: DType) -> ModeOperator:
+        return ModeOperator(self.core.astype(dtype))
+
+    def beside_identity(self) -> ModeOperator:
+        """With one more index at each bond, between which it is the identity."""
+        core = np.pad(self.core, ((0, 1), (0, 0), (0, 0), (0, 1)))
+        core[-1, :, :, -1] = np.eye(self.size)
+        return ModeOperator(core)
+
     def apply(self, block: Array) -> Array:
         """(c, R, n, r) to (c, n, R', r)."""
         count, _, _, columns = block.shape
@@ -115,6 +124,16 @@ class GraphMode(ModeOperator):
     def mirrored(self) -> ModeOperator:
         edges = [Edge(right, left, factor) for left, right, factor in self.edges]
         return GraphMode(edges, self.ranks[::-1], self.size, self.dtype, self.scale)
+
+    def astype(self, dtype: DType) -> ModeOperator:
+        return GraphMode(self.edges, self.ranks, self.size, dtype, self.scale)
+
+    def beside_identity(self) -> ModeOperator:
+        (left, right), unit = self.ranks, np.full(self.size, 1 / self.scale)
+        edge = Edge(left, right, Diagonal(unit, unit.dtype, "the identity"))
+        return GraphMode(
+            [*self.edges, edge], (left + 1, right + 1), self.size, self.dtype, self.scale
+        )
 
     def apply(self, block: Array) -> Array:
         out = np.zeros((len(block), self.size, self.ranks[1], block.shape[3]), block.dtype)
@@ -196,6 +215,15 @@ class GraphMode(ModeOperator):
             return np.ascontiguousarray(columns.reshape(len(values), -1, self.size).swapaxes(1, 2))
 
         return solve
+
+
+def swept_form(A: Operator, shape: tuple[int, ...], dtype: DType) -> Operator:
+    """A as one stored operator of low rank, for a solver that will apply it very often."""
+    A = merged(A, shape, dtype, products=max(shape) > DENSE_MODE)
+    if not (isinstance(A, KroneckerOperator) and max(shape) > DENSE_MODE):
+        with contextlib.suppress(TooLarge):
+            return exact_operator(A, shape, np.promote_types(A.dtype, np.finfo(dtype).dtype))
+    return A
 
 
 def mode_operators(

@@ -22,30 +22,31 @@ from ..._rounding.front.staging import tamed
 from ..._rounding.sweep.request import Request
 from ..._tensors.expression import Expression, as_expression
 from ..._tensors.operands import require_local
-from ..._tensors.operator import Operator
+from ..._tensors.operator import Operator, filled
 from ..._tensors.rewrites import promoted
 from ..._tensors.train import TensorTrain
 
 # A residual that has stalled within this factor of what round-off moves it by will fall no further.
 ROUND_OFF = 30
 
+Callback = Callable[[float], object]
 Map = Callable[[Expression], Expression]
 
 
 @dataclass(frozen=True)
 class SolveInfo(metaclass=Public):
-    """What `gmres` or `amen` achieved.
+    """What `gmres`, `amen` or `eigsh` achieved.
 
     Attributes
     ----------
     converged : bool
         Whether the true residual meets the tolerance.
     residual : float
-        ‖b − A x‖ / ‖b‖, computed from the returned x.
+        ‖b − A x‖ / ‖b‖, computed from the returned x. For `eigsh`, the largest ‖A x − λ x‖ / abs(λ).
     iterations : int
         The number of Krylov steps over all restarts, or of sweeps.
     residual_history : tuple of float
-        The relative residual that each step predicted, or that each sweep reached.
+        The relative residual that each step predicted, or that each sweep reached or estimated.
     rank_history : tuple of int
         The largest rank of each step's Krylov vector, or of each sweep's iterate.
     """
@@ -59,6 +60,37 @@ class SolveInfo(metaclass=Public):
 
 def bounded_exp(value: float) -> float:
     return math.exp(min(value, 700.0))
+
+
+def check_square(A: object, shape: Sequence[int | None], other: str, advice: str = "") -> Operator:
+    if not isinstance(A, Operator):
+        kind = type(A).__name__
+        raise TypeError(f"A must be a TTOperator or a KroneckerOperator, got {kind}{advice}")
+    check_shapes(A.input_shape, shape, f"solve with A and {other} of")
+    check_shapes(
+        filled(A.output_shape, tuple(shape)), shape, "solve with A, which is not square, with"
+    )
+    return A
+
+
+def checked_callback(callback: Callback | None) -> Callback:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, got {type(callback).__name__}")
+    return (lambda _: None) if callback is None else callback
+
+
+def is_hermitian(A: Operator, shape: tuple[int, ...], factor: complex = 1) -> bool:
+    """Whether `factor` times A is, to the round-off of its terms in the Frobenius norm."""
+    try:
+        adjoint = A.H
+    except TypeError:
+        raise TypeError("A needs rmatvec in each LinearOperator factor, for its symmetry") from None
+    # On a random train, so that sparse factors stay sparse.
+    x = TensorTrain.random(shape, 2, dtype=A.dtype, rng=0)
+    image = factor * (A @ x)
+    skew = exact_norm(tamed(image - factor.conjugate() * (adjoint @ x), "A"), "A")
+    noise = ROUND_OFF * epsilon(A.dtype) * (4 + len(shape))
+    return skew.log() <= math.log(noise) + exact_norm(tamed(image, "A"), "A").log()
 
 
 class Problem:
@@ -83,13 +115,8 @@ class Problem:
         self.rtol, self.atol = validate.tolerance(rtol, "rtol"), validate.tolerance(atol, "atol")
         self.caps = validate.rank_caps(max_rank, b.ndim)
         self.maxiter = validate.integer(maxiter, "maxiter", 0)
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be callable, got {type(callback).__name__}")
-        self.solver, self.callback, self.logger = (
-            solver,
-            callback,
-            logging.getLogger(f"krptt.{solver}"),
-        )
+        self.solver, self.callback = solver, checked_callback(callback)
+        self.logger = logging.getLogger(f"krptt.{solver}")
         parts = [part for part in (b, x0, *operators) if isinstance(part, Expression | Operator)]
         self.dtype: DType = np.result_type(*(part.dtype for part in parts))
         self.b = tamed(promoted(b, self.dtype), "b")
@@ -147,8 +174,7 @@ class Problem:
         self.residuals.append(residual)
         self.ranks.append(rank)
         self.logger.info("iteration %d: residual %.2e, rank %d", len(self.ranks), residual, rank)
-        if self.callback is not None:
-            self.callback(residual)
+        self.callback(residual)
 
     def finish(self, x: TensorTrain, residual: float, cause: str) -> tuple[TensorTrain, SolveInfo]:
         """`cause` says why the solver stopped short, if it did."""

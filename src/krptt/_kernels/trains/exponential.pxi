@@ -1,0 +1,94 @@
+# exp(step · operator) times a vector, by Arnoldi. A time step makes thousands of small ones.
+
+cdef enum:
+    # Beyond this many vectors, two shorter steps cost less.
+    MOST_VECTORS = 32
+
+
+cdef double small_exponential(Matrix h, double step, double complex* out) noexcept nogil:
+    """out = exp(step (h − h[0, 0])) e₁ for hᵀ in rows, by Taylor series. Returns its norm.
+
+    It gives 0 if that would take long, or leave the range.
+    """
+    cdef double complex[MOST_VECTORS][MOST_VECTORS] a
+    cdef double complex[MOST_VECTORS] term, following
+    cdef Py_ssize_t i, j, order, piece, pieces, count = h.rows
+    cdef double norm = 0, size
+    for j in range(count):
+        size, out[j] = 0, j == 0
+        for i in range(count):
+            a[j][i].real = step * (real_at(h, j, i) - (i == j) * real_at(h, 0, 0))
+            a[j][i].imag = step * (imaginary_at(h, j, i) - (i == j) * imaginary_at(h, 0, 0))
+            size += abs(a[j][i])
+        if not size < 200:
+            return 0
+        norm = max(norm, size)
+    pieces = 1 + <Py_ssize_t>(norm / 2)
+    for piece in range(pieces):
+        memcpy(term, out, count * sizeof(term[0]))
+        for order in range(1, 24):  # 2**24 / 24! is below eps
+            memset(following, 0, count * sizeof(term[0]))
+            for j in range(count):
+                for i in range(min(j + 2, count)):
+                    following[i] += a[j][i] * term[j]
+            for i in range(count):
+                term[i] = following[i] * (1.0 / (order * pieces))
+                out[i] += term[i]
+    return sqrt(squares_of(packed(<char*>out, 1, count, DOUBLE | COMPLEX)))
+
+
+cdef double arnoldi_step(Matrix basis, Matrix column, Matrix along) except -1 nogil:
+    """Orthogonalise the last row of `basis`, add the coefficients to `column`, return its norm."""
+    cdef Matrix known = rows_of(basis, 0, column.cols)
+    cdef Matrix image = rows_of(basis, known.rows, basis.rows)
+    cdef double length = 0
+    cdef Py_ssize_t reals = column.cols * reals_per_item(column.kind), _
+    for _ in range(2):
+        multiply(1.0, known, True, transposed(image), 0.0, transposed(along))
+        multiply(-1.0, along, False, known, 1.0, image)
+        simd.run_add(column.data, along.data, reals, 1, 0, True, column.kind & DOUBLE)
+        length = squares_of(image)
+        if 64 * length > squares_of(along):  # little has cancelled
+            break
+    return sqrt(length)
+
+
+def krylov_exponential(times, cnp.ndarray start not None, double step, double tolerance):
+    """A unit vector like `start`, and the logarithm of its factor; None if `step` is too long.
+
+    `times` applies the operator to an array like `start`.
+    """
+    cdef Py_ssize_t count, size = start.size, most = min(size, <Py_ssize_t>MOST_VECTORS)
+    cdef cnp.ndarray vectors = np.empty((most + 1, *(<object>start).shape), start.dtype)
+    cdef cnp.ndarray small = np.zeros((most + 1, most + 1), start.dtype)
+    cdef cnp.ndarray weights = np.empty(most, complex)
+    cdef int kind = kind_of(vectors)
+    cdef Matrix basis = packed(vectors.data, most + 1, size, kind), h = view(small)
+    cdef double complex* exact = <double complex*>weights.data
+    cdef double length, found, norm = sqrt(sum_squares(start)), term = 1
+    if not 0 < norm < INFINITY:
+        raise ValueError("the start of an exponential must be finite and nonzero")
+    vectors[0] = start / norm
+    for count in range(1, most + 1):
+        vectors[count] = times(vectors[count - 1])
+        with nogil:
+            length = arnoldi_step(rows_of(basis, 0, count + 1), block(h, count - 1, 1, 0, count),
+                                  block(h, most, 1, 0, count))
+        term *= abs(step) * length / count  # the first of the series that the basis leaves out
+        if term <= tolerance or count == size:
+            found = small_exponential(block(h, 0, count, 0, count), step, exact)
+            if not found:
+                return None
+            if count == size or (
+                abs(step) * abs(exact[count - 1]) * length <= 2 * tolerance * found * count
+            ):
+                row = (weights if kind & COMPLEX else weights.real)[None, :count] / found
+                result = matmul(row.astype(start.dtype), vectors[:count].reshape(count, size))
+                growth = step * small.item(0) + log(found * norm)
+                return result.reshape((<object>start).shape), growth
+        if not length < INFINITY:
+            return None
+        set_real(h, count - 1, count, length)
+        simd.run_scale(at(basis, count, 0), size * reals_per_item(kind), 1 / length, 1,
+                       kind & DOUBLE)
+    return None

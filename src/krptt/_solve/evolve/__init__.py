@@ -1,0 +1,1 @@
+"""The exponential of an operator, applied to a train."""
