@@ -114,7 +114,9 @@ def quench(repeats):
     for rtol, (seconds, (psi, info)) in race(calls, repeats).items():
         error = f"{magnetisation_error(psi, 4):.1e}"
         rows.append([f"{rtol:.0e}", f"{seconds:.1f}", info.steps, max(psi.ranks), error])
-    print_table(["XX chain, 40 sites, t = 4: rtol", "s", "steps", "rank", "magnetisation error"], rows)
+    print_table(
+        ["XX chain, 40 sites, t = 4: rtol", "s", "steps", "rank", "magnetisation error"], rows
+    )
 
 
 def scaling(_):
@@ -126,7 +128,9 @@ def scaling(_):
         psi, _ = krptt.expm_multiply(H, neel(d), -1j, rtol=1e-4 * d**0.5, rng=0)
         times = np.diff([start, middle, time.perf_counter()]) / d * 1e3
         errors = abs(value / ising_energy(d) - 1), magnetisation_error(psi, 1)
-        rows.append([d, *(x for t, e in zip(times, errors, strict=True) for x in (f"{t:.1f}", f"{e:.0e}"))])
+        rows.append(
+            [d, *(x for t, e in zip(times, errors, strict=True) for x in (f"{t:.1f}", f"{e:.0e}"))]
+        )
     print_table(["d", "eigsh, ms per site", "error", "expm_multiply, ms per site", "error"], rows)
 
 

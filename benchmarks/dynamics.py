@@ -43,7 +43,9 @@ def exchange(i, j, coupling, anisotropy=1.0):
 def xxz(rng, d):
     """The conserved charge hides levels in other sectors, and the symmetry makes multiplets."""
     anisotropy, sign = rng.choice([0.0, 0.5, 1.0, 2.0]), rng.choice([1, 1, -1])
-    return operator([t for k in range(d - 1) for t in exchange(k, k + 1, sign, anisotropy)], [2] * d)
+    return operator(
+        [t for k in range(d - 1) for t in exchange(k, k + 1, sign, anisotropy)], [2] * d
+    )
 
 
 def ising(rng, d):
@@ -55,7 +57,9 @@ def ising(rng, d):
 
 def disordered(rng, d):
     terms = [{k: sum(rng.standard_normal() * P for P in (X, Y, Z))} for k in range(d)]
-    return operator(terms + [t for k in range(d - 1) for t in exchange(k, k + 1, rng.random())], [2] * d)
+    return operator(
+        terms + [t for k in range(d - 1) for t in exchange(k, k + 1, rng.random())], [2] * d
+    )
 
 
 def distant(rng, d):
@@ -153,7 +157,11 @@ def flows(family, index, seed):
     rng = np.random.default_rng([seed, list(FLOWS).index(family), index])
     build, direction, powers = FLOWS[family]
     A, matrix = build(rng, int(rng.integers(7, 11)))
-    t, rtol, shape = direction * 10 ** rng.uniform(*powers), 10 ** rng.uniform(-7, -2), A.input_shape
+    t, rtol, shape = (
+        direction * 10 ** rng.uniform(*powers),
+        10 ** rng.uniform(-7, -2),
+        A.input_shape,
+    )
     x = product_state(rng, shape) if index % 3 else TensorTrain.random(shape, 2, rng=rng)
     y, info = krptt.expm_multiply(A, x, t, rtol=rtol, rng=rng)
     start = ref.dense(x.cores).ravel()

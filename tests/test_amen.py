@@ -187,3 +187,11 @@ def test_real_systems(rng, name):
     assert info.converged
     assert krptt.norm(b - A @ x) <= rtol * krptt.norm(b)
     assert max(x.ranks) <= 1.25 * rank
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+def test_the_solution_cannot_be_rounded_much_further(rng, rtol):
+    A, b = workloads.quantized_poisson(7)
+    x, _ = krptt.amen(A, b, rtol=rtol, rng=rng)
+    smaller = krptt.round(x, max_rank=int(np.ceil(max(x.ranks) / 1.1)) - 1, method="svd")
+    assert krptt.norm(b - A @ x) <= rtol * krptt.norm(b) < krptt.norm(b - A @ smaller)

@@ -50,7 +50,7 @@ def test_quench(draws):
         weights = scipy.linalg.svdvals(psi.reshape(16, 16)) ** 2
         assert magnetisation == pytest.approx(np.vdot(psi, staggered @ psi).real, abs=1e-7)
         assert entropy == pytest.approx(scipy.special.entr(weights).sum(), abs=1e-7)
-    draws(script.draw, rows)
+    draws(script.draw, rows, 0.5)
 
 
 @pytest.mark.slow
@@ -76,3 +76,12 @@ def test_cookies(draws):
     np.testing.assert_allclose(mean, np.mean(solutions, axis=0), rtol=1e-7)
     np.testing.assert_allclose(variance, np.var(solutions, axis=0), rtol=1e-5)
     draws(script.draw, mean, variance)
+
+
+@pytest.mark.slow
+def test_master_equation():
+    """The means of a linear network obey a small linear system, whose first unknown is 1."""
+    rates = np.diag([2.0, 0.8, 0.8, 0.8], -1) - np.diag([0.0, 1, 1, 1, 1])
+    exact = [scipy.linalg.expm(t * rates)[1:, 0] for t in (0.5, 1.5)]
+    found = example("master_equation").mean_counts(4, 16, [0.5, 1.5], rtol=1e-5)
+    np.testing.assert_allclose(found, exact, atol=2e-3)

@@ -14,7 +14,7 @@ from ..._base.causes import TRIES
 from ..._base.ranks import attainable
 from ..._base.types import Ranks, Seed
 from ..._contraction.scaling import Scaled, epsilon
-from ..._kernels.native import multiply_by_power, normalize
+from ..._kernels.native import multiply_by_power, normalize, read_only
 from ..._rounding.front.measure import estimated_norm, exact_norm
 from ..._rounding.front.staging import tamed
 from ..._tensors.expression import Expression
@@ -45,7 +45,7 @@ class Attempt:
         rng: np.random.Generator,
     ) -> None:
         modes, shift = mode_operators(A, b.shape, problem.dtype)
-        rhs, exponent = b._canonical(0)
+        self.b, (rhs, exponent) = b, b._canonical(0)
         exponent += normalize(rhs[0])
         self.norm, self.exponent = norm_of(rhs[0]), exponent - shift
         cores, exponent = x._canonical(x.ndim - 1)
@@ -58,7 +58,7 @@ class Attempt:
         self.sweeper = Sweeper(modes, rhs, cores, attainable(problem.caps, b.shape), rng)
 
     def iterate(self) -> TensorTrain:
-        return TensorTrain(self.sweeper.cores())._scaled(Scaled(1.0, self.exponent))
+        return self.b._like(read_only(self.sweeper.cores()), Scaled(1.0, self.exponent))
 
     def residual(self) -> float:
         return self.sweeper.residual / self.norm

@@ -29,7 +29,8 @@ def _lowest(matrix: Array, count: int) -> tuple[Array, Array]:
     found = eigh(matrix)
     if found is None:
         raise FloatingPointError("the local eigenproblem of A is not finite")
-    return found[0][::-1][:count], np.ascontiguousarray(found[1][:, ::-1][:, :count])
+    values = found[0][::-1][:count].astype(matrix.real.dtype)
+    return values, np.ascontiguousarray(found[1][:, ::-1][:, :count])
 
 
 def _in_single(system: LocalSystem, like: Array) -> Callable[[Array], Array]:

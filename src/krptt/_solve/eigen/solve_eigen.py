@@ -18,10 +18,11 @@ from ..._contraction.scaling import Scaled, epsilon, ldexp
 from ..._kernels.native import normalize
 from ..._rounding.front.measure import exact_norm
 from ..._rounding.front.round import checked_request
-from ..._rounding.front.staging import round_in_stages
+from ..._rounding.front.staging import round_in_stages, tamed
 from ..._rounding.norms.overlap import vdot
 from ..._tensors.expression import Expression, as_expression
 from ..._tensors.kronecker import KroneckerOperator
+from ..._tensors.nodes import from_log
 from ..._tensors.operands import require_local
 from ..._tensors.operator import Operator
 from ..._tensors.rewrites import promoted
@@ -42,7 +43,7 @@ logger = logging.getLogger("krptt.eigsh")
 
 # Each sweep cuts this many times finer than the last one's residual. The slow, long waves then
 # settle while the ranks are still low.
-REFINEMENT = 3.5
+REFINEMENT = 6
 
 
 def _side_by_side(trains: Sequence[Sequence[Array]]) -> list[Array]:
@@ -130,12 +131,12 @@ class Eigensolver:
         """The values, the vectors, their residuals, and why those are too large, if they are."""
         # The first sweeps explore, from a random start and with vectors to spare.
         exploring, spare = min(TRIES, maxiter - 1), min(self.count + 2, math.prod(self.shape))
-        chain, goal, care, trust = self.random_chain(spare), math.inf, 1.0, 1.0
+        chain, goal, care, trust = self.random_chain(spare), math.inf, 0.6, 1.0
         lowest, stalls, is_hard, widest, energy = math.inf, 0, False, 0, math.inf
         for number in range(maxiter):
             if number == exploring and guesses:
                 chain, lowest = self.joined(chain, guesses), math.inf
-                for x in (x / exact_norm(x, "x0").value() for x in guesses):
+                for x in (from_log(x, -exact_norm(x, "x0").log()).evaluate() for x in guesses):
                     value = vdot(x, self.A @ x).real
                     goal = min(goal, self.residual(x, ldexp(value, -self.exponent)))
             count = spare if number < exploring else self.count
@@ -267,8 +268,11 @@ def eigsh(
         raise ValueError("A is not Hermitian; if it is meant to be, pass (A + A.H) / 2")
 
     request = checked_request(len(shape), None, 0.0, max_rank, False)
-    guesses = [round_in_stages(promoted(x, dtype), request, None, generator) for x in given]
-    usable = [found.y.astype(dtype) for found in guesses if found.log_norm > -math.inf]
+    guesses = (x for x in given if exact_norm(tamed(x, "x0"), "x0").mantissa)
+    usable = [
+        round_in_stages(promoted(x, dtype), request, None, generator).y.astype(dtype)
+        for x in guesses
+    ]
     sign = 1 if which == "SA" else -1
     A = swept_form(A if sign > 0 else -A, shape, dtype)
     solver = Eigensolver(A, shape, count, tolerances, caps, dtype, generator)

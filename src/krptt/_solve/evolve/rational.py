@@ -7,6 +7,7 @@ back in time. Each is a linear solve by AMEn.
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 import scipy.linalg
@@ -88,23 +89,11 @@ def _step(run: Pass, x: TensorTrain, length: float) -> tuple[TensorTrain, float,
 
 
 def by_rational_krylov(run: Pass) -> None:
-    x, log_factor, now, step = run.x, 0.0, 0.0, 1.0
-    for stop in run.stops:
-        while now < stop:
-            length = (stop - now) / math.ceil((stop - now) / step * (1 - 1e-9))
-            found = _step(run, x, length)
-            if found is None:
-                step = length / 4
-                if step < epsilon(x.dtype):
-                    raise FloatingPointError("A is too stiff for its dtype: no step converges")
-                continue
-            norm = exact_norm(found[0], "x").value().real
-            x, log_factor = found[0] / norm, log_factor + found[1] + math.log(norm)
-            now, step = (
-                stop if length > (stop - now) * 0.75 else now + length,
-                1.5 * max(step, length),
-            )
-            run.record(now, max(x.ranks), found[2])
-        result = from_log(x, log_factor)
-        assert isinstance(result, TensorTrain)
-        run.results.append(result)
+    step = 1.0
+    while run.now < 1:
+        length, log_norm = run.length(step), exact_norm(run.x, "x").log()
+        found = _step(run, from_log(run.x, -log_norm).evaluate(), length)
+        step = length / 4 if found is None else 1.5 * max(step, length)
+        if found is not None:
+            y, growth, error = found
+            run.record(length, cast(TensorTrain, from_log(y, log_norm + growth)), error)

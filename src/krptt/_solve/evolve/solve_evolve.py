@@ -110,11 +110,10 @@ class Evolution:
             lambda part: self.callback(start + part * (until - start)),
         )  # fmt: skip
         single, self.done = np.dtype("F" if dtype.kind == "c" else "f"), until
-        if self.rate > STIFF:
-            by_rational_krylov(run)
-        else:
+        if self.rate <= STIFF:
             is_loose = tolerance > 20 * epsilon(single) * math.sqrt(self.x.ndim) * (4 + self.norm)
             by_projection(run, self.rate, self.is_unitary, single if is_loose else dtype)
+        by_rational_krylov(run)
         return run
 
     def confirmed(self, rtol: float, log_atol: float) -> tuple[Pass, float, bool]:
@@ -123,7 +122,7 @@ class Evolution:
         def allowed(y: TensorTrain) -> float:
             return max(rtol, bounded_exp(log_atol - exact_norm(y, "x").log()))
 
-        floor, tolerance = 10 * epsilon(self.x.dtype), min(allowed(self.x), 0.1)
+        floor, tolerance = 64 * epsilon(self.x.dtype), min(allowed(self.x), 0.1)
         if self.is_unitary and self.rate <= STIFF:  # the errors of the steps then just add up
             run = self.run(max(tolerance, floor), 1.0)
             return run, run.error, run.error <= allowed(self.x)

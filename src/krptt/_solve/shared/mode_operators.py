@@ -15,10 +15,10 @@ import numpy as np
 from ..._base.cached import cached_property
 from ..._base.causes import LANES
 from ..._base.types import Array, DType
-from ..._contraction.cores.balance import balanced
-from ..._contraction.scaling import epsilon
+from ..._contraction.cores.balance import balanced, is_tame
+from ..._contraction.scaling import epsilon, is_double
 from ..._contraction.terms.factors import Diagonal, Edge, Implicit, Sparse
-from ..._kernels.native import batched_matmul, eigh, matmul
+from ..._kernels.native import batched_matmul, eigh, matmul, normalize
 from ..._kernels.threads.team import SOLO
 from ..._tensors.kronecker import KroneckerOperator
 from ..._tensors.merging import TooLarge, exact_operator, merged
@@ -240,13 +240,14 @@ def mode_operators(
     if A._children:
         with contextlib.suppress(TooLarge):
             A = exact_operator(A, shape, dtype)
-    train = A._train(shape, dtype).evaluate()
-    scaled, exponent = balanced([core.astype(dtype) for core in train.cores], "A", SOLO)
-    # Balancing makes the Frobenius norm 1, where the identity's should be.
-    growth = [0, *np.round(np.cumsum(np.log2(shape)) / 2).astype(int).tolist()]
-    cores = [
-        core * 2.0 ** (b - a)
-        for core, (a, b) in zip(scaled, itertools.pairwise(growth), strict=True)
-    ]
+    cores = [core.astype(dtype) for core in A._train(shape, dtype).evaluate().cores]
+    if is_double(dtype) and len(shape) <= 2 * LANES and is_tame(cores, SOLO):
+        exponent = sum(map(normalize, cores))  # so few cores cannot drift out of range
+    else:
+        scaled, exponent = balanced(cores, "A", SOLO)
+        # Balancing makes the Frobenius norm 1, where the identity's should be.
+        growth = [0, *np.round(np.cumsum(np.log2(shape)) / 2).astype(int).tolist()]
+        pairs = zip(scaled, itertools.pairwise(growth), strict=True)
+        cores, exponent = [core * 2.0 ** (b - a) for core, (a, b) in pairs], exponent - growth[-1]
     modes = [ModeOperator(c.reshape(len(c), n, n, -1)) for c, n in zip(cores, shape, strict=True)]
-    return modes, exponent - growth[-1]
+    return modes, exponent

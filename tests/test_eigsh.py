@@ -1,0 +1,132 @@
+"""`eigsh` against dense eigenvalues and closed forms."""
+
+import logging
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+from support import DTYPES, dense, dense_matrix, eps, random_cores
+
+import krptt
+from benchmarks import chains, dynamics
+from benchmarks.dynamics import X, Z
+from krptt import KroneckerOperator, TensorTrain, TTOperator
+
+
+def check(A, matrix, k, rtol, sign=1, **options):
+    values, vectors, info = krptt.eigsh(
+        A, k, which="SA" if sign > 0 else "LA", rtol=rtol, **options
+    )
+    columns = np.column_stack([dense(x).ravel() for x in vectors])
+    residuals = np.linalg.norm(matrix @ columns - columns * values, axis=0) / np.abs(values)
+    np.testing.assert_allclose(values, sign * np.linalg.eigvalsh(sign * matrix)[:k], rtol=rtol)
+    np.testing.assert_allclose(columns.T.conj() @ columns, np.eye(k), atol=1e3 * eps(values.dtype))
+    assert info.converged
+    assert residuals.max() <= rtol
+    assert info.residual == pytest.approx(residuals.max(), rel=0.02, abs=100 * eps(values.dtype))
+    return values, vectors, info
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(9,), (1, 6, 1), (3, 5, 2, 4), (2,) * 8])
+def test_any_dtype_and_shape(rng, dtype, shape):
+    cores = random_cores(rng, [(n, n) for n in shape], 2, dtype)
+    B, half = TTOperator(cores), dense_matrix(cores)
+    sign, rtol = rng.choice([1, -1]), 1e-3 if eps(dtype) > 1e-10 else 1e-9
+    values, vectors, _ = check(B + B.H, half + half.T.conj(), 2, rtol, sign, rng=rng)
+    assert (values.dtype, vectors[0].dtype) == (np.finfo(dtype).dtype, dtype)
+
+
+@pytest.mark.parametrize("family", dynamics.HERMITIAN)
+@pytest.mark.parametrize("index", [1, *(pytest.param(i, marks=pytest.mark.slow) for i in (0, 2))])
+def test_study_slice(rng, family, index):
+    run = dynamics.eigenvalues(family, index, int(rng.integers(2**31)))
+    assert run.converged
+    assert run.excess <= 1
+
+
+def test_a_multiplet_from_a_product_state_in_another_sector(rng):
+    H, up = chains.heisenberg(8), TensorTrain.from_vectors([[1, 0]] * 8)
+    values, *_ = check(H, dense_matrix(H), 4, 1e-7, x0=[up, 0 * up], rng=rng)
+    assert np.ptp(values[1:]) < 1e-9
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_closed_form_at_any_scale(rng, scale):
+    (value,), _, _ = krptt.eigsh(scale * chains.ising(30, 1.0), rtol=1e-5, rng=rng)
+    assert value / scale == pytest.approx(1 - 1 / np.sin(np.pi / 122), rel=1e-8)
+
+
+@pytest.mark.slow
+def test_long_sparse_and_implicit_modes(rng):
+    T = dynamics.second_difference(400)
+    for factor in T, scipy.sparse.linalg.aslinearoperator(dynamics.second_difference(70)):
+        n = factor.shape[0]
+        A = KroneckerOperator([{k: factor} for k in range(3)], shape=[n] * 3)
+        (value,), _, _ = krptt.eigsh(A, rng=rng)
+        assert value == pytest.approx(12 * ((n + 1) * np.sin(np.pi / 2 / (n + 1))) ** 2, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_thousand_sites(rng):
+    (value,), _, _ = krptt.eigsh(chains.ising(1000, 3.0), rng=rng)
+    assert value == pytest.approx(chains.ising_energy(1000, 3.0), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"maxiter": 1}, "maxiter=1"), ({"max_rank": 3}, "max_rank"), ({"rtol": 1e-19}, "round-off")],
+)
+def test_out_of_reach(rng, options, cause):
+    H = chains.heisenberg(10)
+    with pytest.warns(krptt.AccuracyWarning, match=cause):
+        (value,), (x,), info = krptt.eigsh(H, rng=rng, **{"rtol": 1e-9} | options)
+    vector = dense(x).ravel()
+    residual = np.linalg.norm(dense_matrix(H) @ vector - value * vector) / abs(value)
+    assert not info.converged
+    assert info.residual == pytest.approx(residual, rel=0.02, abs=1e-13)
+    assert max(x.ranks) <= options.get("max_rank", 32)
+    assert info.iterations < 40
+
+
+def test_a_zero_eigenvalue_needs_atol(rng):
+    A = KroneckerOperator([{k: np.eye(2) + (X + Z) / 2**0.5} for k in range(6)], shape=[2] * 6)
+    with pytest.warns(krptt.AccuracyWarning, match="atol"):
+        krptt.eigsh(A, rng=rng)
+    assert krptt.eigsh(A, atol=1e-9, rng=rng)[0] == pytest.approx([0], abs=1e-9)
+    assert krptt.eigsh(0 * A, 2, rng=rng)[0].tolist() == [0, 0]
+
+
+def test_progress_is_reported_and_repeats(caplog, threads):
+    H, seen = chains.ising(12), []
+    with caplog.at_level(logging.INFO, "krptt.eigsh"):
+        _, (x,), info = krptt.eigsh(H, rng=1, callback=seen.append)
+    assert tuple(seen) == info.residual_history
+    assert len(caplog.records) == info.iterations == len(info.rank_history)
+    np.testing.assert_array_equal(dense(x), dense(krptt.eigsh(H, rng=1)[1][0]))
+
+
+@pytest.mark.parametrize(
+    ("change", "kind", "text"),
+    [
+        ({"A": np.eye(8)}, TypeError, "A must be"),
+        ({"A": KroneckerOperator([[X, np.triu(X), Z]])}, ValueError, "not Hermitian"),
+        ({"A": 1j * chains.ising(3)}, ValueError, "not Hermitian"),
+        ({"A": KroneckerOperator([[np.ones((3, 2))]])}, ValueError, "not square"),
+        ({"A": KroneckerOperator([[X, None]])}, ValueError, "no size"),
+        ({"A": TTOperator([np.full((1, 2, 2, 1), np.nan)] * 3)}, ValueError, "NaN"),
+        ({"k": 0}, ValueError, "k must"),
+        ({"k": 9}, ValueError, "k must be at most the size 8"),
+        ({"k": 3, "max_rank": 2}, ValueError, "max_rank"),
+        ({"which": "LM"}, ValueError, "which"),
+        ({"x0": np.ones(8)}, TypeError, "x0"),
+        ({"x0": TensorTrain.ones([2, 2])}, ValueError, "x0"),
+        ({"x0": TensorTrain([np.full((1, 2, 1), np.nan)] * 3)}, ValueError, "x0 contains NaN"),
+        ({"rtol": -1}, ValueError, "rtol"),
+        ({"maxiter": 0}, ValueError, "maxiter"),
+        ({"callback": 3}, TypeError, "callback"),
+    ],
+)
+def test_bad_arguments(change, kind, text):
+    with pytest.raises(kind, match=text):
+        krptt.eigsh(**{"A": chains.ising(3)} | change)

@@ -1,0 +1,134 @@
+"""`expm_multiply` against dense exponentials and closed forms."""
+
+import logging
+
+import numpy as np
+import pytest
+import scipy.linalg
+from support import DTYPES, dense, dense_matrix, eps, error, gaussian, random_cores, train
+
+import krptt
+from benchmarks import chains, dynamics, physics
+from krptt import KroneckerOperator, TensorTrain, TTOperator
+from krptt._kernels import native
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("size", [1, 5, 300])
+def test_the_kernel(rng, dtype, size):
+    matrix, start = gaussian(rng, (size, size), dtype) / size**0.5, gaussian(rng, (size, 1), dtype)
+    matrix += 40 * np.eye(size, dtype=dtype)
+    vector, growth = native.krylov_exponential(matrix.__matmul__, start, -1.5, 10 * eps(dtype))
+    exact = scipy.linalg.expm(-1.5 * matrix.astype(complex)) @ start
+    assert np.linalg.norm(np.exp(growth) * vector.astype(complex) - exact) <= 3e3 * eps(
+        dtype
+    ) * np.linalg.norm(exact)
+    assert size < 300 or native.krylov_exponential(matrix.__matmul__, start, 90.0, 1e-6) is None
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(9,), (1, 6, 1), (3, 5, 2, 4)])
+def test_any_dtype_shape_and_times(rng, dtype, shape):
+    cores, x = random_cores(rng, [(n, n) for n in shape], 2, dtype), train(rng, shape, 1, dtype)
+    matrix, rtol = dense_matrix(cores), 1e-3 if eps(dtype) > 1e-10 else 1e-8
+    times = np.array([1.0, 0, 0.3, 1]) * rng.choice([2, -2]) / np.linalg.norm(matrix, 2)
+    found, info = krptt.expm_multiply(TTOperator(cores), x + x, times, rtol=rtol, rng=rng)
+    assert (info.converged, info.steps, found[0].dtype) == (True, len(info.rank_history), dtype)
+    for y, t in zip(found, times, strict=True):
+        assert (
+            error(y, 2 * (scipy.linalg.expm(t * matrix) @ dense(x).ravel()).reshape(shape)) <= rtol
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", dynamics.FLOWS)
+def test_study_slice(rng, family):
+    run = dynamics.flows(family, 1, int(rng.integers(2**31)))
+    assert run.converged
+    assert run.excess <= 2
+
+
+def test_a_quench_keeps_the_norm_and_the_energy(rng):
+    H = chains.heisenberg(24, 0.0) + KroneckerOperator([{}], shape=[2] * 24)
+    psi, _ = krptt.expm_multiply(H, chains.neel(24), -1.5j, rtol=1e-3, rng=rng)
+    assert chains.magnetisation_error(psi, 1.5) <= 1e-3
+    assert krptt.norm(psi) == pytest.approx(1, abs=1e-5)
+    assert krptt.vdot(psi, H @ psi) == pytest.approx(1, abs=1e-4)
+
+
+def test_a_coupling_across_a_product_state(rng):
+    d, up = 40, TensorTrain.from_vectors([[1, 0]] * 40)
+    H = KroneckerOperator([{2: dynamics.X, d - 3: dynamics.X}], shape=[2] * d)
+    psi, _ = krptt.expm_multiply(-1j * H, up, 1.2, rtol=1e-4, rng=rng)
+    assert krptt.norm(psi - np.cos(1.2) * up + 1j * np.sin(1.2) * (H @ up)) <= 1e-4
+
+
+def test_stiff_diffusion(rng):
+    n, waves = 2**16, np.array([1, 4, 30])
+    modes = np.sin(np.pi * np.outer(np.arange(1, n + 1), waves) / (n + 1))
+    rates = (2 * (n + 1) * np.sin(np.pi * waves / 2 / (n + 1))) ** 2
+    A = (n + 1) ** 2 * TTOperator(physics.qtt_laplacian(16))
+    x = TensorTrain.from_dense(modes.sum(1).reshape([2] * 16), rtol=1e-12)
+    y, info = krptt.expm_multiply(A, x, -1e-3, rtol=1e-4, rng=rng)
+    assert error(y, (modes @ np.exp(-1e-3 * rates)).reshape(x.shape)) <= 1e-4
+    assert info.steps <= 4
+
+
+def test_growth_beyond_the_range_and_trivial_flows(rng):
+    A = KroneckerOperator([{k: np.diag([100.0, 99])} for k in range(20)], shape=[2] * 20)
+    x = TensorTrain.ones([2] * 20)
+    y, _ = krptt.expm_multiply(A, 1e-300 * x, 2.0, rng=rng)
+    exact = 10 * np.logaddexp(400, 396) + np.log(1e-300)
+    assert krptt.log_norm(y) == pytest.approx(exact, abs=1e-5)
+    assert krptt.norm(krptt.expm_multiply(0 * A, x)[0] - x) <= 1e-9
+    assert krptt.norm(krptt.expm_multiply(A, x, 0)[0] - x) <= 1e-9
+    assert krptt.norm(krptt.expm_multiply(A, 0 * x)[0]) == 0
+
+
+@pytest.mark.parametrize("t", [-2j, -2.0])
+@pytest.mark.parametrize(
+    ("options", "cause"), [({"max_rank": 2}, "max_rank"), ({"rtol": 0}, "round-off")]
+)
+def test_out_of_reach(rng, t, options, cause):
+    H, x = chains.heisenberg(5), chains.neel(5)
+    with pytest.warns(krptt.AccuracyWarning, match=cause):
+        y, info = krptt.expm_multiply(H, x, t, rng=rng, **options)
+    true = error(y, (scipy.linalg.expm(t * dense_matrix(H)) @ dense(x).ravel()).reshape(x.shape))
+    assert not info.converged
+    assert max(y.ranks) <= options.get("max_rank", 8)
+    assert true <= min(2 * info.error + 1e-13, 1e-11 if "rtol" in options else 1)
+
+
+@pytest.mark.parametrize("t", [-0.5j, -0.5])
+def test_progress_rises_to_one_and_repeats(caplog, threads, t):
+    H, x, seen = chains.ising(8), chains.neel(8), []
+    with caplog.at_level(logging.INFO, "krptt.expm_multiply"):
+        y, info = krptt.expm_multiply(H, x, t, rtol=1e-2, rng=1, callback=seen.append)
+    assert seen == sorted(seen)
+    assert 0 < seen[0] < seen[-1] == 1
+    assert len(caplog.records) >= info.steps > 1
+    again = krptt.expm_multiply(H, x, t, rtol=1e-2, rng=1)[0]
+    np.testing.assert_array_equal(dense(y), dense(again))
+
+
+@pytest.mark.parametrize(
+    ("change", "kind", "text"),
+    [
+        ({"A": np.eye(8)}, TypeError, "A must be"),
+        ({"A": chains.ising(4)}, ValueError, "A and x"),
+        ({"A": TTOperator([np.full((1, 2, 2, 1), np.nan)] * 3)}, ValueError, "NaN"),
+        ({"x": np.ones(8)}, TypeError, "x must"),
+        ({"x": TensorTrain([np.full((1, 2, 1), np.nan)] * 3)}, ValueError, "x contains NaN"),
+        ({"t": "1"}, TypeError, "t must"),
+        ({"t": []}, TypeError, "t must"),
+        ({"t": np.inf}, ValueError, "t must be finite"),
+        ({"t": [1, -1]}, ValueError, "one ray"),
+        ({"t": [1, 1j]}, ValueError, "one ray"),
+        ({"atol": -1}, ValueError, "atol"),
+        ({"max_rank": 0}, ValueError, "max_rank"),
+        ({"callback": 3}, TypeError, "callback"),
+    ],
+)
+def test_bad_arguments(change, kind, text):
+    with pytest.raises(kind, match=text):
+        krptt.expm_multiply(**{"A": chains.ising(3), "x": chains.neel(3)} | change)
