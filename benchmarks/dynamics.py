@@ -176,7 +176,7 @@ def flows(family, index, seed):
 
 def run_case(family, index, seed):
     with warnings.catch_warnings(action="ignore", category=krptt.AccuracyWarning):
-        return [(eigenvalues if family in HERMITIAN else flows)(family, index, seed)]
+        return (eigenvalues if family in HERMITIAN else flows)(family, index, seed)
 
 
 def summary(label, runs):

@@ -15,6 +15,10 @@ from krptt._kernels.threads.team import SOLO
 
 pytestmark = pytest.mark.parametrize("dtype", DTYPES)
 
+# Tuned libraries add long sums in blocks of a few hundred terms. Reference LAPACK adds the 2,500
+# of these tests one by one, which has about three times the round-off.
+LONG_SUMS = 3.5 if "unknown vendor" in BACKEND.description else 1
+
 
 def layouts(a):
     yield from (a, np.asfortranarray(a), np.pad(a, 2)[2:-2, 2:-2], a[::-1].copy()[::-1])
@@ -46,7 +50,7 @@ def departure(q):
 )
 def test_products(rng, threads, kernel, dtype, m, k, n):
     a, b, c = (gaussian(rng, shape, dtype) for shape in [(m, k), (k, n), (m, n)])
-    close = {"atol": 30 * max(m, k, n) * eps(dtype), "rtol": 0}
+    close = {"atol": 30 * LONG_SUMS * max(m, k, n) * eps(dtype), "rtol": 0}
     for first in layouts(a):
         for second in layouts(b):
             np.testing.assert_allclose(native.matmul(first, second), a @ b, **close)
@@ -162,7 +166,7 @@ def test_tall_qr_at_any_condition(rng, threads, dtype, rows, decades):
     a = with_values(rng, rows, np.logspace(0, -decades, 40), dtype)
     for given in layouts(a):
         q, r = native.tall_qr(given, SOLO)
-        assert departure(q) < 30 * eps(dtype)
+        assert departure(q) < 30 * LONG_SUMS * eps(dtype)
         assert np.linalg.norm(q @ r - a) < 40 * eps(dtype) * np.linalg.norm(a)
         assert not np.tril(r, -1).any()
         r = native.householder_r(given)
@@ -185,7 +189,7 @@ def test_sketch_basis(rng, dtype, decades, coherent):
         a[20:] *= rng.choice([0, 1e-9, 1e-30])
     right = gaussian(rng, (40, 24), dtype)
     q, sketch = native.sketch_basis(a, right, len(a), SOLO), a @ right
-    assert departure(q) < 30 * eps(dtype)
+    assert departure(q) < 30 * LONG_SUMS * eps(dtype)
     missed = sketch - q @ np.triu(q.conj().T @ sketch)
     assert np.linalg.norm(missed) < 60 * eps(dtype) * np.linalg.norm(sketch)
 

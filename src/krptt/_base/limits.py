@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+MEMORY_INFO = Path("/proc/meminfo")
 
 
 def _words(path: Path) -> list[str]:
@@ -45,7 +46,10 @@ def _physical_memory() -> int:
     # Windows's MEMORYSTATUSEX: its length and a load in the first word, then the total.
     status = (ctypes.c_uint64 * 8)(64)
     windows = getattr(ctypes, "windll", None)
-    return status[1] if windows and windows.kernel32.GlobalMemoryStatusEx(status) else sys.maxsize
+    if windows and windows.kernel32.GlobalMemoryStatusEx(status):
+        return int(status[1])
+    total = _words(MEMORY_INFO)[1:2]  # its first line, in kB
+    return int(total[0]) << 10 if total else sys.maxsize
 
 
 def usable_memory() -> int:

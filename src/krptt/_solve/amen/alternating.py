@@ -121,7 +121,7 @@ class Sweeper(Chain):
     def enriched(
         self, k: int, basis: Array, factor: Array, tolerance: float
     ) -> tuple[Array, Array]:
-        """With what `basis` lacks of the residual, beyond `tolerance`, and some spare directions."""
+        """With what `basis` lacks of the residual, beyond `tolerance`, and spare directions."""
         rank, right = basis.shape[1], self.exact[k + 1]
         if rank >= min(len(basis), self.caps[k + 1]):
             return basis, factor

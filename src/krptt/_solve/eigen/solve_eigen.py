@@ -1,4 +1,4 @@
-"""`eigsh`: check the arguments, sweep at ever finer cuts until the true residual is small, report."""
+"""`eigsh`: check the arguments, cut ever finer until the true residual is small, report."""
 
 from __future__ import annotations
 

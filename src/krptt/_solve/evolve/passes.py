@@ -17,7 +17,7 @@ logger = logging.getLogger("krptt.expm_multiply")
 
 @dataclass
 class Pass:
-    """exp(s A) x for rising s in `stops`, of which the last is 1. x starts with norm 1, and moves on."""
+    """exp(s A) x for rising s in `stops`, up to 1. x starts with norm 1, and moves on."""
 
     A: Operator
     x: TensorTrain

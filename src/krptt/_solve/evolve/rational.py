@@ -81,7 +81,11 @@ def _step(run: Pass, x: TensorTrain, length: float) -> tuple[TensorTrain, float,
                 y, cut = _rounded(
                     run, linear_combination(vectors, weights / size), tolerance / 3, 0.0, run.caps
                 )
-                return y, shift + math.log(size), math.hypot(cut, min(changes[-1], norm), noise)
+                return (
+                    y,
+                    shift + math.log(size),
+                    math.hypot(cut, min(changes[-1], norm), noise, care / POLE),
+                )
         if norm <= 2 * care:
             return None
         vectors.append(rest / norm)

@@ -132,7 +132,8 @@ class Stepper:
         self.step = length * factor if factor < 1 else max(self.step, length * factor)
         if error > room:
             return False
-        self.density, is_settled = error / length, factor < 1.3 and len(run.ranks) > 1
+        self.density = math.sqrt(max(distance**2 - rough.lost**2, 0.0)) / 2 / length
+        is_settled = factor < 1.3 and len(run.ranks) > 1
         if is_settled and 1 - run.now > MANY_STEPS * self.step and self.order == 2:
             self.is_stiff = not self.is_unitary and self.rate * self.step > 0.2
             self.order, self.step = 4, TRIES * self.step
@@ -151,7 +152,9 @@ class Stepper:
         except StepTooLong:
             self.step, self.unchecked = length / 2, 0
             return
-        self.state, error = new, math.hypot(new.lost, self.density * length, self.floor / 4)
+        # Round-off in the norm has a bias, which no check sees.
+        noise = self.floor * len(_stages(self.order)) * (0.25 if self.is_unitary else 2)
+        self.state, error = new, math.hypot(new.lost, self.density * length, noise)
         self.run.record(length, new.train(self.run.x.dtype), error)
 
 

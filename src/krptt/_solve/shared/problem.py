@@ -42,7 +42,8 @@ class SolveInfo(metaclass=Public):
     converged : bool
         Whether the true residual meets the tolerance.
     residual : float
-        ‖b − A x‖ / ‖b‖, computed from the returned x. For `eigsh`, the largest ‖A x − λ x‖ / abs(λ).
+        ‖b − A x‖ / ‖b‖, computed from the returned x.
+        For `eigsh`, the largest ‖A x − λ x‖ / abs(λ).
     iterations : int
         The number of Krylov steps over all restarts, or of sweeps.
     residual_history : tuple of float
