@@ -85,7 +85,7 @@ def by_block2(sweeps):
 
 def ground_state(repeats):
     H, own_times = heisenberg(100), []
-    calls = {"krptt": lambda: krptt.eigsh(H, rng=0)[0][0]}
+    calls = {"krptt": lambda: krptt.eigsh(H, rtol=7e-6, rng=0)[0][0]}
     if os.environ.get("KRPTT_BLOCK2"):
         sweeps = next(n for n in range(7, 20) if by_block2(n)[1] / ENERGY > 1 - 1e-9)
         calls["block2"] = lambda: own_times.append(found := by_block2(sweeps)) or found[1]
@@ -109,7 +109,7 @@ def quench(repeats):
     H, rows = heisenberg(40, 0.0), []
     calls = {
         rtol: lambda rtol=rtol: krptt.expm_multiply(H, neel(40), -4j, rtol=rtol, rng=0)
-        for rtol in (1e-2, 3e-3, 1e-3)
+        for rtol in (2e-2, 1.5e-2, 1e-2)
     }
     for rtol, (seconds, (psi, info)) in race(calls, repeats).items():
         error = f"{magnetisation_error(psi, 4):.1e}"

@@ -1,4 +1,7 @@
-"""`amen` on real systems, beside torchTT's. Needs the `peers` extra; two need KRPTT_DATA."""
+"""`amen` on real systems, beside torchTT's. Needs the `peers` extra; two need KRPTT_DATA.
+
+The name "chains" stands for the ground state and the quench of `benchmarks.chains`.
+"""
 
 import argparse
 import warnings
@@ -11,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import krptt
 from krptt import interop
 
-from . import workloads
+from . import chains, workloads
 from .timing import print_table, race
 
 
@@ -43,7 +46,7 @@ def torchtt_solver(A, b, rtol):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("systems", nargs="*", default=list(workloads.SYSTEMS))
+    parser.add_argument("systems", nargs="*", default=[*workloads.SYSTEMS, "chains"])
     parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", module="torchtt")
@@ -51,6 +54,10 @@ def main():
     torch.set_num_threads(1)
     rows = []
     for name in arguments.systems:
+        if name == "chains":
+            for part in chains.ground_state, chains.quench, chains.scaling:
+                part(arguments.repeats)
+            continue
         build, rtol, _ = workloads.SYSTEMS[name]
         if "TT-Toolbox" in name and workloads.data_folder() is None:
             continue

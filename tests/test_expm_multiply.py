@@ -93,7 +93,10 @@ def test_out_of_reach(rng, t, options, cause):
     H, x = chains.heisenberg(5), chains.neel(5)
     with pytest.warns(krptt.AccuracyWarning, match=cause):
         y, info = krptt.expm_multiply(H, x, t, rng=rng, **options)
-    true = error(y, (scipy.linalg.expm(t * dense_matrix(H)) @ dense(x).ravel()).reshape(x.shape))
+    values, vectors = np.linalg.eigh(dense_matrix(H))
+    true = error(
+        y, (vectors @ (np.exp(t * values) * (dense(x).ravel() @ vectors))).reshape(x.shape)
+    )
     assert not info.converged
     assert max(y.ranks) <= options.get("max_rank", 8)
     assert true <= min(2 * info.error + 1e-13, 1e-11 if "rtol" in options else 1)

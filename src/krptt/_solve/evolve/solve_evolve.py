@@ -111,7 +111,7 @@ class Evolution:
         )  # fmt: skip
         single, self.done = np.dtype("F" if dtype.kind == "c" else "f"), until
         if self.rate <= STIFF:
-            is_loose = tolerance > 200 * epsilon(single) * math.sqrt(self.x.ndim) * (4 + self.norm)
+            is_loose = tolerance > 50 * epsilon(single) * math.sqrt(self.x.ndim) * (4 + self.norm)
             by_projection(run, self.rate, self.is_unitary, single if is_loose else dtype)
         by_rational_krylov(run)
         return run

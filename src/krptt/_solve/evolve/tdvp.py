@@ -152,9 +152,7 @@ class Stepper:
         except StepTooLong:
             self.step, self.unchecked = length / 2, 0
             return
-        # Round-off in the norm has a bias, which no check sees.
-        noise = self.floor * len(_stages(self.order)) * (0.25 if self.is_unitary else 2)
-        self.state, error = new, math.hypot(new.lost, self.density * length, noise)
+        self.state, error = new, math.hypot(new.lost, self.density * length, self.floor / 4)
         self.run.record(length, new.train(self.run.x.dtype), error)
 
 
