@@ -3,31 +3,23 @@
 import importlib.util
 
 import numpy as np
-import scipy.sparse
 
 import krptt
-
-
-def grid(bits):
-    return np.arange(1, 2**bits + 1) / (2**bits + 1)
+from krptt import qtt
 
 
 def start(bits):
-    points = grid(bits)
-    return 0.3 * np.sin(3 * np.pi * points) + 0.2 * np.sin(8 * np.pi * points)
-
-
-def laplacian(bits):
-    """Second differences, with u = 0 at both ends."""
-    size = 2**bits
-    matrix = scipy.sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(size, size))
-    return (size + 1) ** 2 * krptt.TTOperator.from_dense(matrix, [2] * bits)
+    """At the inner points of [0, 1], where u is 0 at both ends."""
+    spacing = 1 / (2**bits + 1)
+    waves = [qtt.exp(bits, 1j * np.pi * k, spacing, 1).imag for k in (3, 8)]
+    return krptt.round(0.3 * waves[0] + 0.2 * waves[1])
 
 
 def evolve(bits, steps, dt=0.1, epsilon=1e-4, rtol=1e-7):
     """The state before and after every step. Diffusion is implicit and the reaction explicit."""
-    implicit = krptt.round(krptt.TTOperator.eye([2] * bits) - dt * epsilon * laplacian(bits))
-    states = [krptt.TensorTrain.from_dense(start(bits).reshape([2] * bits), rtol=1e-12)]
+    second = (2**bits + 1) ** 2 * qtt.laplacian(bits)
+    implicit = krptt.round(krptt.TTOperator.eye([2] * bits) - dt * epsilon * second)
+    states = [start(bits)]
     for _ in range(steps):
         u = states[-1]
         explicit = krptt.round(u + dt * (u - u**3), rtol=rtol, rng=0)
@@ -40,7 +32,8 @@ def draw(states):
 
     figure, axes = plt.subplots()
     for j in range(0, len(states), 10):
-        axes.plot(grid(states[j].ndim), states[j].to_dense().ravel(), label=f"step {j}")
+        coarse = states[j][(..., *[0] * max(states[j].ndim - 10, 0))].to_dense().ravel()
+        axes.plot(np.arange(len(coarse)) / len(coarse), coarse, label=f"step {j}")
     axes.set(xlabel="x", ylabel="u")
     axes.legend()
     figure.savefig("allen_cahn.png")

@@ -23,12 +23,11 @@ def entropy(psi):
 
 def quench(sites, steps, dt=0.1, rtol=1e-3):
     """Rows of the time, the staggered magnetisation and the entropy of half the chain."""
-    spins = [{k: (-1) ** k * SPIN_Z / sites} for k in range(sites)]
-    staggered = krptt.round(krptt.KroneckerOperator(spins, shape=[2] * sites))
+    signs = (-1) ** np.arange(sites)
     start = krptt.TensorTrain.from_vectors([np.eye(2)[k % 2] for k in range(sites)])
     times = dt * np.arange(1, steps + 1)
     states, _ = krptt.expm_multiply(hamiltonian(sites), start, -1j * times, rtol=rtol, rng=0)
-    rows = [(krptt.vdot(psi, staggered @ psi).real, entropy(psi)) for psi in states]
+    rows = [(np.mean(signs * krptt.expect(psi, SPIN_Z).real), entropy(psi)) for psi in states]
     return np.column_stack([times, rows])
 
 

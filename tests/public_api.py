@@ -21,7 +21,7 @@ def arguments(value):
 
 def describe():
     found = {}
-    for module in krptt, krptt.gallery, krptt.interop, krptt.mpi:
+    for module in krptt, krptt.gallery, krptt.interop, krptt.mpi, krptt.qtt:
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = None if value is krptt.Expression else arguments(value)

@@ -237,3 +237,9 @@ def test_refusals_name_what_to_use(rng):
         np.vdot(x, x)
     with pytest.raises(TypeError, match=r"krptt\.norm"):
         np.linalg.norm(x)
+
+
+@pytest.mark.slow
+def test_an_error_in_one_rare_configuration_of_a_wave_function():
+    runs = study.run_case("functions", "wave functions", 1, 0, 2)
+    assert all(run.excess <= 1 for run in runs)

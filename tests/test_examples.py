@@ -57,7 +57,8 @@ def test_quench(draws):
 def test_allen_cahn(draws):
     script, size = example("allen_cahn"), 256
     second = (np.eye(size, k=1) - 2 * np.eye(size) + np.eye(size, k=-1)) * (size + 1) ** 2
-    u, states = script.start(8), script.evolve(8, steps=20, rtol=1e-9)
+    points, states = np.arange(1, size + 1) / (size + 1), script.evolve(8, steps=20, rtol=1e-9)
+    u = 0.3 * np.sin(3 * np.pi * points) + 0.2 * np.sin(8 * np.pi * points)
     for state in states:
         np.testing.assert_allclose(state.to_dense().ravel(), u, atol=1e-6)
         u = np.linalg.solve(np.eye(size) - 1e-5 * second, u + 0.1 * (u - u**3))

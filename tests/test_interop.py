@@ -120,3 +120,37 @@ def test_any_operator_converts():
     A = krptt.KroneckerOperator([[np.eye(2)[::-1], np.eye(3)]])
     found = interop.from_seemps(interop.to_seemps(2 * A + A @ A))
     np.testing.assert_allclose(found.to_dense(), np.kron([[1, 2], [2, 1]], np.eye(3)))
+
+
+@pytest.mark.parametrize("conserve", ["Sz", None])
+def test_tenpy_ground_state_and_hamiltonian(conserve):
+    tenpy = package("tenpy")
+    options = {"L": 6, "S": 1, "Jz": 0.7, "hz": 0.3, "conserve": conserve, "bc_MPS": "finite"}
+    model = tenpy.SpinChain(options)
+    psi = tenpy.MPS.from_lat_product_state(model.lat, [["up"], ["0.0"]])
+    energy = tenpy.TwoSiteDMRGEngine(psi, model, {"trunc_params": {"chi_max": 30}}).run()[0]
+    psi.norm = 3.0
+    x, H = interop.from_tenpy(psi), interop.from_tenpy(model.H_MPO)
+    assert krptt.norm(x) == pytest.approx(3)
+    assert krptt.vdot(x, H @ x) / 9 == pytest.approx(energy)
+    spin = np.diag([-1.0, 0, 1])
+    np.testing.assert_allclose(krptt.expect(x, spin), psi.expectation_value("Sz"), atol=1e-9)
+    raised = np.sqrt(2) * np.eye(3, k=-1)
+    pairs = psi.correlation_function("Sp", "Sm")
+    np.testing.assert_allclose(krptt.expect(x, raised, raised.T), pairs, atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_there_and_back_through_tenpy(rng, dtype):
+    tenpy, x = package("tenpy"), 5 * train(rng, (2, 3, 4, 2), 3, dtype)
+    A = TTOperator(random_cores(rng, [(n, n) for n in x.shape], 2, dtype))
+    psi, H, vector = interop.to_tenpy(x), interop.to_tenpy(A), dense(x).ravel()
+    psi.test_sanity()
+    assert error(interop.from_tenpy(psi), dense(x)) < 1e-6
+    np.testing.assert_allclose(dense_matrix(interop.from_tenpy(H)), dense_matrix(A), atol=1e-12)
+    energy = tenpy.MPOEnvironment(psi, H, psi).full_contraction(0) * psi.norm**2
+    assert energy == pytest.approx(np.vdot(vector, dense_matrix(A) @ vector), rel=1e-5)
+    with pytest.raises(ValueError, match="no charges"):
+        interop.to_tenpy(TensorTrain.ones([2, 2]), [tenpy.SpinHalfSite("Sz")] * 2)
+    with pytest.raises(TypeError, match="tenpy MPS"):
+        interop.from_tenpy(x)

@@ -1,11 +1,13 @@
 """Fast tensor-train rounding with a tolerance you can trust."""
 
-from . import _pickles, gallery, interop, mpi
+from . import _pickles, gallery, interop, mpi, qtt
 from ._base.warnings import AccuracyWarning
 from ._config import show_config
 from ._cross.cross import cross
 from ._cross.entrywise import entrywise
 from ._io import load, save
+from ._quantum.circuit import apply_gates
+from ._quantum.expectation import expect
 from ._rounding.front.driver import RoundInfo
 from ._rounding.front.round import round
 from ._rounding.norms.norm import estimate_norm, log_norm, norm
@@ -40,10 +42,12 @@ __all__ = [
     "TTOperator",
     "TensorTrain",
     "amen",
+    "apply_gates",
     "cross",
     "eigsh",
     "entrywise",
     "estimate_norm",
+    "expect",
     "expm_multiply",
     "gallery",
     "gmres",
@@ -55,6 +59,7 @@ __all__ = [
     "log_vdot",
     "mpi",
     "norm",
+    "qtt",
     "round",
     "save",
     "show_config",

@@ -9,7 +9,7 @@ from ._kernels.threads.team import SOLO
 from ._tensors.nodes import Hadamard, Sum
 from ._tensors.operator import Product
 
-PUBLIC_MODULES = ("krptt", "krptt.gallery", "krptt.interop", "krptt.mpi")
+PUBLIC_MODULES = ("krptt", "krptt.gallery", "krptt.interop", "krptt.mpi", "krptt.qtt")
 # Where version 0.1.0 defined its public names. Pickles name these for good.
 RELEASED_PUBLIC = {
     "_config": "show_config",

@@ -115,14 +115,14 @@ def chain(cores: Any, modes: int, *, allow_empty_modes: bool = False) -> tuple[A
     return tuple(read_only(core if core.flags.aligned else core.copy()) for core in converted)
 
 
-def integer(value: Any, name: str, minimum: int = 1) -> int:
+def integer(value: Any, name: str, minimum: int | None = 1) -> int:
     if isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     try:
         result = operator.index(value)
     except TypeError:
         raise TypeError(f"{name} must be an integer, got {value!r}") from None
-    if result < minimum:
+    if minimum is not None and result < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {result}")
     return result
 

@@ -12,8 +12,8 @@ import numpy as np
 from .._base.causes import RUNS_PER_FAILURE, TRIES
 from .._base.types import Array
 from .._contraction.cores.bounds import log_of
+from .._contraction.dense.random_entries import from_squares
 from .._contraction.scaling import Scaled, epsilon
-from .._sampling.draws import from_squares
 from .._sampling.interpolation import HINTS, Fit
 from .._sampling.sides import corners
 from .._tensors.train import TensorTrain

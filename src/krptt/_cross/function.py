@@ -122,21 +122,29 @@ class GridChecks:
             left, row, right, column
         )
 
+    def misfits(
+        self, both: FunctionSampler, bonds: set[int], count: int, by_leverage: bool
+    ) -> list[tuple[float, Array]]:
+        """On fresh grids at these bonds."""
+        ndim = len(both.shape)
+        lefts = random_sides(both, False, count, max(bonds), self.rng, by_leverage)
+        rights = random_sides(both, True, count, ndim - min(bonds), self.rng, by_leverage)
+        return [self.misfit(both, lefts[bond], rights[ndim - bond]) for bond in sorted(bonds)]
+
     def judge(self, fit: Fit, target: float, may_be_last: bool) -> tuple[float, bool]:
         both, ndim = self.sampler.beside(fit.upright(), fit.exponent), len(fit.cores)
         # A fit that had samples enough and still failed shows that f hides its errors well.
         count = THOROUGH * min(2**self.failures, TRIES) if may_be_last else THOROUGH // 4
         # Where the sides hold most entries of the tensor. They are fewer than the entries that
         # they give, so the last check takes several bonds.
-        logs, places = (
-            np.log(self.sampler.shape).cumsum(),
-            (0.5, 0.3, 0.7) if may_be_last else [0.5],
-        )
+        logs = np.log(self.sampler.shape).cumsum()
+        places = (0.5, 0.3, 0.7) if may_be_last else [0.5]
         bonds = {1 + int(np.abs(logs / (logs[-1] or 1) - at).argmin()) for at in places}
-        by_leverage = may_be_last and self.failures > 0
-        lefts = random_sides(both, False, count, max(bonds), self.rng, by_leverage)
-        rights = random_sides(both, True, count, ndim - min(bonds), self.rng, by_leverage)
-        found = [self.misfit(both, lefts[bond], rights[ndim - bond]) for bond in sorted(bonds)]
+        is_wary = may_be_last and self.failures > 0
+        found = self.misfits(both, bonds, count, is_wary)
+        if is_wary and ndim > 3:
+            # A rare run of indices shows only where a bond cuts it into two that are less rare.
+            found += self.misfits(both, set(range(2, ndim - 1, 3)), THOROUGH, True)
         if may_be_last:
             bond, points = min(bonds), self.hints()
             left, right = (

@@ -1,4 +1,5 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 from .._base.types import Array
 from .threads.team import Team
@@ -158,3 +159,6 @@ def overlap(
 def krylov_exponential(
     times: Callable[[Array], Array], start: Array, step: float, tolerance: float
 ) -> tuple[Array, complex] | None: ...
+
+# trains/absorb
+def absorbed(cores: Sequence[Array], picks: tuple[object, ...]) -> tuple[Any, int] | None: ...

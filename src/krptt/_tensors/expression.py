@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import validate
-from .._base.causes import BATCH
+from .._base.causes import BATCH, LANES
 from .._base.memory import require_memory
 from .._base.types import Array, Axes, DType, Integer, Scalar
 from .._contraction.dense import entries as dense
@@ -40,7 +40,9 @@ ONLY_OF_TRAINS = (
     "astype",
     "orthogonalize",
     "reshape",
+    "sample",
     "singular_values",
+    "transpose",
 )
 
 
@@ -152,6 +154,9 @@ class Expression(NumpyProtocol):
     def _reduced(self, reduction: selection.Reduction) -> Expression:
         return nodes.Reduced(self, reduction)
 
+    def _absorbed(self, picks: tuple[object, ...]) -> Any:
+        return None
+
     def _padded(self, places: list[int]) -> Expression:
         return nodes.WithNewModes(self, places)
 
@@ -194,12 +199,22 @@ class Expression(NumpyProtocol):
     def entries(self, indices: ArrayLike) -> Array:
         """The m entries at an ``(m, d)`` array of integer indices."""
         require_local(self, "reading entries")
-        mantissas, exponents = self._values(validate.multi_indices(indices, self.shape))
+        checked = validate.multi_indices(indices, self.shape)
+        if len(checked) <= 8 * LANES:  # for more, rows that share a slice share one product
+            found = [self._absorbed(tuple(row)) for row in checked.tolist()]
+            if not any(value is None for value in found):
+                return np.array(found, self.dtype)
+        mantissas, exponents = self._values(checked)
         return ldexp_array(mantissas.astype(self.dtype), exponents)
 
     def __getitem__(self, index: Any) -> Any:
         require_local(self, "indexing")
+        is_plain = type(index) is tuple and not any(item is ... for item in index)
+        if is_plain and (found := self._absorbed(index)) is not None:
+            return found
         items, new = selection.full_index(index, self.shape)
+        if not new and (found := self._absorbed(tuple(items))) is not None:
+            return found
         if not any(isinstance(item, slice) for item in items):
             if not new:
                 return self.entries([items])[0]  # type: ignore[arg-type]
@@ -221,6 +236,10 @@ class Expression(NumpyProtocol):
         """
         require_local(self, "sum()")
         axes = selection.summed_axes(axis, self.ndim)
+        summed = set(axes)
+        picks = tuple(... if k in summed else slice(None) for k in range(self.ndim))
+        if weights is None and (found := self._absorbed(picks)) is not None:
+            return found
         reduction = selection.summation(axes, weights, self.shape, self.dtype)
         if reduction.kept:
             return self._reduced(reduction)

@@ -12,7 +12,7 @@ from .._base import validate
 from .._base.types import DType, Integer
 from .._contraction.passes.gains import log_kronecker_norm
 from .._contraction.terms.factor_graph import kronecker
-from .._contraction.terms.factors import ModeFactor, mode_factor
+from .._contraction.terms.factors import Diagonal, ModeFactor, mode_factor
 from .._contraction.terms.graph import Table, graph_cores, share_work
 from .._contraction.terms.lowering import Leaves, Weighted
 from .expression import Expression
@@ -113,6 +113,13 @@ class KroneckerOperator(StoredOperator):
     def _formed(self, inputs: Shape, precision: DType) -> TTOperator:
         cores = self._entries(inputs, precision).evaluate().cores
         return operator_of(cores, filled(self.output_shape, inputs), inputs)
+
+    def _diagonal(self, shape: Shape, precision: DType) -> Expression:
+        factors = {factor for term in self._table for factor in term.values()}
+        diagonals = {f: Diagonal(f.diagonal(), f.dtype, f.name) for f in factors}
+        terms = [{k: diagonals[f] for k, f in term.items()} for term in self._table]
+        ones = TensorTrain.ones(shape, dtype=np.promote_types(self.dtype, precision))
+        return KroneckerOperator(terms, shape=shape) @ ones
 
     def _all_factors(self) -> list[list[Any]]:
         """The terms as they were given, with one factor per mode."""

@@ -78,7 +78,7 @@ class NumpyProtocol(Node):
                 if any(map(is_scalar, inputs)):
                     return name == "not_equal"
             known = all(is_scalar(v) or isinstance(v, NumpyProtocol) for v in inputs)
-            if known and name in UNARY and (self._is_tensor or name in ("negative", "positive")):
+            if known and name in UNARY and (self._is_tensor or name != "square"):
                 return UNARY[name](self)
             if known and name in BINARY:
                 first, second = inputs

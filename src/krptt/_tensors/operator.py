@@ -24,6 +24,7 @@ from .scalars import PickledProduct, as_weight, is_scalar, reciprocal, weighted_
 from .tree import Size, fold
 
 if TYPE_CHECKING:
+    from .train import TensorTrain
     from .tt_operator import TTOperator
 
 V = TypeVar("V")
@@ -143,6 +144,47 @@ class Operator(NumpyProtocol):
     def H(self) -> Operator:
         """The conjugate transpose."""
         return self._flipped(True, True)
+
+    def conj(self) -> Operator:
+        """The complex conjugate.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> complex((2j * krptt.TTOperator.eye([3])).conj().trace())
+        -6j
+        """
+        return self._flipped(False, True)
+
+    def _diagonal(self, shape: Shape, precision: DType) -> Expression:
+        return self._train(shape, precision)[tuple(slice(None, None, n + 1) for n in shape)]  # type: ignore[no-any-return]
+
+    def _lazy_diagonal(self) -> Expression:
+        shape = self._sized_inputs("the operator")
+        check_shapes(self.output_shape, shape, "take the diagonal with output and input")
+        return self._diagonal(shape, np.finfo(self.dtype).dtype)
+
+    def diagonal(self) -> TensorTrain:
+        """The diagonal entries, as a train. The operator must be square on every mode.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> krptt.KroneckerOperator([[[[1, 2], [3, 4]], [[10]]]]).diagonal().to_dense().ravel()
+        array([10., 40.])
+        """
+        return self._lazy_diagonal().evaluate()
+
+    def trace(self) -> Any:
+        """The sum of the diagonal. Beyond the floating-point range, use `log_vdot` with ``eye``.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> float(krptt.TTOperator.eye([2, 8]).trace())
+        16.0
+        """
+        return self._lazy_diagonal().sum()
 
     def to_dense(self) -> Array:
         """The matrix that acts on ``x.to_dense().ravel()``."""
@@ -307,6 +349,9 @@ class OperatorSum(Operator):
     def _flipped_node(self, parts: list[Operator], transpose: bool, conjugate: bool) -> Operator:
         weights = (weight.conj() if conjugate else weight for weight, _ in self.parts)
         return OperatorSum(zip(weights, parts, strict=True))
+
+    def _diagonal(self, shape: Shape, precision: DType) -> Expression:
+        return Sum([(weight, part._diagonal(shape, precision)) for weight, part in self.parts])
 
     def _recipe(self) -> tuple[Any, ...]:
         return functools.reduce, (operator.add, [PickledProduct(*part) for part in self.parts])

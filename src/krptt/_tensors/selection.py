@@ -45,7 +45,7 @@ class Reduction(NamedTuple):
 
 
 def _is_integer(item: object) -> bool:
-    return hasattr(item, "__index__") and np.ndim(item) == 0  # type: ignore[arg-type]
+    return type(item) is int or (hasattr(item, "__index__") and np.ndim(item) == 0)  # type: ignore[arg-type]
 
 
 def full_index(index: Any, shape: tuple[int, ...]) -> tuple[list[int | slice], list[int]]:
@@ -87,15 +87,15 @@ def selection(items: list[int | slice], shape: tuple[int, ...]) -> Reduction:
     return Reduction(factors, kept, ONE, tuple(items))
 
 
-def summed_axes(axis: Any, ndim: int) -> list[int]:
+def summed_axes(axis: Any, ndim: int, name: str = "axis") -> list[int]:
     if axis is None:
         return list(range(ndim))
-    given = validate.sequence(axis, "axis", "integers") if np.iterable(axis) else [axis]
-    axes = [validate.integer(item, "axis", -ndim) for item in given]
+    given = validate.sequence(axis, name, "integers") if np.iterable(axis) else [axis]
+    axes = [validate.integer(item, name, -ndim) for item in given]
     if any(item >= ndim for item in axes):
-        raise ValueError(f"axis must be less than the {ndim} modes, got {max(axes)}")
+        raise ValueError(f"{name} must be less than the {ndim} modes, got {max(axes)}")
     if len({item % ndim for item in axes}) < len(axes):
-        raise ValueError(f"axis names a mode twice: {validate.brief(axes)}")
+        raise ValueError(f"{name} names a mode twice: {validate.brief(axes)}")
     return [item % ndim for item in axes]
 
 

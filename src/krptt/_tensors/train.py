@@ -10,17 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._base import validate
-from .._base.types import Array, Integer, Ranks, Scalar, Seed
+from .._base.types import Array, Axes, Integer, Ranks, Scalar, Seed
 from .._base.warnings import warn_of_miss
 from .._contraction.cores.canonical import canonical_form
 from .._contraction.dense import entries as dense
 from .._contraction.dense import modes
 from .._contraction.dense.streamed import decompose_array, is_on_disk
 from .._contraction.passes.values import Values, Wanted
-from .._contraction.scaling import ONE, Scaled, fits_one_core, ldexp
+from .._contraction.scaling import ONE, Scaled, fits_one_core
 from .._contraction.terms.lowering import Leaves, Weighted
-from .._kernels.native import largest, multiply_by_power, read_only, svd
+from .._kernels.native import absorbed, largest, multiply_by_power, read_only
 from .._kernels.threads.team import SOLO
+from . import analysis
 from .expression import Expression
 from .operands import require_local
 from .scalars import reduce_product, weighted_dtype
@@ -125,6 +126,15 @@ class TensorTrain(Expression):
     def _reduced(self, reduction: Reduction) -> Self:
         cores, exponent = modes.reduce_modes(self._stored, reduction.factors, reduction.kept)
         return self._with_cores(cores, exponent, reduction.weight)
+
+    def _absorbed(self, picks: tuple[object, ...]) -> Any:
+        """By one compiled call, as for `absorbed`. None leaves it to the general way."""
+        found = absorbed(self._stored, picks) if self._team is SOLO else None
+        if found is None or isinstance(found[0], list):
+            return found and self._with_cores(*found)
+        mantissa, exponent = Scaled.of(found[0].item(), found[1]).times(self._weight)
+        is_normal = fits_one_core(exponent, self.dtype)
+        return self.dtype.type(Scaled(mantissa, exponent).value()) if is_normal else None
 
     def _padded(self, places: list[int]) -> Self:
         cores = list(self._stored)
@@ -240,30 +250,60 @@ class TensorTrain(Expression):
         cores[center] *= self._weight.mantissa
         return cores, exponent + self._weight.exponent
 
-    def singular_values(self, bond: Integer) -> Array:
+    @overload
+    def singular_values(self, bond: None = None) -> list[Array]: ...
+    @overload
+    def singular_values(self, bond: Integer) -> Array: ...
+    def singular_values(self, bond: Integer | None = None) -> Array | list[Array]:
         """Those of the unfolding after `bond` modes, in descending order: the Schmidt values.
 
         There are as many as the rank at that bond, or fewer if the mode sizes allow no more.
+        Without a bond, one sweep gives the list of all d + 1, indexed as `ranks` is.
 
         Examples
         --------
         >>> import krptt
         >>> krptt.TensorTrain.ones((2, 8)).singular_values(1).round(12)
         array([4.])
+        >>> len(krptt.TensorTrain.ones((2, 8)).singular_values())
+        3
         """
         require_local(self, "singular_values()")
-        index = validate.integer(bond, "bond", 0)
-        if index > self.ndim:
-            raise ValueError(f"bond must be at most the {self.ndim} modes, got {index}")
-        cores, exponent = self._canonical(max(index - 1, 0))
-        middle = cores[max(index - 1, 0)]
-        values = svd(middle.reshape(-1, middle.shape[2] if index else 1))[0]
-        real = np.finfo(self.dtype)
-        if values[0] and not float(real.tiny) <= ldexp(values[0], exponent) <= float(real.max):
-            raise OverflowError(
-                f"the norm, about 2**{exponent}, is outside the range of {real.dtype}"
-            )
-        return np.array([ldexp(value, exponent) for value in values], real.dtype)
+        return analysis.singular_values(self, bond)
+
+    def sample(self, count: Integer, *, squared: bool = True, rng: Seed = None) -> Array:
+        """A ``(count, d)`` array of independent indices, with probabilities ∝ ``abs(x) ** 2``.
+
+        Without `squared` they are ∝ x itself, which must be real and, but for the small errors of
+        rounding, not negative.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> krptt.TensorTrain.from_vectors([[0, 1], [0, 0, 5]]).sample(2).tolist()
+        [[1, 2], [1, 2]]
+        """
+        require_local(self, "sample()")
+        return analysis.sample(self, validate.integer(count, "count", 0), squared, rng)
+
+    def transpose(
+        self, axes: Axes = None, *, rtol: float | None = None, max_rank: Ranks | None = None
+    ) -> TensorTrain:
+        """The modes in another order, as in `numpy.transpose`; by default in reverse.
+
+        Other orders may need far higher ranks. `rtol` and `max_rank` are as for `round`.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> krptt.TensorTrain.ones((2, 3, 4)).transpose((1, 2, 0)).shape
+        (3, 4, 2)
+        """
+        require_local(self, "transpose()")
+        goal = dense_goal(rtol, 0.0, max_rank, self.ndim)
+        result, error = analysis.transposed(self, axes, goal[0], goal[2])
+        report_miss("transpose", dense.Decomposition(list(result._stored), error, 1.0), rtol, goal)
+        return result
 
     def reshape(self, shape: Sequence[Integer], *, rtol: float | None = None) -> TensorTrain:
         """The same entries, in C order, with other modes. One size may be −1.

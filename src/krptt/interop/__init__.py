@@ -17,16 +17,19 @@ from ._converters import (
     to_torchtt,
 )
 from ._quimb_compress import quimb_compress
+from ._tenpy import from_tenpy, to_tenpy
 
 __all__ = [
     "from_quimb",
     "from_seemps",
+    "from_tenpy",
     "from_tensorly",
     "from_tntorch",
     "from_torchtt",
     "quimb_compress",
     "to_quimb",
     "to_seemps",
+    "to_tenpy",
     "to_tensorly",
     "to_tntorch",
     "to_torchtt",

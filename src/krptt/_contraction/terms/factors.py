@@ -48,6 +48,9 @@ class ModeFactor:
         matrix: Array = self.apply(np.eye(self.shape[1], dtype=dtype)[None])[0]
         return matrix
 
+    def diagonal(self) -> Array:
+        return np.asarray(self.matrix.diagonal())
+
     def as_matrix(self, precision: DType) -> Any:
         """What `mode_factor` would make this factor from, in at least this precision."""
         return self.matrix.astype(np.promote_types(self.dtype, precision), copy=False)
@@ -89,6 +92,9 @@ class Diagonal(ModeFactor):
         result: Array = block * self.matrix[:, None]
         return result
 
+    def diagonal(self) -> Array:
+        return np.asarray(self.matrix)
+
     def as_matrix(self, precision: DType) -> Any:
         from scipy import sparse
 
@@ -116,6 +122,9 @@ class Implicit(ModeFactor):
         if largest(result) == math.inf and largest(columns) < math.inf:
             raise ValueError(f"{self.name} returned NaN or infinity")
         return result
+
+    def diagonal(self) -> Array:
+        return self.to_dense(self.dtype).diagonal()
 
     def as_matrix(self, precision: DType) -> Any:
         return self.matrix

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.types import Array
+from ..._base.validate import check_shapes
 from ..._contraction.cores.canonical import times_left
 from ..._contraction.scaling import ONE, Scaled, common_exponent
 from ..._contraction.sketches.families import DenseCore
@@ -17,6 +18,7 @@ from ..._kernels.native import overlap
 from ..._tensors.expression import Expression, as_expression
 from ..._tensors.nodes import team_of
 from ..._tensors.operands import check_operands
+from ..._tensors.operator import Operator
 from ..._tensors.train import TensorTrain
 from ..deterministic.compiled import is_small
 from ..front.staging import tamed
@@ -109,7 +111,19 @@ def _sum_overlaps(x: Expression, y: Expression, balanced: bool) -> Scaled:
     return Scaled(total.conjugate() if swap else total, exponent)
 
 
-def _overlap(x: Expression, y: Expression) -> Scaled:
+def _entries_of(A: object, B: object) -> tuple[Expression, Expression]:
+    if not (isinstance(A, Operator) and isinstance(B, Operator)):
+        kinds = f"{type(A).__name__} and {type(B).__name__}"
+        raise TypeError(f"x and y must both be trains or both be operators, got {kinds}")
+    check_shapes(A.input_shape, B.input_shape, "take vdot of operators with input")
+    check_shapes(A.output_shape, B.output_shape, "take vdot of operators with output")
+    inputs, dtype = (A + B)._sized_inputs("x"), np.promote_types(A.dtype, B.dtype)
+    return A._train(inputs, dtype), B._train(inputs, dtype)
+
+
+def _overlap(x: Expression | Operator, y: Expression | Operator) -> Scaled:
+    if isinstance(x, Operator) or isinstance(y, Operator):
+        x, y = _entries_of(x, y)
     if type(x) is type(y) is TensorTrain and x._weight is y._weight is ONE and x.dtype == y.dtype:
         check_operands(x, y, "take vdot of")
         if found := overlap(x.cores, y.cores):
@@ -126,8 +140,10 @@ def _overlap(x: Expression, y: Expression) -> Scaled:
     return _sum_overlaps(x, y, balanced=True)
 
 
-def vdot(x: Expression, y: Expression) -> Any:
+def vdot(x: Expression | Operator, y: Expression | Operator) -> Any:
     """The inner product Σ conj(x) · y: a float, or a complex if either argument is complex.
+
+    For two operators that is the trace of ``x.H @ y``.
 
     Products are not formed unless they are small. The error is about eps times the norms that x
     and y would have if nothing in them cancelled, which may be more than the result.
@@ -142,7 +158,7 @@ def vdot(x: Expression, y: Expression) -> Any:
     return as_number(_overlap(x, y), "the inner product")
 
 
-def log_vdot(x: Expression, y: Expression) -> tuple[Any, float]:
+def log_vdot(x: Expression | Operator, y: Expression | Operator) -> tuple[Any, float]:
     """`vdot` as ``(sign, log)`` with ``vdot(x, y) == sign * exp(log)``, at any scale.
 
     As for `numpy.linalg.slogdet`, a complex `sign` has magnitude 1, and zero gives ``(0, -inf)``.

@@ -1,0 +1,1 @@
+"""Gates on a train, and its expectation values."""
