@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from ._base import validate
-from ._base.types import Array, Integer, Ranks, Scalar
+from ._base.types import Array, DType, Integer, Ranks, Scalar
 from ._base.warnings import warn_of_miss
 from ._contraction.scaling import ONE, Scaled
 from ._kernels.native import read_only
@@ -134,7 +134,7 @@ def laplacian(
     return TTOperator(_closed([core[:rank, :, :, :rank]] * count, *ends))
 
 
-def _fourier(bits: int, sign: int, dtype: np.dtype[np.generic]) -> TTOperator:
+def _fourier(bits: int, sign: int, dtype: DType) -> TTOperator:
     """With the output's bits in reverse, after Chen and Lindsey.
 
     A bond holds the fraction that the output's bits so far make, by its Chebyshev interpolation.

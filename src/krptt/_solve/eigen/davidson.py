@@ -57,7 +57,8 @@ def lowest_pairs(
     most = min(size, len(start) + count * (4 * TRIES if is_hard else TRIES - 1))
     basis, images = np.empty((2, most, size), start.dtype)
     projected = np.zeros((most, most), start.dtype)
-    new, held, times = start.reshape(len(start), size)[:size].T.copy(), 0, system.times
+    new, held = start.reshape(len(start), size)[:size].T.copy(), 0
+    times: Callable[[Array], Array] = system.times
     norms, inverse = [], None
     while True:
         block = extend_basis(basis[:held].T if held else None, new, SOLO)
