@@ -239,6 +239,7 @@ def test_a_multiple_of_a_train_is_a_train(rng, dtype):
             assert error(same, factor * dense(x)) < 20 * eps(dtype)
 
 
+@pytest.mark.slow
 def test_any_scale():
     x = TensorTrain.ones([10] * 1000)
     unit, log_10 = x / 1e250 / 1e250, math.log(10)

@@ -27,6 +27,7 @@ FUNCTIONS = {
 @pytest.mark.parametrize("rtol", [1e-3, 1e-9])
 @pytest.mark.parametrize("shape", [(9,), (30, 20), (9, 1, 12, 10, 11, 6)])
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_meets_the_tolerance_on_the_whole_grid(rng, name, shape, rtol):
     x, truth = (
         krptt.cross(FUNCTIONS[name], shape, rtol=rtol, rng=rng),
@@ -37,6 +38,7 @@ def test_meets_the_tolerance_on_the_whole_grid(rng, name, shape, rtol):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.slow
 def test_finds_the_ranks_of_a_train(rng, dtype):
     exact = train(rng, (8,) * 7, [3, 9, 25, 14, 6, 2], dtype)
     x = krptt.cross(exact.entries, exact.shape, rtol=1e-4, rng=rng)
@@ -179,6 +181,7 @@ def test_perturbed_low_rank(rng):
 
 
 @pytest.mark.parametrize("way", [1, -1])
+@pytest.mark.slow
 def test_jumps_are_placed_to_the_entry(rng, way):
     powers, places = 2 ** np.arange(40)[::way], rng.integers(2**40, size=3)
 

@@ -86,6 +86,7 @@ def test_the_probe_finds_a_needle_that_no_sample_has(rng, monkeypatch, checks):
 
 
 @pytest.mark.usefixtures("always_sampled")
+@pytest.mark.slow
 def test_products_at_any_scale_and_length(rng):
     u, v = (random_cores(rng, [2] * 300, 2) for _ in "uv")
     exact = ref.hadamard(u, v)
@@ -183,6 +184,7 @@ def test_a_cap(rng):
 
 
 @pytest.mark.parametrize("function", ["entrywise", "cross"])
+@pytest.mark.slow
 def test_noise_ends_the_search_early(rng, caplog, function):
     """Its exact rank would be 2¹³."""
     x = TensorTrain.ones([2] * 26)
@@ -197,6 +199,7 @@ def test_noise_ends_the_search_early(rng, caplog, function):
     assert krptt.norm(y - x) < 5e-3 * krptt.norm(x)
 
 
+@pytest.mark.slow
 def test_a_kink_ends_the_search_early(rng):
     u = TensorTrain(physics.field(10, 12, 0))
     u = krptt.kron(u, TensorTrain.ones([2] * 4)) + krptt.kron(TensorTrain.ones([2] * 4), u)

@@ -55,6 +55,7 @@ def test_sketches_of_long_trains_stay_in_range(rng, method, options, dtype):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_truncation_that_loses_almost_everything(rng, method):
     x = train(rng, [4] * 2000, 6)
     y, info = krptt.round(x, max_rank=2, method=method, rng=rng, full_output=True)
@@ -103,6 +104,7 @@ def test_terms_in_opposite_gauges(rng, method, formed, dtype, big):
 
 
 @pytest.mark.parametrize("method", ["svd", "krp"])
+@pytest.mark.slow
 def test_long_formed_sum_whose_terms_drift_apart(rng, method):
     d = 1600
     a = [np.full((1, 2, 1), 0.5**0.5 * (4.0 if k < d // 2 else 0.25)) for k in range(d)]

@@ -138,6 +138,7 @@ def test_tolerances_on_both_sides_of_its_limit(rng):
 
 
 @pytest.mark.parametrize("phase", [1, 1j, 1 + 1e-9j])
+@pytest.mark.slow
 def test_its_limit_holds_for_large_complex_terms(rng, phase):
     """Their products are put together from three real ones, whose round-off differs."""
     shape, methods = (8,) * 6, set()

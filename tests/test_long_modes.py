@@ -11,6 +11,7 @@ from krptt import TensorTrain, TTOperator
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex64"])
+@pytest.mark.slow
 def test_long_sums_keep_their_digits(rng, dtype):
     values = (1 + rng.random(1_000_000)).astype(dtype)
     x, exact = TensorTrain.from_vectors([values, np.ones(2, "f")]), values.astype(complex)
@@ -38,6 +39,7 @@ def peak_of(call):
     "shape", [(128, 128, 128), (2,) * 21, (8192, 1, 16, 16), (16, 1, 64, 2048)]
 )
 @pytest.mark.parametrize("kind", ["uint8", "strided", "memmap"])
+@pytest.mark.slow
 def test_from_dense_reads_in_pieces(rng, tmp_path, shape, kind):
     values = dense(random_cores(rng, shape, 2))
     a = np.round(128 + 127 * values / np.abs(values).max()).astype("u1", order="C")

@@ -53,6 +53,7 @@ def test_vdot_of_orthogonal_states():
 
 
 @pytest.mark.parametrize(("shape", "rank"), [((20,) * 4, 8), ((2,) * 60, 1), ((3,) * 300, 2)])
+@pytest.mark.slow
 def test_estimate_norm(rng, shape, rank):
     x = train(rng, shape, rank)
     squares = (

@@ -107,6 +107,7 @@ def test_openblas32_is_used_without_being_imported():
 
 
 @pytest.mark.parametrize("level", native.SIMD_LEVELS)
+@pytest.mark.slow
 def test_simd_is_limited_by_the_environment(level):
     code = "import krptt; krptt.show_config()"
     found, widest = (
@@ -156,6 +157,7 @@ def test_compiled_sweeps_look_for_signals(rng, request, kernel_call):
 
 
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux")
+@pytest.mark.slow
 def test_the_import_leaves_malloc_alone():
     code = """
 import numpy as np, scipy.linalg{}

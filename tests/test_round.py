@@ -28,6 +28,7 @@ def test_contract(rng, case, dtype, method):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_cores_large_enough_for_the_tiled_kernels(rng, threads, kernel, dtype, method):
     cores = decaying_cores(rng, (20, 30, 30, 20), 20, dtype, terms=5, ratio=0.03)
     y = krptt.round(TensorTrain(cores), rtol=1e-2, method=method, rng=rng)
@@ -78,6 +79,7 @@ def test_svd_is_the_classical_algorithm(rng, rtol, dtype):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("compress", [False, True])
 @pytest.mark.filterwarnings("ignore:.*published stopping rule")
+@pytest.mark.slow
 def test_published_algorithm_is_as_accurate_as_its_numpy_version(rng, dtype, compress):
     cores = decaying_cores(rng, (50, 4, 50), 2, dtype, terms=20, ratio=0.5)
     x, truth, method = TensorTrain(cores), dense(cores), PublishedKRP(compress=compress)

@@ -49,6 +49,7 @@ def test_any_count_is_right_and_repeats_its_bits(rng, threads, dtype, method):
 
 @pooled
 @pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.slow
 def test_the_count_follows_the_blas(count):
     code = (
         f"{SETUP}run(); print(native.started_threads(), native.thread_count()); krptt.show_config()"
@@ -108,6 +109,7 @@ def test_limits_hold_beside_a_kernel_and_are_undone(rng):
 
 
 @pooled
+@pytest.mark.slow
 def test_the_blas_that_the_pool_calls_starts_no_threads():
     """Its own threads end at a fork, and would start again if they were called on."""
     code = f"""{SETUP}
@@ -214,6 +216,7 @@ print(torch.get_num_threads())
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/maps"), reason="needs Linux")
+@pytest.mark.slow
 def test_no_openmp_runtime_is_loaded():
     code = f"{SETUP}run(); print(open('/proc/self/maps').read())"
     libraries = python(code, OPENBLAS_NUM_THREADS="2", KRPTT_BLAS="").stdout

@@ -124,6 +124,7 @@ def runge_kutta(f, u, dt=0.02):
 
 @pytest.mark.parametrize("method", ["auto", "svd", "krp"])
 @pytest.mark.parametrize("rtol", [1e-3, 1e-9])
+@pytest.mark.slow
 def test_a_lazy_runge_kutta_step(rng, method, rtol):
     u, A = wave(), TTOperator(physics.qtt_laplacian(10))
     matrix = A.to_dense()
