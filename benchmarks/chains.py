@@ -1,4 +1,4 @@
-"""Ground states and time steps of spin chains, beside the peers that are installed.
+"""Ground states, time steps and gates of spin chains, beside the peers that are installed.
 
 block2 brings its own MKL, so it runs in another Python: name that in KRPTT_BLOCK2.
 """
@@ -8,6 +8,7 @@ import importlib.util
 import os
 import subprocess
 import time
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -15,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import krptt
 
-from .dynamics import X, Z, exchange
+from .dynamics import X, Y, Z, exchange
 from .timing import print_table, race
 
 ENERGY = -44.127739893296  # of 100 sites
@@ -134,8 +135,32 @@ def scaling(_):
     print_table(["d", "eigsh, ms per site", "error", "expm_multiply, ms per site", "error"], rows)
 
 
+def gates(repeats):
+    """Four layers on a state that has reached the cap, beside quimb's loop."""
+    gate, rows = scipy.linalg.expm(-1j / 16 * sum(np.kron(P, P) for P in (X, Y, Z))), []
+
+    def layers(count):
+        return [(gate, (k, k + 1)) for j in range(count) for k in range(j % 2, 39, 2)]
+
+    def by_quimb(x, rank):
+        psi, centre = krptt.interop.to_quimb(x), {}
+        for matrix, where in layers(4):
+            psi.gate_(matrix, where, contract="swap+split", max_bond=rank, cutoff=0, info=centre)
+        return krptt.interop.from_quimb(psi)
+
+    for rank, depth in (16, 26), (64, 44):
+        x = krptt.apply_gates(neel(40), layers(depth), max_rank=rank)
+        exact = krptt.apply_gates(x, layers(4), max_rank=2 * rank)
+        calls = {"krptt": partial(krptt.apply_gates, x, layers(4), max_rank=rank)}
+        calls["quimb"] = partial(by_quimb, x, rank)
+        calls["quimb"]()  # compiles
+        for name, (seconds, y) in race(calls, repeats).items():
+            rows.append([rank, name, f"{seconds:.3f}", f"{krptt.norm(y - exact):.4f}"])
+    print_table(["gates on 40 sites: rank", "library", "s", "error"], rows)
+
+
 def main():
-    parts = {part.__name__: part for part in (ground_state, quench, scaling)}
+    parts = {part.__name__: part for part in (ground_state, quench, scaling, gates)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--repeats", type=int, default=3)

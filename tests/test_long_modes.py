@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.sparse
 from support import dense, dense_matrix, random_cores
 
 import krptt
@@ -66,3 +67,17 @@ def test_nan_in_a_memory_map(tmp_path):
     a[79, 3, 5] = np.nan
     with pytest.raises(ValueError, match="a contains NaN"):
         TensorTrain.from_dense(a)
+
+
+@pytest.mark.parametrize("options", [{"rtol": 0.2}, {"max_rank": 2}])
+def test_from_dense_reports_its_errors(rng, options):
+    a = dense(random_cores(rng, (4, 4, 4, 4), 5)).reshape(16, 16)
+    for x, info in (
+        TensorTrain.from_dense(a.reshape(4, 4, 16), full_output=True, **options),
+        TTOperator.from_dense(a, [2, 2, 4], full_output=True, **options),
+        TTOperator.from_dense(scipy.sparse.csr_array(a), [2, 2, 4], full_output=True, **options),
+    ):
+        error = np.linalg.norm(x.to_dense().ravel() - a.ravel()) / np.linalg.norm(a)
+        assert (info.converged, len(info.bond_errors)) == (True, 2)
+        assert (info.error, np.hypot(*info.bond_errors)) == pytest.approx((error, error), abs=1e-7)
+        assert info.norm == pytest.approx(np.linalg.norm(a))

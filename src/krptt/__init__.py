@@ -1,6 +1,7 @@
 """Fast tensor-train rounding with a tolerance you can trust."""
 
 from . import _pickles, gallery, interop, mpi, qtt
+from ._base.report import RoundInfo
 from ._base.warnings import AccuracyWarning
 from ._config import show_config
 from ._cross.cross import cross
@@ -8,7 +9,6 @@ from ._cross.entrywise import entrywise
 from ._io import load, save
 from ._quantum.circuit import apply_gates
 from ._quantum.expectation import expect
-from ._rounding.front.driver import RoundInfo
 from ._rounding.front.round import round
 from ._rounding.norms.norm import estimate_norm, log_norm, norm
 from ._rounding.norms.overlap import log_vdot, vdot

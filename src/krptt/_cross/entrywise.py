@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import validate
+from .._base.report import RoundInfo
 from .._base.types import Ranks, Seed
 from .._base.warnings import warn_of_miss
 from .._contraction.terms.source import OutOfRange
-from .._rounding.front.driver import RoundInfo, finished
+from .._rounding.front.driver import finished
 from .._rounding.front.round import checked_request
 from .._rounding.randomized.adaptive import ranks_to_truncate_from, trimmed
 from .._rounding.randomized.sampled import FIRST_COLUMNS, as_swept

@@ -10,16 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import validate
+from .._base.report import RoundInfo
 from .._base.types import Array, Integer, Ranks
 from .._base.warnings import warn_of_miss
 from .._contraction.cores.gates import Register, is_unitary
 from .._contraction.scaling import Scaled, epsilon, ldexp
 from .._kernels.native import normalize, read_only, sum_squares
-from .._rounding.front.driver import RoundInfo
 from .._rounding.front.measure import exact_norm
 from .._tensors.expression import Expression
 from .._tensors.selection import summed_axes
-from .._tensors.train import TensorTrain, dense_goal
+from .._tensors.tolerances import dense_goal
+from .._tensors.train import TensorTrain
 from .matrices import as_train, checked_matrix, local_shape
 
 Gates: TypeAlias = Iterable[tuple[ArrayLike, Integer | Sequence[Integer]]]

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Self, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._base import validate
+from .._base.report import RoundInfo
 from .._base.types import Array, Axes, Integer, Ranks, Scalar, Seed
-from .._base.warnings import warn_of_miss
 from .._contraction.cores.canonical import canonical_form
 from .._contraction.dense import entries as dense
 from .._contraction.dense import modes
@@ -23,31 +23,12 @@ from .._kernels.native import absorbed, largest, multiply_by_power, read_only
 from .._kernels.threads.team import SOLO
 from . import analysis
 from .expression import Expression
+from .gaussian import gaussian_cores
 from .operands import require_local
 from .scalars import reduce_product, weighted_dtype
 from .selection import Reduction
+from .tolerances import dense_goal, report
 from .tree import Size
-
-DenseGoal = tuple[float, float, list[int]]
-
-
-def dense_goal(rtol: float | None, atol: float, max_rank: Ranks | None, ndim: int) -> DenseGoal:
-    relative = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
-    return relative, validate.tolerance(atol, "atol"), validate.rank_caps(max_rank, ndim)
-
-
-def report_miss(name: str, found: dense.Decomposition, rtol: float | None, goal: DenseGoal) -> None:
-    relative, atol, caps = goal
-    if (rtol is not None or atol) and found.error > relative and found.error * found.norm > atol:
-        capped = any(
-            core.shape[2] == cap for core, cap in zip(found.cores, caps[1:-1], strict=False)
-        )
-        cause = (
-            "max_rank is too small"
-            if capped
-            else f"that is below the round-off of {found.cores[0].dtype}"
-        )
-        warn_of_miss(name, cause, found.error, relative, atol, found.norm, depth=2)
 
 
 class TensorTrain(Expression):
@@ -302,7 +283,7 @@ class TensorTrain(Expression):
         require_local(self, "transpose()")
         goal = dense_goal(rtol, 0.0, max_rank, self.ndim)
         result, error = analysis.transposed(self, axes, goal[0], goal[2])
-        report_miss("transpose", dense.Decomposition(list(result._stored), error, 1.0), rtol, goal)
+        report("transpose", dense.Decomposition(list(result._stored), error, 1.0), rtol, goal)
         return result
 
     def reshape(self, shape: Sequence[Integer], *, rtol: float | None = None) -> TensorTrain:
@@ -320,14 +301,39 @@ class TensorTrain(Expression):
         require_local(self, "reshape()")
         sizes, goal = validate.new_shape(shape, self.shape), dense_goal(rtol, 0.0, None, 1)
         cores, exponent, error = modes.reshaped(self._stored, sizes, goal[0])
-        report_miss("reshape", dense.Decomposition(cores, error, 1.0), rtol, goal)
+        report("reshape", dense.Decomposition(cores, error, 1.0), rtol, goal)
         return self._with_cores(cores, exponent)
 
+    @overload
     @staticmethod
     def from_dense(
-        a: ArrayLike, *, rtol: float | None = None, atol: float = 0.0, max_rank: Ranks | None = None
-    ) -> TensorTrain:
-        """Compress an array by TT-SVD. The tolerances and `max_rank` are as for `round`.
+        a: ArrayLike,
+        *,
+        rtol: float | None = ...,
+        atol: float = ...,
+        max_rank: Ranks | None = ...,
+        full_output: Literal[False] = ...,
+    ) -> TensorTrain: ...
+    @overload
+    @staticmethod
+    def from_dense(
+        a: ArrayLike,
+        *,
+        rtol: float | None = ...,
+        atol: float = ...,
+        max_rank: Ranks | None = ...,
+        full_output: Literal[True],
+    ) -> tuple[TensorTrain, RoundInfo]: ...
+    @staticmethod
+    def from_dense(
+        a: ArrayLike,
+        *,
+        rtol: float | None = None,
+        atol: float = 0.0,
+        max_rank: Ranks | None = None,
+        full_output: bool = False,
+    ) -> TensorTrain | tuple[TensorTrain, RoundInfo]:
+        """Compress an array by TT-SVD. The other arguments are as for `round`.
 
         A memory map, or an array of a narrow dtype such as uint8, is read in pieces.
         """
@@ -336,8 +342,8 @@ class TensorTrain(Expression):
             raise ValueError(f"a needs at least one axis and one entry, got shape {array.shape}")
         goal = dense_goal(rtol, atol, max_rank, array.ndim)
         found = decompose_array(array, array.shape, dtype, is_on_disk(a), *goal)
-        report_miss("from_dense", found, rtol, goal)
-        return TensorTrain(found.cores)
+        x, info = TensorTrain(found.cores), report("from_dense", found, rtol, goal)
+        return (x, info) if full_output else x
 
     @staticmethod
     def from_vectors(vectors: Iterable[ArrayLike]) -> TensorTrain:
@@ -362,23 +368,7 @@ class TensorTrain(Expression):
 
         `ranks` is one number, one per inner bond, or all d + 1 as in `TensorTrain.ranks`.
         """
-        sizes, target = validate.shape(shape), validate.requested_dtype(dtype)
-        given: Any = validate.sequence(ranks, "ranks", "integers") if np.iterable(ranks) else ranks
-        if (
-            isinstance(given, list)
-            and len(given) == len(sizes) + 1
-            and {given[0], given[-1]} != {1}
-        ):
-            raise ValueError(f"ranks must start and end with 1, got {validate.brief(given)}")
-        bonds = validate.bond_ranks(given, len(sizes), "ranks")
-        generator, parts = validate.generator(rng), 2 if target.kind == "c" else 1
-        real: Any = np.finfo(target).dtype
-        cores = []
-        for left, size, right in zip(bonds, sizes, bonds[1:], strict=False):
-            core = generator.standard_normal((left, size, right * parts), dtype=real)
-            core /= math.sqrt(size * right * parts)
-            cores.append(core.view(target))
-        return TensorTrain(cores)
+        return TensorTrain(gaussian_cores(shape, ranks, dtype, rng))
 
     @staticmethod
     def zeros(shape: Sequence[Integer], *, dtype: DTypeLike = np.float64) -> TensorTrain:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._base import validate
 from .._base.memory import require_memory
+from .._base.report import RoundInfo
 from .._base.types import Array, DType, Integer, Ranks
 from .._contraction.cores.balance import balanced_if_needed
 from .._contraction.cores.bounds import LOG_2
@@ -26,7 +27,8 @@ from .expression import Expression, as_expression
 from .operands import require_local
 from .operator import Operator, Product, Shape, StoredOperator
 from .rewrites import promoted
-from .train import TensorTrain, dense_goal, report_miss
+from .tolerances import dense_goal, report
+from .train import TensorTrain
 from .tree import MAX_DEPTH
 
 
@@ -142,6 +144,30 @@ class TTOperator(StoredOperator):
             square[:, range(core.shape[1]), range(core.shape[1])] = core
         return TTOperator(squares)
 
+    @overload
+    @staticmethod
+    def from_dense(
+        a: Any,
+        output_shape: Sequence[Integer],
+        input_shape: Sequence[Integer] | None = ...,
+        *,
+        rtol: float | None = ...,
+        atol: float = ...,
+        max_rank: Ranks | None = ...,
+        full_output: Literal[False] = ...,
+    ) -> TTOperator: ...
+    @overload
+    @staticmethod
+    def from_dense(
+        a: Any,
+        output_shape: Sequence[Integer],
+        input_shape: Sequence[Integer] | None = ...,
+        *,
+        rtol: float | None = ...,
+        atol: float = ...,
+        max_rank: Ranks | None = ...,
+        full_output: Literal[True],
+    ) -> tuple[TTOperator, RoundInfo]: ...
     @staticmethod
     def from_dense(
         a: Any,
@@ -151,7 +177,8 @@ class TTOperator(StoredOperator):
         rtol: float | None = None,
         atol: float = 0.0,
         max_rank: Ranks | None = None,
-    ) -> TTOperator:
+        full_output: bool = False,
+    ) -> TTOperator | tuple[TTOperator, RoundInfo]:
         """Compress a matrix by TT-SVD.
 
         Parameters
@@ -160,7 +187,7 @@ class TTOperator(StoredOperator):
             A sparse matrix is never made dense.
         output_shape, input_shape : sequence of int
             The modes of the rows and of the columns, in C order. They are the same by default.
-        rtol, atol, max_rank
+        rtol, atol, max_rank, full_output
             As for `round`, in the Frobenius norm of the matrix.
 
         Examples
@@ -194,8 +221,8 @@ class TTOperator(StoredOperator):
         else:
             sizes = [n * m for n, m in zip(outputs, inputs, strict=True)]
             found = decompose_array(_interleaved(a, outputs, inputs), sizes, dtype, on_disk, *goal)
-        report_miss("from_dense", found, rtol, goal)
-        return operator_of(found.cores, outputs, inputs)
+        A, info = operator_of(found.cores, outputs, inputs), report("from_dense", found, rtol, goal)
+        return (A, info) if full_output else A
 
 
 def _interleaved(matrix: Array, outputs: Shape, inputs: Shape) -> Array:

@@ -110,6 +110,7 @@ class Decomposition(NamedTuple):
     cores: list[Array]
     error: float  # relative
     norm: float
+    bond_errors: tuple[float, ...] = ()
 
 
 class TruncationRule(NamedTuple):
@@ -152,9 +153,10 @@ class TruncationRule(NamedTuple):
             return matmul(basis, again), inner(again, rest), math.hypot(error, more)
         return basis, rest, error
 
-    def finish(self, cores: list[Array], lost: float) -> Decomposition:
-        error = max(lost / self.norm, self.floor) if self.norm and len(cores) > 1 else 0.0
-        return Decomposition(cores, error, ldexp(self.norm, self.exponent))
+    def finish(self, cores: list[Array], lost: list[float]) -> Decomposition:
+        errors = tuple(error / (self.norm or 1) for error in lost)
+        error = max(math.hypot(*errors), self.floor) if self.norm and lost else 0.0
+        return Decomposition(cores, error, ldexp(self.norm, self.exponent), errors)
 
 
 def decompose(
@@ -166,25 +168,25 @@ def decompose(
 ) -> Decomposition:
     """TT-SVD (Oseledets 2011) of entries in C order, which it may overwrite."""
     rule = TruncationRule.of(values, len(shape), rtol, atol)
-    return split_modes(values.reshape(1, -1), [], 0.0, shape, rule, caps)
+    return split_modes(values.reshape(1, -1), [], [], shape, rule, caps)
 
 
 def split_modes(
     rest: Array,
     cores: list[Array],
-    lost: float,
+    lost: list[float],
     shape: Sequence[int],
     rule: TruncationRule,
     caps: list[int] | None,
 ) -> Decomposition:
-    """Go on from the first `cores`, which have left `rest` at the error `lost`."""
+    """Go on from the first `cores`, which have left `rest` with the errors `lost`."""
     for k in range(len(cores), len(shape) - 1):
         size = shape[k]
         unfolding = rest.reshape(len(rest) * size, -1)
         cap = caps[k + 1] if caps else len(unfolding)
         basis, rest, error = rule.split(unfolding, cap)
         cores.append(basis.reshape(-1, size, len(rest)))
-        lost = math.hypot(lost, error)
+        lost.append(error)
     cores.append(rest[:, :, None])
     absorb(cores, rule.exponent, -1)
     return rule.finish(cores, lost)

@@ -38,7 +38,7 @@ def decompose_sparse(
     rest = np.append(matrix.data, 0).astype(dtype)[None]
     if matrix.nnz:
         rows, columns, rest = rows[:-1], columns[:-1], rest[:, :-1]
-    rule, cores, lost = TruncationRule.of(rest, len(outputs), rtol, atol), [], 0.0
+    rule, cores, lost = TruncationRule.of(rest, len(outputs), rtol, atol), [], []
     for k, (out, inp) in enumerate(zip(outputs, inputs, strict=True)):
         height, width = math.prod(outputs[k + 1 :]), math.prod(inputs[k + 1 :])
         used, slices = np.unique(rows // height * inp + columns // width, return_inverse=True)
@@ -51,7 +51,7 @@ def decompose_sparse(
         basis, rank = unfolding, len(rest)
         if k < len(outputs) - 1:
             basis, rest, error = rule.split(unfolding, caps[k + 1])
-            lost = math.hypot(lost, error)
+            lost.append(error)
         size = rank * out * inp * basis.shape[1] * dtype.itemsize
         require_memory(size, f"core {k}", "split the matrix into more, smaller modes")
         cores.append(np.zeros((rank, out * inp, basis.shape[1]), dtype))

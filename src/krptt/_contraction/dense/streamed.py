@@ -64,7 +64,7 @@ def _in_pieces(
     exponent = max((shift for shift, norm in norms if norm), default=0)
     norm = math.hypot(*(math.ldexp(norm, shift - exponent) for shift, norm in norms))
     rule = TruncationRule.for_norm(norm, exponent, dtype, len(shape), rtol, atol)
-    cores, lost, left = list[Array](), 0.0, np.ones((1, 1), dtype)  # the product of the cores
+    cores, lost, left = list[Array](), list[float](), np.ones((1, 1), dtype)  # their product
 
     def projected(size: int) -> Iterator[Array]:
         for block in _column_blocks(a, len(left) * size, dtype, exponent):
@@ -80,7 +80,7 @@ def _in_pieces(
         basis, error = dominant_basis(factor, rule.norm, rule.threshold, cap, SOLO)
         cores.append(np.ascontiguousarray(basis).reshape(left.shape[1], size, -1))
         left = matmul(left, cores[-1].reshape(left.shape[1], -1)).reshape(-1, basis.shape[1])
-        lost = math.hypot(lost, error)
+        lost.append(error)
     rest, start = np.empty((left.shape[1], a.size // len(left)), dtype), 0
     for block in projected(1):
         rest[:, start : start + block.shape[1]], start = block, start + block.shape[1]
@@ -104,4 +104,6 @@ def decompose_array(
     if shape[0] ** 2 <= a.size or a.shape != tuple(shape):
         return _in_pieces(a, shape, dtype, rtol, atol, caps)
     found = _in_pieces(a.T, shape[::-1], dtype, rtol, atol, caps[::-1])  # from the short end
-    return found._replace(cores=[core.T for core in found.cores[::-1]])
+    return found._replace(
+        cores=[core.T for core in found.cores[::-1]], bond_errors=found.bond_errors[::-1]
+    )

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import logging
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.public import Public
+from ..._base.report import RoundInfo
 from ..._base.types import Seed
 from ..._contraction.scaling import Scaled, absorb, ldexp
 from ..._contraction.sketches import probe
@@ -33,34 +32,6 @@ from .measure import estimated_norm, relative_to_terms
 from .plan import Attempt, make_plan
 
 logger = logging.getLogger("krptt.round")
-
-
-@dataclass(frozen=True)
-class RoundInfo(metaclass=Public):
-    """What `round` achieved.
-
-    Attributes
-    ----------
-    error : float
-        ‖x − y‖ / ‖x‖. The part lost in SVDs is exact and the part lost in sketching is
-        estimated. It is never below the round-off.
-    bond_errors : tuple of float
-        The relative error made at each of the d − 1 inner bonds. They add in squares.
-    norm : float
-        ‖x‖; ``inf`` or 0 beyond the floating-point range.
-    converged : bool
-        Whether the tolerance was met. True if none was given.
-    method : str
-        The method that gave the result: "svd", "gram", "krp", "rand-orth", "orth-rand",
-        "published-krp", "sampled" for entrywise products and functions, "gates", or "exact"
-        for the terms of an operator with no tolerance.
-    """
-
-    error: float
-    bond_errors: tuple[float, ...]
-    norm: float
-    converged: bool
-    method: str
 
 
 class Rounded(NamedTuple):

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import warnings
 
+from ..._base.report import RoundInfo
 from ..._base.warnings import AccuracyWarning
 from ..._contraction.scaling import epsilon
 from ..._tensors.merging import TooLarge, exact_operator, has_kronecker_part
 from ..._tensors.operator import Operator
 from ..._tensors.tt_operator import TTOperator
 from ..sweep.request import Request
-from .driver import RoundInfo
 from .measure import exact_norm
 
 

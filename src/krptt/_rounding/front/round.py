@@ -6,6 +6,7 @@ from dataclasses import astuple, replace
 from typing import Literal, overload
 
 from ..._base import validate
+from ..._base.report import RoundInfo
 from ..._base.types import Ranks, Seed
 from ..._base.warnings import warn_of_miss
 from ..._tensors.expression import Expression
@@ -15,7 +16,6 @@ from ..._tensors.tt_operator import TTOperator, operator_of
 from ..sweep import options as methods
 from ..sweep.options import Method, Options
 from ..sweep.request import Request
-from .driver import RoundInfo
 from .operators import entry_by_entry, exact_info
 from .staging import round_in_stages
 

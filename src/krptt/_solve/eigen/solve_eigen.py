@@ -264,7 +264,8 @@ def eigsh(
     sweeps = validate.integer(100 if maxiter is None else maxiter, "maxiter")
     report, generator = checked_callback(callback), validate.generator(rng)
     dtype = np.result_type(A.dtype, *(x.dtype for x in given))
-    if not is_hermitian(A, shape):
+    # Rounding an operator spoils its symmetry a little. The residual will show if that matters.
+    if not is_hermitian(A, shape, rtol=min(tolerances[0], 1e-3)):
         raise ValueError("A is not Hermitian; if it is meant to be, pass (A + A.H) / 2")
 
     request = checked_request(len(shape), None, 0.0, max_rank, False)

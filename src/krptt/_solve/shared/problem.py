@@ -80,8 +80,8 @@ def checked_callback(callback: Callback | None) -> Callback:
     return (lambda _: None) if callback is None else callback
 
 
-def is_hermitian(A: Operator, shape: tuple[int, ...], factor: complex = 1) -> bool:
-    """Whether `factor` times A is, to the round-off of its terms in the Frobenius norm."""
+def is_hermitian(A: Operator, shape: tuple[int, ...], factor: complex = 1, rtol: float = 0) -> bool:
+    """Whether `factor` times A is, to `rtol` or round-off, in the Frobenius norm."""
     try:
         adjoint = A.H
     except TypeError:
@@ -90,7 +90,7 @@ def is_hermitian(A: Operator, shape: tuple[int, ...], factor: complex = 1) -> bo
     x = TensorTrain.random(shape, 2, dtype=A.dtype, rng=0)
     image = factor * (A @ x)
     skew = exact_norm(tamed(image - factor.conjugate() * (adjoint @ x), "A"), "A")
-    noise = ROUND_OFF * epsilon(A.dtype) * (4 + len(shape))
+    noise = max(ROUND_OFF * epsilon(A.dtype) * (4 + len(shape)), rtol)
     return skew.log() <= math.log(noise) + exact_norm(tamed(image, "A"), "A").log()
 
 
