@@ -162,3 +162,6 @@ def krylov_exponential(
 
 # trains/absorb
 def absorbed(cores: Sequence[Array], picks: tuple[object, ...]) -> tuple[Any, int] | None: ...
+
+# trains/gather
+def gather_batch(cores: Sequence[Array], indices: Array) -> tuple[Array, Array]: ...

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import validate
-from .._base.causes import BATCH, LANES
+from .._base.causes import BATCH
 from .._base.memory import require_memory
 from .._base.types import Array, Axes, DType, Integer, Scalar
 from .._contraction.dense import entries as dense
@@ -200,10 +200,6 @@ class Expression(NumpyProtocol):
         """The m entries at an ``(m, d)`` array of integer indices."""
         require_local(self, "reading entries")
         checked = validate.multi_indices(indices, self.shape)
-        if len(checked) <= 8 * LANES:  # for more, rows that share a slice share one product
-            found = [self._absorbed(tuple(row)) for row in checked.tolist()]
-            if not any(value is None for value in found):
-                return np.array(found, self.dtype)
         mantissas, exponents = self._values(checked)
         return ldexp_array(mantissas.astype(self.dtype), exponents)
 

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.causes import BATCH
+from ..._base.causes import BATCH, CACHE_BYTES, LANES
 from ..._base.memory import require_memory
 from ..._base.types import Array, DType
 from ..._kernels.native import (
-    column_squares,
     dominant_basis,
+    gather_batch,
     inner,
     largest,
     matmul,
@@ -24,7 +23,7 @@ from ..._kernels.native import (
 )
 from ..._kernels.threads.team import SOLO
 from ..cores.balance import balanced_if_needed
-from ..scaling import absorb, epsilon, ldexp, ldexp_array, magnitudes
+from ..scaling import absorb, epsilon, ldexp
 
 MAX_AXES = 64 if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else 32
 
@@ -65,45 +64,15 @@ def expand(cores: Sequence[Array]) -> tuple[Array, int]:
     return matmul(left, right).reshape(-1), exponent
 
 
-def through_slices(rows: Array, core: Array, picks: Array) -> Array:
-    """Each row times the slice of the core that it picks."""
-    left, size, right = core.shape
-    out = np.empty((len(rows), right), rows.dtype)
-    # A call per slice costs more than copying a small slice for each of a few rows.
-    if len(rows) * left * right <= min(256 * min(size, len(rows)), BATCH):
-        with np.errstate(all="ignore"):
-            return np.einsum("ma,amb->mb", rows, core[:, picks], out=out)
-    # Small integers sort in linear time.
-    order = np.argsort(picks.astype(np.min_scalar_type(size)), kind="stable")
-    rows, picks, moved = rows[order], picks[order], np.empty_like(out)
-    for start, stop in itertools.pairwise([0, *np.flatnonzero(np.diff(picks)) + 1, len(rows)]):
-        matmul(rows[start:stop], core[:, picks[start]], moved[start:stop])
-    out[order] = moved
-    return out
-
-
 def gather(cores: Sequence[Array], indices: Array) -> tuple[Array, Array]:
     """The entries at valid (m, d) `indices`, and an exponent for each."""
-    count = 1 + BATCH // max(map(len, cores))
-    if len(indices) > count:
-        parts = [gather(cores, indices[at : at + count]) for at in range(0, len(indices), count)]
-        return np.concatenate([part[0] for part in parts]), np.concatenate([p[1] for p in parts])
-    rows = np.ones((len(indices), 1), cores[0].dtype)
-    exponents = np.zeros(len(indices), np.int64)
-    if not len(indices):
-        return rows[:, 0], exponents
-    # Only rows that have strayed from 1 are rescaled.
-    limit = 2.0**16
-    for k, core in enumerate(cores):
-        rows = through_slices(rows, core, indices[:, k])
-        squares = column_squares(rows.T)
-        extreme = np.flatnonzero(~((squares > 1 / limit) & (squares < limit)))
-        if largest(rows[extreme]) == math.inf:
-            raise ValueError(f"core {k} of the train contains NaN or infinity, or overflows")
-        shifts = np.frexp(magnitudes(rows[extreme]).max(axis=1))[1]
-        rows[extreme] = ldexp_array(rows[extreme], -shifts[:, None])
-        exponents[extreme] += shifts
-    return rows[:, 0], exponents
+    rank, size = max(map(len, cores)), max(core.shape[1] for core in cores)
+    # A batch stays in the cache, unless that leaves too few rows for each slice.
+    count = 1 + min(max(CACHE_BYTES // (4 * LANES * rank), LANES**2 * size), BATCH // rank)
+    parts = [
+        gather_batch(cores, indices[j : j + count]) for j in range(0, len(indices) or 1, count)
+    ]
+    return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
 
 class Decomposition(NamedTuple):

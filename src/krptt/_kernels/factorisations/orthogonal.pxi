@@ -93,7 +93,14 @@ cdef tuple qr_steps(cnp.ndarray a, team, double slack, bint overwrite):
         if done:
             return q, steps
     q, step = team.householder_qr(q)
-    return q, [*steps, step]
+    steps.append(step)
+    # Some LAPACKs, such as MKL on AMD, add a long column term by term, and lose two digits.
+    if slack < 2 * MAX_GROWTH * eps and team.total(len(q)) > MIN_CHUNK:
+        product = team.total(gram(q))
+        if largest(np.triu(product) - np.eye(len(product))) > MAX_GROWTH / 2 * eps:
+            if found := team.once(cholesky, product):
+                return times_triangle(q, found[1], False, q), [*steps, found[0]]
+    return q, steps
 
 
 def tall_qr(cnp.ndarray a not None, team, double slack=0.0, bint overwrite=False):
