@@ -81,3 +81,16 @@ def test_from_dense_reports_its_errors(rng, options):
         assert (info.converged, len(info.bond_errors)) == (True, 2)
         assert (info.error, np.hypot(*info.bond_errors)) == pytest.approx((error, error), abs=1e-7)
         assert info.norm == pytest.approx(np.linalg.norm(a))
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 40_000])
+@pytest.mark.parametrize("shape", [(2, 3, 2, 4), (3, 1000, 2)])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
+def test_entries_in_batches(rng, dtype, shape, count):
+    """With fewer entries than slices, several slices share a bucket of the sort."""
+    x = TensorTrain.random(shape, 3, dtype=dtype, rng=rng)
+    cores = [x.cores[0] * 2.0**-30, x.cores[1] * 2.0**50, *x.cores[2:]]
+    indices, exact = rng.integers(shape, size=(count, len(shape))), dense(cores)
+    found, noise = TensorTrain(cores).entries(indices), 20 * np.finfo(dtype).eps * abs(exact).max()
+    np.testing.assert_allclose(found, exact[tuple(indices.T)], rtol=0, atol=noise)
+    assert found.dtype == dtype

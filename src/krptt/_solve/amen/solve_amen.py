@@ -69,14 +69,9 @@ class Attempt:
 
 class Amen:
     def __init__(
-        self,
-        A: Operator,
-        problem: Problem,
-        x: TensorTrain,
-        residual: float,
-        rng: np.random.Generator,
+        self, A: Operator, problem: Problem, zero: TensorTrain, rng: np.random.Generator
     ) -> None:
-        self.A, self.problem, self.best, self.residual, self.rng = A, problem, x, residual, rng
+        self.A, self.problem, self.best, self.residual, self.rng = A, problem, zero, 1.0, rng
         self.is_round_off = False
 
     def consider(self, attempt: Attempt, is_normal: bool) -> float:
@@ -212,19 +207,24 @@ def solve(
     """The best iterate, its residual, and why that is above the target, if it is."""
     b, given = problem.b, A
     A = merged(A, b.shape, problem.dtype, products=max(b.shape) > DENSE_MODE)
-    x, residual = TensorTrain.zeros(b.shape, dtype=problem.dtype), 1.0
+    x = TensorTrain.zeros(b.shape, dtype=problem.dtype)
     if problem.is_zero:
         return x, 0.0, ""
-    rhs = problem.compact(problem.b, rng)
+    rhs = problem.compact_rhs(rng)
+    solver, start = Amen(A, problem, x, rng), x
     if problem.x0 is not None:
-        x = problem.compact(problem.x0, rng, problem.caps)
-        residual = problem.relative(problem.b - A @ x)
-    solver = Amen(A, problem, x, residual, rng)
-    if exact_norm(x, "x0").log() == -math.inf:
+        start = problem.compact(problem.x0, rng, problem.caps)
+    has_guess = problem.x0 is not None and exact_norm(start, "x0").log() > -math.inf
+    if not has_guess:
         # Only its bases count. Those of b see b, which random ones of a long train would not.
         start = problem.compact(rhs, rng, [min(cap, 2) for cap in problem.caps])
-        x = start._scaled(Scaled(1.0, -(1 << 30)))
-    solver.run(Attempt(A, rhs, x, problem, rng), is_normal=False)
+        start = start._scaled(Scaled(1.0, -(1 << 30)))
+    attempt = Attempt(A, rhs, start, problem, rng)
+    if has_guess:
+        solver.best, solver.residual = start, attempt.residual()
+        if not problem.target < solver.residual < 0.5:  # it may be the answer, or have been dropped
+            solver.residual = problem.relative(problem.b - A @ start)
+    solver.run(attempt, is_normal=False)
     adjoint = None
     if solver.is_stuck():
         with contextlib.suppress(TypeError):  # a LinearOperator may have no transpose
@@ -233,7 +233,7 @@ def solve(
         normal_rhs = problem.compact(tamed(adjoint @ rhs, "b"), rng)
         if exact_norm(normal_rhs, "b").log() > -math.inf:
             normal = merged(adjoint @ given, b.shape, problem.dtype, max(b.shape) > DENSE_MODE)
-            start = solver.best if solver.residual < 1 else x
+            start = solver.best if solver.residual < 1 else start
             solver.run(Attempt(normal, normal_rhs, start, problem, rng), is_normal=True)
     is_singular = adjoint is not None and solver.is_stuck() and solver.is_singular(adjoint)
     if adjoint is not None and solver.is_stuck() and not is_singular:

@@ -142,6 +142,17 @@ class Problem:
             x = round_quietly(promoted(x, self.dtype), goal, None, rng).y
         return x if x.dtype == self.dtype else x.astype(self.dtype)
 
+    def compact_rhs(self, rng: np.random.Generator) -> TensorTrain:
+        """b as a train, which takes its place in the residuals if that cannot show."""
+        if isinstance(self.b, TensorTrain):
+            return self.compact(self.b, rng)
+        goal = Request(0.0, 0.0, validate.rank_caps(None, self.b.ndim), fixed=False, measure=False)
+        rounded = round_quietly(self.b, goal, None, rng)
+        rhs = self.compact(rounded.y, rng)
+        if rounded.bound <= 1e-4 * self.target:
+            self.b, self.target = rhs, self.target - rounded.bound
+        return rhs
+
     def relative(self, residual: Expression) -> float:
         return bounded_exp(exact_norm(tamed(residual, "x"), "b - A @ x").log() - self.log_b)
 
