@@ -10,7 +10,8 @@ import krptt
 from krptt import gallery
 
 from . import families, workloads
-from .timing import print_table, race
+from .report import print_table
+from .timing import race
 
 random = partial(krptt.TensorTrain.random, rng=0)
 noisy = partial(gallery.perturbed_low_rank, rng=0)
@@ -62,7 +63,9 @@ def main():
         ratios, ran = zip(*found, strict=True)
         summary = [f"{statistics.geometric_mean(ratios):.2f}", f"{max(ratios):.2f}"]
         rows.append([name, *summary, *map(ran.count, NAMED)])
-    print_table(["inputs", "geometric mean", "worst", *(f"ended as {m}" for m in NAMED)], rows)
+    header = ["inputs", "geometric mean", "worst", *(f"ended as {m}" for m in NAMED)]
+    print_table(header, rows[: len(groups)])
+    print_table(header, rows[len(groups) :], "auto")
 
 
 if __name__ == "__main__":

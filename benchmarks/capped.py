@@ -14,8 +14,8 @@ import krptt
 from . import reference as ref
 from .capped_families import FAMILIES, make
 from .reliability import ROUND_OFF
+from .report import print_study
 from .study import in_processes
-from .timing import print_table
 
 
 class Run(NamedTuple):
@@ -73,7 +73,7 @@ def main():
     runs = [run for batch in in_processes(run_case, jobs, given.workers) for run in batch]
     header = ["family", "runs", "by subspace iteration", "above 1.25", "median", "worst"]
     rows = [summary(f, [run for run in runs if run.family == f]) for f in given.families]
-    print_table([*header, "worst `info.error` factor"], [*rows, summary("**all**", runs)])
+    print_study([*header, "worst `info.error` factor"], [*rows, summary("**all**", runs)], "capped")
     print(*(run for run in runs if failures([run])), *failures(runs), sep="\n")
     return bool(failures(runs))
 

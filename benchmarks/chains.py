@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_limits
 import krptt
 
 from .dynamics import X, Y, Z, exchange
-from .timing import print_table, race
+from .report import print_table
+from .timing import race
 
 ENERGY = -44.127739893296  # of 100 sites
 BLOCK2 = """
@@ -76,48 +77,84 @@ def by_quimb():
         solver.solve(max_sweeps=1, tol=0)
         if solver.energy / ENERGY > 1 - 1e-9:
             break
-    return solver.energy
+    return solver.energy, solver.state.max_bond()
+
+
+def tenpy_chain(d, anisotropy):
+    """With its conserved charge, which makes it faster, and the Néel state."""
+    from tenpy import MPS, XXZChain
+
+    model = XXZChain({"L": d, "Jxx": 1.0, "Jz": anisotropy, "hz": 0.0, "bc_MPS": "finite"})
+    return model, MPS.from_lat_product_state(model.lat, [["up"], ["down"]])
+
+
+def by_tenpy():
+    from tenpy import TwoSiteDMRGEngine
+
+    model, psi = tenpy_chain(100, 1.0)
+    options = {"chi_list": {0: 16, 1: 32, 2: 64, 3: 128}, "trunc_params": {"svd_min": 1e-7}}
+    engine = TwoSiteDMRGEngine(psi, model, options | {"mixer": False, "combine": True})
+    engine.pre_run_initialize()
+    for _ in range(12):
+        if (energy := engine.run_iteration()[0]) / ENERGY > 1 - 1e-9:
+            break
+    return energy, max(psi.chi)
 
 
 def by_block2(sweeps):
+    """Its own time, without the start of its process, and its energy."""
     command = [os.environ["KRPTT_BLOCK2"], "-c", BLOCK2.replace("SWEEPS", str(sweeps))]
     return tuple(map(float, subprocess.check_output(command).split()[-2:]))
 
 
 def ground_state(repeats):
+    """For each library: the seconds, the error of the energy, and the rank."""
     H, own_times = heisenberg(100), []
-    calls = {"krptt": lambda: krptt.eigsh(H, rtol=7e-6, rng=0)[0][0]}
+
+    def ours():
+        (energy,), (psi,), _ = krptt.eigsh(H, rtol=8e-6, rng=0)
+        return energy, max(psi.ranks)
+
+    calls = {"krptt": ours}
     if os.environ.get("KRPTT_BLOCK2"):
         sweeps = next(n for n in range(7, 20) if by_block2(n)[1] / ENERGY > 1 - 1e-9)
-        calls["block2"] = lambda: own_times.append(found := by_block2(sweeps)) or found[1]
+        calls["block2"] = lambda: own_times.append(found := by_block2(sweeps)) or (found[1], 128)
     if importlib.util.find_spec("quimb"):
         import quimb.tensor as qtn
 
         qtn.DMRG2(qtn.MPO_ham_heis(8)).solve()  # compiles
         calls["quimb"] = by_quimb
-    times = race(calls, repeats)
-    seconds = {name: timing.seconds for name, timing in times.items()}
-    if own_times:  # without the start of its process
-        seconds["block2"] = np.median(own_times, axis=0)[0]
-    rows = [
-        [name, f"{s:.1f}", f"{s / seconds['krptt']:.1f}", f"{1 - times[name].result / ENERGY:.1e}"]
-        for name, s in seconds.items()
-    ]
-    print_table(["Heisenberg chain, 100 sites", "s", "÷ krptt", "relative error"], rows)
+    if importlib.util.find_spec("tenpy"):
+        calls["TeNPy"] = by_tenpy
+    return {
+        name: (
+            np.median(own_times, axis=0)[0] if name == "block2" else s,
+            1 - energy / ENERGY,
+            rank,
+        )
+        for name, (s, (energy, rank)) in race(calls, repeats).items()
+    }
+
+
+def by_tebd():
+    from tenpy import TEBDEngine
+
+    model, psi = tenpy_chain(40, 0.0)
+    options = {"dt": 0.4, "order": 4, "N_steps": 10, "trunc_params": {"svd_min": 1e-4}}
+    TEBDEngine(psi, model, options).run()
+    return krptt.interop.from_tenpy(psi)
 
 
 def quench(repeats):
-    H, rows = heisenberg(40, 0.0), []
-    calls = {
-        rtol: lambda rtol=rtol: krptt.expm_multiply(H, neel(40), -4j, rtol=rtol, rng=0)
-        for rtol in (2e-2, 1.5e-2, 1e-2)
+    """As `ground_state`, with the largest error of the magnetisation."""
+    H = heisenberg(40, 0.0)
+    calls = {"krptt": lambda: krptt.expm_multiply(H, neel(40), -4j, rtol=1.5e-2, rng=0)[0]}
+    if importlib.util.find_spec("tenpy"):
+        calls["TeNPy, TEBD"] = by_tebd
+    return {
+        name: (seconds, magnetisation_error(psi, 4), max(psi.ranks))
+        for name, (seconds, psi) in race(calls, repeats).items()
     }
-    for rtol, (seconds, (psi, info)) in race(calls, repeats).items():
-        error = f"{magnetisation_error(psi, 4):.1e}"
-        rows.append([f"{rtol:.0e}", f"{seconds:.1f}", info.steps, max(psi.ranks), error])
-    print_table(
-        ["XX chain, 40 sites, t = 4: rtol", "s", "steps", "rank", "magnetisation error"], rows
-    )
 
 
 def scaling(_):
@@ -132,7 +169,8 @@ def scaling(_):
         rows.append(
             [d, *(x for t, e in zip(times, errors, strict=True) for x in (f"{t:.1f}", f"{e:.0e}"))]
         )
-    print_table(["d", "eigsh, ms per site", "error", "expm_multiply, ms per site", "error"], rows)
+    header = ["d", "`eigsh`, ms per site", "error", "`expm_multiply`, ms per site", "error"]
+    print_table(header, rows, "long-chains")
 
 
 def gates(repeats):
@@ -156,11 +194,11 @@ def gates(repeats):
         calls["quimb"]()  # compiles
         for name, (seconds, y) in race(calls, repeats).items():
             rows.append([rank, name, f"{seconds:.3f}", f"{krptt.norm(y - exact):.4f}"])
-    print_table(["gates on 40 sites: rank", "library", "s", "error"], rows)
+    print_table(["gates on 40 sites: rank", "library", "s", "error"], rows, "gates")
 
 
 def main():
-    parts = {part.__name__: part for part in (ground_state, quench, scaling, gates)}
+    parts = {part.__name__: part for part in (scaling, gates)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--repeats", type=int, default=3)

@@ -84,7 +84,7 @@ def rounding_case(x, rank):
     }
     told = {
         f"quimb `{method}`": quimb_compress(quimb_state(x), method, rank)
-        for method in ("src", "src-oversample")
+        for method in ("sdcr", "src", "src-oversample")
     }
     groups = {RTOL: tolerance_peers(x) | told | {OURS: ours(x, rtol=RTOL)}}
     groups[f"to rank {rank}"] = fixed
@@ -97,6 +97,7 @@ def product_case():
     network = quimb_product(product)
     group = {
         "quimb `src`": quimb_compress(network, "src", 50),
+        "quimb `sdcr`": quimb_compress(network, "sdcr", 50),
         "krptt `KRP(oversample=0)`": ours(product, max_rank=50, method=krptt.KRP(oversample=0)),
     }
     # Orthogonalising rank 2500 takes too long. A much better approximation stands in for it.
@@ -144,21 +145,21 @@ def sum_case():
     group = {
         "quimb `fit`, 2 sweeps": quimb_compress(terms, "fit", rank, max_iterations=2),
         "quimb `src-oversample`": quimb_compress(quimb_state(formed), "src-oversample", rank),
+        "quimb `sdcr`": quimb_compress(quimb_state(formed), "sdcr", rank),
         "SeeMPS `recenter`": tolerance_peers(formed)["SeeMPS `recenter`"],
         OURS: ours(total, rtol=rtol),
     }
     return {rtol: group}, lambda y: krptt.norm(formed - y) / krptt.norm(formed)
 
 
-def field_case():
-    build, goal = workloads.ROUNDING["field-product"]
-    rtol = goal["rtol"]
-    product = build()
+def field_case(name):
+    build, goal = workloads.ROUNDING[name]
+    rtol, product = goal["rtol"], build()
     factors = [interop.to_torchtt(factor) for factor in product._children]
-    best = krptt.round(product, rtol=rtol / 1000, rng=0)
+    exact = np.multiply(*(factor.to_dense() for factor in product._children))
     theirs = partial(torchtt.dmrg_hadamard, *factors, eps=rtol), interop.from_torchtt
     group = {"torchTT `dmrg_hadamard`": theirs, OURS: ours(product, rtol=rtol)}
-    return {rtol: group}, lambda y: krptt.norm(best - y) / krptt.norm(best)
+    return {rtol: group}, lambda y: np.linalg.norm(y.to_dense() - exact) / np.linalg.norm(exact)
 
 
 def dense_case():
@@ -187,7 +188,9 @@ CASES = {
     "chain-loose": ("H @ psi, 40 Heisenberg spins", partial(chain_case, "chain-loose")),
     "long-range": ("H @ psi, long-range couplings", partial(chain_case, "long-range")),
     "state-sum": ("sum of 8 spin states", sum_case),
-    "field-product": ("u * v, quantized fields", field_case),
+    "field-product": ("u * v, smooth fields", partial(field_case, "field-product")),
+    "rough-tight": ("u * v, rough fields", partial(field_case, "rough-tight")),
+    "rough-loose": ("u * v, rough fields", partial(field_case, "rough-loose")),
     "W1": ("stored train of rank 100", lambda: rounding_case(*workloads.w1())),
     "W2": ("stored train of rank 320", lambda: rounding_case(*workloads.w2())),
     "rank-16": (

@@ -12,8 +12,8 @@ import krptt
 
 from . import reference as ref
 from .families import product_state
+from .report import print_study
 from .study import in_processes
-from .timing import print_table
 
 # Each kind gives a function of indices, and the same tensor as exact cores.
 
@@ -162,7 +162,7 @@ def main():
     header = ["kind", "runs", "within rtol", "within 10 rtol", "warned"]
     header += ["worst silent error ÷ rtol", "median samples"]
     rows = [summary(kind, [run for run in runs if run.kind == kind]) for kind in given.kinds]
-    print_table(header, [*rows, summary("**all**", runs)])
+    print_study(header, [*rows, summary("**all**", runs)], "cross")
     print(*(run for run in runs if run.excess > 10 or run.warned), *failures(runs), sep="\n")
     return bool(failures(runs))
 

@@ -17,8 +17,8 @@ import krptt
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 
 from . import reference as ref
+from .report import print_study
 from .study import in_processes
-from .timing import print_table
 
 X, Y, Z = np.array([[0.0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1.0, -1])
 UP = np.array([[0.0, 1], [0, 0]])
@@ -197,7 +197,7 @@ def main():
     runs = in_processes(run_case, jobs, arguments.workers)
     rows = [summary(family, [run for run in runs if run.family == family]) for family in families]
     header = ["family", "runs", "warned", "worst silent error ÷ tolerance"]
-    print_table(header, [*rows, summary("**all**", runs)])
+    print_study(header, [*rows, summary("**all**", runs)], arguments.solver)
     for run in runs:
         if run.excess > limit or not run.converged:
             print(run)

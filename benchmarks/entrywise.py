@@ -22,8 +22,8 @@ from krptt._rounding.front.cost import CostModel
 from . import physics
 from . import reference as ref
 from .families import Maker
+from .report import print_study
 from .study import in_processes
-from .timing import print_table
 
 
 def compressed(array, rtol):
@@ -247,7 +247,7 @@ def main():
     header = [kind, "runs", "confirmed from samples", "warned", "silent misses"]
     rows = [summary(f, [run for run in runs if run.family == f]) for f in families]
     header += ["worst error ÷ rtol", "worst size ÷ classical"]
-    print_table(header, [*rows, summary("**all**", runs)])
+    print_study(header, [*rows, summary("**all**", runs)], kind)
     print(*(r for r in runs if r.warned or failures(kind, [r])), *failures(kind, runs), sep="\n")
     return bool(failures(kind, runs))
 

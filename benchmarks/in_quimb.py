@@ -8,7 +8,8 @@ from threadpoolctl import threadpool_limits
 
 from krptt.interop import quimb_compress
 
-from .timing import print_table, race
+from .report import print_table
+from .timing import race
 
 
 def main():
@@ -31,7 +32,7 @@ def main():
         [label, f"{seconds:.2f}", f"{abs(value / closer - 1):.1e}"]
         for label, (seconds, value) in race(calls, given.repeats).items()
     ]
-    print_table(["method", "s", "distance from the value at twice the rank"], rows)
+    print_table(["method", "s", "distance from the value at twice the rank"], rows, "in-quimb")
 
 
 if __name__ == "__main__":

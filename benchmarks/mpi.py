@@ -13,7 +13,8 @@ from krptt.mpi import DistributedTensorTrain
 
 from . import launch, mpi_model
 from .memory import peak_bytes
-from .timing import print_table, race
+from .report import print_table, print_text
+from .timing import race
 
 D, N, RANK, TARGET = 8, 64, 320, 40
 GOALS = {
@@ -42,7 +43,9 @@ def memory(world):
     krptt.round(w2(world), rtol=1e-4, rng=0)
     used = max(world.allgather(peak_bytes() - before)) / 1e6
     if world.rank == 0:
-        print(f"{world.size} process(es): the peak memory of each grew by {used:.0f} MB")
+        whose = "one process" if world.size == 1 else f"each of {world.size} processes"
+        text = f"Building and rounding W2 raises the peak memory of {whose} by {used:.0f} MB."
+        print_text(text, f"mpi.memory-{world.size}")
 
 
 def wait(world):
@@ -84,20 +87,23 @@ def speed(world, alone):
             "collectives",
             "MB",
         ]
-        print_table(header, rows)
+        print_table(header, rows, "mpi")
 
 
 def project():
     calls, volume = mpi_model.fixed_rank_traffic(D, RANK, TARGET)
-    print(f"The model counts {calls} collectives and {volume / 1e6:.2f} MB at rank {TARGET}.")
     square = np.ones((1000, 1000))
     rate = 0.75 * 2e9 / race({"": lambda: matmul(square, square)}, 9)[""].seconds
-    print(f"It assumes 75% of dgemm's rate: {rate / 1e9:.0f} GFLOP/s per process.\n")
+    text = (
+        f"For W2 at rank {TARGET} the model gives {calls} collectives and {volume / 1e6:.2f} MB. "
+        f"At 75% of dgemm's rate,\n{rate / 1e9:.0f} GFLOP/s per process:"
+    )
+    print_text(text, "mpi.traffic")
     counts, rows = (1, 2, 10, 100, 1000), []
     for d, n, r, width in ((D, N, RANK, TARGET), (8, 10_000, 1000, 100)):
         times = [mpi_model.seconds(d, n, r, width, p, rate) for p in counts]
         rows.append([f"d = {d}, n = {n}, rank {r} to {width}", *(f"{t:.3g}" for t in times)])
-    print_table(["model, seconds", *(f"P = {p}" for p in counts)], rows)
+    print_table(["model, seconds", *(f"P = {p}" for p in counts)], rows, "mpi.model")
 
 
 def main():

@@ -6,19 +6,17 @@ Exits with status 1 if more than 1 in 10,000 misses, or any by a factor of 2.
 import argparse
 import math
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import numpy as np
-from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 import krptt
 from krptt._rounding.randomized import adaptive
 
 from . import families
 from . import reference as ref
-from .timing import print_table
+from .report import print_study
+from .study import in_processes
 
 SHAPES = ((3, 30), (5, 12), (8, 6), (12, 3), (16, 2), (24, 2))
 
@@ -103,18 +101,15 @@ def main():
     given = parser.parse_args()
     jobs = [(f, i, given.seed, given.seeds) for i in range(given.cases) for f in FAMILIES]
     found = {family: [] for family in FAMILIES}
-    with ProcessPoolExecutor(given.workers, initializer=threadpool_limits, initargs=(1,)) as pool:
-        results = pool.map(run_case, *zip(*jobs, strict=True))
-        for job, excess in zip(jobs, tqdm(results, total=len(jobs), disable=None), strict=True):
-            found[job[0]] += excess
+    for job, excess in zip(jobs, in_processes(run_case, jobs, given.workers), strict=True):
+        found[job[0]] += excess
     found["**all**"] = every = [value for excess in found.values() for value in excess]
     rows = [
         [name, len(excess), sum(e > 1 for e in excess), f"{math.ceil(1e3 * max(excess)) / 1e3:.3f}"]
         for name, excess in found.items()
     ]
-    print_table(
-        ["family", "runs that the probe decided", "misses", "worst error ÷ tolerance"], rows
-    )
+    header = ["family", "runs that the probe decided", "misses", "worst error ÷ tolerance"]
+    print_study(header, rows, "probe")
     return sum(value > 1 for value in every) > len(every) / 10_000 or max(every) > 2
 
 

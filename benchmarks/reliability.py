@@ -15,8 +15,8 @@ import krptt
 
 from . import reference as ref
 from .families import FAMILIES, make
+from .report import print_table, print_text
 from .study import in_processes
-from .timing import print_table
 
 METHODS = {
     "krp": "krp",
@@ -78,18 +78,19 @@ def failures(runs):
 
 
 def summary(label, runs):
-    ours = [run for run in runs if run.method != "published"]
-    theirs = [run for run in runs if run.method == "published"]
-    row = [label]
-    for method in ("krp", "auto", "gram"):
-        excess = [run.excess for run in runs if run.method == method]
-        row += [f"{sum(e > 1 for e in excess)} / {len(excess)}"]
-    row += [sum(run.method == run.ran == "gram" for run in runs)]
-    row += [f"{math.ceil(1000 * max(run.excess for run in ours)) / 1000:.3f}"]
-    row += [f"{np.median([run.size for run in ours]):.2f} / {max(run.size for run in ours):.2f}"]
-    row += [f"{max(run.misjudged for run in ours):.2f}"]
-    row += [f"{sum(run.excess > 1 for run in theirs)} / {len(theirs)}"]
-    return [*row, f"{max(run.excess for run in theirs):.2g}"]
+    excess, sizes = [run.excess for run in runs], [run.size for run in runs]
+    worst = (
+        f"{math.ceil(1000 * max(excess)) / 1000:.3f}" if max(excess) < 2 else f"{max(excess):.0e}"
+    )
+    return [
+        label,
+        len(runs),
+        sum(run.ran == "gram" for run in runs),
+        sum(e > 1 for e in excess),
+        worst,
+        f"{np.median(sizes):.2f} / {max(sizes):.2f}",
+        f"{max(run.misjudged for run in runs):.3g}",
+    ]
 
 
 def study(cases, seeds, seed, families, workers):
@@ -113,19 +114,19 @@ def main():
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     runs = study(**vars(arguments))
-    header = [
-        "family",
-        "krp misses",
-        "auto misses",
-        "gram misses",
-        "gram resolved",
-        "worst error ÷ tolerance",
-    ]
-    header += ["size ÷ classical, median / worst", "worst `info.error` factor"]
-    header += ["published misses", "published, worst"]
-    rows = [summary(f, [run for run in runs if run.family == f]) for f in arguments.families]
-    print_table(header, [*rows, summary("**all**", runs)])
     ours = [run for run in runs if run.method != "published"]
+    header = ["runs", 'ended as `"gram"`', "misses", "worst error ÷ tolerance"]
+    header += ["size ÷ classical, median / worst", "worst `info.error` factor"]
+    rows = [summary(f, [run for run in ours if run.family == f]) for f in arguments.families]
+    print_table(["family", *header], rows)
+    by_method = {method: [run for run in runs if run.method == method] for method in METHODS}
+    print_table(["method", *header], [summary(*pair) for pair in by_method.items()], "reliability")
+    auto, published = (summary("", by_method[method]) for method in ("auto", "published"))
+    headline = (
+        f"On hard inputs `round` missed its tolerance in {auto[3]} of {auto[1]} runs, and the\n"
+        f"published stopping rule in {published[3]} of {published[1]} ([studies](docs/studies.md))."
+    )
+    print_text(headline, "reliability.headline")
     for run in [run for run in ours if failures([run])][:40]:
         print(run)
     missed = failures(ours)

@@ -13,7 +13,8 @@ import krptt
 from krptt import TensorTrain
 
 from . import workloads
-from .timing import print_table, race
+from .report import print_table, print_text
+from .timing import race
 
 
 def noisy(d, n, rank):
@@ -59,7 +60,7 @@ def products():
         figures = f"{seconds:.2f}", f"{1e9 * seconds / cubes:.1f}", f"{size / 1e6:.0f}"
         rows.append([rank, info.method, *figures, f"{size / squares:.0f}", f"{info.error:.0e}"])
     header = ["rank of u, v and u * v", "method", "s", "ns per Σ r³", "extra MB", "bytes per Σ r²"]
-    print_table([*header, "`info.error`"], rows)
+    print_table([*header, "`info.error`"], rows, "scaling.products")
 
 
 def main():
@@ -71,18 +72,21 @@ def main():
     if only_products:
         return
     rounder = partial(partial, krptt.round, rtol=1e-4, method="krp", rng=0)
+    rows = []
     for title, (sizes, build) in SERIES.items():
         calls = {size: rounder(build(size)) for size in sizes}
-        rows = []
-        for size, (seconds, y) in race(calls, 5).items():
-            error = calls[size](full_output=True)[1].error
-            megabytes = extra_bytes(calls[size]) / 1e6
-            per_unit = [f"{1e3 * seconds / size:.2f}", f"{megabytes / size:.2f}"]
-            rows.append([size, f"{seconds:.3f}", *per_unit, max(y.ranks), f"{error:.0e}"])
-        print_table([title, "s", "ms per unit", "extra MB per unit", "rank", "`info.error`"], rows)
-    for name, (x, _) in {"W1": workloads.w1(), "W2": workloads.w2()}.items():
-        cores = extra_bytes(rounder(x)) / max(core.nbytes for core in x.cores)
-        print(f"{name}: {cores:.1f} input cores beyond the input and the output")
+        columns = [
+            (size, f"{1e3 * seconds / size:.2f}", f"{extra_bytes(calls[size]) / 1e6 / size:.2f}")
+            for size, (seconds, _) in race(calls, 5).items()
+        ]
+        rows.append([title, *(", ".join(map(str, cells)) for cells in zip(*columns, strict=True))])
+    print_table(["unit", "count", "ms per unit", "MB per unit"], rows, "scaling")
+    first, second = (
+        extra_bytes(rounder(x)) / max(core.nbytes for core in x.cores)
+        for x, _ in (workloads.w1(), workloads.w2())
+    )
+    text = f"W1 needs {first:.1f} input cores' worth of such memory, and W2 {second:.1f}."
+    print_text(text, "scaling.memory")
 
 
 if __name__ == "__main__":

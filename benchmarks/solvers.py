@@ -1,6 +1,6 @@
-"""`amen` on real systems, beside torchTT's. Needs the `peers` extra; two need KRPTT_DATA.
+"""The solvers beside those of other libraries.
 
-The name "chains" stands for the ground state and the quench of `benchmarks.chains`.
+Needs the `peers` extra. Two systems need KRPTT_DATA, and block2 KRPTT_BLOCK2.
 """
 
 import argparse
@@ -15,7 +15,8 @@ import krptt
 from krptt import interop
 
 from . import chains, workloads
-from .timing import print_table, race
+from .report import print_table, span
+from .timing import race
 
 
 def residual(A, b, x):
@@ -44,33 +45,48 @@ def torchtt_solver(A, b, rtol):
     return min(reached, key=lambda pair: pair[0])[1] if reached else call
 
 
+def linear_system(name, repeats):
+    """For each library: the seconds, the true residual, and the rank."""
+    build, rtol, _ = workloads.SYSTEMS[name]
+    A, b = build()
+    calls = {"krptt": lambda: krptt.amen(A, b, rtol=rtol, rng=0)[0]}
+    if "TT-Toolbox" not in name:
+        calls["torchTT"] = torchtt_solver(A, b, rtol)
+    return {k: (s, residual(A, b, x), max(x.ranks)) for k, (s, x) in race(calls, repeats).items()}
+
+
+# The solver, and how to time it.
+PROBLEMS = {name: ("amen", partial(linear_system, name)) for name in workloads.SYSTEMS}
+PROBLEMS["Heisenberg chain"] = "eigsh", chains.ground_state
+PROBLEMS["XX chain"] = "expm_multiply", chains.quench
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("systems", nargs="*", default=[*workloads.SYSTEMS, "chains"])
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("problems", nargs="*", default=list(PROBLEMS), help=", ".join(PROBLEMS))
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", module="torchtt")
     threadpool_limits(1)
     torch.set_num_threads(1)
-    rows = []
-    for name in arguments.systems:
-        if name == "chains":
-            for part in chains.ground_state, chains.quench, chains.scaling:
-                part(arguments.repeats)
-            continue
-        build, rtol, _ = workloads.SYSTEMS[name]
+    rows, ratios = [], {}
+    for name in arguments.problems:
         if "TT-Toolbox" in name and workloads.data_folder() is None:
             continue
-        A, b = build()
-        calls = {"krptt": lambda A=A, b=b, rtol=rtol: krptt.amen(A, b, rtol=rtol, rng=0)[0]}
-        if "TT-Toolbox" not in name:
-            calls["torchTT"] = torchtt_solver(A, b, rtol)
-        timings = race(calls, arguments.repeats)
-        for label, (seconds, x) in timings.items():
-            times = [f"{seconds:.2f}", f"{seconds / timings['krptt'].seconds:.1f}"]
-            rows.append([name, f"{rtol:.0e}", label, *times, f"{residual(A, b, x):.1e}"])
-            rows[-1].append(max(x.ranks))
-    print_table(["system", "rtol", "solver", "s", "÷ krptt", "true residual", "rank"], rows)
+        solver, measure = PROBLEMS[name]
+        found = measure(arguments.repeats)
+        for library, (seconds, error, rank) in found.items():
+            label, ratio = f"krptt `{solver}`", seconds / found["krptt"][0]
+            if library != "krptt":
+                label = library
+                ratios.setdefault((solver, library), []).append(ratio)
+            rows.append([name, label, f"{seconds:.2f}", f"{ratio:.1f}", f"{error:.1e}", rank])
+    print_table(["problem", "solver", "s", "÷ krptt", "error", "rank"], rows, "solvers")
+    leads = {}
+    for (solver, library), values in ratios.items():
+        leads.setdefault(f"`{solver}`", []).append(f"{span(values)} ({library})")
+    rows = [[solver, ", ".join(texts)] for solver, texts in leads.items()]
+    print_table(["solver", "time of the others ÷ ours"], rows, "solvers.headline")
 
 
 if __name__ == "__main__":

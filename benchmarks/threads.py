@@ -11,7 +11,10 @@ import krptt
 from krptt._kernels import native
 
 from . import workloads
-from .timing import print_table, race
+from .report import print_table
+from .timing import race
+
+SHOWN = "step", "boundary", "chain-loose", "state-sum", "field-product", "rough-tight", "W1", "W2"
 
 
 def serial_seconds(call):
@@ -27,8 +30,8 @@ def serial_seconds(call):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", default=list(workloads.ROUNDING))
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("workloads", nargs="*", default=SHOWN)
+    parser.add_argument("--repeats", type=int, default=7)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", krptt.AccuracyWarning)
     rows = []
@@ -42,7 +45,7 @@ def main():
         row += [f"{one / two:.2f}", f"{serial:.0%}"]
         rows.append([*row, *(f"{1 / (serial + (1 - serial) / cores):.1f}" for cores in (16, 64))])
     header = ["workload", "method", "error", "ms, 1 thread", "gain from 2", "serial"]
-    print_table([*header, "model, 16 cores", "model, 64 cores"], rows)
+    print_table([*header, "model, 16 cores", "model, 64 cores"], rows, "threads")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,9 @@ import statistics
 import time
 from typing import NamedTuple
 
+# One turn of so many seconds averages the machine's noise by itself.
+LONG = 15
+
 
 class Timing(NamedTuple):
     seconds: float
@@ -14,11 +17,13 @@ def race(contenders, repeats, before=None, least=0.0, summary=statistics.median)
     """Time each ``{name: function}`` in turn, `repeats` times over.
 
     `before(name)` runs untimed ahead of each turn. Quick functions are looped until `least`
-    seconds have passed.
+    seconds have passed, and those that take over `LONG` run only once.
     """
     samples, results = {name: [] for name in contenders}, {}
     for _ in range(repeats):
         for name, function in contenders.items():
+            if samples[name] and samples[name][0] > LONG:
+                continue
             results.pop(name, None)
             if before:
                 before(name)
@@ -28,10 +33,3 @@ def race(contenders, repeats, before=None, least=0.0, summary=statistics.median)
                 calls += 1
             samples[name].append((time.perf_counter() - start) / calls)
     return {name: Timing(summary(samples[name]), results[name]) for name in contenders}
-
-
-def print_table(header, rows):
-    """A Markdown table."""
-    for row in [header, ["---"] * len(header), *rows]:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
-    print()

@@ -9,14 +9,11 @@ from pathlib import Path
 import pytest
 
 import krptt
+from benchmarks import manual
 
 ROOT = Path(__file__).parent.parent
 MODULES = ["krptt", "krptt.gallery", "krptt.interop", "krptt.mpi"]
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if ">>>" in page.read_text(encoding="utf-8")
-]
+PAGES = [page for page in manual.pages(ROOT) if ">>>" in page.read_text(encoding="utf-8")]
 
 
 def test_docstrings():

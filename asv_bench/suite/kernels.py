@@ -1,6 +1,6 @@
 """Flop rates of the kernels, beside that of a large dgemm timed in turn with them.
 
-From asv_bench/, `python -m suite.kernels` prints the same figures as a table.
+`python -m asv_bench.suite.kernels` prints the same figures as a table.
 """
 
 import itertools
@@ -121,6 +121,12 @@ class Kernels:
 
 
 if __name__ == "__main__":
-    for name in KERNELS:
-        cells = (measure(name, shape) for shape in SHAPES)
-        print(f"| {name} |", *(f"{a:.0f} | {math.floor(100 * b)}% |" for a, b in cells), flush=True)
+    from benchmarks.report import print_table
+
+    header, rows = ["kernel"], [[name] for name in KERNELS]
+    for shape in SHAPES:
+        header += [f"{shape}, GFLOP/s", "of dgemm"]
+        for row in rows:
+            gflops, fraction = measure(row[0], shape)
+            row += [f"{gflops:.0f}", f"{math.floor(100 * fraction)}%"]
+    print_table(header, rows, "kernels")

@@ -1,14 +1,14 @@
-"""Rerun the paper's experiments, on one thread."""
+"""Rerun the paper's experiments, on one thread. Tables and plots go to build/figures."""
 
 import argparse
 import pickle
 import warnings
-from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 import krptt
 
+from ..report import folder, save_plot
 from . import cookies, estimation, rounding
 
 # How each is measured, and how its results become a table and a plot.
@@ -25,19 +25,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(EXPERIMENTS), help=", ".join(EXPERIMENTS))
     parser.add_argument("--full", action="store_true", help="the sizes in the manual")
-    parser.add_argument("--plots", type=Path, default=Path("build/plots"), help="output folder")
-    parser.add_argument("--redraw", action="store_true", help="from the last results in it")
+    parser.add_argument("--redraw", action="store_true", help="from the last results there")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(EXPERIMENTS):
         parser.error(f"unknown experiments: {', '.join(sorted(unknown))}")
-    arguments.plots.mkdir(parents=True, exist_ok=True)
     warnings.filterwarnings("ignore", ".*published stopping rule", krptt.AccuracyWarning)
     threadpool_limits(1)
     for name in arguments.names:
-        (measure, report), saved = EXPERIMENTS[name], arguments.plots / f"{name}.pickle"
+        (measure, report), saved = EXPERIMENTS[name], folder() / f"{name}.pickle"
         if not arguments.redraw:
             saved.write_bytes(pickle.dumps(measure(arguments.full)))
-        report(pickle.loads(saved.read_bytes())).savefig(saved.with_suffix(".png"), dpi=100)
+        save_plot(report(pickle.loads(saved.read_bytes()), name), name)
 
 
 if __name__ == "__main__":

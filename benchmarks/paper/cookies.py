@@ -14,7 +14,8 @@ import krptt
 from .. import workloads
 from ..memory import peak_bytes
 from ..plots import label_at, new_figure, style
-from ..timing import print_table
+from ..report import print_table
+from ..timing import LONG
 from . import solvers
 
 SOLVERS = {
@@ -24,8 +25,6 @@ SOLVERS = {
     "krptt auto": solvers.with_krptt,
 }
 OURS = "krptt auto"
-# A solve that takes more seconds than this runs only once.
-LONG = 60
 
 
 class Solve(NamedTuple):
@@ -51,7 +50,7 @@ def solve(discs, n, label, full, with_residual):
 
 def compare(discs, plan, full):
     runs = {(n, label): [] for n, labels in plan.items() for label in labels}
-    for job in tqdm([*runs] * (5 if full else 1), leave=False, disable=None):
+    for job in tqdm([*runs] * (3 if full else 1), leave=False, disable=None):
         if not runs[job] or runs[job][0].seconds <= LONG:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 runs[job].append(pool.submit(solve, discs, *job, full, not runs[job]).result())
@@ -61,14 +60,14 @@ def compare(discs, plan, full):
     }
 
 
-def report(results):
+def report(results, name):
     rows = []
     for (n, label), (seconds, residual, ranks, peak) in results.items():
         times = [f"{seconds:.1f}", f"{seconds / results[n, OURS].seconds:.1f}"]
         rows.append([n, label, *times, f"{residual:.1e}", len(ranks), max(ranks)])
         rows[-1].append(f"{peak / 1e9:.2f}")
     header = ["n", "solver", "s", "÷ krptt auto", "true residual", "steps", "largest rank"]
-    print_table([*header, "peak GB"], rows)
+    print_table([*header, "peak GB"], rows, name)
     sizes = sorted({n for n, _ in results})
     has_curves = len(sizes) > 3
     figure, axes = new_figure(1 + has_curves, (10 if has_curves else 7, 3.6), squeeze=False)

@@ -7,7 +7,7 @@ import krptt
 from krptt._contraction.sketches.families import KhatriRao, ShiftedKhatriRao
 
 from ..plots import STYLES, label_at, new_figure
-from ..timing import print_table
+from ..report import print_table
 
 WIDTHS = [4, 8, 16, 32, 64]
 # Each sketch, and the method that stops by it.
@@ -43,7 +43,7 @@ def measure(full):
     return results
 
 
-def report(results):
+def report(results, name):
     figure, axes = new_figure(len(results), (11, 3.4), sharey=True)
     rows = []
     for (d, sketches), axis in zip(results.items(), axes, strict=True):
@@ -58,5 +58,5 @@ def report(results):
     label_at(axes[0].yaxis, [0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30])
     axes[0].set_ylabel("estimate ÷ norm: median and range")
     axes[0].legend(loc="lower left")
-    print_table(["d", *(f"{label}: least / median / most" for label in SKETCHES)], rows)
+    print_table(["d", *(f"{label}: least / median / most" for label in SKETCHES)], rows, name)
     return figure

@@ -14,7 +14,8 @@ from krptt import KRP, OrthRand, PublishedKRP, RandOrth
 from .. import reference as ref
 from ..memory import peak_bytes
 from ..plots import label_at, new_figure, style
-from ..timing import print_table, race
+from ..report import print_table, print_text
+from ..timing import race
 
 BASELINE = "NumPy classical"
 
@@ -35,7 +36,7 @@ def compare(x, goals, methods, repeats, error_of):
     return results
 
 
-def report(results, title, ours, paper, scale):
+def report(results, name, title, ours, paper, scale):
     labels = list(next(iter(results.values())))
     rows = []
     for value, row in results.items():
@@ -45,7 +46,7 @@ def report(results, title, ours, paper, scale):
         rows.append(
             [f"{value:g}", baseline, *cells, over_svd, f"{paper[value]}×" if value in paper else ""]
         )
-    print_table([title, *labels, f"{ours.split()[1]} over svd", "paper"], rows)
+    print_table([title, *labels, f"{ours.split()[1]} over svd", "paper"], rows, name)
     figure, (left, right) = new_figure(2, (11, 3.8))
     for label in labels:
         left.plot(list(results), [row[label][1] for row in results.values()], **style(label))
@@ -61,15 +62,20 @@ def report(results, title, ours, paper, scale):
     return figure
 
 
-def report_synthetic(results):
-    return report(results, "rank", "krptt KRP(oversample=0)", {35: 4.8, 50: 3.3, 80: 1.7}, "linear")
+def report_synthetic(results, name):
+    return report(
+        results, name, "rank", "krptt KRP(oversample=0)", {35: 4.8, 50: 3.3, 80: 1.7}, "linear"
+    )
 
 
-def report_matern(results):
-    sizes = [f"{row['krptt auto'][2] / row[BASELINE][2]:.2f}" for row in results.values()]
-    print(f"Size of auto over classical: {', '.join(sizes)}\n")
+def report_matern(results, name):
+    sizes = [row["krptt auto"][2] / row[BASELINE][2] for row in results.values()]
+    text = (
+        f'The results of "auto" have {min(sizes):.2f} to {max(sizes):.2f} times the classical size.'
+    )
+    print_text(text, f"{name}.size")
     paper = {1e-1: 9.7, 1e-3: 10.5, 1e-5: 6, 1e-7: 2.7}
-    return report(results, "rtol", "krptt auto", paper, "log")
+    return report(results, name, "rtol", "krptt auto", paper, "log")
 
 
 def synthetic(full):
@@ -86,7 +92,7 @@ def synthetic(full):
         for rank in ((35, 40, 45, 50, 55, 60, 70, 80) if full else (35, 50, 65, 80))
     }
     norm = krptt.norm(x)
-    return compare(x, goals, methods, 5 if full else 1, lambda y, _: krptt.norm(x - y) / norm)
+    return compare(x, goals, methods, 3 if full else 1, lambda y, _: krptt.norm(x - y) / norm)
 
 
 def cached_matern():
@@ -109,7 +115,11 @@ def matern(full):
     indices = np.random.default_rng(1).integers(x.shape, size=(100_000, x.ndim))
     kernel = krptt.gallery.matern_entries(indices, x.shape[0])
     misfit = np.linalg.norm(x.entries(indices) - kernel) / np.linalg.norm(kernel)
-    print(f"Relative error against the kernel on {len(indices)} random entries: {misfit:.1e}")
+    text = (
+        f"The train has ranks up to {max(x.ranks)} and takes {x.nbytes / 1e6:.0f} MB. Against "
+        f"SciPy's Bessel function, its\nerror on {len(indices):,} random entries is {misfit:.1e}."
+    )
+    print_text(text, "matern.input")
     methods = {
         "krptt svd": "svd",
         "krptt orth-rand": OrthRand(compress=False),
@@ -121,6 +131,5 @@ def matern(full):
     close = {1e-7: krptt.round(x, rtol=1e-9, method="svd")}
     close |= {rtol: krptt.round(close[1e-7], rtol=rtol / 100, method="svd") for rtol in goals}
     norm = krptt.norm(close[1e-1])
-    print(f"{x!r}, {x.nbytes / 1e6:.0f} MB")
-    turns = 5 if full else 1
+    turns = 3 if full else 1
     return compare(x, goals, methods, turns, lambda y, rtol: krptt.norm(close[rtol] - y) / norm)
