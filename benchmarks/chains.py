@@ -140,7 +140,7 @@ def by_tebd():
     from tenpy import TEBDEngine
 
     model, psi = tenpy_chain(40, 0.0)
-    options = {"dt": 0.4, "order": 4, "N_steps": 10, "trunc_params": {"svd_min": 1e-4}}
+    options = {"dt": 0.4, "order": 4, "N_steps": 10, "trunc_params": {"svd_min": 5e-5}}
     TEBDEngine(psi, model, options).run()
     return krptt.interop.from_tenpy(psi)
 

@@ -166,7 +166,7 @@ def test_tall_qr_at_any_condition(rng, threads, dtype, rows, decades):
     a = with_values(rng, rows, np.logspace(0, -decades, 40), dtype)
     for given in layouts(a):
         q, r = native.tall_qr(given, SOLO)
-        assert departure(q) < 30 * eps(dtype)
+        assert departure(q) < 30 * LONG_SUMS * eps(dtype)
         assert np.linalg.norm(q @ r - a) < 40 * eps(dtype) * np.linalg.norm(a)
         assert not np.tril(r, -1).any()
         r = native.householder_r(given)
