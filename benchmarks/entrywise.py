@@ -236,12 +236,12 @@ def main():
     parser.add_argument("kind", choices=KINDS)
     parser.add_argument("families", nargs="*")
     parser.add_argument("--cases", type=int, default=45, help="inputs per family")
-    parser.add_argument("--seeds", type=int, help="runs per input: 12 for products, else 2")
+    parser.add_argument("--seeds", type=int, help="runs per input: 14 for products, else 2")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int)
     given = parser.parse_args()
     kind, families = given.kind, given.families or list(KINDS[given.kind])
-    seeds = given.seeds or (12 if kind == "products" else 2)
+    seeds = given.seeds or (14 if kind == "products" else 2)
     jobs = [(kind, f, index, given.seed, seeds) for index in range(given.cases) for f in families]
     runs = [run for batch in in_processes(run_case, jobs, given.workers) for run in batch]
     header = [kind, "runs", "confirmed from samples", "warned", "silent misses"]

@@ -171,6 +171,7 @@ X = TensorTrain.ones([2, 3])
         (lambda: krptt.apply_gates(X, [(np.nan * np.eye(2), 0)]), ValueError, "NaN"),
         (lambda: krptt.expect(X, np.eye(2)), ValueError, "a must have shape"),
         (lambda: krptt.expect(X, [np.eye(2)]), ValueError, "one per mode"),
+        (lambda: krptt.expect(X, TTOperator.eye([2, 3])), TypeError, "vdot"),
         (lambda: krptt.expect(0 * X[:, 0], np.eye(2)), ValueError, "zero"),
         (lambda: (0 * X).sample(1), ValueError, "zero"),
         (lambda: X.sample(-1), ValueError, "count"),

@@ -11,12 +11,15 @@ from .._base.types import Array, DType
 from .._rounding.front.round import round
 from .._tensors.expression import as_expression
 from .._tensors.operands import require_local
+from .._tensors.operator import Operator
 from .._tensors.rewrites import promoted
 from .._tensors.train import TensorTrain
 
 
 def checked_matrix(value: Any, sizes: tuple[int, ...], name: str) -> Array:
     """A square matrix on modes of these sizes. It may come with one axis per mode and side."""
+    if isinstance(value, Operator):
+        raise TypeError(f"{name} must be a small matrix; for an operator use A @ x and vdot")
     matrix, dtype = validate.numeric_array(
         value.toarray() if validate.is_sparse(value) else value, name
     )
