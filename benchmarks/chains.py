@@ -7,7 +7,6 @@ import argparse
 import importlib.util
 import os
 import subprocess
-import time
 from functools import partial
 
 import numpy as np
@@ -17,6 +16,7 @@ from threadpoolctl import threadpool_limits
 import krptt
 
 from .dynamics import X, Y, Z, exchange
+from .memory import traced
 from .report import print_table
 from .timing import race
 
@@ -160,17 +160,18 @@ def quench(repeats):
 def scaling(_):
     rows = []
     for d in 100, 300, 1000:
-        start = time.perf_counter()
-        value = krptt.eigsh(ising(d), rtol=1e-4 / d**0.5, rng=0)[0][0]
-        H, middle = heisenberg(d, 0.0), time.perf_counter()
-        psi, _ = krptt.expm_multiply(H, neel(d), -1j, rtol=1e-4 * d**0.5, rng=0)
-        times = np.diff([start, middle, time.perf_counter()]) / d * 1e3
+        lowest = partial(krptt.eigsh, ising(d), rtol=1e-4 / d**0.5, rng=0)
+        H, rtol = heisenberg(d, 0.0), 1e-4 * d**0.5
+        calls = {"eigsh": lowest}
+        calls["expm_multiply"] = partial(krptt.expm_multiply, H, neel(d), -1j, rtol=rtol, rng=0)
+        times = race(calls, 1)
+        value, psi = times["eigsh"].result[0][0], times["expm_multiply"].result[0]
         errors = abs(value / ising_energy(d) - 1), magnetisation_error(psi, 1)
-        rows.append(
-            [d, *(x for t, e in zip(times, errors, strict=True) for x in (f"{t:.1f}", f"{e:.0e}"))]
-        )
-    header = ["d", "`eigsh`, ms per site", "error", "`expm_multiply`, ms per site", "error"]
-    print_table(header, rows, "long-chains")
+        for (name, call), error in zip(calls.items(), errors, strict=True):
+            per_site = 1e3 * times[name].seconds / d, traced(call)[1] / 1e3 / d
+            rows.append([f"`{name}`", d, *(f"{x:.1f}" for x in per_site), f"{error:.0e}"])
+    header = ["solver", "sites", "ms per site", "peak kB per site", "error"]
+    print_table(header, sorted(rows), "long-chains")
 
 
 def gates(repeats):

@@ -80,6 +80,7 @@ def quimb_compress(network, method, max_bond, cutoff=0.0, **options):
 def rounding_case(x, rank):
     fixed = {
         "quimb `src`": quimb_compress(quimb_state(x), "src", rank),
+        "quimb `sdcr`": quimb_compress(quimb_state(x), "sdcr", rank),
         "krptt `KRP(oversample=0)`": ours(x, max_rank=rank, method=krptt.KRP(oversample=0)),
     }
     told = {

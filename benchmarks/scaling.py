@@ -3,7 +3,6 @@ of an entrywise product with the rank.
 """
 
 import argparse
-import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -13,6 +12,7 @@ import krptt
 from krptt import TensorTrain
 
 from . import workloads
+from .memory import traced
 from .report import print_table, print_text
 from .timing import race
 
@@ -35,10 +35,7 @@ SERIES = {
 
 def extra_bytes(call):
     """The peak allocation beyond the input and the result."""
-    tracemalloc.start()
-    result = call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    result, peak = traced(call)
     return peak - result.nbytes
 
 
