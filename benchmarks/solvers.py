@@ -15,7 +15,7 @@ import krptt
 from krptt import interop
 
 from . import chains, workloads
-from .report import print_table, span
+from .report import print_table, print_text, span
 from .timing import race
 
 
@@ -85,8 +85,8 @@ def main():
     leads = {}
     for (solver, library), values in ratios.items():
         leads.setdefault(f"`{solver}`", []).append(f"{span(values)} ({library})")
-    rows = [[solver, ", ".join(texts)] for solver, texts in leads.items()]
-    print_table(["solver", "time of the others ÷ ours"], rows, "solvers.headline")
+    text = ";\n".join(f"{solver} {', '.join(texts)}" for solver, texts in leads.items())
+    print_text(f"The time of other solvers ÷ ours: {text}.", "solvers.headline")
 
 
 if __name__ == "__main__":

@@ -181,6 +181,20 @@ def test_tall_qr_at_any_scale(rng, dtype, scale):
     assert np.linalg.norm(q @ (r.astype(complex) / scale) - a) < 40 * eps(dtype) * np.linalg.norm(a)
 
 
+@pytest.mark.parametrize("shape", [(1, 1), (5, 9), (300, 40)])
+def test_pivot_order(rng, dtype, shape):
+    """In that order, elimination needs no pivots: its multipliers are small."""
+    a = gaussian(rng, shape, dtype)
+    for given in layouts(a):
+        order = native.pivot_order(given)
+        assert sorted(order) == list(range(len(a)))
+        rest = a[order].astype(complex)
+        while rest.size:
+            multipliers = rest[1:, :1] / rest[0, 0]
+            assert np.abs(multipliers).max(initial=0) < 1.42  # LAPACK compares |re| + |im|
+            rest = rest[1:, 1:] - multipliers * rest[0, 1:]
+
+
 @pytest.mark.parametrize("coherent", [False, True])
 @pytest.mark.parametrize("decades", [0, 5, 12, 30])
 def test_sketch_basis(rng, dtype, decades, coherent):

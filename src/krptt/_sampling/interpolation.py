@@ -7,19 +7,20 @@ squares. Plain interpolation would amplify all that is cut, and any noise in the
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from .._base.types import Array
 from .._contraction.cores.canonical import times_left
 from .._contraction.scaling import Scaled
 from .._kernels.native import (
     column_squares,
+    inverted,
     leading_rows,
     matmul,
     normalize,
+    pivot_order,
     sum_squares,
     tall_qr,
     trim,
@@ -67,13 +68,10 @@ class Fit(NamedTuple):
 
 def choose_rows(candidates: Array, extra: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """As `drawn`, for nearly orthonormal columns: LU pivots, and `extra` more by their leverage."""
-    order, rank = np.arange(len(candidates)), candidates.shape[1]
-    if rank + extra >= len(candidates):
-        return order, np.ones((len(order), 1))
-    factorise: Any = scipy.linalg.get_lapack_funcs("getrf", (candidates,))
-    swaps = factorise(candidates)[1]
-    for j, swap in enumerate(swaps.tolist()):
-        order[j], order[swap] = order[swap], order[j]
+    count, rank = candidates.shape
+    if rank + extra >= count:
+        return np.arange(count), np.ones((count, 1))
+    order = pivot_order(candidates)
     leverage = column_squares(candidates.T)[order[rank:]]
     others, factors = drawn(leverage + ANYWHERE * leverage.mean() + 1e-300, extra, rng)
     return np.append(order[:rank], order[rank + others]), np.vstack([np.ones((rank, 1)), factors])
@@ -154,7 +152,10 @@ class Sweeps:
             rows, factors = choose_rows(candidates, extra, self.rng)
             interface = candidates[rows] * factors
             q, r = tall_qr(interface, SOLO)
-            fit = scipy.linalg.solve_triangular(r, q.T.conj(), check_finite=False)
+            # Not by SciPy, whose threads would then spin against ours.
+            if (found := inverted(r)) is None:
+                raise np.linalg.LinAlgError("the sampled rows of a basis are singular")
+            fit = matmul(found[1], q.T.conj())
             fit, unit = fit * (extended.weights.values[rows] * factors).T, extended.weights.exponent
             # Chance lets the weights of a branch drift. The basis is orthonormal, which tells how.
             ratios = np.sqrt(

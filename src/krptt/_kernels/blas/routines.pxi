@@ -13,7 +13,7 @@ ctypedef void (*Call14)(P, P, P, P, P, P, P, P, P, P, P, P, P, P) noexcept nogil
 ctypedef void (*Call15)(P, P, P, P, P, P, P, P, P, P, P, P, P, P, P) noexcept nogil
 
 cdef enum:
-    GEMM, HERK, TRMM, POTRF, PSTRF, TRTRI, GEQP3, GEQRT, GEMQRT, HEEVD, GESDD, GESVD, GEQR2
+    GEMM, HERK, TRMM, POTRF, PSTRF, TRTRI, GEQP3, GEQRT, GEMQRT, HEEVD, GESDD, GESVD, GEQR2, GETRF
     N_ROUTINES
 
 # In the order of the table: routines as above, then kinds.
@@ -23,7 +23,7 @@ ROUTINES = tuple(
     spotrf dpotrf cpotrf zpotrf  spstrf dpstrf cpstrf zpstrf  strtri dtrtri ctrtri ztrtri
     sgeqp3 dgeqp3 cgeqp3 zgeqp3  sgeqrt dgeqrt cgeqrt zgeqrt  sgemqrt dgemqrt cgemqrt zgemqrt
     ssyevd dsyevd cheevd zheevd  sgesdd dgesdd cgesdd zgesdd  sgesvd dgesvd cgesvd zgesvd
-    sgeqr2 dgeqr2 cgeqr2 zgeqr2
+    sgeqr2 dgeqr2 cgeqr2 zgeqr2  sgetrf dgetrf cgetrf zgetrf
     """.split()
 )
 CHECKED = KRPTT_CHECKED
@@ -165,6 +165,14 @@ cdef void geqp3(
     else:
         (<Call9>routine)(&m, &n, a.data, &lda, pivots, tau, work, &lwork, &info)
     release_blas()
+
+
+cdef int getrf(Matrix a, int* swaps) noexcept nogil:
+    """P a = L U, written over a."""
+    cdef int m = <int>a.rows, n = <int>a.cols, lda = leading(a), info = 0
+    (<Call6>enter(GETRF, a.kind))(&m, &n, a.data, &lda, swaps, &info)
+    release_blas()
+    return info
 
 
 cdef int trtri(Matrix a) noexcept nogil:

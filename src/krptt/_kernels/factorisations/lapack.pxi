@@ -202,3 +202,21 @@ def svd(cnp.ndarray a not None):
         return values[0], as_array(m, True).T.conj()
     finally:
         release(&scratch)
+
+
+def pivot_order(cnp.ndarray a not None):
+    """The rows of `a` in the order of LU with partial pivoting."""
+    a = readable(a)
+    cdef Matrix m = view(a)
+    cdef cnp.ndarray swaps = np.ones(min(m.rows, m.cols), np.intc)
+    cdef int* found = <int*>swaps.data
+    cdef Scratch scratch = Scratch(NULL, m.kind)
+    try:
+        with nogil:
+            getrf(column_major_copy(&scratch, m)[0], found)
+    finally:
+        release(&scratch)
+    order = list(range(m.rows))
+    for j, swap in enumerate(swaps.tolist()):
+        order[j], order[swap - 1] = order[swap - 1], order[j]
+    return np.array(order, np.intp)
