@@ -37,6 +37,7 @@ MEASUREMENTS = {
     "reliability": "benchmarks.reliability",
     "probe": "benchmarks.probe",
     "capped": "benchmarks.capped",
+    "beside_cap": "benchmarks.beside_cap",
     "products": "benchmarks.entrywise products",
     "functions": "benchmarks.entrywise functions",
     "cross": "benchmarks.cross",

@@ -16,6 +16,7 @@ from benchmarks import reference as ref
 from benchmarks.mpi_model import fixed_rank_traffic
 from krptt import TensorTrain
 from krptt._kernels import native
+from krptt._rounding.front.cost import CostModel
 from krptt.mpi import DistributedTensorTrain
 
 comm = MPI.COMM_WORLD
@@ -81,6 +82,18 @@ def threads_and_gram_matrices(rng):
             assert error(everywhere(z), dense(cores) * (dense(y) + 1)) <= 1e-3
     native.set_least_work(least)
     assert native.started_threads() == 1 + comm.rank
+
+
+def a_cap_with_and_without_a_tolerance(rng):
+    cores = decaying_cores(rng, (9, 12, 14, 11), 4, "complex128", terms=12, ratio=0.5)
+    x, truth = split_unevenly(rng, cores), dense(cores)
+    best = error(ref.round_classical(cores, max_rank=16), truth)
+    with mock.patch.object(CostModel, "iterating", return_value=0.0):
+        for rtol in None, 2.5 * best:
+            y, info = krptt.round(x, max_rank=16, rtol=rtol, rng=0, full_output=True)
+            assert len(set(comm.allgather((y.ranks, info)))) == 1
+            assert (info.method, info.converged) == ("krp", True)
+            assert error(everywhere(y), truth) <= (rtol or 1.25 * best)
 
 
 def algebra(rng):
@@ -219,6 +232,7 @@ if __name__ == "__main__":
         contract,
         uneven_splits_and_unseeded_runs,
         threads_and_gram_matrices,
+        a_cap_with_and_without_a_tolerance,
         algebra,
         extremes,
     ]

@@ -5,13 +5,16 @@ import pytest
 from support import DTYPES, decaying_cores, dense, error, random_cores
 
 import krptt
-from benchmarks import capped, physics
+from benchmarks import beside_cap, capped, physics
 from benchmarks import reference as ref
 from benchmarks.capped_families import FAMILIES
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 from krptt._rounding.front.cost import CostModel
+from krptt._rounding.front.driver import finished
 from krptt._rounding.randomized import capped as iteration
-from krptt._rounding.randomized import guess
+from krptt._rounding.randomized import guess, remainder
+from krptt._rounding.sweep.request import Request
+from krptt._tensors.operands import with_source
 
 
 @pytest.fixture(autouse=True)
@@ -106,6 +109,41 @@ def test_a_tolerance_beside_the_cap(rng, step, recwarn, factor):
     for warning in recwarn.list:
         assert "max_rank is too small" in str(warning.message)
         assert true / 2 < warning.message.error < 2 * true
+
+
+@pytest.mark.parametrize("factor", [1.3, 2, 5])
+def test_a_tolerance_in_reach_needs_no_second_method(step, factor):
+    x, _, best = step
+    _, info = krptt.round(x, rtol=factor * best, max_rank=32, rng=0, full_output=True)
+    assert (info.method, info.converged) == ("krp", True)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(40, 40), (12, 10, 11, 12), (2,) * 14])
+def test_the_sharp_check_brackets_the_true_error(rng, threads, monkeypatch, dtype, shape):
+    """With terms of other scales, and a dead bond index."""
+    verdicts = []
+    monkeypatch.setattr(remainder.CheckedBasis, "is_decided", lambda f: not verdicts.append(f))
+    monkeypatch.setattr(iteration, "_truncated", lambda *_: None)
+    parts = [decaying_cores(rng, shape, 3, dtype, terms=7, ratio=0.5) for _ in "12"]
+    parts[1][0][:, :, 0] = 0
+    x = TensorTrain(parts[0]) + 2.0**20 * TensorTrain(ref.scaled(parts[1], 2.0**-21))
+    truth = dense(x.evaluate().cores)
+    rtol = 3 * error(ref.round_classical(x.evaluate().cores, max_rank=12), truth)
+    request = Request(rtol, 0.0, [1, *[12] * (len(shape) - 1), 1], False, False)
+    result = with_source(x, "x", lambda source: iteration.round_at_cap(source, request, rng))
+    true = error(finished(x, result, request, krptt.KRP(), rng, "x").y, truth)
+    assert true <= verdicts[-1].bound() / result.norm
+    assert np.linalg.norm(result.errors) / result.norm == pytest.approx(true, rel=0.1)
+
+
+@pytest.mark.parametrize(("family", "index"), [("plateau", 1), ("plateau", 19), ("stored", 24)])
+def test_a_tolerance_that_is_met_beside_a_cap_is_confirmed(monkeypatch, family, index):
+    """The probe's safety factor, on top of the cap's error, is no reason for a warning."""
+    monkeypatch.undo()
+    runs = beside_cap.run_case(family, index, 0)
+    assert runs
+    assert not any(map(beside_cap.is_wrong, runs))
 
 
 def test_caps_per_bond(rng, step):

@@ -38,11 +38,15 @@ def width(shape: Sequence[int]) -> int:
     return math.ceil(max(2 * LANES, min(4 * load, CHEAP_WIDTH), 2 * load))
 
 
+def shortfall(load: float, columns: float) -> float:
+    """The factor by which a norm exceeds its estimate once in 10,000 at most."""
+    sigmas, variance = NormalDist().inv_cdf(1 - 1 / RUNS_PER_FAILURE), 2 * load / columns
+    return math.exp((variance / 2 + sigmas * math.sqrt(variance)) / 2)
+
+
 def safety_factors(shape: Sequence[int], columns: float) -> list[float]:
-    """For each bond, the factor by which a norm exceeds its estimate once in 10,000 at most."""
-    sigmas = NormalDist().inv_cdf(1 - 1 / RUNS_PER_FAILURE)  # of the logarithm
-    variances = (2 * load / columns for load in loads(shape))
-    return [max(MIN_SAFETY, math.exp((v / 2 + sigmas * math.sqrt(v)) / 2)) for v in variances]
+    """What the estimate at each bond is multiplied by."""
+    return [max(MIN_SAFETY, shortfall(load, columns)) for load in loads(shape)]
 
 
 def lossless_is_cheaper(source: Source, columns: int) -> bool:

@@ -96,14 +96,16 @@ def _automatic(source: Source, request: Request, with_gram: bool, rtol: float) -
         return [*plan, Attempt(SVD(), why="the ranks fall too little for a sketch")]
 
     rival = model.gram if with_gram else model.classical
+    gram = [Attempt(Gram(), why="the tolerance is clear of its noise")] if with_gram else []
+    svd = Attempt(SVD(), why="it never declines")
     if may_bind and not model.no_sketch and model.iterating() <= rival(math.inf):
         cap, guess = int(model.caps.max()), guess_for(source, request.caps)
         if not (guess and max(guess.ranks) == cap):
             plan.append(Attempt(KRP(), single=single, widest=cap, why="the cap may not bind"))
-        plan.append(Attempt(KRP(), at_cap=True, why="the cap seems to bind"))
+        # What this leaves undecided, another sketch cannot decide either.
+        return [*plan, Attempt(KRP(), at_cap=True, why="the cap seems to bind"), *gram, svd]
     if with_gram or single:
         add_sketch(rival, single)
-    if with_gram:
-        plan.append(Attempt(Gram(), why="the tolerance is clear of its noise"))
+    plan += gram
     add_sketch(model.classical, False)
-    return [*plan, Attempt(SVD(), why="it never declines")]
+    return [*plan, svd]

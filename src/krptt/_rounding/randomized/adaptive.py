@@ -163,7 +163,11 @@ def _sweep_and_trim(
         return Declined("the round-off of single precision is too near the tolerance"), False
     result, oversized = trimmed(swept, finder.round_off, source, request)
     chosen = finder.budget.chosen
-    return result, chosen > 0 and (oversized or chosen > tolerance)
+    again = chosen > 0 and (oversized or chosen > tolerance)
+    is_in_doubt = tolerance < result.bound < math.hypot(tolerance, swept.bound)
+    if finder.widest and is_in_doubt and not again and swept.bound > source.ndim * swept.round_off:
+        return Declined("beside the cap's error, the probe's safety factor does not fit"), False
+    return result, again
 
 
 def ranks_to_truncate_from(caps: list[int]) -> list[int]:

@@ -7,6 +7,7 @@ sketch of the sweep back, which gives the result. Only that one needs the input'
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,22 +18,20 @@ from ..sweep.loop import complete_sweep
 from ..sweep.request import Approximation, Declined, Request, RoundOff
 from .adaptive import AIMS, trimmed
 from .guess import guess_for
+from .remainder import CheckedBasis
 from .ritz import RitzBasis
-from .rough import RESOLVED, RoughSweep, rough_in_single
+from .rough import RESOLVED, TRUSTED, RoughSweep, rough_in_single
 from .single import converted
 
 # `_suspicion` is about 0.2 after a time step and 1.3 in a 2-D contraction. In the study, guesses
 # that cost a quarter of the error were all above this.
 BLIND = 2.0
-# A tolerance is out of reach if a lower bound, with this part of the estimated rest, misses it.
-TRUSTED = 0.5
-# The part of the relative error by which the cores may fail to be orthonormal.
-QR_SLACK = 1e-6
+UNDECIDED = Declined("the tolerance is neither confirmed at the cap nor clearly out of reach")
 
 
 def _suspicion(finder: RitzBasis, tail: float) -> float:
     """Large if random columns beat the guess's weakest ones, and the rough bases were poor."""
-    return finder.spare * tail / (finder.weakest * finder.bound() or math.inf)
+    return finder.spare * tail / (finder.weakest * math.hypot(*finder.errors) or math.inf)
 
 
 def _measured(source: Source, result: Approximation, width: int, rng: np.random.Generator) -> float:
@@ -43,33 +42,26 @@ def _measured(source: Source, result: Approximation, width: int, rng: np.random.
     return ldexp(difference.norm(right), difference.exponent - result.unit)
 
 
-def _within_tolerance(
+def _truncated(
     source: Source, rough: RoughSweep, request: Request, rng: np.random.Generator
-) -> Approximation | Declined:
-    """The rough result, truncated, if the probe finds it close enough for that."""
-    result, mirrored, allowed = rough.result, source.mirrored(), AIMS[0][1] * rough.tolerance
-    # A wider probe needs less of a safety factor, and so confirms a tolerance nearer the cap.
-    for width in (times * probe.width(source.shape) for times in (1, 2, 4)):
-        safety = probe.safety_factors(mirrored.shape, width)[0]
-        if safety * rough.tail < allowed:
-            break
+) -> Approximation | None:
+    """The rough result, truncated, if that is far enough inside the tolerance."""
+    result, mirrored, width = rough.result, source.mirrored(), probe.width(source.shape)
+    safety, allowed = probe.safety_factors(mirrored.shape, width)[0], AIMS[0][1] * rough.tolerance
+    if safety * rough.tail >= allowed:
+        return None
     error = _measured(mirrored, result, width, rng)
-    result.bound = safety * error
-    if result.bound > allowed:
-        return Declined("the probe cannot confirm the tolerance at the cap")
+    if safety * error > allowed:
+        return None
+    result = replace(
+        result,
+        cores=[core.astype(source.dtype, copy=False) for core in result.cores],
+        bound=safety * error,
+        round_off=result.round_off * epsilon(source.dtype) / epsilon(rough.source.dtype),
+    )
     result.spread(error)
-    result.round_off *= epsilon(source.dtype) / epsilon(rough.source.dtype)
-    result.cores = [core.astype(source.dtype, copy=False) for core in result.cores]
     result, oversized = trimmed(result, RoundOff(source), source, request)
-    return Declined("the result would be larger than the classical one") if oversized else result
-
-
-def _way_back(source: Source, rough: RoughSweep, request: Request) -> RitzBasis:
-    sketches = {source.ndim - k: carry.T for k, carry in rough.carries.items()}
-    graded = {source.ndim - k for k in rough.graded}
-    threshold = rough.tolerance / math.sqrt(source.ndim - 1)
-    slack = QR_SLACK * rough.tail / (rough.result.norm or 1)
-    return RitzBasis(source.turned(rough.source), sketches, graded, request.caps, threshold, slack)
+    return None if oversized else result
 
 
 def round_at_cap(
@@ -80,24 +72,34 @@ def round_at_cap(
     while True:
         rough = rough_in_single(mirrored, turned, guess, rng) if try_single else None
         rough = rough or RoughSweep(mirrored, mirrored, turned, guess, rng)
+        if not request.fixed and (truncated := _truncated(source, rough, request, rng)):
+            return truncated
         tolerance, tail, noise = rough.tolerance, rough.tail, rough.noise
-        if tail < TRUSTED * tolerance:
-            return _within_tolerance(source, rough, request, rng)
-        finder, is_guessed = _way_back(source, rough, request), rough.is_guessed
+        is_guessed = rough.is_guessed
+        finder = (
+            CheckedBasis(source, rough, request.caps, rng)
+            if tolerance > rough.trust * tail
+            else RitzBasis(source, rough, request.caps)
+        )
         del rough  # so that each carry is freed as it is used
         result = complete_sweep(finder.source, finder)
-        least, try_single = result.bound, result.bound > RESOLVED * noise > 0
+        least = math.hypot(*result.errors)
+        try_single = least > RESOLVED * noise > 0
+        if isinstance(finder, CheckedBasis) and result.bound <= tolerance:
+            break  # however good the guess was
         if is_guessed and _suspicion(finder, tail) > BLIND:
             guess = None
         elif try_single or not noise:
             break
+    if isinstance(finder, CheckedBasis):
+        return result if finder.is_decided() else UNDECIDED
     # The error lies between `least` and `tail`, which is enough for a warning if they are close.
     error = math.sqrt(least * max(tail, least))
     if request.measure or not (request.fixed or tolerance < least <= error <= 2 * least):
         cheapest = converted(source) if noise else source
         error = max(least, _measured(cheapest, result, probe.width(source.shape), rng))
     if not request.fixed and least**2 + TRUSTED**2 * (error**2 - least**2) <= tolerance**2:
-        return Declined("the tolerance is neither confirmed at the cap nor clearly out of reach")
+        return UNDECIDED
     result.spread(error)
     result.bound, result.norm = error, math.sqrt(max(result.norm**2 - least**2, 0) + error**2)
     return result

@@ -10,9 +10,12 @@ from ..._base.types import Array
 from ..._contraction.terms.source import Source
 from ..._kernels.native import column_squares, leading_rows, matmul, svd, tail_norms, tall_qr
 from ..sweep.loop import Projection, RangeFinder, Step
+from .rough import RoughSweep
 
 # The directions that may be traded at the cut hold this many times the squared error.
 WINDOW = 6
+# The part of the relative error by which the cores may fail to be orthonormal.
+QR_SLACK = 1e-6
 
 
 def cut(r: Array, threshold: float, cap: int, is_graded: bool) -> tuple[int, Array, float]:
@@ -38,21 +41,17 @@ class RitzBasis(RangeFinder):
     What a cut drops of such a sketch is therefore certain to be lost: `errors` are lower bounds.
     """
 
-    def __init__(
-        self,
-        source: Source,
-        sketches: dict[int, Array],
-        graded: set[int],
-        caps: list[int],
-        threshold: float,
-        slack: float,
-    ) -> None:
-        super().__init__(source)
-        self.sketches, self.caps, self.threshold = sketches, caps, threshold
-        self.slack = slack  # as for `tall_qr`
-        self.graded = graded  # the bonds whose basis came from a sketch, not a lossless step
+    def __init__(self, source: Source, rough: RoughSweep, caps: list[int]) -> None:
+        super().__init__(source.turned(rough.source))
+        self.sketches = {source.ndim - k: carry.T for k, carry in rough.carries.items()}
+        self.graded = {source.ndim - k for k in rough.graded}
+        self.caps, self.even = caps, rough.tolerance / math.sqrt(source.ndim - 1)
+        self.slack = QR_SLACK * rough.tail / (rough.result.norm or 1)
         # Squared and summed over the bonds: the spare columns, and as many of the weakest others.
         self.spare = self.weakest = 0.0
+
+    def threshold(self, bond: int) -> float:
+        return self.even
 
     def project(self, step: Step) -> Projection:
         right, cap = self.sketches.pop(step.bond).astype(self.source.dtype), self.caps[step.bond]
@@ -65,7 +64,8 @@ class RitzBasis(RangeFinder):
             self.spare += squares[cap : cap + spare].sum() * step.scale**2
             self.weakest += squares[order[cap - spare : cap]].sum() * step.scale**2
         q, r = tall_qr(sketch.take(order, 1), self.team, self.slack, True)
-        threshold = min(max(self.threshold / step.scale, self.round_off.relative * norm), 2 * norm)
+        floor = self.round_off.relative * norm
+        threshold = min(max(self.threshold(step.bond) / step.scale, floor), 2 * norm)
         start, rotation, error = self.team.once(cut, r, threshold, cap, is_graded)
         basis = np.empty((len(q), start + rotation.shape[1]), q.dtype)
         basis[:, :start] = q[:, :start]

@@ -24,6 +24,8 @@ from .single import SHARE, change, converted
 RESOLVED = 2.0
 # By how much bases that only give subspaces may fail to be orthonormal.
 ROUGH_SLACK = 1e-3
+# The part of an estimate that is taken as certain.
+TRUSTED = 0.5
 
 
 def spare_columns(cap: int) -> int:
@@ -43,6 +45,7 @@ class RoughSweep:
     graded : the bonds that were sketched. The others lost nothing.
     tail : an estimate of what those would have lost without their spare columns. The errors of
         `result` are its parts.
+    trust : the part of `tail` that the sweep back will surely lose. Random columns overstate it.
     noise : an estimate of what single precision has changed.
     tolerance : the request's, in the same units.
     """
@@ -78,6 +81,7 @@ class RoughSweep:
             spare = matmul(self.carries[k][request.caps[k] :], fresh[k])
             result.errors[k - 1] = math.sqrt(sum_squares(spare))
         self.tail = math.hypot(*result.errors)
+        self.trust = TRUSTED if self.is_guessed else TRUSTED**3
         least = eps * math.sqrt(source.ndim) * result.norm
         self.noise = 0.0 if source is exact else max(changed, least)
         self.tolerance = request.tolerance(result.norm, result.unit)

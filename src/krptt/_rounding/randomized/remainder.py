@@ -1,0 +1,109 @@
+"""The sweep back at a cap, when a tolerance is in reach and its error must be known closely.
+
+To the right of a bond, the input is the sum of three orthogonal parts:
+
+1. what the rough sweep kept. The error in that part is known.
+2. what it dropped in the next core, the *near* part. A probe of it passes one mode, and is sharp.
+3. what it dropped further on, the *far* part. Its probe needs the usual safety factor, but it is
+   typically a twentieth of the error.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._contraction.sketches import probe
+from ..._contraction.terms.source import Source
+from ..._kernels.native import deflate, inner, matmul, side_by_side, sum_squares
+from ..sweep.loop import Projection, Step
+from .ritz import RitzBasis
+from .rough import ROUGH_SLACK, TRUSTED, RoughSweep
+
+
+def _probes(
+    source: Source, rough: RoughSweep, width: int, rng: np.random.Generator
+) -> dict[int, Array]:
+    """At each bond, `width` columns for the near part and as many for the far one."""
+    d, dtype, probes = source.ndim, source.dtype, {}
+    sketch = source.random_sketch(rng, width, width)
+    # With distinct shifts, the slices of a mode meet independent columns of the start.
+    sketch.shifts[:, 0] = np.arange(len(sketch.shifts)) % width
+    kept = source.right_weights
+    dropped = np.zeros((len(kept), width), dtype)
+    for k in range(d - 1, 0, -1):
+        # The parts are orthogonal, so each may start from random columns of its own.
+        start = (rng.standard_normal((kept.shape[1], width)) / math.sqrt(width)).astype(dtype)
+        mode = sketch.core(k)
+        probes[k] = both = source.contract(k, side_by_side([matmul(kept, start), dropped]), mode)
+        basis = rough.result.cores[d - 1 - k].astype(dtype).T
+        inside = mode.contract(basis, side_by_side([start, np.zeros_like(start)]))[:, :width]
+        kept = rough.carries[d - k].T.astype(dtype)
+        both[:, :width] -= matmul(kept, source.team.total(inside))
+        both[rough.source.zero_rows.get(d - k, [])] = 0
+        dropped = both[:, :width] + both[:, width:]
+    return probes
+
+
+class CheckedBasis(RitzBasis):
+    """Its `errors` are estimates of the whole, and it cuts less where the tolerance is scarce."""
+
+    def __init__(
+        self, source: Source, rough: RoughSweep, caps: list[int], rng: np.random.Generator
+    ) -> None:
+        super().__init__(source, rough, caps)
+        self.width = probe.width(source.shape)
+        self.probes = _probes(self.source, rough, self.width, rng)
+        self.safety = probe.safety_factors(source.shape, self.width)
+        # One mode, and the random start, which varies as much.
+        self.near_safety = probe.shortfall(2, self.width)
+        self.skew = 1 + ROUGH_SLACK * math.sqrt(source.ndim)  # of the rough bases
+        self.tolerance, self.trust = rough.tolerance, rough.trust
+        self.forecast = rough.result.errors[::-1]
+        # These are squared.
+        self.known = self.near = self.far = self.shortfall = self.chosen = 0.0
+        self.binds = False
+
+    def bound(self) -> float:
+        return self.skew * math.sqrt(self.known + self.near + self.shortfall + self.far)
+
+    def threshold(self, bond: int) -> float:
+        """The classical one, while that leaves each later bond a part of its own.
+
+        The caps ahead are expected to take what they have so far, over the rough sweep's errors.
+        """
+        passed, ahead = math.hypot(*self.forecast[: bond - 1]), self.forecast[bond - 1 :]
+        forced = math.sqrt(max(self.bound() ** 2 - self.chosen, 0.0))
+        expected = max(self.trust, min(forced / (passed or math.inf), 1.0)) * math.hypot(*ahead)
+        least = TRUSTED * self.even
+        taken = math.hypot(self.bound(), expected, least * math.sqrt(len(ahead) - 1))
+        return min(math.sqrt(max(self.tolerance**2 - taken**2, least**2)), self.even)
+
+    def is_decided(self) -> bool:
+        """Whether the tolerance is surely met, or a cap binds and it is clearly missed."""
+        least = self.known + self.near - self.shortfall / self.near_safety**2
+        is_missed = self.binds and least > self.tolerance**2
+        return is_missed or self.bound() <= self.round_off.spare(self.tolerance)
+
+    def project(self, step: Step) -> Projection:
+        found = super().project(step)
+        residual = matmul(step.unfolding, self.probes.pop(step.bond))
+        deflate(found.basis, residual, self.team)
+        sample, units = residual[:, : self.width], step.scale**2
+        products = self.team.total(inner(sample, sample)) * units
+        near = float(products.trace().real)
+        far = self.team.total(sum_squares(residual[:, self.width :])) * units
+        known = self.errors[step.bond - 1] ** 2
+        self.errors[step.bond - 1] = math.sqrt(known + near + far)
+        self.known, self.near = self.known + known, self.near + near
+        self.far += far * self.safety[step.bond] ** 2
+        # Singular directions and bonds are probed independently: their shortfalls add in squares.
+        spread = math.sqrt(sum_squares(products / (near or 1))) * near
+        self.shortfall = math.hypot(self.shortfall, (self.near_safety**2 - 1) * spread)
+        if len(found.carry) < self.caps[step.bond]:
+            self.chosen += known
+        elif known + near > self.even**2:
+            self.binds = True
+        return found
