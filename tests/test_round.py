@@ -17,6 +17,7 @@ from support import (
 import krptt
 from benchmarks import reference as ref
 from krptt import KRP, OrthRand, PublishedKRP, RandOrth, TensorTrain
+from krptt._rounding.randomized.growth import GrowingBasis
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -204,6 +205,29 @@ def test_rtol_below_the_precision(rng, method, dtype, rtol):
     assert not info.converged
     assert y.ranks == x.ranks
     assert error(y, 3 * dense(x)) < 100 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_a_noise_floor_does_not_widen_the_sweep(rng, monkeypatch, dtype):
+    """The columns that only sharpen the basis are dropped before the next bond."""
+    found, condensed = [], GrowingBasis.condensed
+
+    def spy(growing, growth):
+        projection, left = condensed(growing, growth)
+        found.append((growing.width, projection.basis.shape[1], left / growing.tails[-1]))
+        return projection, left
+
+    monkeypatch.setattr(GrowingBasis, "condensed", spy)
+    signal, noise = (random_cores(rng, (40,) * 4, rank, dtype) for rank in (12, 120))
+    scale = 1e-5 * np.exp(ref.log_norm(signal) - ref.log_norm(noise))
+    cores = ref.add([signal, ref.scaled(noise, scale)])
+    y = krptt.round(TensorTrain(cores), rtol=1e-4, method="krp", rng=rng)
+    assert y.ranks == (1, 12, 12, 12, 1)
+    assert ref.relative_error(cores, y.cores) <= 1e-4
+    assert found
+    for width, kept, growth in found:
+        assert 12 <= kept < width
+        assert 1 <= growth < 1.06
 
 
 def test_auto_sketches_only_where_it_pays(rng):

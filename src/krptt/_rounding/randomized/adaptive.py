@@ -103,11 +103,15 @@ class AdaptiveBasis(RangeFinder):
                 return self.accept(step, growing, width, floor)
             # Where few rows are left, taking them all saves the allowance for the next bonds.
             on_floor = step.rows > 1.5 * width and is_floor(tails)
-            if width == cap or (
-                on_floor and self.budget.allows_floor(bond, tails[-1] * step.scale)
-            ):
+            if width == cap:
                 self.guess = width
                 return self.accept(step, growing, width, floor)
+            if on_floor and self.budget.allows_floor(bond, tails[-1] * step.scale):
+                self.guess = width
+                found, error = growing.condensed(FLOOR_SHARE**-0.5)
+                self.errors[bond - 1] = error * step.scale
+                self.budget.spend(bond, error * step.scale, error <= floor, False)
+                return found
             expected = expected_width(tails, target)
             width = next_width(width, expected)
             # A bond that runs out of rows understates the rank of those after it.

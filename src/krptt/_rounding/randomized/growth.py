@@ -10,13 +10,15 @@ from ..._kernels.native import (
     column_squares,
     deflate,
     extend_basis,
+    inner,
     matmul,
     side_by_side,
     sketch_basis,
     sum_squares,
+    svd,
     tail_norms,
 )
-from ..sweep.loop import Step
+from ..sweep.loop import Projection, Step
 from .columns import whole_lanes
 
 FIRST_BLOCK = 2 * LANES
@@ -29,7 +31,8 @@ class GrowingBasis:
 
     def __init__(self, step: Step, residual: Array, slack: float) -> None:
         self.step, self.residual, self.slack, self.width = step, residual, slack, 0
-        self.captured = np.empty(0)  # of the residual, by each column
+        self.rights: list[Array] = []
+        self.along = residual[:0].copy()  # what each column has captured of the residual
 
     def extend(self, right: Array) -> Array:
         """Add the range of the unfolding times `right`, and return the new `tails`."""
@@ -40,10 +43,26 @@ class GrowingBasis:
         else:
             self.basis = block = sketch_basis(unfolding, right, self.step.rows, team, self.slack)
         self.width = self.basis.shape[1]
-        along = deflate(block, self.residual, team)
-        self.captured = np.append(self.captured, column_squares(along.T))
-        self.tails = tail_norms(self.captured, team.total(sum_squares(self.residual)))
+        self.rights.append(right)
+        self.along = np.vstack([self.along, deflate(block, self.residual, team)])
+        self.tails = tail_norms(
+            column_squares(self.along.T), team.total(sum_squares(self.residual))
+        )
         return self.tails
+
+    def condensed(self, growth: float) -> tuple[Projection, float]:
+        """The fewest singular vectors of the sketch that raise the error by at most this factor.
+
+        On a noise floor the extra columns sharpen the leading directions, and add none to keep.
+        """
+        basis, carry = self.step.onto(self.basis)
+        sketch = matmul(carry, side_by_side(self.rights))
+        sketch /= np.sqrt(column_squares(sketch), dtype=sketch.real.dtype).clip(1e-30)
+        vectors = self.step.source.team.once(svd, sketch.T)[1].conj()
+        tails = tail_norms(column_squares(inner(vectors, self.along).T), self.tails[-1] ** 2)
+        width = max(1, int(np.count_nonzero(tails > growth * tails[-1])))
+        vectors = vectors[:, :width]
+        return Projection(matmul(basis, vectors), inner(vectors, carry)), float(tails[width])
 
 
 def decay_rate(tails: Array, span: int) -> float:
