@@ -109,30 +109,35 @@ def test_mttkrp(rng, threads, kernel, dtype, shape, groups):
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize(
-    ("rows", "shape", "width"),
-    [(1, (1, 1, 1), 1), (40, (33, 29, 130), 37), (7, (113, 9, 17), 3), (117, (117, 3, 70), 9)],
+    ("rows", "shape"), [(1, (1, 1, 1)), (40, (33, 29, 130)), (7, (113, 9, 17)), (117, (117, 3, 70))]
 )
-def test_slice_pass(rng, threads, kernel, dtype, order, rows, shape, width):
+def test_slice_pass(rng, threads, kernel, dtype, order, rows, shape):
     core = np.asarray(gaussian(rng, shape, dtype), order=order)
-    carry, right = (
-        np.triu(gaussian(rng, (rows, shape[0]), dtype)),
-        gaussian(rng, (shape[2], width), dtype),
-    )
+    carry = np.triu(gaussian(rng, (rows, shape[0]), dtype))
     t = 0.5 * np.tensordot(carry, core, 1)
-    flat, s = t.reshape(-1, shape[2]), (t @ right).reshape(-1, width)
-    unfolding, alone, sketch = np.empty_like(t), np.empty_like(t), np.empty_like(t @ right)
+    flat, unfolding, alone = t.reshape(-1, shape[2]), np.empty_like(t), np.empty_like(t)
     native.slice_pass(carry, core, 0.5, alone)
-    projected, product = native.slice_pass(carry, core, 0.5, unfolding, True, right, sketch)
-    square = native.slice_pass(carry, core, 0.5, products=True, upper_carry=True)[1]
+    beside = native.slice_pass(carry, core, 0.5, unfolding, True)
+    square = native.slice_pass(carry, core, 0.5, with_gram=True, upper_carry=True)
     for found, expected in [
         (alone, t),
         (unfolding, t),
-        (sketch, t @ right),
-        (projected, s.conj().T @ flat),
-        (np.triu(product), np.triu(s.conj().T @ s)),
+        (np.triu(beside), np.triu(flat.conj().T @ flat)),
         (np.triu(square), np.triu(flat.conj().T @ flat)),
     ]:
         np.testing.assert_allclose(found, expected, atol=50 * eps(dtype) * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(("count", "size"), [(0, 3), (1, 1), (5, 300), (200, 3)])
+def test_through_slices(rng, dtype, count, size):
+    rows, core = gaussian(rng, (count, 7), dtype), gaussian(rng, (7, size, 4), dtype)
+    picks = rng.integers(size, size=count)
+    expected = np.einsum("ma,amb->mb", rows, core[:, picks])
+    for order in "CF":
+        found = native.through_slices(rows.copy(order), core.copy(order), picks)
+        np.testing.assert_allclose(found, expected, atol=100 * eps(dtype))
+    with pytest.raises(IndexError, match="out of range"):
+        native.through_slices(np.ones((1, 7), dtype), core, np.array([size]))
 
 
 def test_mix(rng, threads, dtype):

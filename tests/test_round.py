@@ -1,4 +1,5 @@
 import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,7 +18,9 @@ from support import (
 import krptt
 from benchmarks import reference as ref
 from krptt import KRP, OrthRand, PublishedKRP, RandOrth, TensorTrain
+from krptt._kernels.threads.team import SOLO
 from krptt._rounding.randomized.growth import GrowingBasis
+from krptt._rounding.sweep.loop import Step
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -40,7 +43,7 @@ def test_cores_large_enough_for_the_tiled_kernels(rng, threads, kernel, dtype, m
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("oversample", [0, None])
 @pytest.mark.parametrize("coherent", [False, True])
-def test_the_fused_pass_recovers_an_exact_rank(rng, threads, kernel, dtype, oversample, coherent):
+def test_a_tall_sketch_recovers_an_exact_rank(rng, threads, kernel, dtype, oversample, coherent):
     cores = random_cores(rng, (12, 60, 60, 12), 8, dtype)
     if coherent:  # a sample of the slices then misleads
         cores[1][:, 1::3] *= 1e3
@@ -207,27 +210,22 @@ def test_rtol_below_the_precision(rng, method, dtype, rtol):
     assert error(y, 3 * dense(x)) < 100 * np.finfo(dtype).eps
 
 
-@pytest.mark.parametrize("dtype", ["float64", "complex128"])
-def test_a_noise_floor_does_not_widen_the_sweep(rng, monkeypatch, dtype):
-    """The columns that only sharpen the basis are dropped before the next bond."""
-    found, condensed = [], GrowingBasis.condensed
-
-    def spy(growing, growth):
-        projection, left = condensed(growing, growth)
-        found.append((growing.width, projection.basis.shape[1], left / growing.tails[-1]))
-        return projection, left
-
-    monkeypatch.setattr(GrowingBasis, "condensed", spy)
-    signal, noise = (random_cores(rng, (40,) * 4, rank, dtype) for rank in (12, 120))
-    scale = 1e-5 * np.exp(ref.log_norm(signal) - ref.log_norm(noise))
-    cores = ref.add([signal, ref.scaled(noise, scale)])
-    y = krptt.round(TensorTrain(cores), rtol=1e-4, method="krp", rng=rng)
-    assert y.ranks == (1, 12, 12, 12, 1)
-    assert ref.relative_error(cores, y.cores) <= 1e-4
-    assert found
-    for width, kept, growth in found:
-        assert 12 <= kept < width
-        assert 1 <= growth < 1.06
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_on_a_noise_floor_only_the_signal_is_kept(rng, dtype):
+    """The columns that only sharpen a basis are dropped, at next to no cost in error."""
+    signal, noise = (dense(random_cores(rng, (900, 300), rank, dtype)) for rank in (12, 300))
+    matrix = signal / np.linalg.norm(signal) + 1e-3 * noise / np.linalg.norm(noise)
+    matrix, random = matrix.astype(dtype), rng.standard_normal((300, 112)).astype(dtype)
+    step = Step(SimpleNamespace(shape=matrix.shape, ranks=[1, 300], team=SOLO), 0, np.eye(1), 1.0)
+    step.unfolding = matrix
+    growing = GrowingBasis(step, matrix @ random[:, 32:] / 80**0.5, 0.0)
+    growing.extend(random[:, :16])
+    before = growing.extend(random[:, 16:32])[-1]
+    (basis, carry), after = growing.condensed(1.1)
+    assert 12 <= len(carry) <= 16
+    assert before <= after <= 1.1 * before
+    assert np.linalg.norm(matrix - basis @ carry) == pytest.approx(after, rel=0.1)
+    np.testing.assert_allclose(basis.conj().T @ basis, np.eye(len(carry)), atol=1e-5)
 
 
 def test_auto_sketches_only_where_it_pays(rng):

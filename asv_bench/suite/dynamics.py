@@ -19,7 +19,7 @@ class Chains:
         self.xx = chains.heisenberg(8 if SMALL else 40, anisotropy=0.0)
 
     def time_eigsh(self):
-        krptt.eigsh(self.heisenberg, rtol=7e-6, rng=0)
+        krptt.eigsh(self.heisenberg, rtol=8e-6, rng=0)
 
     def time_expm_multiply(self):
         krptt.expm_multiply(self.xx, chains.neel(self.xx.ndim), -4j, rtol=1.5e-2, rng=0)

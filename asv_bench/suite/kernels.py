@@ -22,7 +22,6 @@ SHAPES = {"W1": (10, 100, 100, 50), "W2": (8, 64, 320, 40)}
 KERNELS = [
     "mttkrp",
     "push",
-    "fused",
     "tall_qr",
     "sketch_basis",
     "gram_schmidt",
@@ -49,10 +48,6 @@ def kernel(name, shape):
         "push": (
             lambda: native.slice_pass(left, next(cores), 1.0, pushed),
             2 * n * r * r * w,
-        ),
-        "fused": (
-            lambda: native.slice_pass(left, next(cores), 1.0, None, True, right, pushed[..., :w]),
-            2 * n * w * r * (r + 2 * w) + n * w**3,
         ),
         "tall_qr": (lambda: native.tall_qr(sketch, SOLO), 4 * n * w**3),
         "sketch_basis": (

@@ -2,33 +2,15 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..._base.causes import BATCH
 from ..._base.types import Array
-from ..._kernels.native import column_squares, matmul, normalize
+from ..._kernels.native import column_squares, matmul, normalize, through_slices
 from ..cores.canonical import times_left, times_right
 from ..terms.products import blocks_of
-
-
-def through_slices(rows: Array, core: Array, picks: Array) -> Array:
-    """Each row times the slice of the core that it picks."""
-    left, size, right = core.shape
-    out = np.empty((len(rows), right), rows.dtype)
-    # A call per slice costs more than copying a small slice for each of a few rows.
-    if len(rows) * left * right <= min(256 * min(size, len(rows)), BATCH):
-        with np.errstate(all="ignore"):
-            return np.einsum("ma,amb->mb", rows, core[:, picks], out=out)
-    # Small integers sort in linear time.
-    order = np.argsort(picks.astype(np.min_scalar_type(size)), kind="stable")
-    rows, picks, moved = rows[order], picks[order], np.empty_like(out)
-    for start, stop in itertools.pairwise([0, *np.flatnonzero(np.diff(picks)) + 1, len(rows)]):
-        matmul(rows[start:stop], core[:, picks[start]], moved[start:stop])
-    out[order] = moved
-    return out
 
 
 def _by_weights(weights: Array, rng: np.random.Generator) -> Array:

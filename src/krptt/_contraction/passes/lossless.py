@@ -60,10 +60,8 @@ class _CoreTimesFactor:
     def gram(self) -> Array:
         if self.core is None or not fits_in_cache(self.right.shape[1], self.core.T):
             return self.source.team.total(gram(self.matrix()))
-        products = slice_pass(
-            self.right.T, self.core.T, 1.0, None, True, None, None, self.triangular
-        )
-        return self.source.team.total(products[1])
+        upper = slice_pass(self.right.T, self.core.T, 1.0, None, True, self.triangular)
+        return self.source.team.total(upper)
 
 
 def factored(source: Source, distortion: float) -> dict[int, Array]:

@@ -19,42 +19,21 @@ cdef double SAMPLE_CONDITION = 1e4  # over eps
 cdef double GOLDEN = 0.6180339887498949
 
 
-def sample_size(Py_ssize_t rows, Py_ssize_t width):
-    """The rows that precondition a sketch; 0 if it has too few for that to pay."""
-    return SAMPLE_ROWS * width if rows >= SAMPLE_WORTH * SAMPLE_ROWS * width else 0
-
-
-def spread(Py_ssize_t count, Py_ssize_t total):
-    """`count` indices below `total`."""
-    return (np.arange(count) * GOLDEN % 1 * total).astype(np.intp)
-
-
-def preconditioner(cnp.ndarray sample not None, double slack, team):
-    """`inverted` of R from a few rows of a matrix; None if that cannot help.
+cdef sampled_factor(cnp.ndarray a, cnp.ndarray right, Py_ssize_t rows, double slack, team):
+    """`inverted` of R from a few rows of a right, or of a; None if that cannot help.
 
     Dividing by this R leaves a nearly orthonormal matrix, however ill-conditioned it was.
     """
-    cdef double eps = epsilon(kind_of(sample))
+    cdef double eps = epsilon(kind_of(a))
+    cdef Py_ssize_t count = SAMPLE_ROWS * (a if right is None else right).shape[1]
+    if not count or rows < SAMPLE_WORTH * count:
+        return None
+    places = np.arange(count * a.shape[0] // rows) * GOLDEN % 1 * a.shape[0]
+    sample = a[places.astype(np.intp)]
+    sample = sample if right is None else matmul(sample, right)
     found = team.once(inverted, team.householder_r(sample))
     usable = found and found[3] <= max(MAX_GROWTH, slack / eps)
     return found if usable and eps * found[2] < SAMPLE_CONDITION else None
-
-
-cdef sampled_factor(cnp.ndarray a, cnp.ndarray right, Py_ssize_t rows, double slack, team):
-    """The `preconditioner` of a right, or of a."""
-    cdef Py_ssize_t count = sample_size(rows, (a if right is None else right).shape[1])
-    if not count:
-        return None
-    sample = a[spread(count * a.shape[0] // rows, a.shape[0])]
-    return preconditioner(sample if right is None else matmul(sample, right), slack, team)
-
-
-def one_pass_inverse(cnp.ndarray product not None, double slack):
-    """From aᴴ a, the R⁻¹ that makes a R⁻¹ orthonormal as in `tall_qr`; None if there is none."""
-    cdef double eps = epsilon(kind_of(product))
-    found = cholesky(product)
-    usable = found and found[2] ** 2 <= max(WELL_CONDITIONED * len(product), slack / eps)
-    return found[1] if usable and found[3] <= max(MAX_GROWTH, slack / eps) else None
 
 
 cdef widened_factor(cnp.ndarray a, double limit, team):
@@ -122,14 +101,13 @@ def orthonormalized(cnp.ndarray a not None, team, double slack=0.0):
 
 
 def sketch_basis(cnp.ndarray a not None, cnp.ndarray right not None, Py_ssize_t rows, team,
-                 double slack=0.0, cnp.ndarray out=None):
+                 double slack=0.0):
     """The Q of `tall_qr` for the product a right, where `a` has `rows` rows on all processes.
 
-    `right` is preconditioned first, which is nearly free and mostly leaves one Cholesky pass to
-    do. `out` is room for the product, which the result may take over.
+    `right` is preconditioned first, which is nearly free and mostly leaves one Cholesky pass.
     """
     found = sampled_factor(a, right, rows, slack, team)
-    sketch = matmul(a, matmul(right, found[1]) if found else right, out)
+    sketch = matmul(a, matmul(right, found[1]) if found else right)
     return orthonormalized(sketch, team, slack)
 
 

@@ -26,13 +26,10 @@ cdef void group_rows(
 
 
 cdef int walk_through(
-    Walk* walk, const Py_ssize_t* picks, Py_ssize_t step, Py_ssize_t count, Core core,
-    cnp.int64_t* exponents
+    Walk* walk, const Py_ssize_t* picks, Py_ssize_t step, Py_ssize_t count, Core core
 ) except -1 nogil:
-    """Each row times the slice that it picks. Returns whether all stayed finite."""
+    """Each row times the slice that it picks."""
     cdef Py_ssize_t row, pick, first = 0
-    cdef double top
-    cdef int shift = 0
     group_rows(walk, picks, step, count, core)
     for row in range(1, count + 1):
         pick = picks[walk.order[first] * step]
@@ -41,6 +38,16 @@ cdef int walk_through(
                      block(right_unfolding(core), 0, core.left, pick * core.right, core.right),
                      0.0, block(walk.rows, first, row - first, 0, core.right))
             first = row
+    return 0
+
+
+cdef bint rescale_rows(
+    Walk* walk, Py_ssize_t count, Core core, cnp.int64_t* exponents
+) noexcept nogil:
+    """Returns whether all stayed finite."""
+    cdef Py_ssize_t row
+    cdef double top
+    cdef int shift = 0
     for row in range(count):
         top = simd.run_largest(at(walk.rows, row, 0), core.right * reals_per_item(core.kind),
                                core.kind & DOUBLE)
@@ -53,6 +60,40 @@ cdef int walk_through(
     return True
 
 
+cdef cnp.ndarray start_walk(Walk* walk, Scratch* scratch, Py_ssize_t count, Py_ssize_t rank):
+    """Returns the array that holds the walk's indices. It starts with `place`."""
+    cdef cnp.ndarray places = np.arange(3 * count + 1, dtype=np.intp)
+    walk.rows = allocate(scratch, count, rank)[0]
+    walk.grouped = allocate(scratch, count, rank)[0]
+    walk.place = <Py_ssize_t*>places.data
+    walk.order, walk.starts = walk.place + count, walk.place + 2 * count
+    return places
+
+
+def through_slices(cnp.ndarray rows not None, cnp.ndarray core not None,
+                   cnp.ndarray picks not None):
+    """Each of the (m, r) rows times the slice of the core (r, n, r') that it picks."""
+    rows, core = readable(rows), cnp.PyArray_GETCONTIGUOUS(core)
+    picks = np.ascontiguousarray(picks, np.intp).reshape(len(rows))
+    cdef Matrix given = view(rows)
+    if core.ndim != 3 or core.shape[0] != given.cols or kind_of(core) != given.kind:
+        raise ValueError("the core does not fit the rows")
+    if given.rows and not 0 <= picks.min() <= picks.max() < core.shape[1]:
+        raise IndexError("a slice is out of range")
+    cdef Core slices = Core(core.data, core.shape[0], core.shape[1], core.shape[2], given.kind)
+    cdef const Py_ssize_t* picked = <const Py_ssize_t*>picks.data
+    cdef Scratch scratch = Scratch(NULL, given.kind)
+    cdef Walk walk
+    try:
+        places = start_walk(&walk, &scratch, given.rows, max(slices.left, slices.right))
+        with nogil:
+            assign(columns_of(walk.rows, 0, given.cols), given)
+            walk_through(&walk, picked, 1, given.rows, slices)
+        return as_array(columns_of(walk.rows, 0, slices.right), False)[places[:given.rows]]
+    finally:
+        release(&scratch)
+
+
 def gather_batch(cores, cnp.ndarray indices not None):
     """The entries at (m, d) `indices`, and an exponent for each."""
     cdef Scratch scratch = Scratch(NULL, DOUBLE)
@@ -63,16 +104,12 @@ def gather_batch(cores, cnp.ndarray indices not None):
     indices = np.ascontiguousarray(indices, np.intp).reshape(count, ndim)
     cdef const Py_ssize_t* picks = <const Py_ssize_t*>indices.data
     cdef cnp.ndarray exponents = np.zeros(count, np.int64)
-    cdef cnp.ndarray places = np.arange(3 * count + 1, dtype=np.intp)
     cdef cnp.int64_t* sums = <cnp.int64_t*>exponents.data
     try:
         given = read_cores(&scratch, cores)
         for k in range(ndim):
             rank = max(rank, given[k].right)
-        walk.rows = allocate(&scratch, count, rank)[0]
-        walk.grouped = allocate(&scratch, count, rank)[0]
-        walk.place = <Py_ssize_t*>places.data
-        walk.order, walk.starts = walk.place + count, walk.place + 2 * count
+        places = start_walk(&walk, &scratch, count, rank)
         clear(walk.rows)
         for j in range(count):
             set_real(walk.rows, j, 0, 1)
@@ -81,7 +118,8 @@ def gather_batch(cores, cnp.ndarray indices not None):
                     raise IndexError(f"an index is out of range for mode {k}")
         for k in range(ndim if count else 0):
             with nogil:
-                is_finite = walk_through(&walk, picks + k, ndim, count, given[k], sums)
+                walk_through(&walk, picks + k, ndim, count, given[k])
+                is_finite = rescale_rows(&walk, count, given[k], sums)
             if not is_finite:
                 raise ValueError(f"core {k} of the train contains NaN or infinity, or overflows")
         return as_array(columns_of(walk.rows, 0, 1), False)[places[:count], 0], exponents

@@ -1,11 +1,9 @@
 # One pass over the slices of a core, a few at a time, while they are in cache:
 #
-#     T = carry · slices        the rows of the unfolding, stored only if asked for
-#     S = T · right             those of the sketch; T itself if there is no `right`
-#     products += Sᴴ [T | S]    one sum per thread, added in one reduction at the end
+#     T = carry · slices    the rows of the unfolding, stored only if asked for
+#     gram += Tᴴ T          one sum per thread, added in one reduction at the end
 #
-# For c rows of `carry` and w columns of `right`: 2 c n r r' + 2 c n w (2 r' + w / 2) flops, and
-# the core is read once.
+# For c rows of `carry`: 2 c n r r' + c n r'² flops, and the core is read once.
 
 cdef enum:
     # Slices are grouped until they give this many rows, to amortise the update of the sums.
@@ -23,8 +21,8 @@ cdef struct Target:
 
 cdef struct SliceJob:
     double alpha
-    Matrix carry, right
-    Target core, unfolding, sketch
+    Matrix carry
+    Target core, unfolding
     Matrix buffers, tiles, sums  # those of all threads, above each other
     Py_ssize_t slices
     bint upper_carry, carry_in_strips
@@ -52,7 +50,7 @@ cdef void push_slice(SliceJob* job, Py_ssize_t i, Matrix buffer, Matrix out) noe
 cdef void pass_part(void* data, int part, int parts) noexcept nogil:
     cdef SliceJob* job = <SliceJob*>data
     cdef Matrix buffer = share(job.buffers, part, parts), tiles = share(job.tiles, part, parts)
-    cdef Matrix sums = share(job.sums, part, parts), t, s
+    cdef Matrix sums = share(job.sums, part, parts), t
     cdef Py_ssize_t first = boundary(job.slices, part, parts), rows = job.carry.rows, count, i
     cdef Py_ssize_t stop = boundary(job.slices, part + 1, parts), rank = job.core.first.cols
     clear(sums)
@@ -64,21 +62,14 @@ cdef void pass_part(void* data, int part, int parts) noexcept nogil:
             if job.unfolding.first.data != NULL:
                 serial_copy(slice_of(job.unfolding, first + i),
                             rows_of(t, i * rows, (i + 1) * rows))
-        if job.right.data != NULL:
-            s = block(tiles, 0, t.rows, tiles.cols - job.right.cols, job.right.cols)
-            serial_multiply(1.0, t, False, job.right, 0.0, s)
-            serial_multiply(1.0, transposed(s), True, t, 1.0, columns_of(sums, 0, rank))
-            serial_upper(s, 1.0, columns_of(sums, sums.cols - s.cols, sums.cols))
-            for i in range(count):
-                serial_copy(slice_of(job.sketch, first + i), rows_of(s, i * rows, (i + 1) * rows))
-        elif sums.rows:
+        if sums.rows:
             serial_upper(t, 1.0, sums)
         first += count
 
 
 cdef int run_pass(SliceJob* job, Matrix out) except -1 nogil:
     cdef Scratch scratch = Scratch(NULL, out.kind)
-    cdef Matrix carry = job.carry, right = job.right
+    cdef Matrix carry = job.carry
     cdef Py_ssize_t rank = job.core.first.cols, group = max(1, GROUP_ROWS // carry.rows)
     cdef Py_ssize_t buffered = 0
     cdef int parts = parts_for(
@@ -91,9 +82,6 @@ cdef int run_pass(SliceJob* job, Matrix out) except -1 nogil:
             job.carry = transposed(allocate(&scratch, carry.cols, carry.rows)[0])
             copy(job.carry, carry)
             buffered = parts * rank
-        if right.data != NULL:
-            job.right = allocate(&scratch, right.rows, right.cols)[0]
-            copy(job.right, right)
         job.buffers = allocate(&scratch, buffered, carry.rows)[0]
         job.tiles = allocate(&scratch, parts * group * carry.rows, out.cols)[0]
         job.sums = allocate(&scratch, parts * out.rows, out.cols)[0]
@@ -126,36 +114,27 @@ def streams():
 
 
 def slice_pass(cnp.ndarray carry not None, cnp.ndarray core not None, double alpha,
-               cnp.ndarray unfolding=None, bint products=False, cnp.ndarray right=None,
-               cnp.ndarray sketch=None, bint upper_carry=False):
-    """Fill `unfolding` (c, n, r') and `sketch` (c, n, w). With `products`, return (SᴴT, SᴴS).
+               cnp.ndarray unfolding=None, bint with_gram=False, bint upper_carry=False):
+    """Fill `unfolding` (c, n, r'). `with_gram`, return the upper triangle of TᴴT.
 
-    Only the upper triangle of SᴴS is meaningful. `upper_carry` tells that `carry` is triangular.
+    `upper_carry` tells that `carry` is triangular.
     """
-    if core.ndim != 3 or (right is None) != (sketch is None) or not (products or right is None):
-        raise ValueError("slice_pass takes a core (r, n, r'), and `right` with `sketch`")
+    if core.ndim != 3:
+        raise ValueError("slice_pass takes a core (r, n, r')")
     carry = readable(carry)
     cdef SliceJob job
     job.alpha, job.carry, job.slices = alpha, view(carry), core.shape[1]
     job.upper_carry = upper_carry and job.carry.rows <= job.carry.cols
     cdef int kind = job.carry.kind
-    cdef Py_ssize_t rows = job.carry.rows, rank = core.shape[2], width = rank, start = 0
+    cdef Py_ssize_t rows = job.carry.rows, rank = core.shape[2]
     core = readable(core.swapaxes(0, 1)).swapaxes(0, 1)
     job.core = target(core, (job.carry.cols, job.slices, rank), kind)
     job.unfolding = target(unfolding, (rows, job.slices, rank), kind)
     job.carry_in_strips = has_micro_kernel() and core.size > 0 and by_rows(job.core.first)
-    job.right.data = NULL
-    if right is not None:
-        right = readable(right)
-        job.right = view(right)
-        width, start = job.right.cols, (rank + 15) // 16 * 16  # S starts on a cache line
-        if job.right.rows != rank or job.right.kind != kind:
-            raise ValueError("`right` does not fit the core")
-    if not rows or not (products or unfolding is not None):
+    if not rows or not (with_gram or unfolding is not None):
         raise ValueError("slice_pass has nothing to compute")
-    job.sketch = target(sketch, (rows, job.slices, width), kind)
-    cdef cnp.ndarray out = empty(width if products else 0, start + width, kind, False)
+    cdef cnp.ndarray out = empty(rank if with_gram else 0, rank, kind, False)
     cdef Matrix sums = view(out)
     with nogil:
         run_pass(&job, sums)
-    return out[:, :rank], out[:, start:]
+    return out

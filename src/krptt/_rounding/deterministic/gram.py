@@ -108,7 +108,7 @@ class GramBasis(RangeFinder):
             upper = self.team.total(gram(step.unfolding))
         else:
             room = self.source.push_buffer(step.mode, len(step.carry))
-            upper = slice_pass(step.carry, *fusable, room, True)[1]
+            upper = slice_pass(step.carry, *fusable, room, True)
             step.unfolding = room.reshape(-1, step.columns)
         whole: Array = np.triu(upper) + np.triu(upper, 1).T.conj()
         return whole

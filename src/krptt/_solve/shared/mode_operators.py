@@ -26,8 +26,6 @@ from ..._tensors.operator import Operator
 
 # Up to this mode size, dense factors and cores are the fastest, whatever their zeros.
 DENSE_MODE = 64
-# Up to this one, the blocks of the preconditioner are inverted whole.
-BLOCK_MODE = 4
 
 BlockSolver = Callable[[Array], Array]
 
@@ -41,16 +39,6 @@ def _weighed(left: Array, values: Array, right: Array) -> Array:
     """out[α, m, β] = Σ left[a, α] values[a, m, b] right[b, β]."""
     joined = matmul(left.T, values.reshape(len(values), -1)).reshape(-1, len(right))
     return matmul(joined, right).reshape(left.shape[1], values.shape[1], -1)
-
-
-def _inverses(blocks: Array) -> Array:
-    """Of the matrices along axes 1 and 2, whose entries are at most 1. They may be singular."""
-    size = blocks.shape[1]
-    blocks = blocks + epsilon(blocks.dtype) * np.eye(size, dtype=blocks.dtype)[:, :, None]
-    try:
-        return np.moveaxis(np.linalg.inv(np.moveaxis(blocks, 3, 1)), 1, 3).copy()
-    except np.linalg.LinAlgError:
-        return np.broadcast_to(np.eye(size, dtype=blocks.dtype)[:, :, None], blocks.shape)
 
 
 def _along_mode(matrix: Array, core: Array) -> Array:
@@ -96,10 +84,6 @@ class ModeOperator:
         """Roughly solves with Σ left[a, α] core[a, b] right[b, β] for each (α, β)."""
         core = self.to_dense()
         flat = core.reshape(len(core), self.size**2, -1)
-        if self.size <= BLOCK_MODE:
-            blocks = _weighed(left, flat, right).reshape(left.shape[1], self.size, self.size, -1)
-            inverses = _inverses(blocks / (np.abs(blocks).max() or 1))
-            return lambda values: np.einsum("aijb,ajb->aib", inverses, values)
         mean = _weighed(left.mean(1, keepdims=True), flat, right.mean(1, keepdims=True))
         mean = mean.reshape(self.size, self.size)
         found = eigh(mean + mean.T.conj())

@@ -16,7 +16,7 @@ from ..._base.validate import check_shapes
 from ..._base.warnings import warn_of_miss
 from ..._contraction.scaling import Scaled, epsilon
 from ..._kernels.native import sum_squares
-from ..._rounding.front.driver import round_quietly
+from ..._rounding.front.driver import Rounded, round_quietly
 from ..._rounding.front.measure import estimated_norm, exact_norm
 from ..._rounding.front.staging import tamed
 from ..._rounding.sweep.request import Request
@@ -28,6 +28,8 @@ from ..._tensors.train import TensorTrain
 
 # A residual that has stalled within this factor of what round-off moves it by will fall no further.
 ROUND_OFF = 30
+# A change of b by this part of the tolerance does not show in a reported residual.
+UNSEEN = 1e-4
 
 Callback = Callable[[float], object]
 Map = Callable[[Expression], Expression]
@@ -94,6 +96,11 @@ def is_hermitian(A: Operator, shape: tuple[int, ...], factor: complex = 1, rtol:
     return skew.log() <= math.log(noise) + exact_norm(tamed(image, "A"), "A").log()
 
 
+def _to_round_off(x: Expression, caps: list[int] | None, rng: np.random.Generator) -> Rounded:
+    caps = caps or validate.rank_caps(None, x.ndim)
+    return round_quietly(x, Request(0.0, 0.0, caps, fixed=False, measure=False), None, rng)
+
+
 class Problem:
     """A solver's checked arguments but for the operator, and its progress so far."""
 
@@ -136,20 +143,17 @@ class Problem:
         self, x: Expression, rng: np.random.Generator, caps: list[int] | None = None
     ) -> TensorTrain:
         """x as a train of the problem's dtype, rounded only if it is lazy or above `caps`."""
-        caps = caps or validate.rank_caps(None, x.ndim)
-        if not isinstance(x, TensorTrain) or any(map(int.__gt__, x.ranks, caps)):
-            goal = Request(0.0, 0.0, caps, fixed=False, measure=False)
-            x = round_quietly(promoted(x, self.dtype), goal, None, rng).y
+        if not isinstance(x, TensorTrain) or any(map(int.__gt__, x.ranks, caps or x.ranks)):
+            x = _to_round_off(promoted(x, self.dtype), caps, rng).y
         return x if x.dtype == self.dtype else x.astype(self.dtype)
 
     def compact_rhs(self, rng: np.random.Generator) -> TensorTrain:
         """b as a train, which takes its place in the residuals if that cannot show."""
         if isinstance(self.b, TensorTrain):
             return self.compact(self.b, rng)
-        goal = Request(0.0, 0.0, validate.rank_caps(None, self.b.ndim), fixed=False, measure=False)
-        rounded = round_quietly(self.b, goal, None, rng)
+        rounded = _to_round_off(self.b, None, rng)
         rhs = self.compact(rounded.y, rng)
-        if rounded.bound <= 1e-4 * self.target:
+        if rounded.bound <= UNSEEN * self.target:
             self.b, self.target = rhs, self.target - rounded.bound
         return rhs
 
