@@ -17,9 +17,8 @@ from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
 from ..._sampling.frames import factors_of
 from ..deterministic.gram import TALL
-from ..randomized.columns import NARROWER
+from ..randomized.columns import FIRST_BLOCK, NARROWER
 from ..randomized.fixed import possible_ranks
-from ..randomized.growth import FIRST_BLOCK
 from ..randomized.rough import spare_columns
 from ..sweep.request import Request
 
@@ -46,11 +45,7 @@ class CostModel:
     """Each prediction assumes that a sketch would reach `width` wherever there is room."""
 
     def __init__(self, source: Source, request: Request | None = None) -> None:
-        self.request, self.terms, self.fixed = (
-            request,
-            len(source.terms),
-            bool(request and request.fixed),
-        )
+        self.terms, self.fixed = len(source.terms), bool(request and request.fixed)
         self.is_stored = source.is_stored
         self.sizes = np.array(source.shape, float)
         self.ranks = np.array(source.ranks, float)
@@ -154,9 +149,8 @@ class CostModel:
 
     def break_even(self, rival: Callable[[float], float], single: bool) -> int:
         """The width up to which sketching is faster than `rival`; 0 if it is not worth a try."""
-        assert self.request is not None
-        width = max([FIRST_BLOCK, *self.request.hint])
-        if (1 if self.request.hint else PROMISE) * self.sketching(width, single) > rival(width):
+        width = FIRST_BLOCK
+        if PROMISE * self.sketching(width, single) > rival(width):
             return 0
         # Near the end of its lead a sketch gains little, and loses all it has cost if it gives up.
         while width < 2 * self.possible.max():

@@ -20,8 +20,8 @@ from ..sweep.compress import CarriedBudget, compress
 from ..sweep.loop import Projection, RangeFinder, Step, sweep
 from ..sweep.options import KRP, OrthRand, RandOrth
 from ..sweep.request import Approximation, Declined, Request, RoundOff
-from .columns import Columns, for_tolerance
-from .growth import FIRST_BLOCK, MARGIN, GrowingBasis, expected_width, is_floor, next_width
+from .columns import FIRST_BLOCK, Columns, for_tolerance
+from .growth import MARGIN, GrowingBasis, expected_width, is_floor, next_width
 from .single import SHARE as SINGLE_SHARE
 from .single import in_single, widened
 
@@ -76,12 +76,11 @@ class AdaptiveBasis(RangeFinder):
         probes: dict[int, Array],
         budget: SweepBudget,
         caps: list[int],
-        hinted: list[int],
         widest: int | None,
     ) -> None:
         super().__init__(source)
         self.columns, self.probes, self.budget, self.caps = columns, probes, budget, caps
-        self.hinted, self.widest, self.guess = hinted, widest, FIRST_BLOCK
+        self.widest, self.guess = widest, FIRST_BLOCK
 
     def bound(self) -> float:
         return self.budget.bound
@@ -93,7 +92,7 @@ class AdaptiveBasis(RangeFinder):
         floor = self.round_off.relative * norm
         target = max(self.budget.target(bond) / step.scale, floor)
         growing = GrowingBasis(step, residual, QR_SLACK * min(target / norm, 1.0) if norm else 0.0)
-        width = self.hinted[bond] if self.hinted else self.guess
+        width = self.guess
         while step.full_rank > cap or width < NEARLY_FULL * step.full_rank:
             width = min(width, cap)
             tails = growing.extend(self.columns.take(bond, growing.width, width))
@@ -179,19 +178,14 @@ def ranks_to_truncate_from(caps: list[int]) -> list[int]:
     return [2 * cap + 8 for cap in caps]
 
 
-def _hinted(request: Request) -> list[int]:
-    """Widths for the ranks of a similar result: truncation leaves about four fifths of a basis."""
-    return [math.ceil(1.25 * rank) + 8 for rank in request.hint]
-
-
 def _orth_rand_alone(
     source: Source, request: Request, options: OrthRand, rng: np.random.Generator
 ) -> Approximation | Declined:
     """Its residuals are exact, so the sweep may take the whole tolerance."""
-    columns, probes, _ = for_tolerance(source, options, rng, FIRST_BLOCK)
+    columns, probes, _ = for_tolerance(source, options, rng)
     tolerance = request.tolerance(source.norm(probes[0]), source.exponent)
     budget = SweepBudget((1 - 1e-3) * tolerance, 0.0, [1.0] * (source.ndim + 1))
-    return sweep(source, AdaptiveBasis(source, columns, probes, budget, request.caps, [], None))
+    return sweep(source, AdaptiveBasis(source, columns, probes, budget, request.caps, None))
 
 
 def round_to_tolerance(
@@ -209,18 +203,18 @@ def round_to_tolerance(
     """
     if isinstance(options, OrthRand) and not options.compress:
         return _orth_rand_alone(source, request, options, rng)
-    mirrored, hinted, norm = source.mirrored(), _hinted(request.mirrored()), None
+    mirrored, norm = source.mirrored(), None
     if single and (converted := in_single(mirrored, request, rng)):
         mirrored, request = converted, request.tightened(1 - SINGLE_SHARE)
     caps = ranks_to_truncate_from(request.mirrored().caps)
     for aim, allowance in AIMS:
-        columns, probes, width = for_tolerance(mirrored, options, rng, max([FIRST_BLOCK, *hinted]))
+        columns, probes, width = for_tolerance(mirrored, options, rng)
         estimate = mirrored.norm(probes[0]) if norm is None else norm
         tolerance = request.tolerance(estimate, mirrored.exponent)
         budget = SweepBudget(
             aim * tolerance, allowance * tolerance, probe.safety_factors(mirrored.shape, width)
         )
-        finder = AdaptiveBasis(mirrored, columns, probes, budget, caps, hinted, widest)
+        finder = AdaptiveBasis(mirrored, columns, probes, budget, caps, widest)
         result, again = _sweep_and_trim(source, request, finder)
         if isinstance(result, Declined) or not (again and aim):
             return result

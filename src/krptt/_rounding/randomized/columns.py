@@ -17,6 +17,7 @@ from ..._contraction.terms.source import Source
 from ..._kernels.native import column_squares, gram, matmul, side_by_side
 from ..sweep.options import KRP, Options, OrthRand, PublishedKRP, RandOrth
 
+FIRST_BLOCK = 2 * LANES
 # A range needs less accuracy than a stopping rule: blocks may be this much narrower than a probe.
 NARROWER = 4
 # A Gram matrix counts as diagonal if, scaled, it seems to fill this part of its dimensions.
@@ -111,7 +112,7 @@ def draw_probe(source: Source, rng: np.random.Generator) -> dict[int, Array]:
 
 
 def for_tolerance(
-    source: Source, options: Options, rng: np.random.Generator, first_block: int
+    source: Source, options: Options, rng: np.random.Generator
 ) -> tuple[Columns, dict[int, Array], float]:
     """Columns for the range, an independent probe, and its width: infinite if it is lossless."""
     width = probe.width(source.shape)
@@ -123,10 +124,10 @@ def for_tolerance(
     )
     if not isinstance(options, KRP):
         contractions = draw_probe(source, rng)
-        columns.start([1, *[first_block] * source.ndim])  # bond 0 needs no range
+        columns.start([1, *[FIRST_BLOCK] * source.ndim])  # bond 0 needs no range
         return columns, contractions, width
     # One pass over the cores serves both.
-    block = whole_lanes(width + max(first_block, columns.narrowest)) - width
+    block = whole_lanes(width + max(FIRST_BLOCK, columns.narrowest)) - width
     both = source.sketched(source.random_sketch(rng, width, block))
     columns.right = {k: right[:, width:] for k, right in both.items()}
     probes = {k: right[:, :width] for k, right in both.items()}

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from ..._base.causes import LANES
 from ..._base.types import Array
 from ..._kernels.native import (
     column_squares,
@@ -19,9 +18,8 @@ from ..._kernels.native import (
     tail_norms,
 )
 from ..sweep.loop import Projection, Step
-from .columns import whole_lanes
+from .columns import FIRST_BLOCK, whole_lanes
 
-FIRST_BLOCK = 2 * LANES
 # Columns beyond what seems to be needed, which mostly spare one more block.
 MARGIN = 6
 

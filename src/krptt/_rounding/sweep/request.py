@@ -24,7 +24,6 @@ class Request:
     caps: list[int]  # d + 1 limits on the ranks
     fixed: bool  # only the caps matter
     measure: bool  # the caller wants to know the error
-    hint: tuple[int, ...] = ()  # the d + 1 ranks of a similar, earlier result
 
     def tolerance(self, norm: float, unit: int) -> float:
         return min(max(self.rtol * norm, ldexp(self.atol, -unit)), LARGEST_TOLERANCE)
@@ -33,7 +32,7 @@ class Request:
         return replace(self, rtol=factor * self.rtol, atol=factor * self.atol)
 
     def mirrored(self) -> Request:
-        return replace(self, caps=self.caps[::-1], hint=self.hint[::-1])
+        return replace(self, caps=self.caps[::-1])
 
 
 @dataclass(frozen=True)

@@ -84,28 +84,20 @@ class Solver:
         self.log_noise_gain = stretched.log() - exact_norm(noise, "x").log()
         # Krylov vectors have several times the rank of the solution.
         self.krylov_caps = [min(4 * cap + 16, validate.BLAS_MAX) for cap in problem.caps]
-        self.last_ranks: tuple[int, ...] = ()
         self.caution = 1.0  # lowered whenever a cycle's prediction proves wrong
         self.amplification = 1.0  # from the iterate's relative error to the residual's
         self.condition = 4.0
         self.is_singular = False  # the last cycle met a vector that A all but annihilates
 
     def round(
-        self,
-        x: Expression,
-        rtol: float,
-        atol: float,
-        hint: tuple[int, ...] = (),
-        caps: list[int] | None = None,
+        self, x: Expression, rtol: float, atol: float, caps: list[int] | None = None
     ) -> tuple[TensorTrain, float]:
-        goal = Request(rtol, atol, caps or self.krylov_caps, fixed=False, measure=False, hint=hint)
+        goal = Request(rtol, atol, caps or self.krylov_caps, fixed=False, measure=False)
         y, info, *_ = round_quietly(x, goal, self.options, self.rng, "A @ x")
         return y, info.error * info.norm
 
     def round_vector(self, w: Expression, atol: float) -> tuple[TensorTrain, float]:
-        v, error = self.round(w, 0.0, atol, self.last_ranks)
-        self.last_ranks = v.ranks
-        return v, error
+        return self.round(w, 0.0, atol)
 
     def precondition(self, v: Expression) -> Expression:
         return v if self.preconditioner is None else self.preconditioner(v)
