@@ -32,6 +32,7 @@ MEASUREMENTS = {
     "threads": "benchmarks.threads",
     "kernels": "asv_bench.suite.kernels",
     "auto": "benchmarks.auto",
+    "cap-times": "benchmarks.cap_times",
     "scaling": "benchmarks.scaling",
     "mpi": "benchmarks.mpi",
     "reliability": "benchmarks.reliability",
