@@ -195,3 +195,12 @@ def test_the_solution_cannot_be_rounded_much_further(rng, rtol):
     x, _ = krptt.amen(A, b, rtol=rtol, rng=rng)
     smaller = krptt.round(x, max_rank=int(np.ceil(max(x.ranks) / 1.1)) - 1, method="svd")
     assert krptt.norm(b - A @ x) <= rtol * krptt.norm(b) < krptt.norm(b - A @ smaller)
+
+
+def test_a_residual_just_inside_the_tolerance_still_buys_lower_ranks(rng):
+    """One run in twenty ends within 2% of the tolerance, at rank 18. Rank 14 is enough."""
+    A, b = workloads.quantized_poisson(6)
+    for _ in range(40):
+        x, _ = krptt.amen(A, b, rtol=1e-5, rng=rng)
+        assert max(x.ranks) <= 1.1 * 14
+        assert krptt.norm(b - A @ x) <= 1e-5 * krptt.norm(b)

@@ -81,7 +81,8 @@ class Amen:
             # What is left of the tolerance buys lower ranks. Round-off may differ afresh.
             trimmed = copy.copy(attempt)
             trimmed.sweeper = attempt.sweeper.copy()
-            trimmed.sweeper.trim(0.98 * problem.target * attempt.norm)
+            limit = max(0.98 * problem.target, (residual + problem.target) / 2)
+            trimmed.sweeper.trim(limit * attempt.norm)
             for x in trimmed.iterate(), attempt.iterate():
                 if (residual := problem.relative(problem.b - self.A @ x)) <= problem.target:
                     break
