@@ -9,6 +9,7 @@ from benchmarks import beside_cap, capped, physics
 from benchmarks import reference as ref
 from benchmarks.capped_families import FAMILIES
 from krptt import KroneckerOperator, TensorTrain, TTOperator
+from krptt._contraction.scaling import is_double
 from krptt._rounding.front.cost import CostModel
 from krptt._rounding.front.driver import finished
 from krptt._rounding.randomized import capped as iteration
@@ -19,8 +20,9 @@ from krptt._tensors.operands import with_source
 
 @pytest.fixture(autouse=True)
 def always_iterate(monkeypatch):
-    """Inputs this small would mostly be left to SVDs."""
+    """Inputs this small would mostly be left to SVDs, or stay in double precision."""
     monkeypatch.setattr(CostModel, "iterating", lambda self: 0.0)
+    monkeypatch.setattr(iteration, "conversion_pays", lambda source: is_double(source.dtype))
 
 
 @pytest.fixture(scope="module")

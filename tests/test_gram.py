@@ -242,3 +242,13 @@ def test_the_log_tells_what_was_planned_and_why_a_method_declined(rng, caplog):
         r"krp .* declined: bond \d+ from the right needs over \d+ columns", declined
     )
     assert (info.method, ran.split()[0], ran.endswith("gave the result")) == ("gram", "gram", True)
+
+
+@pytest.mark.parametrize(("noise", "method"), [(1e-3, "gram"), (1e-5, "gram"), (1e-10, "krp")])
+def test_a_cap_on_large_modes_takes_gram_matrices_if_they_resolve_the_error(rng, noise, method):
+    x = krptt.gallery.perturbed_low_rank(5, 100, 50, noise=noise, rng=rng)
+    y, info = krptt.round(x, max_rank=50, rng=rng, full_output=True)
+    best = ref.relative_error(x.cores, ref.round_classical(x.cores, max_rank=50))
+    assert info.method == method
+    assert ref.relative_error(x.cores, y.cores) <= 1.1 * best
+    assert best / 2 < info.error < 2 * best

@@ -20,6 +20,7 @@ from ..deterministic.gram import TALL
 from ..randomized.columns import FIRST_BLOCK, NARROWER
 from ..randomized.fixed import possible_ranks
 from ..randomized.rough import spare_columns
+from ..randomized.single import conversion_pays
 from ..sweep.request import Request
 
 # Python's time for one term at one mode. A method takes a few of these for each, and for the mode.
@@ -37,7 +38,7 @@ PIVOTING, WINDOW = 0.6, 50
 MEMORY = 25.0
 # The part of a sketch's width that ends up as rank.
 USEFUL = 0.65
-# With unknown ranks, sketching must promise this gain to be worth the risk of a false start.
+# A method that may decline must promise this gain to be worth the risk of a false start.
 PROMISE = 1.6
 
 
@@ -60,7 +61,7 @@ class CostModel:
             self.push += MEMORY / 2 * self.sizes * self.ranks[1:]
         self.probe = probe.width(source.shape)
         self.no_sketch = probe.lossless_is_cheaper(source, self.probe)
-        self.rough = 0.5 if is_double(source.dtype) else 1.0
+        self.rough = 0.5 if conversion_pays(source) else 1.0
         is_complex = source.dtype.kind == "c"
         self.flop = (4.0 if is_complex else 1.0) * (1.0 if is_double(source.dtype) else 0.5)
         self.small_svd = SMALL_SVD * (1.7 if is_complex else 1.0)

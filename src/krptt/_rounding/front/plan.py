@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ..._base.causes import BATCH
-from ..._contraction.scaling import epsilon
+from ..._contraction.scaling import epsilon, is_double
 from ..._contraction.terms.source import Source
 from ..._sampling.frames import is_product
 from ..._sampling.interpolation import PRECISION
@@ -17,7 +17,7 @@ from ..randomized.guess import guess_for
 from ..randomized.single import suits_single
 from ..sweep.options import KRP, SVD, Gram, Options, Sampled, name_of
 from ..sweep.request import Request
-from .cost import CostModel
+from .cost import PROMISE, CostModel
 
 # Gram matrices may take this many times the memory of the input, and one batch more.
 GRAM_MEMORY = 16
@@ -91,9 +91,12 @@ def _automatic(source: Source, request: Request, with_gram: bool, rtol: float) -
         plan.append(Attempt(Sampled(), widest=widest, why="it has an entrywise product"))
 
     if request.fixed:
-        if model.iterating() < model.classical(0):
-            return [*plan, Attempt(KRP(), at_cap=True, why="it is cheaper than SVDs")]
-        return [*plan, Attempt(SVD(), why="the ranks fall too little for a sketch")]
+        if model.iterating() >= model.classical(0):
+            return [*plan, Attempt(SVD(), why="the ranks fall too little for a sketch")]
+        can_resolve = may_bind and is_double(source.dtype) and _gram_fits(source)
+        if can_resolve and PROMISE * model.gram(0) < model.iterating():
+            plan.append(Attempt(Gram(), why="it is cheapest, if the error is clear of its noise"))
+        return [*plan, Attempt(KRP(), at_cap=True, why="it is cheaper than SVDs")]
 
     rival = model.gram if with_gram else model.classical
     gram = [Attempt(Gram(), why="the tolerance is clear of its noise")] if with_gram else []

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._contraction.scaling import epsilon, is_double, ldexp
+from ..._contraction.scaling import epsilon, ldexp
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
 from ..sweep.loop import complete_sweep
@@ -21,7 +21,7 @@ from .guess import guess_for
 from .remainder import CheckedBasis
 from .ritz import RitzBasis
 from .rough import RESOLVED, TRUSTED, RoughSweep, rough_in_single
-from .single import converted
+from .single import conversion_pays, converted
 
 # `_suspicion` is about 0.2 after a time step and 1.3 in a 2-D contraction. In the study, guesses
 # that cost a quarter of the error were all above this.
@@ -68,7 +68,7 @@ def round_at_cap(
     source: Source, request: Request, rng: np.random.Generator
 ) -> Approximation | Declined:
     mirrored, turned = source.mirrored(), request.mirrored()
-    guess, try_single = guess_for(mirrored, turned.caps), is_double(source.dtype)
+    guess, try_single = guess_for(mirrored, turned.caps), conversion_pays(source)
     while True:
         rough = rough_in_single(mirrored, turned, guess, rng) if try_single else None
         rough = rough or RoughSweep(mirrored, mirrored, turned, guess, rng)

@@ -24,12 +24,16 @@ LEAST_EXPANSION = 4
 LEAST_RANK = 256
 
 
+def conversion_pays(source: Source) -> bool:
+    formed = parameter_count(source.ranks, source.shape)
+    return is_double(source.dtype) and formed >= LEAST_EXPANSION * source.stored_size()
+
+
 def suits_single(source: Source, rtol: float) -> bool:
     return (
-        is_double(source.dtype)
+        conversion_pays(source)
         and SHARE * rtol > 12 * math.sqrt(source.ndim) * epsilon(np.dtype(np.float32))
         and max(source.ranks) >= LEAST_RANK
-        and parameter_count(source.ranks, source.shape) >= LEAST_EXPANSION * source.stored_size()
         and not probe.lossless_is_cheaper(source, probe.width(source.shape))
     )
 
