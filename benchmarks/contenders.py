@@ -81,7 +81,7 @@ def rounding_case(x, rank):
     fixed = {
         "quimb `src`": quimb_compress(quimb_state(x), "src", rank),
         "quimb `sdcr`": quimb_compress(quimb_state(x), "sdcr", rank),
-        "krptt `KRP(oversample=0)`": ours(x, max_rank=rank, method=krptt.KRP(oversample=0)),
+        OURS: ours(x, max_rank=rank),
     }
     told = {
         f"quimb `{method}`": quimb_compress(quimb_state(x), method, rank)
