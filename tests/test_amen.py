@@ -10,6 +10,7 @@ from test_gmres import kronecker_sum, residual, system
 import krptt
 from benchmarks import physics, workloads
 from krptt import KroneckerOperator, TensorTrain, TTOperator
+from krptt._solve.amen.solve_amen import Amen
 
 
 def line(n):
@@ -197,10 +198,19 @@ def test_the_solution_cannot_be_rounded_much_further(rng, rtol):
     assert krptt.norm(b - A @ x) <= rtol * krptt.norm(b) < krptt.norm(b - A @ smaller)
 
 
-def test_a_residual_just_inside_the_tolerance_still_buys_lower_ranks(rng):
-    """One run in twenty ends within 2% of the tolerance, at rank 18. Rank 14 is enough."""
+def test_a_residual_just_inside_the_tolerance_still_buys_lower_ranks(rng, monkeypatch):
+    consider, targets = Amen.consider, []
+
+    def barely(solver, attempt, is_normal):
+        if attempt.residual() <= solver.problem.target:
+            solver.problem.target = attempt.residual() / 0.985
+            targets.append(solver.problem.target)
+        return consider(solver, attempt, is_normal)
+
+    monkeypatch.setattr(Amen, "consider", barely)
     A, b = workloads.quantized_poisson(6)
-    for _ in range(40):
+    for _ in range(5):
         x, _ = krptt.amen(A, b, rtol=1e-5, rng=rng)
-        assert max(x.ranks) <= 1.1 * 14
-        assert krptt.norm(b - A @ x) <= 1e-5 * krptt.norm(b)
+        smaller = krptt.round(x, max_rank=int(np.ceil(max(x.ranks) / 1.1)) - 1, method="svd")
+        allowed = targets[-1] * krptt.norm(b)
+        assert krptt.norm(b - A @ x) <= allowed < krptt.norm(b - A @ smaller)
