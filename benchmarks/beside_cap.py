@@ -1,6 +1,7 @@
 """A tolerance near the error at a rank cap: is the verdict right? The NumPy reference judges.
 
-Exits with status 1 if a run claims a tolerance that it misses, or doubts one that it clearly meets.
+Exits with status 1 if a run claims a tolerance that it misses, doubts one that it clearly meets, or
+is over a tenth larger than the classical result.
 """
 
 import argparse
@@ -51,7 +52,7 @@ def run_case(family, index, seed):
 
 
 def is_wrong(run):
-    return run.error > 1 if run.converged else run.error < NEAR_MISS
+    return run.size > 1.1 or (run.error > 1 if run.converged else run.error < NEAR_MISS)
 
 
 def summary(label, runs):

@@ -126,6 +126,7 @@ def test_the_sharp_check_brackets_the_true_error(rng, threads, monkeypatch, dtyp
     """With terms of other scales, and a dead bond index."""
     verdicts = []
     monkeypatch.setattr(remainder.CheckedBasis, "is_decided", lambda f: not verdicts.append(f))
+    monkeypatch.setattr(remainder.CheckedBasis, "is_oversized", lambda _: False)
     monkeypatch.setattr(iteration, "_truncated", lambda *_: None)
     parts = [decaying_cores(rng, shape, 3, dtype, terms=7, ratio=0.5) for _ in "12"]
     parts[1][0][:, :, 0] = 0
@@ -169,3 +170,11 @@ def test_200_steps_keep_the_charge_and_the_error_of_svds(rng):
     errors = {method: error(x, dense(exact)) for method, x in states.items()}
     assert 1e-3 < errors["auto"] <= 1.2 * errors["svd"]
     assert np.linalg.norm(charge * dense(states["auto"])) ** 2 < 0.1 * errors["svd"] ** 2
+
+
+@pytest.mark.parametrize(
+    ("family", "index"), [("plateau", 15), ("plateau", 26), ("entrywise product", 29)]
+)
+def test_a_cautious_check_does_not_inflate_the_ranks(family, index):
+    """Cutting less than the classical rule would leave these 1.2 to 1.35 times as large."""
+    assert max(run.size for run in beside_cap.run_case(family, index, 0)) <= 1.1

@@ -92,6 +92,8 @@ def round_at_cap(
         elif try_single or not noise:
             break
     if isinstance(finder, CheckedBasis):
+        if finder.is_oversized():
+            return Declined("the check has left higher ranks than classical rounding needs")
         return result if finder.is_decided() else UNDECIDED
     # The error lies between `least` and `tail`, which is enough for a warning if they are close.
     error = math.sqrt(least * max(tail, least))

@@ -14,11 +14,13 @@ import math
 
 import numpy as np
 
+from ..._base.ranks import parameter_count
 from ..._base.types import Array
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
-from ..._kernels.native import deflate, inner, matmul, side_by_side, sum_squares
+from ..._kernels.native import column_squares, deflate, inner, matmul, side_by_side, sum_squares
 from ..sweep.loop import Projection, Step
+from .adaptive import SIZE_SLACK
 from .ritz import RitzBasis
 from .rough import ROUGH_SLACK, TRUSTED, RoughSweep
 
@@ -65,6 +67,8 @@ class CheckedBasis(RitzBasis):
         # These are squared.
         self.known = self.near = self.far = self.shortfall = self.chosen = 0.0
         self.binds = False
+        # The ranks; those that the classical threshold would leave, and what more it would lose.
+        self.ranks, self.classical, self.saved = [1], [1], 0.0
 
     def bound(self) -> float:
         return self.skew * math.sqrt(self.known + self.near + self.shortfall + self.far)
@@ -87,15 +91,36 @@ class CheckedBasis(RitzBasis):
         is_missed = self.binds and least > self.tolerance**2
         return is_missed or self.bound() <= self.round_off.spare(self.tolerance)
 
+    def is_oversized(self) -> bool:
+        """Whether classical rounding would meet the tolerance with clearly fewer parameters."""
+        ours, theirs = (
+            parameter_count([*ranks, 1], self.source.shape)
+            for ranks in (self.ranks, self.classical)
+        )
+        meets = math.hypot(*self.errors) ** 2 + self.saved <= self.tolerance**2
+        return meets and ours > SIZE_SLACK * theirs
+
+    def compare(self, step: Step, carry: Array, right: Array, lost: float) -> None:
+        """Note what a cut at the classical threshold would drop as well."""
+        more, room = 0, self.even**2 - lost
+        if room > 0 and self.threshold(step.bond) < self.even:
+            squares = column_squares(matmul(carry, right.astype(carry.dtype)).T) * step.scale**2
+            tails = np.sort(squares)[:-1].cumsum()
+            more = int(np.count_nonzero(tails <= room))
+            self.saved += tails[more - 1] if more else 0.0
+        self.ranks.append(len(carry))
+        self.classical.append(len(carry) - more)
+
     def project(self, step: Step) -> Projection:
-        found = super().project(step)
+        right, found = self.sketches[step.bond], super().project(step)
+        known = self.errors[step.bond - 1] ** 2
+        self.compare(step, found.carry, right, known)
         residual = matmul(step.unfolding, self.probes.pop(step.bond))
         deflate(found.basis, residual, self.team)
         sample, units = residual[:, : self.width], step.scale**2
         products = self.team.total(inner(sample, sample)) * units
         near = float(products.trace().real)
         far = self.team.total(sum_squares(residual[:, self.width :])) * units
-        known = self.errors[step.bond - 1] ** 2
         self.errors[step.bond - 1] = math.sqrt(known + near + far)
         self.known, self.near = self.known + known, self.near + near
         self.far += far * self.safety[step.bond] ** 2
