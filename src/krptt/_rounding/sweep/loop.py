@@ -32,7 +32,7 @@ class Step:
 
     @cached_property
     def unfolding(self) -> Array:
-        """This process's rows. A fused pass may set it, or do without it."""
+        """This process's rows. A pass that also sums their Gram matrix may set it."""
         return self.source.push(self.mode, self.carry).reshape(-1, self.columns)
 
     def onto(self, basis: Array) -> Projection:
