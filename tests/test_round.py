@@ -19,7 +19,7 @@ import krptt
 from benchmarks import reference as ref
 from krptt import KRP, OrthRand, PublishedKRP, RandOrth, TensorTrain
 from krptt._kernels.threads.team import SOLO
-from krptt._rounding.randomized.growth import GrowingBasis
+from krptt._rounding.randomized.growth import Condensed, GrowingBasis
 from krptt._rounding.sweep.loop import Step
 
 
@@ -221,7 +221,7 @@ def test_on_a_noise_floor_only_the_signal_is_kept(rng, dtype):
     growing = GrowingBasis(step, matrix @ random[:, 32:] / 80**0.5, 0.0)
     growing.extend(random[:, :16])
     before = growing.extend(random[:, 16:32])[-1]
-    (basis, carry), after = growing.condensed(1.1)
+    (basis, carry), after = Condensed(growing).within(1.1 * before)
     assert 12 <= len(carry) <= 16
     assert before <= after <= 1.1 * before
     assert np.linalg.norm(matrix - basis @ carry) == pytest.approx(after, rel=0.1)

@@ -82,7 +82,7 @@ def test_from_dense(rng, dtype):
     y = TensorTrain.from_dense(truth, rtol=1e-2)
     assert y.dtype == dtype
     assert error(y, truth) <= 1e-2
-    assert ref.size(y.cores) == ref.size(ref.round_classical(cores, 1e-2))
+    assert ref.size(y.cores) <= ref.size(ref.round_classical(cores, 1e-2))
     assert TensorTrain.from_dense(truth).ranks == (1, 6, 12, 6, 1)
     assert TensorTrain.from_dense(truth, max_rank=[2, 3, 1]).ranks == (1, 2, 3, 1, 1)
     with pytest.warns(krptt.AccuracyWarning):

@@ -48,6 +48,11 @@ def epsilon(dtype: DType) -> float:
     return 2.0**-52 if is_double(dtype) else 2.0**-23
 
 
+def round_off(dtype: DType, steps: int) -> float:
+    """The relative noise of a sweep: a few eps for a factorisation, and a walk over the steps."""
+    return epsilon(dtype) * (4 + math.sqrt(steps))
+
+
 class Scaled(NamedTuple):
     """The number mantissa · 2**exponent."""
 
@@ -77,6 +82,11 @@ class Scaled(NamedTuple):
             return -math.inf
         return math.log(abs(self.mantissa)) + self.exponent * math.log(2)
 
+    def sqrt(self) -> Scaled:
+        """Of a number that is not negative."""
+        half, odd = divmod(self.exponent, 2)
+        return Scaled(math.sqrt(self.mantissa.real * 2**odd), half)
+
     def inverse(self) -> Scaled:
         return Scaled.of(1 / self.mantissa, -self.exponent)
 
@@ -88,6 +98,11 @@ def common_exponent(numbers: list[Scaled]) -> tuple[list[complex], int]:
     """The numbers as multiples of one power of two, that of the largest."""
     top = max((number.exponent for number in numbers if number.mantissa), default=0)
     return [Scaled(number.mantissa, number.exponent - top).value() for number in numbers], top
+
+
+def total(numbers: list[Scaled]) -> Scaled:
+    values, exponent = common_exponent(numbers)
+    return Scaled.of(sum(values), exponent)
 
 
 def fits_one_core(exponent: int, dtype: DType) -> bool:

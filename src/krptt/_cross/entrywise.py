@@ -17,8 +17,8 @@ from .._base.warnings import warn_of_miss
 from .._contraction.terms.source import OutOfRange
 from .._rounding.front.driver import finished
 from .._rounding.front.round import checked_request
-from .._rounding.randomized.adaptive import ranks_to_truncate_from, trimmed
 from .._rounding.randomized.sampled import FIRST_COLUMNS, as_swept
+from .._rounding.randomized.trimming import ranks_to_truncate_from, trimmed
 from .._rounding.sweep.options import Sampled
 from .._rounding.sweep.request import Request, RoundOff
 from .._sampling.draws import random_sides

@@ -82,10 +82,30 @@ def deflate(basis: Array, sketch: Array, team: Team) -> Array: ...
 def extend_basis(basis: Array | None, sketch: Array, team: Team, slack: float = 0.0) -> Array: ...
 def tail_norms(squares: Array, rest: float) -> Array: ...
 
+# factorisations/budget
+class Budget:
+    def __init__(
+        self,
+        total: float,
+        even: float,
+        ranks: Sequence[int],
+        sizes: Sequence[int],
+        caps: Sequence[int],
+        highest: int | None = None,
+        spent: float = 0.0,
+    ) -> None: ...
+    @property
+    def left(self) -> float: ...
+    def allowed(self, least: float = 0.0, aside: float = 0.0) -> tuple[float, float]: ...
+    def spend(self, error: float, rank: int) -> None: ...
+
 # factorisations/subspace
 def leading_rows(
-    a: Array, is_gram: bool, threshold: float, cap: int
+    a: Array, is_gram: bool, threshold: float, cap: int, limit: float = 0.0
 ) -> tuple[Array, Array, float]: ...
+
+LEAST_THRESHOLD_OVER_NOISE: float
+
 def inflation(rank: int) -> float: ...
 def gram_noise(left: Array, right: Array, like: Array) -> float: ...
 
@@ -94,10 +114,16 @@ def truncate(
     a: Array, norm: float, threshold: float, cap: int, team: Team
 ) -> tuple[Array, Array, float, Array | None]: ...
 def dominant_basis(
-    a: Array, norm: float, threshold: float, cap: int, team: Team, measure: bool = True
+    a: Array,
+    norm: float,
+    threshold: float,
+    cap: int,
+    team: Team,
+    measure: bool = True,
+    limit: float = 0.0,
 ) -> tuple[Array, float]: ...
 def trim(
-    a: Array, norm: float, threshold: float, cap: int, team: Team
+    a: Array, norm: float, threshold: float, cap: int, team: Team, limit: float = 0.0
 ) -> tuple[Array, Array, float, Array, float]: ...
 
 # trains/chain
@@ -136,6 +162,8 @@ def small_sweep(
     atol: float,
     caps: list[int],
     gram: bool,
+    is_classical: bool,
+    measures: bool,
     distortion: float,
     noise_share: float,
     late_cancellation: float,

@@ -33,6 +33,7 @@ include "products/sparse_blocks.pxi"
 include "factorisations/lapack.pxi"
 include "factorisations/householder.pxi"
 include "factorisations/orthogonal.pxi"
+include "factorisations/budget.pxi"
 include "factorisations/subspace.pxi"
 include "factorisations/truncate.pxi"
 

@@ -14,6 +14,7 @@ from .._base.causes import BATCH
 from .._base.memory import require_memory
 from .._base.types import Array, Axes, DType, Integer, Scalar
 from .._contraction.dense import entries as dense
+from .._contraction.dense.tt_svd import decompose
 from .._contraction.passes.values import Values, Wanted, expand_source, gather_source
 from .._contraction.scaling import ONE, Scaled, ldexp_array
 from .._contraction.terms.lowering import Leaves, Weighted, formed_cores
@@ -140,7 +141,7 @@ class Expression(NumpyProtocol):
         if count > 4 * BATCH or size.rank <= max(4 * size.stored_rank**2, math.isqrt(count)):
             return self
         mantissas, exponent = self._values(None)
-        cores = dense.decompose(mantissas.astype(self.dtype), self.shape).cores
+        cores = decompose(mantissas.astype(self.dtype), self.shape).cores
         return self._as_result(cores)._scaled(Scaled(1.0, int(exponent)))
 
     def _scaled(self, weight: Scaled) -> Expression:

@@ -6,7 +6,7 @@ from .._base import validate
 from .._base.report import RoundInfo
 from .._base.types import Ranks
 from .._base.warnings import warn_of_miss
-from .._contraction.dense import entries as dense
+from .._contraction.dense.tt_svd import Decomposition
 
 DenseGoal = tuple[float, float, list[int]]
 
@@ -16,7 +16,7 @@ def dense_goal(rtol: float | None, atol: float, max_rank: Ranks | None, ndim: in
     return relative, validate.tolerance(atol, "atol"), validate.rank_caps(max_rank, ndim)
 
 
-def report(name: str, found: dense.Decomposition, rtol: float | None, goal: DenseGoal) -> RoundInfo:
+def report(name: str, found: Decomposition, rtol: float | None, goal: DenseGoal) -> RoundInfo:
     """Warn of a miss."""
     relative, atol, caps = goal
     is_given = rtol is not None or atol > 0

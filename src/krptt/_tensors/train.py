@@ -16,6 +16,7 @@ from .._contraction.cores.canonical import canonical_form
 from .._contraction.dense import entries as dense
 from .._contraction.dense import modes
 from .._contraction.dense.streamed import decompose_array, is_on_disk
+from .._contraction.dense.tt_svd import Decomposition
 from .._contraction.passes.values import Values, Wanted
 from .._contraction.scaling import ONE, Scaled, fits_one_core
 from .._contraction.terms.lowering import Leaves, Weighted
@@ -283,7 +284,7 @@ class TensorTrain(Expression):
         require_local(self, "transpose()")
         goal = dense_goal(rtol, 0.0, max_rank, self.ndim)
         result, error = analysis.transposed(self, axes, goal[0], goal[2])
-        report("transpose", dense.Decomposition(list(result._stored), error, 1.0), rtol, goal)
+        report("transpose", Decomposition(list(result._stored), error, 1.0), rtol, goal)
         return result
 
     def reshape(self, shape: Sequence[Integer], *, rtol: float | None = None) -> TensorTrain:
@@ -301,7 +302,7 @@ class TensorTrain(Expression):
         require_local(self, "reshape()")
         sizes, goal = validate.new_shape(shape, self.shape), dense_goal(rtol, 0.0, None, 1)
         cores, exponent, error = modes.reshaped(self._stored, sizes, goal[0])
-        report("reshape", dense.Decomposition(cores, error, 1.0), rtol, goal)
+        report("reshape", Decomposition(cores, error, 1.0), rtol, goal)
         return self._with_cores(cores, exponent)
 
     @overload

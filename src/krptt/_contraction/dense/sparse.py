@@ -10,8 +10,7 @@ import numpy as np
 
 from ..._base.memory import require_memory
 from ..._base.types import Array, DType
-from ..scaling import absorb
-from .entries import Decomposition, TruncationRule
+from .tt_svd import Cuts, Decomposition
 
 
 def _distinct(rows: Array, columns: Array, width: int) -> tuple[Array, Array, Array]:
@@ -38,7 +37,8 @@ def decompose_sparse(
     rest = np.append(matrix.data, 0).astype(dtype)[None]
     if matrix.nnz:
         rows, columns, rest = rows[:-1], columns[:-1], rest[:, :-1]
-    rule, cores, lost = TruncationRule.of(rest, len(outputs), rtol, atol), [], []
+    sizes = [out * inp for out, inp in zip(outputs, inputs, strict=True)]
+    cuts, cores = Cuts.of(rest, sizes, rtol, atol, caps), []
     for k, (out, inp) in enumerate(zip(outputs, inputs, strict=True)):
         height, width = math.prod(outputs[k + 1 :]), math.prod(inputs[k + 1 :])
         used, slices = np.unique(rows // height * inp + columns // width, return_inverse=True)
@@ -50,11 +50,9 @@ def decompose_sparse(
         unfolding = unfolding.reshape(-1, len(rows))
         basis, rank = unfolding, len(rest)
         if k < len(outputs) - 1:
-            basis, rest, error = rule.split(unfolding, caps[k + 1])
-            lost.append(error)
+            basis, rest = cuts.split(unfolding)
         size = rank * out * inp * basis.shape[1] * dtype.itemsize
         require_memory(size, f"core {k}", "split the matrix into more, smaller modes")
         cores.append(np.zeros((rank, out * inp, basis.shape[1]), dtype))
         cores[-1][:, used] = basis.reshape(rank, len(used), -1)
-    absorb(cores, rule.exponent, -1)
-    return rule.finish(cores, lost)
+    return cuts.finish(cores, -1)

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..._base.types import Array, DType
 from ..._kernels.native import (
-    dominant_basis,
     householder_r,
     inner,
     largest,
@@ -20,8 +19,7 @@ from ..._kernels.native import (
     side_by_side,
     sum_squares,
 )
-from ..._kernels.threads.team import SOLO
-from .entries import Decomposition, TruncationRule, decompose, split_modes
+from .tt_svd import Cuts, Decomposition, decompose, split_modes
 
 # An array is read in about this many pieces. It is held once a tenth or so of it is left.
 PIECES = 64
@@ -63,28 +61,27 @@ def _in_pieces(
         norms.append((normalize(block), math.sqrt(sum_squares(block))))
     exponent = max((shift for shift, norm in norms if norm), default=0)
     norm = math.hypot(*(math.ldexp(norm, shift - exponent) for shift, norm in norms))
-    rule = TruncationRule.for_norm(norm, exponent, dtype, len(shape), rtol, atol)
-    cores, lost, left = list[Array](), list[float](), np.ones((1, 1), dtype)  # their product
+    cuts = Cuts(norm, exponent, dtype, shape, rtol, atol, caps)
+    cores, left = list[Array](), np.ones((1, 1), dtype)  # their product
 
     def projected(size: int) -> Iterator[Array]:
         for block in _column_blocks(a, len(left) * size, dtype, exponent):
             yield inner(left, block.reshape(len(left), -1)).reshape(left.shape[1] * size, -1)
 
-    for size, cap in zip(shape[:-1], caps[1:], strict=False):
+    for size in shape[:-1]:
         rows, columns = left.shape[1] * size, a.size // len(left) // size
         if rows >= columns or rows * columns <= 6 * a.size // PIECES:
             break
         factor = np.empty((rows, 0), dtype)
         for block in projected(size):
             factor = householder_r(side_by_side([factor, block]).T).T
-        basis, error = dominant_basis(factor, rule.norm, rule.threshold, cap, SOLO)
-        cores.append(np.ascontiguousarray(basis).reshape(left.shape[1], size, -1))
+        basis = cuts.basis(factor)
+        cores.append(basis.reshape(left.shape[1], size, -1))
         left = matmul(left, cores[-1].reshape(left.shape[1], -1)).reshape(-1, basis.shape[1])
-        lost.append(error)
     rest, start = np.empty((left.shape[1], a.size // len(left)), dtype), 0
     for block in projected(1):
         rest[:, start : start + block.shape[1]], start = block, start + block.shape[1]
-    return split_modes(rest, cores, lost, shape, rule, caps)
+    return split_modes(rest, cores, cuts)
 
 
 def decompose_array(

@@ -56,7 +56,7 @@ def _log_frobenius(*parts: tuple[Scaled, Sequence[Array]]) -> float:
         terms.append((weight.times(Scaled(1.0, exponent)), Train.of(list(scaled))))
     first = parts[0][1]
     source = Source([*terms], SOLO.whole_shape(first), first[0].dtype, SOLO, "the operator", True)
-    return Scaled(source.norm(factored(source, 0.0)[0]), source.exponent).log()
+    return Scaled(source.norm(factored(source, 0.0, only_last=True)[0]), source.exponent).log()
 
 
 def _log_near_unitary(cores: Sequence[Array]) -> float:

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ..._base.causes import BATCH
 from ..._base.types import Array
 from ..._kernels import native
 from ..._kernels.native import (
@@ -20,7 +21,7 @@ from ..._kernels.native import (
     slice_pass,
     times_triangle,
 )
-from ..scaling import epsilon
+from ..scaling import Scaled, epsilon
 from ..terms.source import Source
 from ..terms.term import Term, squares
 
@@ -64,22 +65,24 @@ class _CoreTimesFactor:
         return self.source.team.total(upper)
 
 
-def factored(source: Source, distortion: float) -> dict[int, Array]:
+def factored(source: Source, distortion: float, only_last: bool = False) -> dict[int, Array]:
     """The lossless sketch: W at each bond with W Wᴴ the Gram matrix of the part on its right.
 
-    This is right-to-left orthogonalisation without the Q factors.
+    This is right-to-left orthogonalisation without the Q factors. A norm needs `only_last`.
     """
     right, found = np.ones((len(source.terms), 1), source.dtype), {}
     triangular = False
     for k in reversed(range(source.ndim)):
         per_slice, factor = _CoreTimesFactor(source, k, right, triangular), None
         if per_slice.is_tall:
-            factor = gram_r(per_slice.gram(), distortion, source.team)
+            # The terms of a sum are seldom independent enough, and a large try takes long.
+            if source.is_stored or source.ranks[k] ** 2 <= BATCH:
+                factor = gram_r(per_slice.gram(), distortion, source.team)
             if factor is None:
                 factor = source.team.householder_r(per_slice.matrix())
         right = per_slice.matrix().T.copy("K") if factor is None else factor.T
         triangular = factor is not None and len(factor) == source.ranks[k]
-        found[k] = source.rescale(k, right)
+        found[0 if only_last else k] = source.rescale(k, right)
     source.fix_weights()
     return found
 
@@ -125,6 +128,17 @@ class GramPass:
         self.squared = squared_terms(source)
         count = len(source.terms)
         self.start = RightGram(np.ones((count, 1), source.dtype), "factor", np.ones(count))
+
+    def norm(self) -> Scaled | None:
+        """Of the source, with one Gram matrix held at a time; None if a `step` fails."""
+        right: RightGram | None = self.start
+        self.source.forget_scales()
+        for k in reversed(range(self.source.ndim)):
+            right = right and self.step(k, right)
+        if right is None:
+            return None
+        self.source.fix_weights()
+        return Scaled(right.norm(self.source), self.source.exponent)
 
     def step(self, k: int, right: RightGram) -> RightGram | None:
         """The next one to the left; None if it is out of range, or not positive."""

@@ -14,8 +14,11 @@ from typing import Protocol, Self
 import numpy as np
 
 from ..._base.types import Array, DType
-from ..._kernels.native import matmul, mttkrp, sum_weighted_slices
+from ..._kernels.native import matmul, mttkrp, side_by_side, sum_weighted_slices
 from ..._kernels.threads.team import Team
+
+# The random numbers that are held at a time, if a sketch has more: a few megabytes.
+DRAWN = 1 << 18
 
 
 class Core(Protocol):
@@ -82,19 +85,29 @@ class KhatriRao:
         team: Team,
         groups: Sequence[int],
     ) -> None:
-        self.team, self.sizes = team, shape
-        self.rows = [0, *itertools.accumulate(shape)]
+        self.team, self.shape, self.sizes, self.groups = team, shape, shape, groups
         self.bounds = np.array([0, *itertools.accumulate(groups)], np.intp)
-        weights, self.shifts, start = self.draw(rng, shape, groups)
-        self.weights = weights.astype(np.finfo(dtype).dtype, copy=False)
-        self.start = start.astype(dtype)[None]
+        self.start = self.first_columns().astype(dtype)[None]
+        # A long train needs many columns, so its modes are drawn a few at a time, and not kept.
+        self.step = max(1, DRAWN * len(shape) // (sum(shape) * sum(groups)))
+        self.seed = int(rng.integers(2**63)) if self.step < len(shape) else 0
+        self.drawn = {} if self.step < len(shape) else {0: self.modes(rng, shape)}
 
-    def draw(
-        self, rng: np.random.Generator, shape: Sequence[int], groups: Sequence[int]
-    ) -> tuple[Array, Array, Array]:
-        """The weights and the shifts of all modes, stacked, and the start."""
-        weights = rng.standard_normal((sum(shape), sum(groups)))
-        return weights, np.zeros((sum(shape), len(groups)), np.intp), np.ones(sum(groups))
+    def first_columns(self) -> Array:
+        return np.ones(sum(self.groups))
+
+    def draw(self, rng: np.random.Generator, shape: Sequence[int]) -> tuple[Array, Array]:
+        """The weights and the shifts of modes of these sizes, stacked."""
+        weights = rng.standard_normal((sum(shape), sum(self.groups)))
+        return weights, np.zeros((sum(shape), len(self.groups)), np.intp)
+
+    def modes(
+        self, rng: np.random.Generator, shape: Sequence[int]
+    ) -> tuple[Array, Array, list[int]]:
+        """`draw` in the working precision, and the row at which each mode starts."""
+        weights, shifts = self.draw(rng, shape)
+        weights = weights.astype(self.start.real.dtype, copy=False)
+        return weights, shifts, [0, *itertools.accumulate(shape)]
 
     def leading(self, shape: Sequence[int]) -> Self:
         """The same sketch, for trains that leave out the zeros after the first slices of a mode."""
@@ -102,10 +115,14 @@ class KhatriRao:
         part.sizes = shape
         return part
 
-    def core(self, k: int) -> Core:
-        rows, share = slice(self.rows[k], self.rows[k] + self.sizes[k]), self.team.share(k)
-        weights, shifts = self.weights[rows][share], self.shifts[rows][share]
-        return KhatriRaoCore(weights, shifts, self.bounds)
+    def core(self, k: int) -> KhatriRaoCore:
+        piece, j = divmod(k, self.step)
+        if piece not in self.drawn:
+            rng, shape = np.random.default_rng([self.seed, piece]), self.shape[k - j :][: self.step]
+            self.drawn = {piece: self.modes(rng, shape)}
+        weights, shifts, starts = self.drawn[piece]
+        rows, share = slice(starts[j], starts[j] + self.sizes[k]), self.team.share(k)
+        return KhatriRaoCore(weights[rows][share], shifts[rows][share], self.bounds)
 
 
 class ShiftedKhatriRao(KhatriRao):
@@ -118,18 +135,38 @@ class ShiftedKhatriRao(KhatriRao):
 
     drifts = False
 
-    def draw(
-        self, rng: np.random.Generator, shape: Sequence[int], groups: Sequence[int]
-    ) -> tuple[Array, Array, Array]:
+    def first_columns(self) -> Array:
+        return np.repeat(self.groups, self.groups) ** -0.5
+
+    def draw(self, rng: np.random.Generator, shape: Sequence[int]) -> tuple[Array, Array]:
         # Signs have the least variance, but would cancel exactly on structured input. The jitter
         # prevents that, and is small enough that its product over all modes stays near 1.
-        jitter = 0.5 / math.sqrt(len(shape))
+        jitter, groups = 0.5 / math.sqrt(len(self.shape)), self.groups
         centered = rng.random((sum(shape), sum(groups))) - 0.5
         weights = np.copysign(1 - jitter, centered) + 4 * jitter * centered
-        squares = np.add.reduceat(weights * weights, self.rows[:-1], axis=0)
+        squares = np.add.reduceat(weights * weights, [0, *itertools.accumulate(shape[:-1])], axis=0)
         weights *= np.repeat(np.sqrt(np.array(shape)[:, None] / squares), shape, axis=0)
-        shifts = rng.integers(groups, size=(sum(shape), len(groups)), dtype=np.intp)
-        return weights, shifts, np.repeat(groups, groups) ** -0.5
+        return weights, rng.integers(groups, size=(sum(shape), len(groups)), dtype=np.intp)
+
+    def narrowed(self, contraction: Array, keep: int) -> Array:
+        """At most `keep` columns of each group, with the expected norm of all."""
+        groups = list(itertools.pairwise(self.bounds.tolist()))
+        if all(stop - start <= keep for start, stop in groups):
+            return contraction
+        parts = (
+            contraction[:, start:stop][:, :keep] * math.sqrt(max((stop - start) / keep, 1))
+            for start, stop in groups
+        )
+        return side_by_side(list(parts))
+
+
+class DistinctShifts(ShiftedKhatriRao):
+    """In its first group, the slices of a mode meet different columns as far as there are any."""
+
+    def draw(self, rng: np.random.Generator, shape: Sequence[int]) -> tuple[Array, Array]:
+        weights, shifts = super().draw(rng, shape)
+        shifts[:, 0] = np.arange(len(shifts)) % self.groups[0]
+        return weights, shifts
 
 
 class GaussianTrain:

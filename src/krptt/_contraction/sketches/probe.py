@@ -17,8 +17,12 @@ from ..scaling import epsilon
 if TYPE_CHECKING:
     from ..terms.source import Source
 
-# Short trains get a log-variance of 1/2 while that takes no more columns than this; long ones 1.
+# So many columns per unit of load give a log-variance of 1/2.
+SHARP = 4
+# Short trains get that while it takes no more columns than this; long ones a log-variance of 1.
 CHEAP_WIDTH = 32
+# Of a wider probe, so many columns are stored at each bond. That adds under 2% to its variance.
+STORED = 128
 # Even a lossless probe keeps this much in hand, which leaves most of the tolerance to the SVDs.
 MIN_SAFETY = 3.0
 # The lossless sketch costs about as much as a random one with this many columns per unit of rank.
@@ -35,7 +39,12 @@ def loads(shape: Sequence[int]) -> list[float]:
 
 def width(shape: Sequence[int]) -> int:
     load = loads(shape)[1]
-    return math.ceil(max(2 * LANES, min(4 * load, CHEAP_WIDTH), 2 * load))
+    return math.ceil(max(2 * LANES, min(SHARP * load, CHEAP_WIDTH), 2 * load))
+
+
+def measuring_width(shape: Sequence[int]) -> int:
+    """For an estimate that is reported, and so gets no safety factor: a log-variance of 1/3."""
+    return math.ceil(max(2 * LANES, 1.5 * SHARP * loads(shape)[0]))
 
 
 def shortfall(load: float, columns: float) -> float:
@@ -46,7 +55,8 @@ def shortfall(load: float, columns: float) -> float:
 
 def safety_factors(shape: Sequence[int], columns: float) -> list[float]:
     """What the estimate at each bond is multiplied by."""
-    return [max(MIN_SAFETY, shortfall(load, columns)) for load in loads(shape)]
+    left_out = columns / STORED if STORED < columns < math.inf else 0.0
+    return [max(MIN_SAFETY, shortfall(load + left_out, columns)) for load in loads(shape)]
 
 
 def lossless_is_cheaper(source: Source, columns: int) -> bool:

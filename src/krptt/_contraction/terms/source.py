@@ -84,6 +84,11 @@ class Source:
         weighted = list(zip(self.coefficients, terms, strict=True))
         return Source(weighted, self.shape, dtype, self.team, self.name, self.balanced)
 
+    def part(self, start: int, stop: int) -> Source:
+        """The sum of some of the terms."""
+        weighted = list(zip(self.coefficients[start:stop], self.terms[start:stop], strict=True))
+        return Source(weighted, self.shape, self.dtype, self.team, self.name, self.balanced)
+
     def minus(self, cores: Sequence[Array], exponent: int) -> Source:
         """The difference from 2**exponent times a train."""
         pairs = zip(self.coefficients, self.terms, strict=True)
@@ -199,25 +204,37 @@ class Source:
     def random_sketch(self, rng: np.random.Generator, *groups: int) -> ShiftedKhatriRao:
         return ShiftedKhatriRao(rng, self.shape, self.dtype, self.team, groups)
 
-    def sketched(self, sketch: Sketch, stop: int = 0) -> dict[int, Array]:
-        """The partial contractions with `sketch` at bonds `stop` to d − 1."""
+    def sketched(self, sketch: Sketch, stop: int = 0, keep: int | None = None) -> dict[int, Array]:
+        """The partial contractions with `sketch` at bonds `stop` to d − 1.
+
+        A long train needs a wide sketch to carry its columns along, but only few of them at each
+        bond. So `keep` of each group are stored, scaled to the group's norm; at bond 0 all are.
+        """
         right = sketch.start.repeat(len(self.terms), axis=0)
         drifts, drift, found = sketch.drifts and bool(self.shifts), 0, {}
         limit = 200 if is_double(self.dtype) else 24
         for k in range(self.ndim - 1, stop - 1, -1):
-            found[k] = right = self.contract(k, right, sketch.core(k))
+            stored = right = self.contract(k, right, sketch.core(k))
             if drifts:
                 right = right.copy()
                 step = native.normalize(right)
-                native.multiply_by_power(found[k], max(-limit, min(limit, drift + step)) - step)
+                native.multiply_by_power(stored, max(-limit, min(limit, drift + step)) - step)
                 drift += step
+            if keep != 0 or k == 0:
+                found[k] = stored
+            if k and keep and isinstance(sketch, ShiftedKhatriRao):
+                found[k] = sketch.narrowed(stored, keep)
         if stop == 0:
             self.fix_weights()
         return found
 
+    def image(self, sketch: Sketch) -> Array:
+        """The contraction of each term with all of `sketch`."""
+        return self.sketched(sketch, keep=0)[0]
+
     def fix_scales(self) -> None:
         """The first pass, for those who need nothing else of it. A narrow sketch serves."""
-        self.sketched(self.random_sketch(np.random.default_rng(0), LANES // 2))
+        self.image(self.random_sketch(np.random.default_rng(0), LANES // 2))
 
     def norm(self, right: Array) -> float:
         """The norm over 2**exponent, as the contraction at bond 0 gives or estimates it."""

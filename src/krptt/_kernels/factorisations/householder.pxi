@@ -34,14 +34,18 @@ cdef void apply_panel(
         parallel(apply_part, &job, parts)
 
 
-cdef void factor_panels(Matrix v, Matrix t, Matrix work) noexcept nogil:
-    """`geqrt`, with the updates between its panels shared out."""
+cdef int factor_panels(Matrix v, Matrix t, Matrix work, bint is_alone) except -1 nogil:
+    """`geqrt`, with the updates between its panels shared out. It answers Ctrl-C if `is_alone`."""
     cdef Py_ssize_t width, j = 0, rank = min(v.rows, v.cols)
+    cdef double unchecked = 0
     while j < rank:
         width = min(<Py_ssize_t>PANEL, rank - j)
+        if is_alone:
+            check_signals(&unchecked, work_of(v.rows - j, v.cols - j, width, v.kind))
         geqrt(block(v, j, v.rows - j, j, width), block(t, 0, width, j, width), work.data)
         apply_panel(v, t, j, True, columns_of(v, j + width, v.cols), work)
         j += width
+    return 0
 
 
 cdef struct Reflectors:
@@ -59,9 +63,8 @@ cdef inline Matrix my_rows(Matrix a, int part, int parts) noexcept nogil:
     return rows_of(a, boundary(a.rows, part, parts), boundary(a.rows, part + 1, parts))
 
 
-cdef void reflect_part(void* data, int part, int parts) noexcept nogil:
+cdef int reflect(Reflectors* job, int part, int parts) except -1 nogil:
     """R of this thread's rows, one chunk after another, into its rows of `stack`."""
-    cdef Reflectors* job = <Reflectors*>data
     cdef Matrix a = my_rows(job.a, part, parts), r = my_rows(job.stack, part, parts)
     cdef Matrix v = my_columns(job.v, part, parts), t = my_columns(job.t, part, parts)
     cdef Matrix work = my_columns(job.work, part, parts)
@@ -73,10 +76,15 @@ cdef void reflect_part(void* data, int part, int parts) noexcept nogil:
         if a.rows * a.cols <= UNBLOCKED and not job.keep:
             geqr2(rows_of(v, 0, kept + rows), t.data, work.data)
         else:
-            factor_panels(rows_of(v, 0, kept + rows), t, work)
+            factor_panels(rows_of(v, 0, kept + rows), t, work, parts == 1)
         kept, done = job.rank, done + rows
     assign(r, rows_of(v, 0, job.rank))
     clear_below_diagonal(r)
+    return 0
+
+
+cdef void reflect_part(void* data, int part, int parts) noexcept nogil:
+    reflect(<Reflectors*>data, part, parts)
 
 
 cdef void expand_part(void* data, int part, int parts) noexcept nogil:
@@ -119,8 +127,10 @@ cdef int householder(Matrix a, Matrix* q, Matrix r) except -1 nogil:
         job.t = allocate_columns(&scratch, panel, parts * a.cols)[0]
         job.work = allocate_columns(&scratch, panel, parts * a.cols)[0]
         job.stack = r if parts == 1 else allocate_columns(&scratch, parts * r.rows, a.cols)[0]
-        parallel(reflect_part, &job, parts)
-        if parts > 1:
+        if parts == 1:
+            reflect(&job, 0, 1)
+        else:
+            parallel(reflect_part, &job, parts)
             householder(job.stack, &job.stack if job.keep else NULL, r)
         if job.keep:
             job.q, job.c = q[0], allocate_columns(&scratch, rows, parts * r.rows)[0]

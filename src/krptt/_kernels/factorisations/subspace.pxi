@@ -12,11 +12,13 @@
 cdef struct Cut:
     # What is asked for. Sizes are squared norms.
     double threshold
+    double limit  # up to which the error may go where that lowers the rank steeply
     Py_ssize_t cap
     bint exact  # the rank and the error of the SVD, at the cost of one
     # What is found.
     Matrix basis
-    double* tails  # tails[j] is the error at rank j, up to the rank of `basis`
+    double* tails  # tails[j] is the error at rank j, up to `count`
+    Py_ssize_t count  # at least the rank of `basis`
     double unseen  # the part of each that is only an upper bound
 
 
@@ -82,13 +84,14 @@ cdef int cut_graded(Scratch* scratch, Matrix graded, double total, Cut* cut) exc
         clear(cut.basis)
         set_real(cut.basis, 0, 0, 1)
         cut.unseen = tails[1] = tails[0]
+        cut.count = 1
         return 0
     level = max(cut.threshold, tails[min(cut.cap, count)])
     count = max(
         first_below(tails, count, level / DEPTH),
         first_below(tails, count if cut.exact else min(count, WHOLE_SVD), eps * eps * tails[0]),
     )
-    cut.unseen = tails[count]
+    cut.unseen, cut.count = tails[count], count
 
     cdef Matrix q = columns_of(graded, 0, count), r = allocate(scratch, count, count)[0]
     cdef Matrix rotation, rotated
@@ -96,6 +99,9 @@ cdef int cut_graded(Scratch* scratch, Matrix graded, double total, Cut* cut) exc
     by_column(transposed(r), True, tails)
     accumulate(tails, 0, count)
     rank = max(1, first_below(tails, min(cut.cap, count), cut.threshold))
+    j = steepest(tails, rank, cut.threshold, cut.limit)
+    if j < rank:
+        rank, cut.threshold = j, min(cut.limit, tails[j] * (1 + sqrt(eps)))
     level = WINDOW * max(cut.threshold, tails[rank])
     if cut.exact:
         level = max(count * level, EXACT_GAP * tails[rank])
@@ -138,15 +144,25 @@ cdef int cut_rows(Scratch* scratch, Matrix a, Cut* cut) except -1 nogil:
     return cut_graded(scratch, transposed(pivoted_r(scratch, a)[0]), 0.0, cut)
 
 
-def leading_rows(cnp.ndarray a not None, bint is_gram, double threshold, Py_ssize_t cap):
-    """``(B, tails, unseen)`` of a `Cut`, for a matrix or its Gram matrix. Sizes are squared."""
+def leading_rows(cnp.ndarray a not None, bint is_gram, double threshold, Py_ssize_t cap,
+                 double limit=0.0):
+    """``(B, tails, unseen)`` of a `Cut`, for a matrix or its Gram matrix. Sizes are squared.
+
+    The last of `tails` is the error of B.
+    """
+    basis, tails, unseen = cut_array(a, is_gram, threshold, cap, limit)
+    return basis, tails[: basis.shape[1] + 1], unseen
+
+
+def cut_array(cnp.ndarray a not None, bint is_gram, double threshold, Py_ssize_t cap, double limit):
+    """As `leading_rows`, with `tails` for as many higher ranks as were looked at."""
     a = readable(a)
     cdef Matrix m = view(a), own
     if cap < 1 or (is_gram and m.rows != m.cols):
         raise ValueError(f"cannot cut a {m.rows} x {m.cols} matrix to rank {cap}")
     cdef Scratch scratch = Scratch(NULL, m.kind)
     cdef Cut cut
-    cut.threshold, cut.cap, cut.exact = threshold, cap, False
+    cut.threshold, cut.limit, cut.cap, cut.exact = threshold, limit, cap, False
     try:
         with nogil:
             if is_gram:
@@ -155,10 +171,15 @@ def leading_rows(cnp.ndarray a not None, bint is_gram, double threshold, Py_ssiz
                 cut_gram(&scratch, own, &cut)
             else:
                 cut_rows(&scratch, m, &cut)
-        tails = as_array(packed(<char*>cut.tails, 1, cut.basis.cols + 1, DOUBLE), False)[0]
+        tails = as_array(packed(<char*>cut.tails, 1, cut.count + 1, DOUBLE), False)[0]
         return as_array(cut.basis, False), tails, cut.unseen
     finally:
         release(&scratch)
+
+
+# A threshold for a Gram matrix is at least this many times its noise, or that would be kept.
+cdef double CLEAR_OF_NOISE = 3
+LEAST_THRESHOLD_OVER_NOISE = CLEAR_OF_NOISE
 
 
 cpdef double inflation(Py_ssize_t rank) noexcept nogil:

@@ -21,11 +21,14 @@ cdef double GRAM_NOISE = 8, RESOLVED = 32
 cdef double ORTHONORMAL = 1e-3
 
 
-cdef Py_ssize_t rank_for(cnp.ndarray tails, double threshold, Py_ssize_t cap):
+cdef Py_ssize_t rank_for(cnp.ndarray tails, double threshold, Py_ssize_t cap, double limit=0.0):
     cdef Py_ssize_t rank = 1
     while rank < min(cap, tails.shape[0] - 1) and (<double*>tails.data)[rank] > threshold:
         rank += 1
-    return rank
+    if limit <= threshold:
+        return rank
+    tails = tails * tails
+    return steepest(<double*>tails.data, rank, threshold * threshold, limit * limit)
 
 
 cdef whole_svd(cnp.ndarray a):
@@ -78,8 +81,8 @@ cdef double residual_norm(cnp.ndarray a, cnp.ndarray vectors, Py_ssize_t rank, t
     return sqrt(team.total(sum_squares(rest)))
 
 
-cdef from_gram(cnp.ndarray a, product, double norm, double threshold, Py_ssize_t cap, team,
-               bint measure):
+cdef from_gram(cnp.ndarray a, product, double norm, double threshold, double limit, Py_ssize_t cap,
+               team, bint measure):
     """``(squares, V, rank, error, tails)`` from aᴴ a, or None if it cannot resolve the cut."""
     cdef double eps = epsilon(kind_of(a)), resolved = sqrt(RESOLUTION * eps) * norm
     found = team.once(gram_spectrum, product, norm)
@@ -87,7 +90,7 @@ cdef from_gram(cnp.ndarray a, product, double norm, double threshold, Py_ssize_t
         return None
     squares, vectors, rest = found
     tails = tail_norms(squares, rest)
-    cdef Py_ssize_t rank = rank_for(tails, threshold, cap)
+    cdef Py_ssize_t rank = rank_for(tails, threshold, cap, limit if threshold >= resolved else 0.0)
     cdef double first = sqrt(squares[0]), last = sqrt(max(squares[rank - 1], 0.0))
     cdef double error = tails[rank] if rank < a.shape[1] else 0.0
     if threshold < resolved and (last < resolved or (rank < cap and error > threshold)):
@@ -99,11 +102,15 @@ cdef from_gram(cnp.ndarray a, product, double norm, double threshold, Py_ssize_t
     return squares, vectors, rank, error, tails
 
 
-cdef decompose(cnp.ndarray a, double norm, double threshold, Py_ssize_t cap, team, bint measure):
+cdef decompose(cnp.ndarray a, double norm, double threshold, double limit, Py_ssize_t cap, team,
+               bint measure):
     """As `from_gram`, by the cheapest safe route; ``(R, R⁻¹)`` if nothing can be cut."""
     cdef double eps = epsilon(kind_of(a))
     cdef Py_ssize_t rank, rows = a.shape[0], cols = a.shape[1]
-    threshold *= 1 - 4 / RESOLUTION  # a Gram matrix may understate an error by this much
+    # A Gram matrix may understate an error by this much.
+    threshold, limit = threshold * (1 - 4 / RESOLUTION), limit * (1 - 4 / RESOLUTION)
+    # `steepest` gives no more for one direction.
+    cdef double most = max(threshold, min(limit, threshold / sqrt(STEEP)))
     reduced = None
     if norm > 0 and (team.size > 1 or rows >= cols):
         product = team.total(gram(a))
@@ -111,17 +118,17 @@ cdef decompose(cnp.ndarray a, double norm, double threshold, Py_ssize_t cap, tea
         if found is not None and RESOLUTION * eps * found[2] ** 2 <= 1:
             reduced, inverse, _, growth = found
             # 1 / ‖R⁻¹‖ bounds the smallest singular value from below.
-            if cap >= cols and growth <= MAX_GROWTH and threshold**2 * sum_squares(inverse) < 1:
+            if cap >= cols and growth <= MAX_GROWTH and most**2 * sum_squares(inverse) < 1:
                 return reduced, inverse
         if cap < cols or threshold >= sqrt(RESOLUTION * eps) * norm:
-            found = from_gram(a, product, norm, threshold, cap, team, measure)
+            found = from_gram(a, product, norm, threshold, limit, cap, team, measure)
             if found is not None:
                 return found
     if reduced is None:
         reduced = a if team.size == 1 and rows <= 2 * cols else team.householder_r(a)
     squares, vectors, rest = team.once(spectrum, reduced, threshold)
     tails = tail_norms(squares, rest)
-    rank = rank_for(tails, threshold, cap)
+    rank = rank_for(tails, threshold, cap, limit)
     return squares, vectors, rank, tails[rank], tails
 
 
@@ -138,20 +145,21 @@ def truncate(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t c
     stored in the order of `a` and is orthonormal enough to measure later errors with. tails[j]
     is the error at rank j; it is None if every rank below the full one exceeds the threshold.
     """
-    found = decompose(a, norm, threshold, cap, team, True)
+    found = decompose(a, norm, threshold, 0.0, cap, team, True)
     if len(found) == 2:
         return combine(a, found[1]), found[0], 0.0, None
     return *factors(a, found), float(found[3]), found[4]
 
 
 def dominant_basis(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, team,
-                   bint measure=True):
+                   bint measure=True, double limit=0.0):
     """``(Q, error)``: orthonormal Q with ‖a − Q Qᴴ a‖ = error, by the rule of `truncate`.
 
-    Without `measure`, an error far below the threshold may be given as an upper bound.
+    Without `measure`, an error far below the threshold may be given as an upper bound. It may go
+    up to `limit` where that lowers the rank steeply.
     """
     cdef bint wide = team.size == 1 and a.shape[0] <= a.shape[1]
-    found = decompose(a.T if wide else a, norm, threshold, cap, team, measure)
+    found = decompose(a.T if wide else a, norm, threshold, limit, cap, team, measure)
     if len(found) == 2:
         if wide:
             return np.eye(a.shape[0], dtype=a.dtype), 0.0
@@ -166,10 +174,11 @@ def dominant_basis(cnp.ndarray a not None, double norm, double threshold, Py_ssi
     return left, float(error)
 
 
-def trim(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, team):
+def trim(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, team,
+         double limit=0.0):
     """As `truncate`, by pivoting in place of the SVD. The error is an upper bound.
 
-    A fifth value tells how much of it may not be real.
+    A fifth value tells how much of it may not be real. `limit` is as for `dominant_basis`.
     """
     cdef double noise = GRAM_NOISE * epsilon(kind_of(a)) * norm * norm, square = threshold**2
     cdef bint by_gram = square > RESOLVED * noise
@@ -177,8 +186,8 @@ def trim(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, 
         reduced, square = team.total(gram(a)), square - noise
     else:
         reduced, noise = a if team.size == 1 else team.householder_r(a), 0
-    rows, tails, unseen = team.once(leading_rows, reduced, by_gram, square, cap)
+    rows, tails, unseen = team.once(cut_array, reduced, by_gram, square, cap, limit**2 - noise)
     slack = ORTHONORMAL * threshold / (norm or 1)
     left, factor = tall_qr(matmul(a, rows.conj()), team, slack, True)
     tails = np.sqrt(tails + noise)
-    return left, matmul(factor, rows.T), float(tails[len(tails) - 1]), tails, sqrt(unseen + noise)
+    return left, matmul(factor, rows.T), float(tails[len(factor)]), tails, sqrt(unseen + noise)

@@ -21,12 +21,13 @@ cdef struct Sweep:
     Core* cores
     Bond* bonds
     Py_ssize_t ndim
-    bint gram
+    bint gram, is_classical
+    Shares shares
     double unchecked  # for Ctrl-C
     double distortion, noise_share, late_cancellation
     long long exponent, carried
-    # All squared. `budget` is what the bonds to come may spend.
-    double tolerance, budget, noise, unseen, round_off, floor, lowest
+    # All squared.
+    double tolerance, noise, unseen, round_off, floor, lowest
 
 
 cdef inline Matrix* dense(Scratch* scratch, Py_ssize_t rows, Py_ssize_t cols) except NULL nogil:
@@ -151,24 +152,37 @@ cdef int cut_bond(
     even = max(s.tolerance - s.round_off, 0.0) / (s.ndim - 1)
     if s.gram:
         noise = noise_of(squares, bond.squares, unfolding.cols, unfolding.kind) * units
-        if noise > s.noise_share * even:
+        if noise > s.noise_share * even or 0 <= s.shares.left < (CLEAR_OF_NOISE + 2) * noise:
             return 0
-        cut.threshold = (max(s.budget / (s.ndim - k), even) - 2 * noise) / units
+        allot(&s.shares, CLEAR_OF_NOISE * noise, s.round_off + 2 * noise * (s.ndim - k))
     else:
-        noise, cut.threshold = 0, max(even / units, s.floor * norm)
+        noise = 0
+        allot(&s.shares, s.floor * norm * units, s.round_off)
+    cut.threshold, cut.limit = s.shares.threshold / units, s.shares.limit / units
+    if s.is_classical:
+        cut.threshold, cut.limit = max(even / units, s.floor * norm), 0
+    if not s.gram:
         s.lowest = min(s.lowest, cut.threshold / norm)
     cut.threshold, cut.cap, cut.exact = min(cut.threshold, 4 * norm), bond.cap, not s.gram
     find_basis(step, s, sketch, cut)
     bond.error = cut.tails[cut.basis.cols] * units
-    s.budget -= bond.error + 2 * noise
+    spend(&s.shares, bond.error + 2 * noise, cut.basis.cols)
     s.noise += noise
     s.unseen += cut.unseen * units
     return 1
 
 
+cdef void clear_dead_columns(Sweep* s, Py_ssize_t bond, Matrix unfolding) noexcept nogil:
+    """Where all to the right is zero, nothing bounds the size of a column."""
+    cdef Py_ssize_t b
+    for b in range(unfolding.cols):
+        if not s.bonds[bond].squares[b]:
+            clear(columns_of(unfolding, b, b + 1))
+
+
 cdef int from_the_left(Scratch* kept, Scratch* step, Sweep* s) except -1 nogil:
     cdef Matrix unfolding, carry = one(kept)[0]
-    cdef Py_ssize_t k, b, most = 1
+    cdef Py_ssize_t k, most = 1
     cdef int shift = 0
     cdef Core core
     cdef Cut cut
@@ -184,9 +198,7 @@ cdef int from_the_left(Scratch* kept, Scratch* step, Sweep* s) except -1 nogil:
         if k == s.ndim - 1:
             s.bonds[k].core = unfolding
             break
-        for b in range(core.right):
-            if not s.bonds[k + 1].squares[b]:  # nothing bounds the size of such a column
-                clear(columns_of(unfolding, b, b + 1))
+        clear_dead_columns(s, k + 1, unfolding)
         s.bonds[k + 1].cap = min(s.bonds[k + 1].cap, core.right)
         if not cut_bond(step, s, k + 1, unfolding, &cut):
             return 0
@@ -199,6 +211,38 @@ cdef int from_the_left(Scratch* kept, Scratch* step, Sweep* s) except -1 nogil:
         s.carried += shift
         release(step)
     return s.floor <= s.late_cancellation ** 2 * s.lowest
+
+
+cdef int measure(Scratch* kept, Scratch* step, Sweep* s, double norm) except -1 nogil:
+    """Replace the errors, which Gram matrices gave only to within their noise, by the true ones."""
+    cdef Matrix unfolding, sketch, basis, carry = one(kept)[0]
+    cdef Py_ssize_t k
+    cdef double square
+    cdef int shift = 0
+    s.gram = False
+    if not from_the_right(kept, step, s):
+        return 0
+    for k in range(s.ndim - 1):
+        answer_signals(s, s.cores[k])
+        basis = s.bonds[k].core
+        unfolding = dense(step, carry.rows, s.cores[k].size * s.cores[k].right)[0]
+        multiply(ldexp(1.0, -s.bonds[k].shift - shift), carry, False, right_unfolding(s.cores[k]),
+                 0.0, unfolding)
+        unfolding = packed(unfolding.data, basis.rows, s.cores[k].right, basis.kind)
+        clear_dead_columns(s, k + 1, unfolding)
+        carry = dense(kept, basis.cols, unfolding.cols)[0]
+        multiply(1.0, transposed(basis), True, unfolding, 0.0, carry)
+        sketch = allocate(step, carry.rows, s.bonds[k + 1].right.cols)[0]
+        multiply(1.0, carry, False, s.bonds[k + 1].right, 0.0, sketch)
+        square, s.bonds[k + 1].error = squares_of(sketch), 0
+        if basis.cols < basis.rows:
+            sketch = allocate(step, unfolding.rows, sketch.cols)[0]
+            multiply(-1.0, basis, False, carry, 1.0, unfolding)
+            multiply(1.0, unfolding, False, s.bonds[k + 1].right, 0.0, sketch)
+            s.bonds[k + 1].error = norm * norm * squares_of(sketch) / (square + squares_of(sketch))
+        frexp(largest_of(carry), &shift)
+        release(step)
+    return 1
 
 
 cdef int start(Scratch* kept, Scratch* step, Sweep* s, cores, bint gram) except -1:
@@ -226,7 +270,8 @@ def small_norm(cores):
 
 
 def small_sweep(cores, long long exponent, double rtol, double atol, list caps not None, bint gram,
-                double distortion, double noise_share, double late_cancellation):
+                bint is_classical, bint measures, double distortion, double noise_share,
+                double late_cancellation):
     """Round 2**exponent times a train of two or more modes; None if that needs more care.
 
     Returns the new cores, the unit 2**e of all sizes as e, the cores' own exponent on top of it,
@@ -238,7 +283,7 @@ def small_sweep(cores, long long exponent, double rtol, double atol, list caps n
     cdef cnp.npy_intp[3] shape
     cdef cnp.ndarray core
     cdef Matrix found
-    cdef double lost = 0, tolerance
+    cdef double lost = 0, tolerance, norm, uncertain
     cdef int done
     if not 2 <= len(cores) == len(caps) - 1:
         raise ValueError("expected at least two cores, and a cap for each bond")
@@ -250,26 +295,33 @@ def small_sweep(cores, long long exponent, double rtol, double atol, list caps n
         tolerance = max(
             rtol * sqrt(s.bonds[0].squares[0]), ldexp(atol, <int>max(-5000, min(5000, -exponent)))
         )
-        s.budget = s.tolerance = (min(tolerance, 1e120) * (1 - 2 * distortion * s.ndim)) ** 2
+        s.tolerance = (min(tolerance, 1e120) * (1 - 2 * distortion * s.ndim)) ** 2
+        reserve_shares(&kept, &s.shares, s.ndim)
         for k in range(s.ndim):
-            s.bonds[k].cap = max(1, caps[k])
+            s.shares.caps[k] = s.bonds[k].cap = max(1, caps[k])
+            s.shares.bounds[k], s.shares.sizes[k] = s.cores[k].left, s.cores[k].size
+        s.shares.bounds[s.ndim], s.is_classical = 1, is_classical
+        open_shares(&s.shares, s.tolerance, s.tolerance / (s.ndim - 1), EXPECTED_GROWTH)
         with nogil:
             done = from_the_left(&kept, &step, &s)
         if not done:
             return None
-        result, errors, shape[2] = [], [], 1
+        result, shape[2] = [], 1
         for k in range(s.ndim):
             found = s.bonds[k].core
             shape[0], shape[1], shape[2] = shape[2], s.cores[k].size, found.cols
             core = cnp.PyArray_EMPTY(3, shape, cnp.PyArray_TYPE(cores[0]), False)
             memcpy(core.data, found.data, found.rows * found.cols * item_size(found.kind))
             result.append(core)
-            if k:
-                lost += s.bonds[k].error
-                errors.append(sqrt(s.bonds[k].error))
+            lost += s.bonds[k].error if k else 0
         norm = sqrt(lost + ldexp(squares_of(found), 2 * <int>max(-2000, min(300, s.carried))))
+        uncertain = s.noise + s.unseen
+        if measures and uncertain > max(lost / 4, 100 * s.round_off):
+            with nogil:
+                uncertain *= not measure(&kept, &step, &s, norm)
+        errors = [sqrt(s.bonds[k].error) for k in range(1, s.ndim)]
         return (result, exponent, s.carried, norm, errors, sqrt(lost + s.noise), sqrt(s.round_off),
-                sqrt(s.noise + s.unseen))
+                sqrt(uncertain))
     finally:
         release(&kept)
         release(&step)

@@ -8,8 +8,8 @@ from ..._base.causes import HARMLESS_CANCELLATION
 from ..._contraction.passes.lossless import factored
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
-from ..._kernels.native import dominant_basis, matmul
-from ..sweep.compress import EvenBudget, compress
+from ..._kernels.native import Budget, dominant_basis, matmul
+from ..sweep.compress import EvenBudget, budget_for, compress
 from ..sweep.loop import Projection, RangeFinder, Step, complete_sweep
 from ..sweep.request import Approximation, Request
 
@@ -22,19 +22,24 @@ class SingularBasis(RangeFinder):
         distortion = probe.distortion(source)
         self.right, self.request = factored(source, distortion), request
         tolerance = request.tolerance(source.norm(self.right[0]), source.exponent)
-        self.tolerance = tolerance * (1 - 2 * distortion * source.ndim)
+        tolerance *= 1 - 2 * distortion * source.ndim
+        self.budget: Budget | EvenBudget = EvenBudget(tolerance, source.ndim - 1)
+        if not request.is_classical:
+            self.budget = budget_for(source, tolerance, request.caps)
         self.lowest_threshold = math.inf  # relative to the norm
 
     def project(self, step: Step) -> Projection:
         right = self.right.pop(step.bond)
         sketch = matmul(step.unfolding, right)
         norm = self.round_off.observe(step.unfolding, right, sketch, step.scale)
-        even = self.round_off.spare(self.tolerance) / math.sqrt(len(self.errors))
-        threshold = min(max(even / step.scale, self.round_off.relative * norm), 2 * norm)
+        floor = self.round_off.relative * norm * step.scale
+        allowed = self.budget.allowed(floor, self.round_off.absolute)
+        threshold, limit = (min(size / step.scale, 2 * norm) for size in allowed)
         if norm:
             self.lowest_threshold = min(self.lowest_threshold, threshold / norm)
-        cap = self.request.caps[step.bond]
-        basis, error = dominant_basis(sketch, norm, threshold, cap, self.team, self.request.measure)
+        cap, measure = self.request.caps[step.bond], self.request.measure
+        basis, error = dominant_basis(sketch, norm, threshold, cap, self.team, measure, limit)
+        self.budget.spend(error * step.scale, basis.shape[1])
         self.errors[step.bond - 1] = error * step.scale
         return step.onto(basis)
 

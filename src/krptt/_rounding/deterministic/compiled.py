@@ -32,6 +32,8 @@ def round_compiled(source: Source, request: Request, by_gram: bool) -> Approxima
         request.atol,
         request.caps,
         by_gram,
+        request.is_classical,
+        request.measure,
         probe.distortion(source),
         NOISE_SHARE,
         HARMLESS_CANCELLATION / 2,

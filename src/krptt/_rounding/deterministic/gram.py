@@ -18,6 +18,7 @@ from ..._contraction.sketches import probe
 from ..._contraction.terms.products import blocks_of
 from ..._contraction.terms.source import Source
 from ..._kernels.native import (
+    LEAST_THRESHOLD_OVER_NOISE,
     cholesky,
     column_squares,
     gram,
@@ -31,7 +32,9 @@ from ..._kernels.native import (
     slice_pass,
     sum_squares,
 )
+from ..sweep.compress import budget_for
 from ..sweep.loop import Projection, RangeFinder, Step, sweep
+from ..sweep.remeasure import remeasure
 from ..sweep.request import Approximation, Declined, Request
 
 # The most noise that a bond may have, as a part of an even share of the squared tolerance.
@@ -52,9 +55,10 @@ class GramBasis(RangeFinder):
         super().__init__(source)
         self.right, self.request = right, request
         tolerance = request.tolerance(right.pop(0).norm(source), source.exponent)
+        tolerance *= 1 - 2 * probe.distortion(source) * source.ndim
+        self.budget = budget_for(source, tolerance, request.caps)
         # These are squared.
-        self.budget = (tolerance * (1 - 2 * probe.distortion(source) * source.ndim)) ** 2
-        self.even = self.budget / max(source.ndim - 1, 1)
+        self.even = tolerance**2 / max(source.ndim - 1, 1)
         self.noise = self.unseen = 0.0
 
     def bound(self) -> float:
@@ -65,26 +69,27 @@ class GramBasis(RangeFinder):
         is_tall = self.team.size > 1 or step.rows > TALL * step.columns
         left = self.left_gram(step) if is_tall else None
         squares = column_squares(step.unfolding) if left is None else left.diagonal().real
-        noise, units = gram_noise(squares, right.sizes, step.carry), step.scale**2
-        if self.request.fixed:
-            threshold = 4 * noise
-        elif noise * units <= NOISE_SHARE * self.even:
-            share = max(self.budget / (self.source.ndim - step.bond), self.even)
-            threshold = min(share / units, 1e200) - 2 * noise
-        else:
+        noise = gram_noise(squares, right.sizes, step.carry)
+        if not (self.request.fixed or self.has_room_for(noise * step.scale**2)):
             return Declined(f"at bond {step.bond} the noise is too near the tolerance")
-        self.noise += noise * units
-        self.budget -= 2 * noise * units
         if left is None:
-            return step.onto(self.cut(step, self.density(step.unfolding, right), threshold))
-        return self.project_tall(step, left, right, threshold, noise)
+            return step.onto(self.cut(step, self.density(step.unfolding, right), noise))
+        return self.project_tall(step, left, right, noise)
 
-    def cut(self, step: Step, density: Array, threshold: float) -> Array:
-        cap = self.request.caps[step.bond]
-        basis, tails, unseen = self.team.once(leading_rows, density, True, threshold, cap)
+    def has_room_for(self, noise: float) -> bool:
+        needed = math.sqrt((LEAST_THRESHOLD_OVER_NOISE + 2) * noise)
+        return noise <= NOISE_SHARE * self.even and not 0 <= self.budget.left < needed
+
+    def cut(self, step: Step, density: Array, noise: float) -> Array:
+        """The true error may exceed the one found by the noise, so twice that is set aside."""
+        cap, units = self.request.caps[step.bond], step.scale**2
+        least, aside = LEAST_THRESHOLD_OVER_NOISE * noise * units, 2 * noise * units
+        allowed = self.budget.allowed(least**0.5, (aside * (self.source.ndim - step.bond)) ** 0.5)
+        threshold, limit = (min(size**2 / units, 1e200) for size in allowed)
+        basis, tails, unseen = self.team.once(leading_rows, density, True, threshold, cap, limit)
         self.errors[step.bond - 1] = error = math.sqrt(tails[-1]) * step.scale
-        self.budget -= error**2
-        self.unseen += unseen * step.scale**2
+        self.budget.spend(math.sqrt(error**2 + aside), basis.shape[1])
+        self.noise, self.unseen = self.noise + noise * units, self.unseen + unseen * units
         return basis
 
     @staticmethod
@@ -114,7 +119,7 @@ class GramBasis(RangeFinder):
         return whole
 
     def project_tall(
-        self, step: Step, left: Array, right: RightGram, threshold: float, noise: float
+        self, step: Step, left: Array, right: RightGram, noise: float
     ) -> Projection | Declined:
         """All but one product are with small matrices: basis = unfolding · mixing."""
         factor: Array | None = right.matrix
@@ -123,7 +128,7 @@ class GramBasis(RangeFinder):
         if factor is None:
             return Declined(f"round-off has made the Gram matrix at bond {step.bond} indefinite")
         density = inner(factor, matmul(left, factor))
-        mixing = matmul(factor, self.cut(step, density, threshold).conj())
+        mixing = matmul(factor, self.cut(step, density, noise).conj())
         weighed = matmul(left, mixing)
         found = self.team.once(cholesky, inner(mixing, weighed))
         if found is None or noise * sum_squares(found[1]) > probe.distortion(self.source):
@@ -151,4 +156,6 @@ def round_by_gram(source: Source, request: Request) -> Approximation | Declined:
     if request.fixed and 5 * finder.noise > NOISE_SHARE * math.hypot(*result.errors) ** 2:
         return Declined("the noise is too near the error at these ranks")
     result.estimated = math.sqrt(finder.noise + finder.unseen)
+    if request.measure and result.is_rough(result.round_off):
+        remeasure(source, result)
     return result

@@ -60,6 +60,7 @@ class CostModel:
         if not self.is_stored:
             self.push += MEMORY / 2 * self.sizes * self.ranks[1:]
         self.probe = probe.width(source.shape)
+        self.sharpening = max(probe.SHARP * probe.loads(source.shape)[1] - self.probe, 0)
         self.no_sketch = probe.lossless_is_cheaper(source, self.probe)
         self.rough = 0.5 if conversion_pays(source) else 1.0
         is_complex = source.dtype.kind == "c"
@@ -88,6 +89,9 @@ class CostModel:
         # Only the blocks below the diagonal are computed.
         return np.asarray((1 + 0.6 / self.terms) * self.ranks[1:] * self.push + MEMORY * r**2)
 
+    def gram_norm(self) -> float:
+        return self.total(self.gram_pass(), np.zeros(1), steps=(6, 2))
+
     def classical(self, width: float) -> float:
         kept, r, c = self.kept(width), self.ranks[1:], self.lossless[1:]
         rows = kept[:-1] * self.sizes
@@ -114,7 +118,7 @@ class CostModel:
         if single:  # half the time, after a check in both precisions
             flops = flops / 2 + 1.5 * checks * self.push
         svd_sizes = np.minimum(USEFUL * w, WINDOW)
-        return self.total(flops + BASIS * rows * w[1:] ** 2, svd_sizes, steps=(10, 2))
+        return self.total(flops + BASIS * rows * w[1:] ** 2, svd_sizes, steps=(18, 2))
 
     def iterating(self) -> float:
         """At the caps, which all bonds that can are taken to reach."""
@@ -150,13 +154,16 @@ class CostModel:
 
     def break_even(self, rival: Callable[[float], float], single: bool) -> int:
         """The width up to which sketching is faster than `rival`; 0 if it is not worth a try."""
-        width = FIRST_BLOCK
-        if PROMISE * self.sketching(width, single) > rival(width):
+        width, pushes = FIRST_BLOCK, self.flop * self.push.sum() * (0.5 if single else 1)
+        # The first pass is paid for by the time that it could give up. It is tried if it may gain
+        # a larger factor than it may lose. Long trains then often need a sharper probe.
+        paid, theirs = (self.probe + FIRST_BLOCK) * pushes, rival(width)
+        ours = self.sketching(width, single) + self.sharpening * pushes
+        if not theirs / ours > 1 + paid / theirs:
             return 0
-        # Near the end of its lead a sketch gains little, and loses all it has cost if it gives up.
         while width < 2 * self.possible.max():
             wider = math.ceil(1.2 * width)
-            if self.sketching(wider, single) > rival(wider):
+            if self.sketching(wider, single) - paid > rival(wider):
                 break
             width = wider
         return width

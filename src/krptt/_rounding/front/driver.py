@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import logging
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.causes import LANES
 from ..._base.report import RoundInfo
 from ..._base.types import Seed
 from ..._contraction.scaling import Scaled, absorb, ldexp
@@ -49,7 +51,10 @@ def _attempt(
     if attempt.compiled:
         return round_compiled(source, request, by_gram=isinstance(method, Gram))
     require_working_memory(
-        source, None if isinstance(method, SVD | Gram | OrthRand) else 2 * probe.width(source.shape)
+        source,
+        None
+        if isinstance(method, SVD | Gram | OrthRand)
+        else 2 * min(probe.width(source.shape), probe.STORED),
     )
     if isinstance(method, SVD):
         return round_classical(source, request)
@@ -59,7 +64,7 @@ def _attempt(
     if isinstance(method, Sampled):
         return round_sampled(source, request, generator, attempt.widest or 0)
     if attempt.at_cap:
-        return round_at_cap(source, request, generator)
+        return round_at_cap(source, request, generator, attempt.if_undecided)
     if request.fixed:
         return round_to_ranks(source, request, method, generator)
     if isinstance(method, PublishedKRP):
@@ -70,12 +75,15 @@ def _attempt(
 def _run(
     source: Source, request: Request, options: Options | None, rng: Seed
 ) -> tuple[Approximation, Options | Sampled]:
+    if isinstance(options, SVD):
+        request = replace(request, is_classical=True)
     rtol = request.rtol
     if request.atol and (options is None or isinstance(options, Gram)):
         # A small source finds out for itself, and sooner.
         rtol = 1.0 if is_small(source) else max(rtol, relative_to_terms(source, request.atol))
     plan = make_plan(source, request, options, rtol)
     if logger.isEnabledFor(logging.DEBUG):
+        plan = list(plan)
         logger.debug("plan for rank %d: %s", max(source.ranks), "; ".join(map(str, plan)))
     for attempt in plan:
         source.forget_scales()
@@ -122,10 +130,9 @@ def finished(
     tolerance = request.tolerance(result.norm, unit)
     converged = request.fixed or math.hypot(result.bound, round_off) <= tolerance * (1 + 1e-12)
     y, total = x._as_result(cores), math.hypot(*result.errors)
-    if request.measure and converged and result.estimated > max(total / 2, 10 * round_off):
-        # That is good enough to stop by, but too rough to report: measure the difference.
+    if request.measure and converged and result.is_rough(round_off):
         seed = 0 if isinstance(ran, SVD | Gram) else rng
-        mantissa, exponent = estimated_norm(x - y, name, x._team.generator(seed))
+        mantissa, exponent = estimated_norm(x - y, name, x._team.generator(seed), 2 * LANES)
         measured = ldexp(mantissa.real, exponent - unit)
         total = min(measured, result.bound if request.fixed else tolerance)
         result.spread(total)

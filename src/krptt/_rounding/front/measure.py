@@ -6,10 +6,9 @@ import math
 
 import numpy as np
 
-from ..._base.causes import HARMLESS_CANCELLATION, LANES
+from ..._base.causes import BATCH, HARMLESS_CANCELLATION, LANES
 from ..._contraction.passes.lossless import (
     GramPass,
-    RightGram,
     factored,
     squared_terms,
     uncancelled,
@@ -22,14 +21,15 @@ from ..._kernels.native import small_norm
 from ..._tensors.expression import Expression, as_expression
 from ..._tensors.operands import with_source
 from ..deterministic.compiled import is_small
-from ..sweep.working_memory import require_working_memory
+from ..sweep.working_memory import factor_sizes, require_working_memory
 from .cost import gram_norm_pays
+from .pairs import zipped
 
 
 def relative_to_terms(source: Source, size: float) -> float:
     """`size` over the norm that the terms would have if they did not cancel, very roughly."""
-    require_working_memory(source, LANES)
-    right = source.sketched(source.random_sketch(np.random.default_rng(0), LANES))[0]
+    require_working_memory(source, LANES, kept=False)
+    right = source.image(source.random_sketch(np.random.default_rng(0), LANES))
     terms = math.sqrt(native.term_squares(source.weights, right))
     return min(ldexp(size, -source.exponent) / terms, 1.0) if terms else 0.0
 
@@ -37,7 +37,7 @@ def relative_to_terms(source: Source, size: float) -> float:
 def _cancellation(source: Source) -> float:
     """The mean over the bonds of the terms' squared size, over the squared norm; an estimate."""
     sketch = source.random_sketch(np.random.default_rng(0), probe.width(source.shape))
-    right, squared = source.sketched(sketch), squared_terms(source)
+    right, squared = source.sketched(sketch, keep=probe.STORED), squared_terms(source)
     square, carry, total = source.norm(right[0]) ** 2, source.weights.T * sketch.start, 0.0
     for k in range(source.ndim):
         after = native.column_squares(right[k + 1].T) if k + 1 in right else np.ones(len(squared))
@@ -50,21 +50,19 @@ def _cancellation(source: Source) -> float:
 
 def _norm_by_gram(source: Source, allowed: float = HARMLESS_CANCELLATION) -> Scaled | None:
     """None unless that is cheaper than orthogonalising, and as accurate."""
-    if not gram_norm_pays(source):
+    is_long_sum = len(source.terms) > 1 and max(factor_sizes(source)) > BATCH // 4
+    if not (is_long_sum or gram_norm_pays(source)):
         return None
-    require_working_memory(source, max(source.ranks), kept=False)
+    require_working_memory(source, probe.STORED)
     # A norm from Gram matrices has an error of about eps times the squared cancellation.
     if not _cancellation(source) <= allowed:
         return None
-    source.forget_scales()
-    gram_pass = GramPass(source, for_norm=True)
-    right: RightGram | None = gram_pass.start
-    for k in reversed(range(source.ndim)):
-        right = right and gram_pass.step(k, right)
-    if right is None:
+    if is_long_sum and (square := zipped(source, source)):
+        return Scaled(max(square.mantissa.real, 0.0), square.exponent).sqrt()
+    if not gram_norm_pays(source):
         return None
-    source.fix_weights()
-    return Scaled(right.norm(source), source.exponent)
+    require_working_memory(source, max(source.ranks), kept=False)
+    return GramPass(source, for_norm=True).norm()
 
 
 def _exact_norm(source: Source, allowed: float = HARMLESS_CANCELLATION) -> Scaled:
@@ -73,9 +71,9 @@ def _exact_norm(source: Source, allowed: float = HARMLESS_CANCELLATION) -> Scale
             return Scaled(found[0], found[1] + formed[1])
     elif by_gram := _norm_by_gram(source, allowed):
         return by_gram
-    require_working_memory(source)
+    require_working_memory(source, kept=False)
     source.forget_scales()
-    return Scaled(source.norm(factored(source, distortion=0.0)[0]), source.exponent)
+    return Scaled(source.norm(factored(source, 0.0, only_last=True)[0]), source.exponent)
 
 
 def exact_norm(x: Expression, name: str, allowed: float = HARMLESS_CANCELLATION) -> Scaled:
@@ -83,14 +81,17 @@ def exact_norm(x: Expression, name: str, allowed: float = HARMLESS_CANCELLATION)
     return with_source(as_expression(x, name), name, lambda source: _exact_norm(source, allowed))
 
 
-def estimated_norm(x: Expression, name: str, generator: np.random.Generator) -> Scaled:
+def estimated_norm(
+    x: Expression, name: str, generator: np.random.Generator, least_width: int = 64
+) -> Scaled:
+    """`least_width` columns leave a few percent of error on a generic train."""
+
     def measure(source: Source) -> Scaled:
-        # Nothing else is computed here, so the probe can afford to be wider than a sweep's.
-        width = max(64, 3 * probe.width(source.shape))
-        if probe.lossless_is_cheaper(source, width // 2):
+        width = max(least_width, probe.measuring_width(source.shape))
+        if probe.lossless_is_cheaper(source, width // 2) or max(source.ranks) < least_width / 2:
             return _exact_norm(source)
-        require_working_memory(source, width)
-        right = source.sketched(source.random_sketch(generator, width))
-        return Scaled(source.norm(right[0]), source.exponent)
+        require_working_memory(source, width, kept=False)
+        right = source.image(source.random_sketch(generator, width))
+        return Scaled(source.norm(right), source.exponent)
 
     return with_source(x, name, measure)

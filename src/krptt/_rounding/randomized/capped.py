@@ -8,24 +8,32 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
-from ..._contraction.scaling import epsilon, ldexp
+from ..._contraction.passes.lossless import GramPass
+from ..._contraction.scaling import ONE, epsilon, ldexp, round_off
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
+from ..._contraction.terms.term import Train
+from ..._kernels.native import sum_squares
 from ..sweep.loop import complete_sweep
 from ..sweep.request import Approximation, Declined, Request, RoundOff
-from .adaptive import AIMS, trimmed
+from .adaptive import AIMS
 from .guess import guess_for
-from .remainder import CheckedBasis
+from .remainder import CheckedBasis, draw_probes
 from .ritz import RitzBasis
 from .rough import RESOLVED, TRUSTED, RoughSweep, rough_in_single
 from .single import conversion_pays, converted
+from .trimming import trimmed
 
 # `_suspicion` is about 0.2 after a time step and 1.3 in a 2-D contraction. In the study, guesses
 # that cost a quarter of the error were all above this.
 BLIND = 2.0
+# What to do about a tolerance that the check can neither confirm nor rule out: measure the error
+# by Gram matrices, leave it to the next method, or return the result as not converged.
+Tiebreak = Literal["measure", "decline", "accept"]
 UNDECIDED = Declined("the tolerance is neither confirmed at the cap nor clearly out of reach")
 
 
@@ -38,7 +46,7 @@ def _measured(source: Source, result: Approximation, width: int, rng: np.random.
     """An independent probe's estimate of the distance of the two, in the units of `result`."""
     difference = source.minus(result.cores, result.unit + result.exponent)
     difference.balanced = True  # a sweep has passed through both
-    right = difference.sketched(difference.random_sketch(rng, width))[0]
+    right = difference.image(difference.random_sketch(rng, width))
     return ldexp(difference.norm(right), difference.exponent - result.unit)
 
 
@@ -64,44 +72,90 @@ def _truncated(
     return None if oversized else result
 
 
-def round_at_cap(
+def _by_norms(source: Source, result: Approximation) -> Approximation:
+    """With its error as what a projection lacks of the input's norm, which Gram matrices bound."""
+    own = [(ONE, Train.of(result.cores))]
+    own_source = Source([*own], source.shape, source.dtype, source.team, "y", balanced=True)
+    norm, kept = GramPass(source).norm(), GramPass(own_source).norm()
+    if norm is None or kept is None:
+        return result
+    whole = ldexp(norm.mantissa.real, norm.exponent - result.unit)
+    part = ldexp(kept.mantissa.real, kept.exponent + result.exponent)
+    # The last core is the input contracted with the others, orthonormal or not.
+    inner = ldexp(source.team.total(sum_squares(result.cores[-1])), 2 * result.exponent)
+    noise = round_off(source.dtype, source.ndim) * whole**2
+    error = math.sqrt(max(whole**2 - 2 * inner + part**2, 0.0) + noise)
+    if error < result.bound:
+        result.bound, result.norm = error, whole
+        result.spread(min(error, 2 * math.hypot(*result.errors)))
+    return result
+
+
+def _swept_back(
     source: Source, request: Request, rng: np.random.Generator
-) -> Approximation | Declined:
+) -> tuple[Approximation, RitzBasis | None]:
+    """Both sweeps, as often as it takes. There is no finder if the rough one was good enough."""
     mirrored, turned = source.mirrored(), request.mirrored()
     guess, try_single = guess_for(mirrored, turned.caps), conversion_pays(source)
     while True:
         rough = rough_in_single(mirrored, turned, guess, rng) if try_single else None
         rough = rough or RoughSweep(mirrored, mirrored, turned, guess, rng)
         if not request.fixed and (truncated := _truncated(source, rough, request, rng)):
-            return truncated
-        tolerance, tail, noise = rough.tolerance, rough.tail, rough.noise
-        is_guessed = rough.is_guessed
-        finder = (
-            CheckedBasis(source, rough, request.caps, rng)
-            if tolerance > rough.trust * tail
-            else RitzBasis(source, rough, request.caps)
-        )
-        del rough  # so that each carry is freed as it is used
+            return truncated, None
+        if rough.tolerance > rough.trust * rough.tail:
+            probes = draw_probes(source, rough, rng)
+            finder: RitzBasis = CheckedBasis(source, rough, request.caps, probes)
+        else:
+            finder = RitzBasis(source, rough, request.caps)
+            rough.release()  # so that each carry is freed as it is used
         result = complete_sweep(finder.source, finder)
-        least = math.hypot(*result.errors)
-        try_single = least > RESOLVED * noise > 0
-        if isinstance(finder, CheckedBasis) and result.bound <= tolerance:
-            break  # however good the guess was
-        if is_guessed and _suspicion(finder, tail) > BLIND:
+        try_single = math.hypot(*result.errors) > RESOLVED * rough.noise > 0
+        if isinstance(finder, CheckedBasis) and result.bound <= rough.tolerance:
+            return result, finder  # however good the guess was
+        if rough.is_guessed and _suspicion(finder, rough.tail) > BLIND:
             guess = None
-        elif try_single or not noise:
-            break
-    if isinstance(finder, CheckedBasis):
-        if finder.is_oversized():
-            return Declined("the check has left higher ranks than classical rounding needs")
-        return result if finder.is_decided() else UNDECIDED
-    # The error lies between `least` and `tail`, which is enough for a warning if they are close.
-    error = math.sqrt(least * max(tail, least))
+        elif try_single or not rough.noise:
+            return result, finder
+
+
+def _estimate(
+    source: Source,
+    result: Approximation,
+    rough: RoughSweep,
+    request: Request,
+    rng: np.random.Generator,
+) -> bool:
+    """Give a result that was not checked its error. Tells if that clearly misses any tolerance."""
+    # It lies between `least` and `tail`, which is enough for a warning if they are close.
+    least, tolerance = math.hypot(*result.errors), rough.tolerance
+    error = math.sqrt(least * max(rough.tail, least))
     if request.measure or not (request.fixed or tolerance < least <= error <= 2 * least):
-        cheapest = converted(source) if noise else source
+        cheapest = converted(source) if rough.noise else source
         error = max(least, _measured(cheapest, result, probe.width(source.shape), rng))
-    if not request.fixed and least**2 + TRUSTED**2 * (error**2 - least**2) <= tolerance**2:
-        return UNDECIDED
+    is_missed = request.fixed or least**2 + TRUSTED**2 * (error**2 - least**2) > tolerance**2
     result.spread(error)
-    result.bound, result.norm = error, math.sqrt(max(result.norm**2 - least**2, 0) + error**2)
-    return result
+    result.bound = error if is_missed else math.inf
+    result.norm = math.sqrt(max(result.norm**2 - least**2, 0) + error**2)
+    return is_missed
+
+
+def round_at_cap(
+    source: Source, request: Request, rng: np.random.Generator, if_undecided: Tiebreak = "decline"
+) -> Approximation | Declined:
+    result, finder = _swept_back(source, request, rng)
+    if finder is None:
+        return result
+    if isinstance(finder, CheckedBasis) and finder.has_cut_too_much():
+        finder = CheckedBasis(source, finder.rough, request.caps, finder.probes, before=finder)
+        result = complete_sweep(finder.source, finder)
+    if not isinstance(finder, CheckedBasis):
+        is_decided = _estimate(source, result, finder.rough, request, rng)
+    elif not finder.is_oversized():
+        is_decided = finder.is_decided()
+    elif if_undecided == "decline":
+        return Declined("the check has left higher ranks than classical rounding needs")
+    else:
+        result, is_decided = finder.classical_result(source), False
+    if is_decided or if_undecided == "accept":
+        return result
+    return _by_norms(source, result) if if_undecided == "measure" else UNDECIDED

@@ -23,6 +23,8 @@ NARROWER = 4
 # A Gram matrix counts as diagonal if, scaled, it seems to fill this part of its dimensions.
 # So many columns tell that to within a few percent.
 DIAGONAL, WITNESSES = 0.7, 48
+# A second probe leaves this margin, for its own scatter and for the floor at the next bonds.
+SHARPER = 0.75
 
 
 def whole_lanes(columns: float) -> int:
@@ -52,14 +54,15 @@ class ContractedColumns:
         return family(*frame, [max(*widths, self.narrowest)])
 
     def start(self, widths: Sequence[int]) -> None:
-        self.right = self.source.sketched(self.draw(widths))
+        self.right = self.source.sketched(self.draw(widths), keep=max(*widths, probe.STORED))
 
     def take(self, bond: int, start: int, stop: int) -> Array:
         self.right.pop(bond - 1, None)
         missing = stop - self.right[bond].shape[1]
         if missing > 0:
             widths = [missing if self.published else whole_lanes(missing)] * (self.source.ndim + 1)
-            for k, block in self.source.sketched(self.draw(widths), stop=bond).items():
+            blocks = self.source.sketched(self.draw(widths), bond, max(widths[0], probe.STORED))
+            for k, block in blocks.items():
                 self.right[k] = side_by_side([self.right[k], block], block.flags.f_contiguous)
         return self.right[bond][:, start:stop]
 
@@ -108,33 +111,57 @@ def draw_probe(source: Source, rng: np.random.Generator) -> dict[int, Array]:
     width = probe.width(source.shape)
     if probe.lossless_is_cheaper(source, width):
         return factored(source, probe.distortion(source))
-    return source.sketched(source.random_sketch(rng, width))
+    return source.sketched(source.random_sketch(rng, width), keep=probe.STORED)
+
+
+class Probe:
+    """Columns at each bond that no basis depends on, and the safety factors of their estimates."""
+
+    def __init__(
+        self, source: Source, right: dict[int, Array], width: float, rng: np.random.Generator
+    ) -> None:
+        """`width` is infinite if it is lossless."""
+        self.source, self.right, self.width, self.rng = source, right, width, rng
+        self.safety, self.is_first = probe.safety_factors(source.shape, width), True
+
+    def sharpen(self, bond: int, factor: float) -> bool:
+        """Draw a wider one from `bond` on, with a safety factor well below this, if that pays."""
+        source, width = self.source, self.width
+        while self.is_first and (width := 1.25 * width) < 0.75 * max(source.ranks):
+            width = whole_lanes(width)
+            safety = probe.safety_factors(source.shape, width)
+            if safety[bond] <= max(SHARPER * factor, probe.MIN_SAFETY) <= factor:
+                sketch = source.random_sketch(self.rng, width)
+                self.right = source.sketched(sketch, bond, probe.STORED)
+                self.safety, self.is_first = safety, False
+                return True
+        return False
 
 
 def for_tolerance(
     source: Source, options: Options, rng: np.random.Generator
-) -> tuple[Columns, dict[int, Array], float]:
-    """Columns for the range, an independent probe, and its width: infinite if it is lossless."""
+) -> tuple[Columns, Probe]:
+    """Columns for the range, and an independent probe."""
     width = probe.width(source.shape)
     if isinstance(options, OrthRand) or probe.lossless_is_cheaper(source, width):
         lossless = factored(source, probe.distortion(source))
-        return GaussianColumns(lossless, rng), lossless, math.inf
+        return GaussianColumns(lossless, rng), Probe(source, lossless, math.inf, rng)
     columns = (CheapColumns if isinstance(options, KRP) else ContractedColumns)(
         source, options, rng
     )
     if not isinstance(options, KRP):
         contractions = draw_probe(source, rng)
         columns.start([1, *[FIRST_BLOCK] * source.ndim])  # bond 0 needs no range
-        return columns, contractions, width
+        return columns, Probe(source, contractions, width, rng)
     # One pass over the cores serves both.
     block = whole_lanes(width + max(FIRST_BLOCK, columns.narrowest)) - width
-    both = source.sketched(source.random_sketch(rng, width, block))
-    columns.right = {k: right[:, width:] for k, right in both.items()}
-    probes = {k: right[:, :width] for k, right in both.items()}
+    both = source.sketched(source.random_sketch(rng, width, block), keep=probe.STORED)
+    columns.right = {k: right[:, min(width, probe.STORED) :] for k, right in both.items()}
+    probes = {k: right[:, : min(width, probe.STORED)] for k, right in both.items()}
     # Bond 0 gives only the norm, for which every column counts alike.
     shares = np.repeat([width, block], [width, block]) / (width + block)
     probes[0] = both[0] * np.sqrt(shares).astype(both[0].real.dtype)
-    return columns, probes, width
+    return columns, Probe(source, probes, width, rng)
 
 
 def for_ranks(

@@ -22,6 +22,12 @@ from .columns import FIRST_BLOCK, whole_lanes
 
 # Columns beyond what seems to be needed, which mostly spare one more block.
 MARGIN = 6
+# A noise floor lies at least this factor below the residual before it.
+DROP = 30
+# The directions of a floor hold at most this many times what a basis leaves of it.
+PLATEAU = 2.5
+# While this part of the norm is left, the columns have shown no decay to extrapolate.
+FLAT = 0.1
 
 
 class GrowingBasis:
@@ -48,19 +54,35 @@ class GrowingBasis:
         )
         return self.tails
 
-    def condensed(self, growth: float) -> tuple[Projection, float]:
-        """The fewest singular vectors of the sketch that raise the error by at most this factor.
 
-        On a noise floor the extra columns sharpen the leading directions, and add none to keep.
-        """
-        basis, carry = self.step.onto(self.basis)
-        sketch = matmul(carry, side_by_side(self.rights))
+class Condensed:
+    """A basis on a noise floor, turned to the sketch's singular vectors.
+
+    The extra columns sharpen the leading directions, and add none to keep.
+
+    Attributes
+    ----------
+    tails : the residual after each vector.
+    error : that of the vectors above the floor.
+    """
+
+    def __init__(self, growing: GrowingBasis) -> None:
+        self.found = growing.step.onto(growing.basis)
+        sketch = matmul(self.found.carry, side_by_side(growing.rights))
         sketch /= np.sqrt(column_squares(sketch), dtype=sketch.real.dtype).clip(1e-30)
-        vectors = self.step.source.team.once(svd, sketch.T)[1].conj()
-        tails = tail_norms(column_squares(inner(vectors, self.along).T), self.tails[-1] ** 2)
-        width = max(1, int(np.count_nonzero(tails > growth * tails[-1])))
-        vectors = vectors[:, :width]
-        return Projection(matmul(basis, vectors), inner(vectors, carry)), float(tails[width])
+        self.vectors = growing.step.source.team.once(svd, sketch.T)[1].conj()
+        captured = column_squares(inner(self.vectors, growing.along).T)
+        self.tails = tail_norms(captured, growing.tails[-1] ** 2)
+        self.error = float(self.tails[self.rank_for(PLATEAU * self.tails[-1])])
+
+    def rank_for(self, error: float) -> int:
+        return max(1, int(np.count_nonzero(self.tails[:-1] > error)))
+
+    def within(self, error: float) -> tuple[Projection, float]:
+        """The vectors above the floor, and as many more as this error needs."""
+        rank = self.rank_for(min(error, self.error))
+        vectors, (basis, carry) = self.vectors[:, :rank], self.found
+        return Projection(matmul(basis, vectors), inner(vectors, carry)), float(self.tails[rank])
 
 
 def decay_rate(tails: Array, span: int) -> float:
@@ -68,23 +90,33 @@ def decay_rate(tails: Array, span: int) -> float:
     return math.log(tails[-1 - span] / tails[-1]) / span
 
 
+def rank_above_floor(tails: Array) -> int:
+    return max(1, int(np.count_nonzero(tails > DROP * tails[-1])))
+
+
 def is_floor(tails: Array) -> bool:
     """Whether the residual dropped steeply and has now levelled off."""
     width = len(tails) - 1
-    return width >= 8 and 3 * decay_rate(tails, max(2, width // 12)) < decay_rate(tails, width // 2)
+    if width < 8:
+        return False
+    recent = decay_rate(tails, max(2, width // 12))
+    since_drop = width + 1 - rank_above_floor(tails)
+    return 3 * recent < max(decay_rate(tails, width // 2), decay_rate(tails, since_drop) / 2)
 
 
 def expected_width(tails: Array, target: float) -> float:
-    """Where the residual will reach the target, if it goes on as over the last columns."""
-    width = len(tails) - 1
-    span = max(1, width // 4)
+    """Where the residual will reach the target or a floor, if it goes on as it has."""
+    width, rest = len(tails) - 1, float(tails[-1] / tails[0])
     if is_floor(tails):
         return 1.25 * width
-    rate = max(decay_rate(tails, span), 1e-9)
-    geometric = math.log(tails[-1] / target) / rate if target else math.inf
-    return width + 1.2 * geometric + MARGIN
+    rate = max(decay_rate(tails, max(1, width // 4)), 1e-9)
+    geometric = width + 1.2 * math.log(tails[-1] / target) / rate if target else math.inf
+    # It may end at once, as it would if each column took an equal part.
+    return min(geometric, width / max(1 - rest**2, 1e-9) if rest > FLAT else math.inf) + MARGIN
 
 
-def next_width(width: int, expected: float) -> int:
+def next_width(tails: Array, expected: float) -> int:
     """Each step re-reads the cores, so be bold; but an extrapolation holds only so far."""
+    width = len(tails) - 1
+    expected *= 1.5 if tails[-1] > FLAT * tails[0] else 1
     return whole_lanes(width + max(MARGIN, min(expected - width, max(3 * FIRST_BLOCK, width))))

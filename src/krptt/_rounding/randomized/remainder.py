@@ -17,22 +17,25 @@ import numpy as np
 from ..._base.ranks import parameter_count
 from ..._base.types import Array
 from ..._contraction.sketches import probe
+from ..._contraction.sketches.families import DistinctShifts
 from ..._contraction.terms.source import Source
 from ..._kernels.native import column_squares, deflate, inner, matmul, side_by_side, sum_squares
-from ..sweep.loop import Projection, Step
-from .adaptive import SIZE_SLACK
+from ..sweep.loop import Projection, Step, complete_sweep
+from ..sweep.request import Approximation
 from .ritz import RitzBasis
 from .rough import ROUGH_SLACK, TRUSTED, RoughSweep
+from .trimming import SIZE_SLACK
+
+# In squares, what a bond takes beyond its cut changes by this factor with the cuts before it.
+DRIFT = 1.05
 
 
-def _probes(
-    source: Source, rough: RoughSweep, width: int, rng: np.random.Generator
-) -> dict[int, Array]:
-    """At each bond, `width` columns for the near part and as many for the far one."""
+def draw_probes(source: Source, rough: RoughSweep, rng: np.random.Generator) -> dict[int, Array]:
+    """At each bond, a probe's columns for the near part and as many for the far one."""
+    source, width = source.turned(rough.source), probe.width(source.shape)
     d, dtype, probes = source.ndim, source.dtype, {}
-    sketch = source.random_sketch(rng, width, width)
-    # With distinct shifts, the slices of a mode meet independent columns of the start.
-    sketch.shifts[:, 0] = np.arange(len(sketch.shifts)) % width
+    # The slices of a mode are to meet independent columns of the start.
+    sketch = DistinctShifts(rng, source.shape, dtype, source.team, [width, width])
     kept = source.right_weights
     dropped = np.zeros((len(kept), width), dtype)
     for k in range(d - 1, 0, -1):
@@ -53,11 +56,17 @@ class CheckedBasis(RitzBasis):
     """Its `errors` are estimates of the whole, and it cuts less where the tolerance is scarce."""
 
     def __init__(
-        self, source: Source, rough: RoughSweep, caps: list[int], rng: np.random.Generator
+        self,
+        source: Source,
+        rough: RoughSweep,
+        caps: list[int],
+        probes: dict[int, Array],
+        before: CheckedBasis | None = None,
     ) -> None:
+        """A sweep `before` it tells what the caps and the check will take."""
         super().__init__(source, rough, caps)
         self.width = probe.width(source.shape)
-        self.probes = _probes(self.source, rough, self.width, rng)
+        self.probes, self.before = probes, before
         self.safety = probe.safety_factors(source.shape, self.width)
         # One mode, and the random start, which varies as much.
         self.near_safety = probe.shortfall(2, self.width)
@@ -66,6 +75,8 @@ class CheckedBasis(RitzBasis):
         self.forecast = rough.result.errors[::-1]
         # These are squared.
         self.known = self.near = self.far = self.shortfall = self.chosen = 0.0
+        self.forced = [0.0]  # after each bond, the part of the bound that was not chosen
+        self.cuts = [0.0] * (source.ndim - 1)  # the part of it that was, by bond
         self.binds = False
         # The ranks; those that the classical threshold would leave, and what more it would lose.
         self.ranks, self.classical, self.saved = [1], [1], 0.0
@@ -78,6 +89,11 @@ class CheckedBasis(RitzBasis):
 
         The caps ahead are expected to take what they have so far, over the rough sweep's errors.
         """
+        if self.before:
+            later = DRIFT * (self.before.forced[-1] - self.before.forced[bond - 1])
+            spare = max(self.tolerance**2 - self.bound() ** 2 - later, 0.0) / self.skew**2
+            cuts = self.before.cuts[bond - 1 :]
+            return min(math.sqrt(spare * cuts[0] / (sum(cuts) or 1)), self.even)
         passed, ahead = math.hypot(*self.forecast[: bond - 1]), self.forecast[bond - 1 :]
         forced = math.sqrt(max(self.bound() ** 2 - self.chosen, 0.0))
         expected = max(self.trust, min(forced / (passed or math.inf), 1.0)) * math.hypot(*ahead)
@@ -91,6 +107,10 @@ class CheckedBasis(RitzBasis):
         is_missed = self.binds and least > self.tolerance**2
         return is_missed or self.bound() <= self.round_off.spare(self.tolerance)
 
+    def has_cut_too_much(self) -> bool:
+        """Whether the tolerance could be confirmed, had the bonds below their caps cut less."""
+        return DRIFT * self.forced[-1] < self.tolerance**2 < self.bound() ** 2
+
     def is_oversized(self) -> bool:
         """Whether classical rounding would meet the tolerance with clearly fewer parameters."""
         ours, theirs = (
@@ -99,6 +119,14 @@ class CheckedBasis(RitzBasis):
         )
         meets = math.hypot(*self.errors) ** 2 + self.saved <= self.tolerance**2
         return meets and ours > SIZE_SLACK * theirs
+
+    def classical_result(self, source: Source) -> Approximation:
+        """Another sweep, at the classical thresholds. Its error is only estimated."""
+        finder = RitzBasis(source, self.rough, self.caps)
+        result = complete_sweep(finder.source, finder)
+        result.spread(math.sqrt(math.hypot(*self.errors) ** 2 + self.saved))
+        result.bound = math.inf
+        return result
 
     def compare(self, step: Step, carry: Array, right: Array, lost: float) -> None:
         """Note what a cut at the classical threshold would drop as well."""
@@ -115,7 +143,7 @@ class CheckedBasis(RitzBasis):
         right, found = self.sketches[step.bond], super().project(step)
         known = self.errors[step.bond - 1] ** 2
         self.compare(step, found.carry, right, known)
-        residual = matmul(step.unfolding, self.probes.pop(step.bond))
+        residual = matmul(step.unfolding, self.probes[step.bond])
         deflate(found.basis, residual, self.team)
         sample, units = residual[:, : self.width], step.scale**2
         products = self.team.total(inner(sample, sample)) * units
@@ -128,7 +156,8 @@ class CheckedBasis(RitzBasis):
         spread = math.sqrt(sum_squares(products / (near or 1))) * near
         self.shortfall = math.hypot(self.shortfall, (self.near_safety**2 - 1) * spread)
         if len(found.carry) < self.caps[step.bond]:
-            self.chosen += known
+            self.chosen, self.cuts[step.bond - 1] = self.chosen + known, known
         elif known + near > self.even**2:
             self.binds = True
+        self.forced.append(self.bound() ** 2 - self.skew**2 * self.chosen)
         return found

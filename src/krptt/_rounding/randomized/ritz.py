@@ -43,6 +43,7 @@ class RitzBasis(RangeFinder):
 
     def __init__(self, source: Source, rough: RoughSweep, caps: list[int]) -> None:
         super().__init__(source.turned(rough.source))
+        self.rough = rough
         self.sketches = {source.ndim - k: carry.T for k, carry in rough.carries.items()}
         self.graded = {source.ndim - k for k in rough.graded}
         self.caps, self.even = caps, rough.tolerance / math.sqrt(source.ndim - 1)

@@ -33,8 +33,8 @@ def spare_columns(cap: int) -> int:
     return max(LANES, cap // 10)
 
 
-def _sketched(source: Source, seed: int, width: int) -> dict[int, Array]:
-    return source.sketched(source.random_sketch(np.random.default_rng(seed), width))
+def _sketched(source: Source, seed: int, width: int, keep: int) -> dict[int, Array]:
+    return source.sketched(source.random_sketch(np.random.default_rng(seed), width), keep=keep)
 
 
 class RoughSweep:
@@ -63,9 +63,9 @@ class RoughSweep:
         narrow = spare_columns(max(possible_ranks(source, request.caps)))
         narrow = max(narrow, probe.width(shape) // NARROWER)
         source.forget_scales()
-        fresh, changed = _sketched(source, seed, narrow), 0.0
+        fresh, changed = _sketched(source, seed, narrow, max(*widths, probe.CHEAP_WIDTH)), 0.0
         if source is not exact:
-            changed = change(exact, _sketched(exact, seed, narrow)[0], source, fresh[0])
+            changed = change(exact, _sketched(exact, seed, narrow, 0)[0], source, fresh[0])
             changed = ldexp(changed, exact.exponent - source.exponent)
         columns = GuessedColumns(source, guess, fresh, widths, rng)
         self.source, self.is_guessed = source, columns.is_guessed
@@ -85,6 +85,10 @@ class RoughSweep:
         least = eps * math.sqrt(source.ndim) * result.norm
         self.noise = 0.0 if source is exact else max(changed, least)
         self.tolerance = request.tolerance(result.norm, result.unit)
+
+    def release(self) -> None:
+        """Keep only the figures."""
+        self.carries, self.result.cores = {}, []
 
 
 def rough_in_single(

@@ -24,7 +24,7 @@ from ..._sampling.frames import FrameSampler
 from ..._sampling.interpolation import HINTS, Fit, Sweeps
 from ..._sampling.sides import corners
 from ..sweep.request import Approximation, Declined, Request, RoundOff
-from .adaptive import ranks_to_truncate_from, trimmed
+from .trimming import ranks_to_truncate_from, trimmed
 
 # The first sweep takes so many columns. Sets that prove too small then triple.
 FIRST_COLUMNS = 48
@@ -52,7 +52,8 @@ class Residual:
 
     def __init__(self, source: Source, swept: Approximation, rng: np.random.Generator) -> None:
         self.source = source.minus(swept.mirrored().cores, swept.unit + swept.exponent)
-        self.right = self.source.sketched(self.source.random_sketch(rng, probe.width(source.shape)))
+        sketch = self.source.random_sketch(rng, probe.width(source.shape))
+        self.right = self.source.sketched(sketch, keep=probe.STORED)
         self.norm = ldexp(self.source.norm(self.right[0]), self.source.exponent - swept.unit)
 
     def large_entries(self, rng: np.random.Generator) -> Array:

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.ranks import parameter_count
 from ..._base.types import Array, DType
-from ..._contraction.scaling import epsilon, is_double, ldexp_array
+from ..._contraction.scaling import Scaled, epsilon, is_double, ldexp, ldexp_array
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import OutOfRange, Source
 from ..._kernels.native import matmul, sum_squares
 from ..sweep.request import Approximation, Request
 
-# The part of the tolerance that is set aside for what single precision changes in the input.
+# Single precision may change the input by this part of the tolerance.
 SHARE = 0.03
 # The sweep's own round-off may be this part of it, which in squares is as little.
 ROUND_OFF_SHARE = 0.1
@@ -55,30 +56,40 @@ def change(source: Source, exact: Array, single: Source, rough: Array) -> float:
         return math.sqrt(sum_squares(matmul(source.weights, exact) - image))
 
 
-def in_single(source: Source, request: Request, rng: np.random.Generator) -> Source | None:
-    """The source in single precision; None if one sketch of both shows that this changes it."""
+class InSingle(NamedTuple):
+    source: Source
+    change: Scaled  # an estimate of its distance from the exact one
+    safety: float  # the factor that makes that a bound
+
+
+def in_single(source: Source, request: Request, rng: np.random.Generator) -> InSingle | None:
+    """None if one sketch in both precisions shows that single precision changes the source."""
     single = converted(source)
     single.zeros_are_checked = True
     width, seed = probe.width(source.shape), rng.integers(2**63)
-    exact = source.sketched(source.random_sketch(np.random.default_rng(seed), width))[0]
+    exact = source.image(source.random_sketch(np.random.default_rng(seed), width))
     try:
-        rough = single.sketched(single.random_sketch(np.random.default_rng(seed), width))[0]
+        rough = single.image(single.random_sketch(np.random.default_rng(seed), width))
     except (OutOfRange, OverflowError):
         return None
     if any(len(rows) != len(source.zero_rows.get(k, ())) for k, rows in single.zero_rows.items()):
         return None
-    bound = change(source, exact, single, rough) * probe.safety_factors(source.shape, width)[0]
-    return (
-        single if bound < SHARE * request.tolerance(source.norm(exact), source.exponent) else None
-    )
+    changed = change(source, exact, single, rough)
+    safety = probe.safety_factors(source.shape, width)[0]
+    if not safety * changed < SHARE * request.tolerance(source.norm(exact), source.exponent):
+        return None
+    return InSingle(single, Scaled(changed, source.exponent), safety)
 
 
-def widened(result: Approximation, dtype: DType, tolerance: float) -> bool:
+def widened(result: Approximation, single: InSingle, dtype: DType, tolerance: float) -> bool:
     """Bring a sweep's result back to `dtype`, in place. False if its round-off was too large."""
     if result.round_off > ROUND_OFF_SHARE * tolerance:
         return False
-    # It is now one more error that is only bounded.
-    result.estimated, result.bound = result.round_off, math.hypot(result.bound, result.round_off)
+    # That and the change are now more errors that are only bounded.
+    changed = ldexp(single.change.mantissa.real, single.change.exponent - result.unit)
+    result.estimated = result.round_off
+    result.bound = math.hypot(result.bound, result.round_off, single.safety * changed)
+    result.spread(math.hypot(*result.errors) + changed)
     result.round_off *= epsilon(dtype) / epsilon(result.cores[0].dtype)
     result.cores = [core.astype(dtype) for core in result.cores]
     return True

@@ -9,60 +9,45 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._contraction.cores.canonical import times_left, times_right
-from ..._kernels.native import normalize, sum_squares, trim, truncate
+from ..._contraction.terms.source import Source
+from ..._kernels.native import Budget, normalize, sum_squares, trim, truncate
 from ..._kernels.threads.team import Team
 from .request import Approximation
-
-# Whatever the others spend, each later bond keeps this part of an even share.
-RESERVE = 0.5
 
 
 class EvenBudget:
     """The classical rule: the same threshold at every bond."""
 
-    def __init__(self, even: float) -> None:
-        self.even = even
+    def __init__(self, total: float, bonds: int = 1) -> None:
+        self.total, self.bonds = total, max(bonds, 1)
 
-    def threshold(self) -> float:
-        return self.even
+    def allowed(self, least: float = 0.0, aside: float = 0.0) -> tuple[float, float]:
+        even = math.sqrt(max(self.total**2 - aside**2, 0.0) / self.bonds)
+        return max(even, least), 0.0
 
-    def spend(self, error: float) -> None:
+    def spend(self, error: float, rank: int) -> None:
         pass
 
 
-class CarriedBudget(EvenBudget):
-    """Hands what one bond leaves unspent on to the next.
-
-    A bond may also borrow, up to the classical threshold `even`. Few bonds use all of theirs, so
-    a total below the tolerance still gives the classical ranks.
-    """
-
-    def __init__(self, total: float, bonds: int, even: float = 0.0) -> None:
-        super().__init__(even)
-        self.left, self.bonds = total**2, bonds
-        self.reserve = RESERVE * self.left / max(bonds, 1)
-
-    def threshold(self) -> float:
-        borrowed = min(self.even**2, self.left - self.reserve * (self.bonds - 1))
-        return math.sqrt(max(self.left / self.bonds, borrowed, 0.0))
-
-    def spend(self, error: float) -> None:
-        self.left -= error**2
-        self.bonds -= 1
+def budget_for(source: Source, tolerance: float, caps: list[int]) -> Budget:
+    """For a sweep that finds the ranks as it goes."""
+    even = tolerance / math.sqrt(max(source.ndim - 1, 1))
+    return Budget(tolerance, even, [1, *source.ranks[1:-1], 1], source.shape, caps, highest=1)
 
 
 class Trimmed(NamedTuple):
     result: Approximation
-    classical: list[int]  # the ranks that the classical threshold would have chosen
+    classical: list[int]  # the ranks that the threshold `even` would have chosen
 
 
 def compress(
     swept: Approximation,
-    budget: EvenBudget,
+    budget: Budget | EvenBudget,
     floor: float,
     caps: list[int],
     team: Team,
     by_svd: bool = True,
+    even: float = 0.0,
 ) -> Trimmed:
     """Truncate each bond, from the core that holds the norm to the other end.
 
@@ -82,11 +67,12 @@ def compress(
         )
         scale = 2.0 ** max(-300, min(300, exponent))
         norm = math.sqrt(team.total(sum_squares(matrix)))
-        threshold = min(max(budget.threshold() / scale, floor * norm), 2 * norm)
+        threshold, limit = (min(x / scale, 2 * norm) for x in budget.allowed(floor * norm * scale))
         if by_svd:
             basis, factor, error, tails = truncate(matrix, norm, threshold, caps[bond], team)
         else:
-            basis, factor, error, tails, unseen = trim(matrix, norm, threshold, caps[bond], team)
+            cut = trim(matrix, norm, threshold, caps[bond], team, limit)
+            basis, factor, error, tails, unseen = cut
             estimated = math.hypot(estimated, unseen * scale)
         rank = len(factor)
         if not norm:
@@ -99,10 +85,11 @@ def compress(
             cores[here] = basis.T.reshape(rank, held, right)
             cores[there] = times_right(cores[there], factor.T)
         errors[bond - 1] = error * scale
-        budget.spend(error * scale)
+        budget.spend(error * scale, rank)
         classical[bond] = rank
-        if tails is not None and budget.even > threshold * scale:
-            classical[bond] = max(1, min(rank, int(np.count_nonzero(tails > budget.even / scale))))
+        if tails is not None and even:
+            needed = int(np.count_nonzero(tails[:-1] > max(even / scale, floor * norm)))
+            classical[bond] = max(1, min(needed, caps[bond]))
     result = replace(
         swept,
         exponent=exponent,

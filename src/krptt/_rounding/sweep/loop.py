@@ -43,7 +43,8 @@ class Step:
         """No sketch is involved, so none can be ill-conditioned."""
         team = self.source.team
         if self.rows > self.columns:
-            return self.onto(tall_qr(self.unfolding, team)[0])
+            basis, factor = tall_qr(self.unfolding, team)
+            return Projection(contiguous(basis), contiguous(factor))
         identity = np.eye(self.rows, dtype=self.source.dtype)
         if team.size == 1:
             return Projection(identity, self.unfolding.copy())

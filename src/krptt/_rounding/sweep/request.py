@@ -24,6 +24,7 @@ class Request:
     caps: list[int]  # d + 1 limits on the ranks
     fixed: bool  # only the caps matter
     measure: bool  # the caller wants to know the error
+    is_classical: bool = False  # the tolerance is to be split evenly over the bonds
 
     def tolerance(self, norm: float, unit: int) -> float:
         return min(max(self.rtol * norm, ldexp(self.atol, -unit)), LARGEST_TOLERANCE)
@@ -80,6 +81,10 @@ class Approximation:
     bound: float  # the total error, with a safety factor on what is only estimated
     round_off: float
     estimated: float = 0.0  # the part of the errors that is only estimated or bounded
+
+    def is_rough(self, round_off: float) -> bool:
+        """Whether the errors, though good enough to stop by, are too uncertain to report."""
+        return self.estimated > max(math.hypot(*self.errors) / 2, 10 * round_off)
 
     def spread(self, total: float) -> None:
         """Scale the errors to a total that was measured."""

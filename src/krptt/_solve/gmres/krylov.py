@@ -71,7 +71,7 @@ class Krylov:
 
     def embed(self, x: Expression) -> Array:
         def contract(source: Source) -> Array:
-            terms = source.sketched(self.sketch.leading(x.shape))[0]
+            terms = source.image(self.sketch.leading(x.shape))
             image = matmul(source.weights, terms)[0]
             return ldexp_array(image.astype(np.promote_types(self.dtype, "d")), source.exponent)
 
