@@ -1,7 +1,8 @@
 """A tolerance near the error at a rank cap: is the verdict right? The NumPy reference judges.
 
-Exits with status 1 if a run claims a tolerance that it misses, doubts one that it clearly meets, or
-is over a tenth larger than the classical result.
+Exits with status 1 if a run claims a tolerance that it misses, reports a miss of one that it
+clearly meets, or is over a tenth larger than the classical result. A run may report that it met a
+tolerance but could not confirm it, where that would have cost over three times the cap alone.
 """
 
 import argparse
@@ -33,6 +34,7 @@ class Run(NamedTuple):
     converged: bool
     size: float  # over the classical one, where both meet the tolerance
     ran: str
+    reported: float  # info.error over the tolerance
 
 
 def run_case(family, index, seed):
@@ -47,12 +49,18 @@ def run_case(family, index, seed):
         classical = ref.round_classical(cores, rtol, cap)
         both = info.converged and ref.relative_error(cores, classical, log_norm) <= rtol
         size = ref.size(y.cores) / ref.size(classical) if both else 1.0
-        runs.append(Run(family, index, band, error, info.converged, size, info.method))
+        runs.append(
+            Run(family, index, band, error, info.converged, size, info.method, info.error / rtol)
+        )
     return runs
 
 
 def is_wrong(run):
     return run.size > 1.1 or (run.error > 1 if run.converged else run.error < NEAR_MISS)
+
+
+def is_unconfirmed(run):
+    return not run.converged and run.reported <= 1 and run.size <= 1.1
 
 
 def summary(label, runs):
@@ -80,8 +88,9 @@ def main():
     header += ["within rtol", "of those, unconfirmed", "worst confirmed error", "largest size"]
     rows = [summary("{} to {}".format(*b), [r for r in runs if r.band == b]) for b in BANDS]
     print_study(header, [*rows, summary("**all**", runs)], "beside_cap")
-    print(*filter(is_wrong, runs), sep="\n")
-    return any(map(is_wrong, runs))
+    wrong = [run for run in runs if is_wrong(run) and not is_unconfirmed(run)]
+    print(*wrong, sep="\n")
+    return bool(wrong)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from .timing import race
 from .workloads import ROUNDING
 
 # The tolerance over the true error at the cap.
-FACTORS = (0.01, 0.8, 1.05, 1.5, 3, 20)
+FACTORS = (0.01, 0.8, 1.05, 1.2, 1.5, 3, 20)
 
 
 def row(name):

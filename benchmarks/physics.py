@@ -110,3 +110,31 @@ def qtt_laplacian(bits):
         0, 2, 3, 1
     )
     return [w[:1]] + [w] * (bits - 2) + [w @ [[2.0], [-1], [-1]]]
+
+
+def influence_layer(steps, memory, first, coupling=0.3):
+    """For a spin in an Ohmic bath (PT-TEMPO): how time step `first` weighs those after it."""
+    times, eye = 0.5j * np.arange(memory + 2), np.eye(4)  # in units of the bath's cutoff
+    phase = 2 * coupling * (np.log1p(times) - times)
+    ket, bra = np.repeat([0.5, -0.5], 2), np.tile([0.5, -0.5], 2)
+    weights = [
+        np.exp(-np.outer(eta * ket - np.conj(eta) * bra, ket - bra))
+        for eta in (phase[1], *np.diff(phase, 2))
+    ]
+    later = (np.einsum("ab,ai->aib", eye, weight) for weight in weights[1 : steps - first])
+    cores = [(eye * weights[0])[None], *later]
+    cores[-1] = cores[-1].sum(2, keepdims=True)
+    return [np.einsum("aib,ij->aijb", core, eye) for core in cores]
+
+
+def influence(steps=32, memory=16, layers=12, rtol=1e-6):
+    """The next layer of that influence functional, and the product of those before it."""
+
+    def padded(first):
+        layer, eyes = influence_layer(steps, memory, first), [np.eye(4)[None, :, :, None]] * steps
+        return eyes[:first] + layer + eyes[first + len(layer) :]
+
+    x = [np.full((1, 4, 1), 0.5)] * steps
+    for first in range(layers):
+        x = ref.cut_below(ref.apply(padded(first), x), rtol / steps)
+    return padded(layers), x

@@ -125,6 +125,35 @@ def round_classical(cores, rtol=0.0, max_rank=None):
     return _truncate(cores, threshold, max_rank)
 
 
+def _cut_below(cores, threshold):
+    """A right-orthonormal train without the singular values below a threshold, and its loss."""
+    cores, lost = list(cores), 0.0
+    for k in range(len(cores) - 1):
+        u, values, vh = np.linalg.svd(cores[k].reshape(-1, cores[k].shape[2]), full_matrices=False)
+        rank = max(1, int(np.sum(values >= threshold)))
+        cores[k] = u[:, :rank].reshape(*cores[k].shape[:2], rank)
+        cores[k + 1] = _left(values[:rank, None] * vh[:rank], cores[k + 1])
+        lost = math.hypot(lost, *values[rank:])
+    return cores, lost
+
+
+def cut_below(cores, threshold):
+    """Without the singular values below this part of the norm, from the right."""
+    cores = _mirror(round_classical(cores))
+    return _mirror(_cut_below(cores, threshold * np.linalg.norm(cores[0]))[0])
+
+
+def round_one_threshold(cores, rtol):
+    """The same threshold on the singular values of every bond: the largest that meets rtol."""
+    cores = _mirror(round_classical(_mirror(cores), rtol / 1000))
+    allowed = 0.999 * rtol * np.linalg.norm(cores[0])
+    low, high = allowed / math.sqrt(sum(map(len, cores))), allowed
+    for _ in range(12):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if _cut_below(cores, middle)[1] <= allowed else (low, middle)
+    return _cut_below(cores, low)[0]
+
+
 def contractions(trains, columns, rng, stop=1):
     """Khatri-Rao partial contractions of each term at the bonds from `stop` on, stacked."""
     rights, found = [np.ones((1, columns))] * len(trains), {}

@@ -71,6 +71,16 @@ def rough_product(bits=11, rank=256):
     return krptt.TensorTrain(first) * krptt.TensorTrain(second)
 
 
+def influence(steps=32, layers=12):
+    """The next layer of an open quantum system's influence functional, times those before it."""
+    layer, before = physics.influence(steps, steps // 2, min(layers, steps // 2))
+    return krptt.TTOperator(layer) @ krptt.TensorTrain(before)
+
+
+def noise_floor(d, n, rank, noise_rank):
+    return gallery.perturbed_low_rank(d, n, rank, noise_rank=noise_rank, rng=0)
+
+
 def small_step():
     """An explicit step x + 0.1 Δx at rank 4 on 2³⁰ points."""
     x = gallery.perturbed_low_rank(30, 2, 2, rng=0)
@@ -83,6 +93,9 @@ ROUNDING = {
     "step-both": (step, {"max_rank": 96, "rtol": 1e-8}),
     "step-small": (partial(step, 40, 32), {"max_rank": 32, "rtol": 1e-4}),
     "boundary": (boundary, {"max_rank": 48}),
+    # These two tolerances are 1.05 times the error at the cap.
+    "step-near": (step, {"max_rank": 96, "rtol": 6.9e-5}),
+    "boundary-near": (boundary, {"max_rank": 48, "rtol": 4.4e-6}),
     "boundary-both": (boundary, {"max_rank": 48, "rtol": 1e-10}),
     "chain-capped": (chain, {"max_rank": 179}),
     "rough-tight": (rough_product, {"rtol": 1e-5}),
@@ -92,6 +105,9 @@ ROUNDING = {
     "long-range": (long_range, {"rtol": 1e-3}),
     "state-sum": (state_sum, {"rtol": 1e-4}),
     "field-product": (field_product, {"rtol": 1e-5}),
+    "influence": (influence, {"rtol": 1e-6}),
+    "floor-long": (partial(noise_floor, 12, 30, 25, 175), {"rtol": 1e-4}),
+    "floor-wide": (partial(noise_floor, 6, 200, 20, 130), {"rtol": 1e-4}),
     "W1": (lambda: w1()[0], {"rtol": 1e-4}),
     "W2": (lambda: w2()[0], {"rtol": 1e-4}),
     "rank-8": (lambda: gallery.perturbed_low_rank(30, 2, 4, rng=0), {"rtol": 1e-4}),

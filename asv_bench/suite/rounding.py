@@ -29,7 +29,7 @@ class Workloads:
 
     def setup_cache(self):
         for name, (build, _) in workloads.ROUNDING.items():
-            large = "chain", "long", "state", "field", "step", "boundary", "rough"
+            large = "chain", "long", "state", "field", "step", "boundary", "rough", "influence"
             shrunk = SMALL and name.startswith(large) and name != "step-small"
             x = build(8, 8) if shrunk else workloads.small()[0] if SMALL else build()
             Path(f"{name}.pickle").write_bytes(pickle.dumps(x))

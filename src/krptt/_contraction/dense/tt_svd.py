@@ -43,7 +43,7 @@ class Cuts:
         self.caps, self.floor = caps or rank_caps(None, len(shape)), round_off(dtype, len(shape))
         self.tolerance = min(max(min(rtol, 1e100) * norm, ldexp(atol, -exponent)), 1e100)
         self.ranks = [1, *[BLAS_MAX] * (len(shape) - 1), 1]
-        self.errors = [0.0] * (len(shape) - 1)
+        self.errors, self.spent = [0.0] * (len(shape) - 1), 0.0
         self.start, self.stop = 0, len(shape)  # the modes between which no bond is cut yet
 
     @staticmethod
@@ -64,7 +64,7 @@ class Cuts:
             self.shape[self.start : self.stop][::way],
             self.caps[bonds][::way],
             highest=max(self.ranks[self.start], self.ranks[self.stop]),
-            spent=math.hypot(*self.errors),
+            spent=self.spent,
         )
         return budget.allowed(self.floor * self.norm, self.floor * self.norm)
 
@@ -74,6 +74,7 @@ class Cuts:
         (threshold, limit), cap = self.allowed(backward), self.caps[bond]
         basis, error = dominant_basis(unfolding, self.norm, threshold, cap, SOLO, True, limit)
         self.errors[bond - 1], self.ranks[bond], self.threshold = error, basis.shape[1], threshold
+        self.spent = math.hypot(self.spent, min(error, limit))
         self.start, self.stop = (self.start, bond) if backward else (bond, self.stop)
         return np.ascontiguousarray(basis)
 

@@ -71,14 +71,15 @@ def factored(source: Source, distortion: float, only_last: bool = False) -> dict
     This is right-to-left orthogonalisation without the Q factors. A norm needs `only_last`.
     """
     right, found = np.ones((len(source.terms), 1), source.dtype), {}
-    triangular = False
+    triangular, may_square = False, True
     for k in reversed(range(source.ndim)):
         per_slice, factor = _CoreTimesFactor(source, k, right, triangular), None
         if per_slice.is_tall:
-            # The terms of a sum are seldom independent enough, and a large try takes long.
-            if source.is_stored or source.ranks[k] ** 2 <= BATCH:
+            # An expression's bonds that were too dependent once stay so, and a large try is slow.
+            if source.is_stored or (may_square and source.ranks[k] ** 2 <= BATCH):
                 factor = gram_r(per_slice.gram(), distortion, source.team)
             if factor is None:
+                may_square = False
                 factor = source.team.householder_r(per_slice.matrix())
         right = per_slice.matrix().T.copy("K") if factor is None else factor.T
         triangular = factor is not None and len(factor) == source.ranks[k]

@@ -136,7 +136,7 @@ class ShiftedKhatriRao(KhatriRao):
     drifts = False
 
     def first_columns(self) -> Array:
-        return np.repeat(self.groups, self.groups) ** -0.5
+        return np.asarray(np.repeat(self.groups, self.groups) ** -0.5)
 
     def draw(self, rng: np.random.Generator, shape: Sequence[int]) -> tuple[Array, Array]:
         # Signs have the least variance, but would cancel exactly on structured input. The jitter

@@ -12,12 +12,13 @@ cdef double EXPECTED_GROWTH = 2
 cdef double EVEN_PART = 0.2
 # Whatever one bond takes beyond its share, the later ones keep this part of theirs.
 cdef double RESERVE = 0.5
-# A share is worth a fall of the rank by the factor exp(STEEP). Usual spectra give under half that.
-cdef double STEEP = 0.3
+# A share is worth a fall of the rank by the factor exp(STEEP). Usual spectra give less.
+cdef double STEEP = 0.2
 
 
 cdef struct Shares:
     double left, even  # `even` is the classical threshold
+    double overrun  # what caps have cost beyond their shares; it is not taken from `left`
     Py_ssize_t ndim, bond  # the next to be cut
     double* bounds  # on the d + 1 ranks
     double* sizes
@@ -63,11 +64,11 @@ cdef void allot(Shares* s, double least, double aside) noexcept nogil:
     cdef Py_ssize_t bonds = s.ndim - s.bond
     cdef double left = max(s.left - aside - bonds * least, 0.0)
     cdef double part = 1 - s.ahead[s.bond + 1] / s.ahead[s.bond]
-    if s.left < 0:  # a cap has put the tolerance out of reach
-        s.threshold = s.limit = max(s.even, least)
-    elif s.bond <= s.last_capped:  # what a cap will cost is not known: stay near the classical rule
+    if s.overrun or s.bond <= s.last_capped:
+        # What a cap costs cannot be planned, so stay near the classical rule.
         s.threshold = s.limit = least + max(
-            left / bonds, min(s.even - least, left - RESERVE * s.even * (bonds - 1))
+            max(left - s.overrun, 0.0) / bonds,
+            min(s.even - least, left - RESERVE * s.even * (bonds - 1)),
         )
     else:
         part = (1 - EVEN_PART) * part + EVEN_PART / bonds
@@ -75,7 +76,8 @@ cdef void allot(Shares* s, double least, double aside) noexcept nogil:
 
 
 cdef void spend(Shares* s, double error, Py_ssize_t rank) noexcept nogil:
-    s.left -= error
+    cdef double forced = max(error - s.limit, 0.0) if rank >= s.caps[s.bond] else 0.0
+    s.left, s.overrun = max(s.left - error + forced, 0.0), s.overrun + forced
     s.bond += 1
     if EXPECTED_GROWTH * rank > s.level:
         s.level = EXPECTED_GROWTH * rank
@@ -92,7 +94,8 @@ cdef int reserve_shares(Scratch* scratch, Shares* s, Py_ssize_t ndim) except -1 
 
 cdef void open_shares(Shares* s, double total, double even, double level) noexcept nogil:
     cdef Py_ssize_t k
-    s.left, s.even, s.level = total, even, level
+    s.left, s.even, s.level, s.limit = max(total, 0.0), even, level, 0
+    s.overrun = 0
     for k in range(1, s.ndim):
         s.bounds[k] = min(s.bounds[k], s.bounds[k - 1] * s.sizes[k - 1])
     for k in range(s.ndim - 1, 0, -1):
@@ -129,8 +132,7 @@ cdef class Budget:
 
     @property
     def left(self):
-        """Negative once it is overspent."""
-        return sqrt(self.shares.left) if self.shares.left >= 0 else -sqrt(-self.shares.left)
+        return sqrt(self.shares.left)
 
     def allowed(self, double least=0.0, double aside=0.0):
         """The threshold and the limit of the next bond, as for `allot`."""
@@ -140,4 +142,6 @@ cdef class Budget:
         return sqrt(self.shares.threshold), sqrt(self.shares.limit)
 
     def spend(self, double error, Py_ssize_t rank):
+        if self.shares.bond >= self.shares.ndim:
+            raise IndexError("no bond is left")
         spend(&self.shares, error * error, rank)

@@ -51,13 +51,18 @@ cdef widened_factor(cnp.ndarray a, double limit, team):
     return found if max(largest(found[0]), largest(found[1])) < INFINITY else None
 
 
-cdef tuple qr_steps(cnp.ndarray a, team, double slack, bint overwrite):
-    """Q, and triangles whose product, from the last to the first, is R."""
+cdef tuple qr_steps(cnp.ndarray a, team, double slack, bint overwrite, double condition=1):
+    """Q, and triangles whose product, from the last to the first, is R.
+
+    A high expected `condition` spares a first Cholesky factorisation that would fail.
+    """
     cdef double eps = epsilon(kind_of(a)), limit = max(MAX_GROWTH, slack / eps)
     cdef bint done
     q, steps = a, []
     for _ in range(MAX_PASSES if team.size > 1 or a.shape[0] >= a.shape[1] else 0):
-        found = team.once(cholesky, team.total(gram(q)))
+        found = None
+        if steps or eps * condition * condition < 1:
+            found = team.once(cholesky, team.total(gram(q)))
         if found and eps * found[2] ** 2 <= REPAIRABLE and found[3] <= limit:
             done = found[2] ** 2 <= max(WELL_CONDITIONED * a.shape[1], slack / eps)
         elif not steps:
@@ -101,14 +106,15 @@ def orthonormalized(cnp.ndarray a not None, team, double slack=0.0):
 
 
 def sketch_basis(cnp.ndarray a not None, cnp.ndarray right not None, Py_ssize_t rows, team,
-                 double slack=0.0):
+                 double slack=0.0, double condition=1):
     """The Q of `tall_qr` for the product a right, where `a` has `rows` rows on all processes.
 
     `right` is preconditioned first, which is nearly free and mostly leaves one Cholesky pass.
+    `condition` is what the product is expected to have.
     """
     found = sampled_factor(a, right, rows, slack, team)
     sketch = matmul(a, matmul(right, found[1]) if found else right)
-    return orthonormalized(sketch, team, slack)
+    return qr_steps(sketch, team, slack, True, 1 if found else condition)[0]
 
 
 def gram_r(cnp.ndarray product not None, double distortion, team):

@@ -182,6 +182,12 @@ def trim(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, 
     """
     cdef double noise = GRAM_NOISE * epsilon(kind_of(a)) * norm * norm, square = threshold**2
     cdef bint by_gram = square > RESOLVED * noise
+    cdef bint is_wide = team.size == 1 and a.shape[0] <= a.shape[1]
+    if is_wide:  # the smaller side, which also gives the basis itself
+        reduced, noise = gram(a.T) if by_gram else a.T, noise * by_gram
+        left, tails, unseen = cut_array(reduced, by_gram, square - noise, cap, limit**2 - noise)
+        tails = np.sqrt(tails + noise)
+        return left, inner(left, a), float(tails[left.shape[1]]), tails, sqrt(unseen + noise)
     if by_gram:
         reduced, square = team.total(gram(a)), square - noise
     else:

@@ -152,7 +152,7 @@ cdef int cut_bond(
     even = max(s.tolerance - s.round_off, 0.0) / (s.ndim - 1)
     if s.gram:
         noise = noise_of(squares, bond.squares, unfolding.cols, unfolding.kind) * units
-        if noise > s.noise_share * even or 0 <= s.shares.left < (CLEAR_OF_NOISE + 2) * noise:
+        if noise > s.noise_share * even or s.shares.left < (CLEAR_OF_NOISE + 2) * noise:
             return 0
         allot(&s.shares, CLEAR_OF_NOISE * noise, s.round_off + 2 * noise * (s.ndim - k))
     else:

@@ -78,7 +78,7 @@ class GramBasis(RangeFinder):
 
     def has_room_for(self, noise: float) -> bool:
         needed = math.sqrt((LEAST_THRESHOLD_OVER_NOISE + 2) * noise)
-        return noise <= NOISE_SHARE * self.even and not 0 <= self.budget.left < needed
+        return noise <= NOISE_SHARE * self.even and needed <= self.budget.left
 
     def cut(self, step: Step, density: Array, noise: float) -> Array:
         """The true error may exceed the one found by the noise, so twice that is set aside."""

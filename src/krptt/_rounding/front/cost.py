@@ -131,6 +131,10 @@ class CostModel:
         back += kept[:-1] * self.sizes * (r * (w[1:] + kept[1:]) + BASIS * w[1:] ** 2)
         return self.total(self.rough * rough + back, 2 * (w - kept), steps=(15, 4))
 
+    def small_calls(self) -> float:
+        """What the sweeps at a cap spend on small factorisations and checks, at any rank."""
+        return self.total(np.zeros(1), np.zeros(1), steps=(60, 0))
+
     def sampling_pays(self, source: Source) -> int:
         """The rank up to which samples beat the other methods; 0 if they do not at its factors'."""
         factors = {id(f): f for term in source.terms for f in factors_of(term)}.values()

@@ -78,7 +78,7 @@ def _gram_fits(source: Source) -> bool:
 
 
 def _tiebreak(model: CostModel, with_gram: bool) -> Tiebreak:
-    affordable = TIEBREAK * model.iterating()
+    affordable = TIEBREAK * model.iterating() + model.small_calls()
     if (model.gram if with_gram else model.classical)(math.inf) <= affordable:
         return "decline"
     return "measure" if with_gram and model.gram_norm() <= affordable else "accept"

@@ -144,7 +144,8 @@ def round(
     Warns
     -----
     AccuracyWarning
-        If `max_rank` or round-off puts a given tolerance out of reach.
+        If `max_rank` or round-off puts a given tolerance out of reach, or if it lies so near the
+        error at `max_rank` that it cannot be confirmed at a moderate cost.
 
     References
     ----------

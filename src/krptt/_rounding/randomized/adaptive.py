@@ -35,7 +35,7 @@ from .trimming import ranks_to_truncate_from, trimmed
 # The part of the tolerance that a sweep aims for, and the most that it may take: on a noise floor
 # the aim would need most of the input's rank, and truncation needs little. The first aim leaves
 # truncation 95%. The later pairs serve the rare sweep that must be repeated, with the norm known.
-AIMS = ((0.3, 0.92), (0.2, 0.85), (0.03, 0.0), (0.0, 0.0))
+AIMS = ((0.26, 0.92), (0.2, 0.85), (0.03, 0.0), (0.0, 0.0))
 # A sketch this close to full rank is no cheaper than the unfolding itself.
 NEARLY_FULL = 0.85
 # The part of a bond's target that the QR factorisation may lose for speed. The probe sees it.
@@ -61,7 +61,8 @@ class AdaptiveBasis(RangeFinder):
         super().__init__(source)
         self.columns, self.probe, self.allowance, self.caps = columns, probe, allowance, caps
         self.widest, self.guess = widest, FIRST_BLOCK
-        self.forecast = [1] * (source.ndim + 1)  # of the ranks after truncation
+        self.last_width = 0  # of the last bond, if it was sketched
+        self.foreseen: dict[int, int] = {}  # the ranks after truncation, where sketches tell them
         # After sketches that fell far short, ever more bonds go without one.
         self.pause, self.resume = 0, 0
 
@@ -75,8 +76,11 @@ class AdaptiveBasis(RangeFinder):
         norm = self.round_off.observe(step.unfolding, probed, residual, step.scale)
         noise = self.round_off.relative * norm
         target = max(self.allowance.share() / safety / step.scale, noise)
-        growing = GrowingBasis(step, residual, QR_SLACK * min(target / norm, 1.0) if norm else 0.0)
-        width, expected, self.forecast[bond] = self.guess, 0.0, step.full_rank
+        width, expected, before, self.last_width = self.guess, 0.0, self.last_width, 0
+        reach = min(target / norm, 1.0) if norm else 0.0
+        growing = GrowingBasis(
+            step, residual, QR_SLACK * reach, 1 / reach if before and reach else 1
+        )
         worthwhile = NEARLY_FULL * step.full_rank if bond >= self.resume else 0
         while step.full_rank > cap or width < worthwhile:
             width = min(width, cap)
@@ -84,7 +88,9 @@ class AdaptiveBasis(RangeFinder):
             self.foresee(step, tails)
             if tails[-1] <= target or width == cap:
                 width = max(1, int(np.count_nonzero(tails[:-1] > target)))
-                self.guess, self.pause = width + MARGIN, 0
+                # Ranks that have grown are likely to go on, and a second block costs more.
+                growth = min(max(width - before, 0), width // 2) if before else 0
+                self.guess, self.last_width, self.pause = width + growth + MARGIN, width, 0
                 return self.accept(step, step.onto(growing.basis[:, :width]), tails[width], noise)
             if is_floor(tails) and (found := self.on_floor(step, growing, noise)):
                 return found
@@ -130,8 +136,14 @@ class AdaptiveBasis(RangeFinder):
         level = SKETCH_EXCESS * self.allowance.even / step.scale
         if tails[-1] <= level:
             # Two more keep the scatter of very low ranks out of the proportions.
-            needed = int(np.count_nonzero(tails > level)) + 2
-            self.forecast[step.bond] = min(needed, step.full_rank)
+            self.foreseen[step.bond] = int(np.count_nonzero(tails > level)) + 2
+
+    def forecast(self) -> list[int]:
+        """From the far end. A bond with too few rows for a sketch is taken to be like the next."""
+        ranks = [max(self.source.ranks)]
+        for bond in reversed(range(self.source.ndim)):
+            ranks.append(self.foreseen.get(bond, ranks[-1]))
+        return ranks
 
     def accept(self, step: Step, found: Projection, error: float, noise: float) -> Projection:
         # Round-off is accounted for apart, and needs no safety factor.
@@ -152,7 +164,7 @@ def _sweep_and_trim(
     tolerance = finder.round_off.spare(request.tolerance(swept.norm, swept.unit))
     if single and not widened(swept, single, source.dtype, tolerance):
         return Declined("the round-off of single precision is too near the tolerance"), False
-    result, oversized = trimmed(swept, finder.round_off, source, request, finder.forecast[::-1])
+    result, oversized = trimmed(swept, finder.round_off, source, request, finder.forecast())
     chosen = finder.allowance.chosen
     again = chosen > 0 and (oversized or chosen > tolerance)
     is_in_doubt = tolerance < result.bound < math.hypot(tolerance, swept.bound)

@@ -37,7 +37,7 @@ class Allowance:
         return FLOOR_SHARE * self.left()
 
     def spend(self, bound: float, rank: int, is_chosen: bool) -> None:
-        self.aim.spend(min(bound, math.nextafter(self.share(), 0.0)), rank)
+        self.aim.spend(min(bound, self.share()), rank)
         self.bound = math.hypot(self.bound, bound)
         if is_chosen:
             self.chosen = math.hypot(self.chosen, bound)

@@ -54,7 +54,7 @@ class ContractedColumns:
         return family(*frame, [max(*widths, self.narrowest)])
 
     def start(self, widths: Sequence[int]) -> None:
-        self.right = self.source.sketched(self.draw(widths), keep=max(*widths, probe.STORED))
+        self.right = self.source.sketched(self.draw(widths), keep=max(*widths, probe.CHEAP_WIDTH))
 
     def take(self, bond: int, start: int, stop: int) -> Array:
         self.right.pop(bond - 1, None)
@@ -109,7 +109,7 @@ class GaussianColumns:
 
 def draw_probe(source: Source, rng: np.random.Generator) -> dict[int, Array]:
     width = probe.width(source.shape)
-    if probe.lossless_is_cheaper(source, width):
+    if width > probe.LOSSLESS_COST * max(source.ranks):
         return factored(source, probe.distortion(source))
     return source.sketched(source.random_sketch(rng, width), keep=probe.STORED)
 
@@ -150,7 +150,7 @@ def for_tolerance(
         source, options, rng
     )
     if not isinstance(options, KRP):
-        contractions = draw_probe(source, rng)
+        contractions = source.sketched(source.random_sketch(rng, width), keep=probe.STORED)
         columns.start([1, *[FIRST_BLOCK] * source.ndim])  # bond 0 needs no range
         return columns, Probe(source, contractions, width, rng)
     # One pass over the cores serves both.

@@ -33,7 +33,9 @@ FLAT = 0.1
 class GrowingBasis:
     """Orthonormal columns for the range at one bond, and what they leave of the probe's sketch."""
 
-    def __init__(self, step: Step, residual: Array, slack: float) -> None:
+    def __init__(self, step: Step, residual: Array, slack: float, condition: float = 1) -> None:
+        """`condition` is what the first block is expected to have."""
+        self.condition = condition
         self.step, self.residual, self.slack, self.width = step, residual, slack, 0
         self.rights: list[Array] = []
         self.along = residual[:0].copy()  # what each column has captured of the residual
@@ -45,7 +47,9 @@ class GrowingBasis:
             block = extend_basis(self.basis, matmul(unfolding, right), team, self.slack)
             self.basis: Array = side_by_side([self.basis, block])
         else:
-            self.basis = block = sketch_basis(unfolding, right, self.step.rows, team, self.slack)
+            rows = self.step.rows
+            block = sketch_basis(unfolding, right, rows, team, self.slack, self.condition)
+            self.basis = block
         self.width = self.basis.shape[1]
         self.rights.append(right)
         self.along = np.vstack([self.along, deflate(block, self.residual, team)])

@@ -40,7 +40,9 @@ def draw_probes(source: Source, rough: RoughSweep, rng: np.random.Generator) -> 
     dropped = np.zeros((len(kept), width), dtype)
     for k in range(d - 1, 0, -1):
         # The parts are orthogonal, so each may start from random columns of its own.
-        start = (rng.standard_normal((kept.shape[1], width)) / math.sqrt(width)).astype(dtype)
+        # A row's own length would scale all of its directions alike, so it is made 1.
+        start = rng.standard_normal((kept.shape[1], width))
+        start = (start / np.sqrt(column_squares(start.T))[:, None]).astype(dtype)
         mode = sketch.core(k)
         probes[k] = both = source.contract(k, side_by_side([matmul(kept, start), dropped]), mode)
         basis = rough.result.cores[d - 1 - k].astype(dtype).T
