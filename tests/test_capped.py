@@ -9,7 +9,7 @@ from benchmarks import beside_cap, capped, physics
 from benchmarks import reference as ref
 from benchmarks.capped_families import FAMILIES
 from krptt import KroneckerOperator, TensorTrain, TTOperator
-from krptt._contraction.scaling import is_double
+from krptt._base.precision import is_double
 from krptt._rounding.front.cost import CostModel
 from krptt._rounding.front.driver import finished
 from krptt._rounding.randomized import capped as iteration
@@ -42,7 +42,7 @@ def test_study_slice(family):
 
 @pytest.mark.slow
 def test_the_study_catches_a_guess_that_is_never_doubted(monkeypatch):
-    monkeypatch.setattr(iteration, "BLIND", np.inf)
+    monkeypatch.setattr(iteration, "WORST_GUESS", np.inf)
     monkeypatch.setattr(guess, "LIKENESS", 0.0)
     cases = (capped.run_case("zero operand", index, 0, seeds=1) for index in range(30))
     assert any(run.excess > 1.25 for runs in cases for run in runs)

@@ -1,6 +1,6 @@
 """Fast tensor-train rounding with a tolerance you can trust."""
 
-from . import _pickles, gallery, interop, mpi, qtt
+from . import _pickles, gallery, interop, mpi, qtt, sweeps
 from ._base.report import RoundInfo
 from ._base.warnings import AccuracyWarning
 from ._config import show_config
@@ -18,10 +18,11 @@ from ._solve.eigen.solve_eigen import eigsh
 from ._solve.evolve.solve_evolve import EvolveInfo, expm_multiply
 from ._solve.gmres.solve_gmres import gmres
 from ._solve.shared.problem import SolveInfo
+from ._tensors.combinations import linear_combination
 from ._tensors.expression import Expression
 from ._tensors.kron import kron
 from ._tensors.kronecker import KroneckerOperator
-from ._tensors.nodes import linear_combination
+from ._tensors.operator import Operator
 from ._tensors.train import TensorTrain
 from ._tensors.tt_operator import TTOperator
 from ._version import __version__ as __version__
@@ -34,6 +35,7 @@ __all__ = [
     "Expression",
     "Gram",
     "KroneckerOperator",
+    "Operator",
     "OrthRand",
     "PublishedKRP",
     "RandOrth",
@@ -63,6 +65,7 @@ __all__ = [
     "round",
     "save",
     "show_config",
+    "sweeps",
     "vdot",
 ]
 

@@ -6,10 +6,17 @@ import types
 from ._base.public import NAMES, Public
 from ._contraction.scaling import Scaled
 from ._kernels.threads.team import SOLO
-from ._tensors.nodes import Hadamard, Sum
+from ._tensors.expression import Hadamard, Sum
 from ._tensors.operator import Product
 
-PUBLIC_MODULES = ("krptt", "krptt.gallery", "krptt.interop", "krptt.mpi", "krptt.qtt")
+PUBLIC_MODULES = (
+    "krptt",
+    "krptt.gallery",
+    "krptt.interop",
+    "krptt.mpi",
+    "krptt.qtt",
+    "krptt.sweeps",
+)
 # Where version 0.1.0 defined its public names. Pickles name these for good.
 RELEASED_PUBLIC = {
     "_config": "show_config",

@@ -12,14 +12,14 @@ import numpy as np
 
 from ._base import validate
 from ._base.types import Array, DType, Integer, Ranks, Scalar
+from ._base.validate import require_local
 from ._base.warnings import warn_of_miss
 from ._contraction.scaling import ONE, Scaled
 from ._kernels.native import read_only
 from ._rounding.front.round import checked_request
 from ._rounding.front.staging import round_in_stages
+from ._tensors.combinations import from_log
 from ._tensors.expression import Expression, as_expression
-from ._tensors.nodes import from_log
-from ._tensors.operands import require_local
 from ._tensors.scalars import as_weight
 from ._tensors.train import TensorTrain
 from ._tensors.tt_operator import TTOperator
@@ -162,9 +162,9 @@ def _transformed(
     operator = _fourier(x.ndim, sign, np.promote_types(x.dtype, np.complex64))
     scale = x._weight if isinstance(x, TensorTrain) else ONE  # it may not fit in the cores
     x = x._like(x._stored, ONE) if isinstance(x, TensorTrain) else x
-    y, info, cause, *_ = round_in_stages(operator @ x, request, None, 0)
-    if rtol is not None and not info.converged:
-        warn_of_miss(name, cause, info.error, request.rtol, depth=2)
+    y, info, stop, *_ = round_in_stages(operator @ x, request, None, 0)
+    if rtol is not None and stop:
+        warn_of_miss(name, stop.text(dtype=y.dtype), info.error, request.rtol, depth=2)
     cores = read_only(core.T for core in y.cores[::-1])
     return y._like(cores, scale.times(Scaled(1.0, 0 if sign < 0 else -x.ndim)))
 

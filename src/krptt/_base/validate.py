@@ -37,6 +37,12 @@ def requested_dtype(dtype: Any) -> DType:
     return result.newbyteorder("=")
 
 
+def is_scalar(value: object) -> bool:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.ndim == 0 and value.dtype.kind in "biufc"
+    return isinstance(value, numbers.Complex)
+
+
 def is_sparse(value: Any) -> bool:
     sparse = sys.modules.get("scipy.sparse")
     return sparse is not None and bool(sparse.issparse(value))
@@ -200,6 +206,46 @@ def check_shapes(first: Sequence[int | None], second: Sequence[int | None], acti
     for k, (n, m) in enumerate(zip(first, second, strict=True)):
         if n and m and n != m:
             raise ValueError(f"{shapes}: mode {k} has sizes {n} and {m}")
+
+
+def require_sizes(sizes: Sequence[int | None], name: str) -> None:
+    if None in sizes:
+        raise ValueError(
+            f"{name} is the identity on mode {sizes.index(None)} in every term, so "
+            "that mode has no size: pass shape=, or give numpy.eye(n) there in one term"
+        )
+
+
+def require_local(x: Any, action: str) -> None:
+    """For a train or an expression."""
+    if x._team.is_distributed:
+        raise NotImplementedError(
+            f"{action} is not supported on distributed trains: gather() the train first"
+        )
+
+
+def not_a_train(value: object, name: str) -> TypeError:
+    hint = ""
+    if isinstance(value, list | tuple):
+        hint = "; wrap a list of cores in krptt.TensorTrain"
+    elif isinstance(value, np.ndarray):
+        hint = "; convert an array with krptt.TensorTrain.from_dense"
+    return TypeError(
+        f"{name} must be a TensorTrain or an expression of trains, got {type(value).__name__}{hint}"
+    )
+
+
+def axes(axis: Any, ndim: int, name: str = "axis") -> list[int]:
+    """Distinct modes, counted from the start; all for None."""
+    if axis is None:
+        return list(range(ndim))
+    given = sequence(axis, name, "integers") if np.iterable(axis) else [axis]
+    found = [integer(item, name, -ndim) for item in given]
+    if any(item >= ndim for item in found):
+        raise ValueError(f"{name} must be less than the {ndim} modes, got {max(found)}")
+    if len({item % ndim for item in found}) < len(found):
+        raise ValueError(f"{name} names a mode twice: {brief(found)}")
+    return [item % ndim for item in found]
 
 
 def multi_indices(value: Any, sizes: Sequence[int], name: str = "indices") -> Array:

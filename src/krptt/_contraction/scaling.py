@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.precision import is_double
 from .._base.types import Array, DType
 from .._kernels.native import largest, multiply_by_power
 from .._kernels.threads.team import SOLO, Team
@@ -40,19 +41,6 @@ def magnitudes(values: Array) -> Array:
     return np.maximum(result, np.abs(values.imag)) if values.dtype.kind == "c" else result
 
 
-def is_double(dtype: DType) -> bool:
-    return dtype.char in "dD"
-
-
-def epsilon(dtype: DType) -> float:
-    return 2.0**-52 if is_double(dtype) else 2.0**-23
-
-
-def round_off(dtype: DType, steps: int) -> float:
-    """The relative noise of a sweep: a few eps for a factorisation, and a walk over the steps."""
-    return epsilon(dtype) * (4 + math.sqrt(steps))
-
-
 class Scaled(NamedTuple):
     """The number mantissa · 2**exponent."""
 
@@ -63,6 +51,12 @@ class Scaled(NamedTuple):
     def of(cls, value: complex, exponent: int = 0) -> Scaled:
         shift = math.frexp(max(abs(value.real), abs(value.imag)))[1]
         return cls(Scaled(value, -shift).value(), exponent + shift)
+
+    @classmethod
+    def of_log(cls, log: float) -> Scaled:
+        """exp(log), even beyond the floating-point range."""
+        exponent = math.floor(log / math.log(2))
+        return cls(math.exp(log - exponent * math.log(2)), exponent)
 
     def value(self) -> complex:
         real = ldexp(self.mantissa.real, self.exponent)

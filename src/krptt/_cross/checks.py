@@ -9,19 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.causes import RUNS_PER_FAILURE, TRIES
+from .._base.precision import epsilon
 from .._base.types import Array
 from .._contraction.cores.bounds import log_of
 from .._contraction.dense.random_entries import from_squares
-from .._contraction.scaling import Scaled, epsilon
+from .._contraction.scaling import Scaled
 from .._sampling.interpolation import HINTS, Fit
 from .._sampling.sides import corners
 from .._tensors.train import TensorTrain
 from .sampler import IndexSampler
 from .search import FAR
 
+# An ascent along single modes has nearly always ended after so many rounds.
+ASCENTS = 4
+# Entries that contradicted a train are kept for about so many sweeps' worth of hints.
+REMEMBERED = 8
+# A suspect entry calls for another sweep this often; more would chase noise.
+FOLLOW_UPS = 4
 # Uniform samples per check: they touch any feature that is not rarer than a failure may be.
-UNIFORM = RUNS_PER_FAILURE
+UNIFORM = 10_000
 # The values that the search for peaks tries per mode.
 MOST_VALUES = 64
 # Multiply-adds that the comparison with earlier samples may take.
@@ -85,7 +91,7 @@ def neighbours(indices: Array, shape: Sequence[int], rng: np.random.Generator) -
 def peaks(sampler: IndexSampler, starts: Array, rng: np.random.Generator) -> Array:
     """The local maxima of |f| that ascent along one mode at a time finds, largest first."""
     points, heights = starts, np.abs(sampler(starts))
-    for _ in range(TRIES):
+    for _ in range(ASCENTS):
         before = heights
         for k, size in enumerate(sampler.shape):
             values = np.tile(np.arange(size), (len(points), 1))
@@ -199,14 +205,14 @@ def on_own_samples(sampler: IndexSampler, candidate: Candidate, thorough: bool) 
 
 def with_witnesses(known: Array, *new: Array) -> Array:
     """Entries that contradicted a train stay in the index sets for several sweeps."""
-    return np.concatenate([known, *new])[-2 * TRIES * HINTS :]
+    return np.concatenate([known, *new])[-REMEMBERED * HINTS :]
 
 
 class SampleChecks:
     """The evidence for a function of indices: single entries, fresh and remembered."""
 
     def __init__(self, sampler: IndexSampler, pivots: Array, rng: np.random.Generator) -> None:
-        self.sampler, self.rng, self.follow_ups = sampler, rng, TRIES
+        self.sampler, self.rng, self.follow_ups = sampler, rng, FOLLOW_UPS
         known = np.concatenate([pivots, corners(sampler.shape)])
         sampler(known)
         starts = np.concatenate([known[-2:], [np.array(sampler.shape) // 2], pivots])

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import validate
+from .._base.stops import Stop
 from .._base.types import Array, Integer, Ranks, Seed
 from .._base.warnings import warn_of_miss
 from .._rounding.front.driver import round_quietly
@@ -18,7 +19,7 @@ from .._sampling.interpolation import Sweeps
 from .._tensors.train import TensorTrain
 from .checks import Candidate, SampleChecks, is_exhaustive
 from .sampler import IndexSampler
-from .search import DEFAULT_MAX_RANK, Search
+from .search import DEFAULT_MAX_RANK, Search, explained
 
 # The parts of rtol that the checks must confirm, and that the final rounding may cut.
 SWEEP_PART, ROUNDING_PART = 0.7, 0.4
@@ -85,8 +86,9 @@ def cross(
     request = Request(ROUNDING_PART * min(rtol, 1.0), 0.0, caps, fixed=False, measure=False)
     x = round_quietly(Candidate.of(found.fit).train, request, SVD(), None).y.astype(sampler.dtype)
     if not sampler.top and not is_exhaustive(sizes):
-        warn_of_miss("cross", "f was zero at every sample; give pivots where it is not", 1.0, rtol)
+        warn_of_miss("cross", Stop.ALL_ZERO.text(), 1.0, rtol)
     elif found.error > rtol and not found.converged:
-        cause = found.cause(sampler.dtype, caps, max_rank is None)
-        warn_of_miss("cross", cause + "; pivots may help" * ("noisy" in cause), found.error, rtol)
+        stop = found.stop(sampler.dtype, caps)
+        cause = explained(stop, sampler.dtype, max_rank is None)
+        warn_of_miss("cross", cause + "; pivots may help" * (stop is Stop.NOISY), found.error, rtol)
     return x

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from .._base import validate
 from .._base.report import RoundInfo
+from .._base.stops import Stop
 from .._base.types import Ranks, Seed
+from .._base.validate import require_local
 from .._base.warnings import warn_of_miss
 from .._contraction.terms.source import OutOfRange
 from .._rounding.front.driver import finished
@@ -24,10 +26,10 @@ from .._rounding.sweep.request import Request, RoundOff
 from .._sampling.draws import random_sides
 from .._sampling.interpolation import NOISE, Sweeps
 from .._tensors.expression import Expression, as_expression
-from .._tensors.operands import check_operands, require_local
+from .._tensors.operands import check_operands
 from .._tensors.train import TensorTrain
 from .function import FunctionSampler, GridChecks
-from .search import DEFAULT_MAX_RANK, Found, Search
+from .search import DEFAULT_MAX_RANK, Found, Search, explained
 
 # The part of the tolerance that the checks must confirm, and the factor by which they may be short.
 SWEEP_PART, SAFETY = 0.2, 2.5
@@ -150,11 +152,12 @@ def entrywise(
     if not found.converged:  # what lies below the error of the fit is not worth its rank
         cutting = replace(request, rtol=max(request.rtol, (SAFETY + 0.1) * found.error))
     result = trimmed(swept, round_off, source, cutting)[0]
-    y, info, cause, *_ = finished(frame, result, request, Sampled(), None, "f")
-    if not found.converged and "max_rank" not in cause:
-        cause = found.cause(sampler.dtype, caps, max_rank is None)
+    y, info, stop, *_ = finished(frame, result, request, Sampled(), None, "f")
+    if not found.converged and stop is not Stop.MAX_RANK:
+        stop = found.stop(sampler.dtype, caps)
     is_wanted = rtol is not None or bool(request.atol)
     is_met = not is_wanted or (info.converged and found.converged)
-    if not is_met:
+    if stop and not is_met:
+        cause = explained(stop, sampler.dtype, max_rank is None)
         warn_of_miss("entrywise", cause, info.error, request.rtol, request.atol, info.norm)
     return (y, replace(info, converged=is_met)) if full_output else y

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import validate
-from .._base.causes import TRIES
+from .._base.precision import epsilon
 from .._base.types import Array, DType
 from .._contraction.cores.bounds import LOG_2, log_of
-from .._contraction.scaling import epsilon, ldexp
+from .._contraction.scaling import ldexp
 from .._contraction.terms.source import Source
 from .._kernels.native import largest, multiply_by_power, normalize, sum_squares
 from .._sampling.draws import random_sides
@@ -21,6 +21,8 @@ from .._sampling.interpolation import HINTS, Fit
 from .._sampling.sides import Block, Side, corners, full_indices
 from .checks import with_witnesses
 
+# After failures, the last check takes up to this many times as many samples.
+MOST_THOROUGH = 4
 # Fresh indices on each side of a bond, for a check that may be the last; any other takes a quarter.
 THOROUGH = 384
 
@@ -134,7 +136,7 @@ class GridChecks:
     def judge(self, fit: Fit, target: float, may_be_last: bool) -> tuple[float, bool]:
         both, ndim = self.sampler.beside(fit.upright(), fit.exponent), len(fit.cores)
         # A fit that had samples enough and still failed shows that f hides its errors well.
-        count = THOROUGH * min(2**self.failures, TRIES) if may_be_last else THOROUGH // 4
+        count = THOROUGH * min(2**self.failures, MOST_THOROUGH) if may_be_last else THOROUGH // 4
         # Where the sides hold most entries of the tensor. They are fewer than the entries that
         # they give, so the last check takes several bonds.
         logs = np.log(self.sampler.shape).cumsum()

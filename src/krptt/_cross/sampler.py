@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import validate
-from .._base.causes import BATCH, CACHE_BYTES
+from .._base.hardware import BATCH, CACHE_BYTES
 from .._base.types import Array, DType
 from .._kernels.native import largest
 from .._sampling.sides import Block, Sampler, Side

@@ -9,11 +9,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._base import validate
-from .._base.causes import TRIES
+from .._base.precision import epsilon
+from .._base.stops import Stop
 from .._base.types import Array, DType
 from .._contraction.cores.bounds import log_of
 from .._contraction.cores.canonical import times_left
-from .._contraction.scaling import epsilon
 from .._kernels.native import inner, matmul, sum_squares
 from .._sampling.interpolation import PRECISION, Fit, Sweeps
 
@@ -27,6 +27,8 @@ FAR = 10.0
 MAX_SWEEPS = 80
 # From this rank on, the fall of the error is extrapolated. Below it, going on costs little.
 TELLING_RANK = 100
+# Two sweeps from each side that gain nothing show that no later one will.
+IDLE_SWEEPS = 4
 
 
 class Checks(Protocol):
@@ -49,14 +51,18 @@ class Found(NamedTuple):
     converged: bool
     still_changing: bool  # nothing else was wrong with it
 
-    def cause(self, dtype: DType, caps: list[int], is_default: bool) -> str:
+    def stop(self, dtype: DType, caps: list[int]) -> Stop:
         if self.error < 2 * PRECISION * epsilon(dtype):
-            return f"that is below the round-off of {dtype}"
+            return Stop.ROUND_OFF
         if any(map(int.__ge__, self.fit.ranks[1:-1], caps[1:-1])):
-            return "max_rank is too small" + f" at its default of {DEFAULT_MAX_RANK}" * is_default
-        if self.still_changing:
-            return "the train fits its samples but still changes from sweep to sweep"
-        return "the train contradicts samples of f, which is too noisy or irregular"
+            return Stop.MAX_RANK
+        return Stop.STILL_CHANGING if self.still_changing else Stop.NOISY
+
+
+def explained(stop: Stop, dtype: DType, is_default: bool) -> str:
+    """`is_default` tells that the user gave no `max_rank`."""
+    default = f" at its default of {DEFAULT_MAX_RANK}" * (is_default and stop is Stop.MAX_RANK)
+    return stop.text(dtype=dtype) + default
 
 
 class Judged(NamedTuple):
@@ -155,7 +161,7 @@ class Search:
             idle, ranks = 0 if progress else idle + 1, max(ranks, size)
             if error <= best_error and (previous or not fits):
                 best, best_error, is_changing = fit, error, fits
-            if idle > TRIES or self.is_hopeless(fit, error):
+            if idle > IDLE_SWEEPS or self.is_hopeless(fit, error):
                 break
             if previous and not fit.is_short and error > target and (idle or not fits):
                 self.part *= max(0.5 * target / error, 0.05)

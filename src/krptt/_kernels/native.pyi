@@ -125,7 +125,13 @@ def dominant_basis(
     limit: float = 0.0,
 ) -> tuple[Array, float]: ...
 def trim(
-    a: Array, norm: float, threshold: float, cap: int, team: Team, limit: float = 0.0
+    a: Array,
+    norm: float,
+    threshold: float,
+    cap: int,
+    team: Team,
+    limit: float = 0.0,
+    exact: bool = ...,
 ) -> tuple[Array, Array, float, Array, float]: ...
 
 # trains/chain
@@ -177,6 +183,7 @@ def overlap(
 ) -> tuple[complex, int] | None: ...
 
 # trains/exponential
+def orthogonalize(rows: Array) -> tuple[Array, float]: ...
 def krylov_exponential(
     times: Callable[[Array], Array], start: Array, step: float, tolerance: float
 ) -> tuple[Array, complex] | None: ...

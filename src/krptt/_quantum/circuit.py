@@ -4,53 +4,45 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias, overload
+from typing import Any, Literal, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._api import Expression, TensorTrain
 from .._base import validate
+from .._base.precision import round_off
 from .._base.report import RoundInfo
-from .._base.types import Array, Integer, Ranks
+from .._base.stops import Stop
+from .._base.types import Integer, Ranks
 from .._base.warnings import warn_of_miss
-from .._contraction.cores.gates import Register, is_unitary
-from .._contraction.scaling import Scaled, epsilon, ldexp
-from .._kernels.native import normalize, read_only, sum_squares
-from .._rounding.front.measure import exact_norm
-from .._tensors.expression import Expression
-from .._tensors.selection import summed_axes
-from .._tensors.tolerances import dense_goal
-from .._tensors.train import TensorTrain
-from .matrices import as_train, checked_matrix, local_shape
+from .._solve.shared.trains import bounded_exp, checked_expression, is_capped, times_exp, widened
+from ..sweeps import CanonicalTrain
+from .gates import Gate, Matrix, in_sweeping_order
+from .matrices import checked_matrix
+from .register import Register
 
 Gates: TypeAlias = Iterable[tuple[ArrayLike, Integer | Sequence[Integer]]]
 
-
-class Gate(NamedTuple):
-    matrix: Array  # times 2**exponent; with an axis per mode and side, the lower mode first
-    exponent: int
-    is_unitary: bool
+# A run shows how the gates amplify its cuts, so the second nearly always meets the tolerance.
+MOST_RUNS = 3
 
 
-def _checked(gates: Gates, shape: tuple[int, ...]) -> list[tuple[Gate, list[int]]]:
-    found, known = [], dict[object, Gate]()
-    for j, item in enumerate(
-        gates if np.iterable(gates) else validate.sequence(gates, "gates", "pairs")
-    ):
+def _checked(gates: Gates, shape: tuple[int, ...]) -> list[Gate]:
+    found, known = [], dict[object, Matrix]()
+    items = gates if np.iterable(gates) else validate.sequence(gates, "gates", "pairs")
+    for j, item in enumerate(items):
         if not (isinstance(item, tuple | list) and len(item) == 2) or item[1] is None:
             raise TypeError(f"gates[{j}] must be a pair (matrix, modes), got {type(item).__name__}")
-        modes = summed_axes(item[1], len(shape), f"a mode of gates[{j}]")
+        modes = validate.axes(item[1], len(shape), f"a mode of gates[{j}]")
         if len(modes) not in (1, 2):
             raise ValueError(f"gates[{j}] must act on one or two modes, got {len(modes)}")
-        sizes = tuple(shape[k] for k in modes)
+        sizes, is_reversed = tuple(shape[k] for k in modes), modes[0] > modes[-1]
         matrix = checked_matrix(item[0], sizes, f"the matrix of gates[{j}]")
         # By content: a generator may fill one array again and again.
-        if (key := (matrix.tobytes(), matrix.dtype, sizes, modes[0] > modes[-1])) not in known:
-            matrix, keeps_norm = matrix.copy(), is_unitary(matrix)
-            exponent, matrix = 0 if keeps_norm else normalize(matrix), matrix.reshape(sizes * 2)
-            matrix = matrix.transpose(1, 0, 3, 2) if modes[0] > modes[-1] else matrix
-            known[key] = Gate(matrix, exponent, keeps_norm)
-        found.append((known[key], sorted(modes)))
+        if (key := (matrix.tobytes(), matrix.dtype, sizes, is_reversed)) not in known:
+            known[key] = Matrix.of(matrix, sizes, is_reversed)
+        found.append(Gate(known[key], min(modes), max(modes)))
     return found
 
 
@@ -85,11 +77,12 @@ def apply_gates(
 ) -> Any:
     """x after a sequence of gates, with a cut after each that acts on two modes.
 
-    For unitary gates the tolerance always holds for the whole sequence. For others, it bounds the
-    sum of the cuts, each relative to the train at that moment, which later gates may amplify.
+    The tolerance holds for the whole sequence. Gates that are not unitary may amplify earlier
+    cuts, by the product of their norms over what they do to the norm of the train. The sequence
+    is then run again with cuts that much finer, or is not confirmed if round-off forbids that.
 
-    A unitary gate on neighbours costs the same at any d and in any order. Any other also costs a
-    small QR factorisation per mode between it and the next gate.
+    Gates on different modes commute, and are taken in an order that sweeps the train, so a gate
+    on neighbours costs about the same at any d.
 
     Parameters
     ----------
@@ -98,13 +91,13 @@ def apply_gates(
         `modes` is one mode, or two in any order and at any distance. The matrix acts on them in
         that order, as ``numpy.kron(first, second)`` would.
     rtol, atol, max_rank, full_output
-        As for `round`; `atol` is in the units of x. ``info.error`` adds the cuts in squares, as
-        they mostly do, and ``info.converged`` takes their plain sum.
+        As for `round`, for the result. ``info.error`` adds the cuts in squares, as they mostly
+        do, and ``info.converged`` takes their plain sum.
 
     Warns
     -----
     AccuracyWarning
-        If `max_rank` or round-off puts a given tolerance out of reach.
+        If `max_rank`, round-off or that amplification puts a given tolerance out of reach.
 
     Examples
     --------
@@ -114,44 +107,39 @@ def apply_gates(
     >>> krptt.apply_gates(zeros, [(hadamard, 0), (cnot, (0, 2))]).ranks
     (1, 2, 2, 1, 1)
     """
-    shape = local_shape(x, "apply_gates")
-    (relative, absolute, caps), checked = (
-        dense_goal(rtol, atol, max_rank, len(shape)),
-        _checked(gates, shape),
-    )
-    dtype = np.result_type(x.dtype, *{gate.matrix.dtype for gate, _ in checked})
-    train = as_train(x, dtype)
-    cores, exponent = train._canonical(0)
-    norm = math.sqrt(sum_squares(cores[0]))
-    budget = min(max(relative, ldexp(absolute, -exponent) / (norm or 1)), 1.0)
-    is_wide = any(len(core) > cap for core, cap in zip(cores, caps, strict=False))
-    register = Register(cores, caps, budget, is_wide + sum(len(modes) == 2 for _, modes in checked))
-    for gate, modes in checked:
-        matrix, exponent = gate.matrix.astype(dtype, order="C"), exponent + gate.exponent
-        if len(modes) == 1:
-            register.one(matrix, modes[0], gate.is_unitary)
-        elif modes[1] == modes[0] + 1:
-            register.neighbours(matrix, modes[0], gate.is_unitary)
-        else:
-            register.distant(matrix, modes[0], modes[1], gate.is_unitary)
-    if is_wide:  # at bonds that no gate has cut
-        register.compress_all()
-    y = train._like(read_only(register.cores), Scaled(1.0, exponent + register.exponent))
+    shape = checked_expression(x, "x", "apply_gates").shape
+    relative = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
+    absolute, caps = validate.tolerance(atol, "atol"), validate.rank_caps(max_rank, len(shape))
+    ordered = in_sweeping_order(_checked(gates, shape))
+    dtype = np.result_type(x.dtype, *{gate.matrix.values.dtype for gate in ordered})
+    start, noise = CanonicalTrain(widened(x, dtype)), round_off(dtype, len(shape) + len(ordered))
+    # All errors are in units of the largest norm that the result could have.
+    log_unit = start.normalize() + math.fsum(gate.matrix.log_norm for gate in ordered)
+    if log_unit == -math.inf:
+        y, info = TensorTrain.zeros(shape, dtype=dtype), (0.0, (0.0,) * (len(shape) - 1), 0.0)
+        return (y, RoundInfo(*info, True, "gates")) if full_output else y
+    floor = bounded_exp(math.log(absolute) - log_unit) if absolute else 0.0
+    is_given, limit = rtol is not None or absolute > 0, math.inf
+    for _ in range(MOST_RUNS):
+        register = Register(start.copy(), caps, min(max(relative, floor), 1.0), limit)
+        y = register.run(ordered)
+        allowed = max(relative * math.exp(register.log_norm), floor)
+        is_met = not is_given or max(register.bound, noise) <= allowed * (1 + 1e-9)
+        # A result that has vanished may come back with finer cuts.
+        can_be_met = noise < allowed or (register.log_norm == -math.inf and register.bound > noise)
+        if is_met or not can_be_met or is_capped(y, caps) or limit <= allowed / 2:
+            break
+        limit = allowed / 2
+    is_met |= register.log_norm == -math.inf and not register.bound
 
-    noise = epsilon(dtype) * (4 + math.sqrt(len(shape) + len(checked))) if norm else 0.0
-    error = max(math.hypot(*register.errors), noise)
-    is_met = (rtol is None and not absolute) or max(register.bound, noise) <= budget * (1 + 1e-9)
-    if not is_met:
-        cause = (
-            "max_rank is too small"
-            if error > 100 * noise
-            else f"that is below the round-off of {dtype}"
-        )
-        warn_of_miss(
-            "apply_gates", cause, error, relative, absolute, abs(exact_norm(train, "x").value())
-        )
-    if not full_output:
-        return y
-    return y, RoundInfo(
-        error, tuple(register.errors), abs(exact_norm(y, "x").value()), is_met, "gates"
+    errors, log_y = (
+        register.bond_errors(is_amplified=is_given and is_met),
+        log_unit + register.log_norm,
     )
+    error, size = max(math.hypot(*errors), noise), math.exp(log_y) if log_y < 709 else math.inf
+    if not is_met:
+        stop = Stop.AMPLIFYING_GATES if register.log_norm < -0.1 else Stop.ROUND_OFF
+        stop = Stop.MAX_RANK if is_capped(y, caps) and error > 100 * noise else stop
+        warn_of_miss("apply_gates", stop.text(dtype=dtype), error, relative, absolute, size)
+    y = times_exp(y, log_y) if log_y > -math.inf else y
+    return (y, RoundInfo(error, errors, size, is_met, "gates")) if full_output else y

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._api import Expression
 from .._base import validate
 from .._base.types import Array
-from .._contraction.cores.canonical import times_left
-from .._kernels.native import batched_matmul, inner, matmul, normalize, sum_squares
-from .._tensors.expression import Expression
-from .matrices import as_train, checked_matrix, local_shape
+from .._linalg import along_mode, environment_times_core, inner, matmul
+from .._solve.shared.trains import checked_expression, widened
+from ..sweeps import CanonicalTrain
+from .matrices import checked_matrix
 
 
 def _per_mode(value: Any, shape: tuple[int, ...], name: str) -> list[Array]:
@@ -33,16 +34,13 @@ def _per_mode(value: Any, shape: tuple[int, ...], name: str) -> list[Array]:
 
 
 def _acted(matrix: Array, core: Array) -> Array:
-    out = np.empty_like(core)
-    batched_matmul(matrix.astype(core.dtype)[None, None], core[None], out[None])
-    return out
+    return along_mode(matrix.astype(core.dtype), core)
 
 
 def _through(sides: Array, bra: Array, ket: Array) -> Array:
-    """Interfaces (bra's index, count, ket's index), one mode further."""
-    rank, count, _ = sides.shape
-    moved = times_left(sides.reshape(-1, len(ket)), ket).reshape(rank, count, *ket.shape[1:])
-    rows = moved.swapaxes(1, 2).reshape(rank * ket.shape[1], -1)
+    """Environments (bra's index, count, ket's index), one mode further."""
+    moved, count = environment_times_core(sides, ket), sides.shape[1]
+    rows = moved.swapaxes(1, 2).reshape(len(sides) * ket.shape[1], -1)
     closed = inner(bra.reshape(-1, bra.shape[2]), rows)
     return np.ascontiguousarray(closed).reshape(bra.shape[2], count, -1)
 
@@ -88,14 +86,13 @@ def expect(x: Expression, a: ArrayLike, b: ArrayLike | None = None) -> Array:
     >>> krptt.expect(x, Z, Z)[1].round(12)
     array([-1.,  1., -1.])
     """
-    shape = local_shape(x, "expect")
+    shape = checked_expression(x, "x", "expect").shape
     first, second = _per_mode(a, shape, "a"), [] if b is None else _per_mode(b, shape, "b")
     dtype = np.result_type(x.dtype, *{matrix.dtype for matrix in first + second})
-    cores = as_train(x, dtype)._canonical(0)[0]
-    normalize(cores[0])
-    if not (square := sum_squares(cores[0])):
+    psi = CanonicalTrain(widened(x, dtype))
+    if psi.normalize() == -math.inf:
         raise ValueError("x is zero, so it has no expectation values")
-    cores[0] /= math.sqrt(square)
+    cores = list(psi.to_train().cores)
     lefts, values = [np.ones((1, 1, 1), dtype)], np.empty(len(cores), dtype)
     for k, core in enumerate(cores):
         matrix = matmul(first[k].astype(dtype), second[k].astype(dtype)) if second else first[k]

@@ -6,14 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._api import Operator
 from .._base import validate
-from .._base.types import Array, DType
-from .._rounding.front.round import round
-from .._tensors.expression import as_expression
-from .._tensors.operands import require_local
-from .._tensors.operator import Operator
-from .._tensors.rewrites import promoted
-from .._tensors.train import TensorTrain
+from .._base.types import Array
 
 
 def checked_matrix(value: Any, sizes: tuple[int, ...], name: str) -> Array:
@@ -29,13 +24,3 @@ def checked_matrix(value: Any, sizes: tuple[int, ...], name: str) -> Array:
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} contains NaN or infinity")
     return np.ascontiguousarray(matrix, dtype).reshape(size, size)
-
-
-def local_shape(x: object, action: str) -> tuple[int, ...]:
-    require_local(expression := as_expression(x, "x"), action)
-    return expression.shape
-
-
-def as_train(x: Any, dtype: DType) -> TensorTrain:
-    train = x if isinstance(x, TensorTrain) else round(promoted(x, dtype), rng=0)
-    return train if train.dtype == dtype else train.astype(dtype)

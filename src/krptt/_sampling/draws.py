@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.causes import BATCH
+from .._base.hardware import BATCH
 from .._base.types import Array
 from .._contraction.dense.random_entries import picked
 from .._kernels.native import cholesky, column_squares, gram, normalize, times_triangle

@@ -13,9 +13,9 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from .._base.cached import cached_property
-from .._base.causes import LANES
 from .._base.types import Array, DType
 from .._contraction.scaling import ONE, Scaled, common_exponent
+from .._contraction.sketches import probe
 from .._contraction.terms.lowering import Weighted
 from .._contraction.terms.products import Hadamard
 from .._contraction.terms.real import RealPart
@@ -58,7 +58,7 @@ class Factor:
         """From each end, the contractions with a random sketch at each depth."""
         found = []
         for source in self.ways:
-            sketch = source.random_sketch(np.random.default_rng(0), LANES)
+            sketch = source.random_sketch(np.random.default_rng(0), probe.ROUGH_WIDTH)
             found.append([source.weights.T * sketch.start])
             for k in range(source.ndim - 1):
                 found[-1].append(sketch.core(k).sum_slices(source.push(k, found[-1][-1].T)))

@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import validate
+from .._base.precision import epsilon
 from .._base.types import Array, Seed
 from .._contraction.cores.balance import balanced
-from .._contraction.cores.gates import Register
-from .._contraction.cores.spectra import spectra
+from .._contraction.cores.window import Cut, Window
 from .._contraction.dense.random_entries import from_squares, from_values
-from .._contraction.scaling import Scaled, epsilon, ldexp, ldexp_array
-from .._kernels.native import normalize, read_only, svd
-from .selection import summed_axes
+from .._contraction.scaling import Scaled, ldexp, ldexp_array
+from .._kernels.native import normalize, read_only, sum_squares, svd
 
 if TYPE_CHECKING:
     from .train import TensorTrain
@@ -25,7 +24,10 @@ if TYPE_CHECKING:
 def singular_values(x: TensorTrain, bond: Any) -> Array | list[Array]:
     if bond is None:
         cores, exponent = x._canonical(0)
-        found = spectra(cores)
+        window, found = Window(cores), []
+        for k in range(1, x.ndim + 1):
+            window.move(k, k)
+            found.append(svd(window.center[0])[0])
         found.insert(0, found[-1])
     else:
         if (index := validate.integer(bond, "bond", 0)) > x.ndim:
@@ -59,7 +61,7 @@ def transposed(
     x: TensorTrain, axes: Any, rtol: float, caps: list[int]
 ) -> tuple[TensorTrain, float]:
     """The result, and a bound on its relative error."""
-    order = list(range(x.ndim))[::-1] if axes is None else summed_axes(axes, x.ndim, "axes")
+    order = list(range(x.ndim))[::-1] if axes is None else validate.axes(axes, x.ndim, "axes")
     if len(order) != x.ndim:
         raise ValueError(f"axes must name each of the {x.ndim} modes, got {validate.brief(order)}")
     swaps, pairs = sum(a > b for a, b in itertools.combinations(order, 2)), math.comb(x.ndim, 2)
@@ -69,11 +71,28 @@ def transposed(
     if not (swaps or rtol) and all(map(int.__le__, x.ranks, caps)):
         return x, 0.0
     cores, exponent = x._canonical(0)
+    window, norm = Window(cores), math.sqrt(sum_squares(cores[0]))
     # The orders on the way get room beyond the caps, and half of the tolerance.
-    room = [min(4 * max(caps) + 16, validate.BLAS_MAX)] * len(caps)
-    register = Register(cores, room, rtol / 2, swaps)
-    register.sort(np.argsort(order).tolist())
-    register.caps, register.budget, register.count = caps, rtol, 1
-    register.compress_all()
-    result = x._like(read_only(register.cores), Scaled(1.0, exponent + register.exponent))
-    return result, max(register.bound, epsilon(x.dtype))
+    room = min(4 * max(caps) + 16, validate.BLAS_MAX)
+    lost = _sort(window, np.argsort(order).tolist(), swaps, rtol * norm / 2, room)
+    window.move(0, 1)
+    allowed, errors = max(rtol * norm - lost, 0.0) / math.sqrt(max(x.ndim - 1, 1)), [0.0]
+    for k in range(1, x.ndim):
+        errors.append(window.move(k, k + 1, Cut(0.0, allowed, caps[k])))
+    result = x._like(read_only(window.cores()), Scaled(1.0, exponent))
+    return result, max((lost + math.hypot(*errors)) / (norm or 1), epsilon(x.dtype))
+
+
+def _sort(window: Window, places: list[int], swaps: int, allowed: float, cap: int) -> float:
+    """Move mode k to `places[k]` by exchanges of neighbours, to and fro. Returns the error."""
+    lost, bonds = 0.0, range(len(places) - 1)
+    while swaps:
+        for k in bonds:
+            if places[k] > places[k + 1]:
+                places[k : k + 2], after = (places[k + 1], places[k]), k + (bonds.step > 0)
+                window.move(k, k + 2)
+                window.center = np.ascontiguousarray(window.center.swapaxes(2, 3))
+                lost += window.move(after, after + 1, Cut(0.0, max(allowed - lost, 0) / swaps, cap))
+                swaps -= 1
+        bonds = bonds[::-1]
+    return lost

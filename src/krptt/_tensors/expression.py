@@ -1,8 +1,14 @@
-"""What trains and lazy expressions have in common, and the nodes that their methods build."""
+"""What trains and lazy expressions have in common, and the nodes that their methods build.
+
+The nodes derive from `Expression`, and it builds them, so they share a module.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
+import pkgutil
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -10,22 +16,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import validate
-from .._base.causes import BATCH
+from .._base.hardware import BATCH
 from .._base.memory import require_memory
+from .._base.precision import epsilon
 from .._base.types import Array, Axes, DType, Integer, Scalar
+from .._base.validate import is_scalar, require_local
 from .._contraction.dense import entries as dense
 from .._contraction.dense.tt_svd import decompose
 from .._contraction.passes.values import Values, Wanted, expand_source, gather_source
 from .._contraction.scaling import ONE, Scaled, ldexp_array
+from .._contraction.terms.factor_graph import reduced
 from .._contraction.terms.lowering import Leaves, Weighted, formed_cores
+from .._contraction.terms.merged import Padded
+from .._contraction.terms.products import hadamard
+from .._contraction.terms.real import RealPart
 from .._contraction.terms.source import OutOfRange, Source
 from .._kernels.threads.team import Team
 from . import selection
 from .numpy_protocol import NumpyProtocol
-from .operands import require_local, with_source
+from .operands import check_operands, with_source
 from .rewrites import promoted, shallow
-from .scalars import as_weight, is_scalar, reciprocal
-from .tree import Size, fold
+from .scalars import PickledProduct, as_weight, reciprocal, weighted_dtype
+from .tree import Recipe, Size, fold
 
 if TYPE_CHECKING:
     from .train import TensorTrain
@@ -33,6 +45,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 MINUS_ONE = Scaled(-1.0, 0)
+# The entries of a longer sum are taken one term at a time, rather than all held at once.
+MOST_HELD = 8
 # What a train has and a lazy expression lacks.
 ONLY_OF_TRAINS = (
     "cores",
@@ -112,7 +126,7 @@ class Expression(NumpyProtocol):
 
     def _may_multiply_out(self) -> bool:
         """Whether it is nested deeply enough for its terms or ranks to explode."""
-        parts = self._children if isinstance(self, nodes.Sum) else [self]
+        parts = self._children if isinstance(self, Sum) else [self]
         return any(child._children for part in parts for child in part._children)
 
     def _terms(self, name: str, balance: bool) -> Weighted:
@@ -145,7 +159,7 @@ class Expression(NumpyProtocol):
         return self._as_result(cores)._scaled(Scaled(1.0, int(exponent)))
 
     def _scaled(self, weight: Scaled) -> Expression:
-        return nodes.Sum([(weight, self)])
+        return Sum([(weight, self)])
 
     def _ones(self) -> TensorTrain:
         real, shares = np.finfo(self.dtype).dtype, map(self._team.share, range(self.ndim))
@@ -153,13 +167,13 @@ class Expression(NumpyProtocol):
         return self._as_result([np.ones((1, size, 1), real) for size in sizes])
 
     def _reduced(self, reduction: selection.Reduction) -> Expression:
-        return nodes.Reduced(self, reduction)
+        return Reduced(self, reduction)
 
     def _absorbed(self, picks: tuple[object, ...]) -> Any:
         return None
 
     def _padded(self, places: list[int]) -> Expression:
-        return nodes.WithNewModes(self, places)
+        return WithNewModes(self, places)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -232,7 +246,7 @@ class Expression(NumpyProtocol):
         array([11., 11., 11.])
         """
         require_local(self, "sum()")
-        axes = selection.summed_axes(axis, self.ndim)
+        axes = validate.axes(axis, self.ndim)
         summed = set(axes)
         picks = tuple(... if k in summed else slice(None) for k in range(self.ndim))
         if weights is None and (found := self._absorbed(picks)) is not None:
@@ -245,7 +259,7 @@ class Expression(NumpyProtocol):
     def mean(self, axis: Axes = None) -> Any:
         """The mean over some modes, or a number if none is left."""
         require_local(self, "mean()")
-        axes = selection.summed_axes(axis, self.ndim)
+        axes = validate.axes(axis, self.ndim)
         return self.sum(axes, weights=[np.full(self.shape[k], 1 / self.shape[k]) for k in axes])
 
     def conj(self) -> Expression:
@@ -259,13 +273,13 @@ class Expression(NumpyProtocol):
     @property
     def real(self) -> Expression:
         """The real part, in a real dtype."""
-        return nodes.Real(self) if self.dtype.kind == "c" else self
+        return Real(self) if self.dtype.kind == "c" else self
 
     @property
     def imag(self) -> Expression:
         """The imaginary part, in a real dtype."""
         if self.dtype.kind == "c":
-            return nodes.Real(self._scaled(Scaled(-1j, 0)))
+            return Real(self._scaled(Scaled(-1j, 0)))
         return self._ones()._scaled(Scaled(0.0, 0))
 
     def __repr__(self) -> str:
@@ -302,11 +316,11 @@ class Expression(NumpyProtocol):
 
     def _plus(self, first: Scaled, other: Any, second: Scaled) -> Expression:
         if isinstance(other, Expression):
-            return nodes.Sum([(first, self), (second, other)])
+            return Sum([(first, self), (second, other)])
         constant = second.times(as_weight(other, "the constant"))
         if not constant.mantissa:  # the built-in sum starts from 0
             return self if first is ONE else self._scaled(first)
-        return nodes.Sum([(first, self), (constant, self._ones())])
+        return Sum([(first, self), (constant, self._ones())])
 
     def __add__(self, other: Expression | Scalar) -> Expression:
         return self._with(other, "+", lambda other: self._plus(ONE, other, ONE))
@@ -327,7 +341,7 @@ class Expression(NumpyProtocol):
 
     def _times(self, other: Any) -> Expression:
         if isinstance(other, Expression):
-            return nodes.Hadamard(self, other)
+            return Hadamard(self, other)
         return self._scaled(as_weight(other, "the factor"))
 
     def __mul__(self, other: Expression | Scalar) -> Expression:
@@ -359,8 +373,8 @@ class Expression(NumpyProtocol):
             )
         result: Expression = self if exponent else self._ones().astype(self.dtype)
         for bit in f"{int(exponent):b}"[1:]:
-            result = nodes.Hadamard(result, result)
-            result = nodes.Hadamard(result, self) if bit == "1" else result
+            result = Hadamard(result, result)
+            result = Hadamard(result, self) if bit == "1" else result
         return result
 
     def __pow__(self, other: Integer) -> Expression:
@@ -370,15 +384,199 @@ class Expression(NumpyProtocol):
 def as_expression(value: object, name: str) -> Expression:
     if isinstance(value, Expression):
         return value
-    hint = ""
-    if isinstance(value, list | tuple):
-        hint = "; wrap a list of cores in krptt.TensorTrain"
-    elif isinstance(value, np.ndarray):
-        hint = "; convert an array with krptt.TensorTrain.from_dense"
-    raise TypeError(
-        f"{name} must be a TensorTrain or an expression of trains, got {type(value).__name__}{hint}"
-    )
+    raise validate.not_a_train(value, name)
 
 
-# The nodes derive from Expression, and its methods build them.
-from . import nodes  # noqa: E402
+class Sum(Expression):
+    """A flat weighted sum: no term is itself a Sum."""
+
+    __slots__ = ("terms",)
+
+    def __init__(self, parts: list[tuple[Scaled, Expression]]) -> None:
+        first = parts[0][1]
+        dtype, depth = first.dtype, 0
+        terms: list[tuple[Scaled, Expression]] = []
+        for weight, part in parts:
+            check_operands(first, part, "add")
+            dtype = weighted_dtype(np.promote_types(dtype, part.dtype), weight)
+            depth = max(depth, part._depth + (not isinstance(part, Sum)))
+            if not isinstance(part, Sum):
+                terms.append((weight, part))
+            elif weight is ONE:
+                terms += part.terms
+            else:
+                terms += [(weight.times(inner), term) for inner, term in part.terms]
+        super().__init__(first.shape, dtype, first._team, depth)
+        self.terms: tuple[tuple[Scaled, Expression], ...] = tuple(terms)
+
+    @property
+    def _children(self) -> Sequence[Expression]:
+        return [part for _, part in self.terms]
+
+    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
+        weights = (weight.conj() if conjugate else weight for weight, _ in self.terms)
+        return Sum(list(zip(weights, children, strict=True)))
+
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        return [
+            (weight if inner is ONE else weight.times(inner), term)
+            for weight, part in self.terms
+            for inner, term in part._lower(leaves, in_product)
+        ]
+
+    def _size(self, parts: list[Size]) -> Size:
+        return Size.of_sum(parts)
+
+    def _log_gains(self, order: float) -> list[float]:
+        return [weight.log() for weight, _ in self.terms]
+
+    def _is_entrywise(self) -> bool:
+        return len(self.terms) <= MOST_HELD
+
+    def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
+        values = parts or (part._values(*wanted) for part in self._children)
+        pairs = zip(values, self.terms, strict=True)
+        return functools.reduce(Values.plus, (part.times(weight) for part, (weight, _) in pairs))
+
+    def _reduced(self, reduction: selection.Reduction) -> Expression:
+        if any(epsilon(part.dtype) > epsilon(self.dtype) for part in self._children):
+            return Reduced(self, reduction)  # a train alone would be summed in its own precision
+        return self._rebuilt([part._reduced(reduction) for part in self._children])
+
+    def _recipe(self) -> tuple[Any, ...]:
+        parts = [PickledProduct(*term) for term in self.terms]
+        combine = Recipe((pkgutil.resolve_name, ("krptt:linear_combination",)))
+        return operator.call, (combine, parts, [1] * len(parts))
+
+
+class Hadamard(Expression):
+    """An entrywise product."""
+
+    __slots__ = ("first", "second")
+
+    def __init__(self, first: Expression, second: Expression) -> None:
+        check_operands(first, second, "multiply")
+        dtype, depth = np.promote_types(first.dtype, second.dtype), max(first._depth, second._depth)
+        super().__init__(first.shape, dtype, first._team, depth + 1)
+        self.first, self.second = first, second
+
+    @property
+    def _children(self) -> Sequence[Expression]:
+        return self.first, self.second
+
+    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
+        return Hadamard(*children)
+
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        first, second = self.first._lower(leaves, True), self.second._lower(leaves, True)
+        return [(a.times(b), hadamard(s, t)) for a, s in first for b, t in second]
+
+    def _size(self, parts: list[Size]) -> Size:
+        return parts[0].times(parts[1])
+
+    def _is_entrywise(self) -> bool:
+        return True
+
+    def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
+        return parts[0].times(parts[1])
+
+    def _recipe(self) -> tuple[Any, ...]:
+        return operator.mul, (self.first, self.second)
+
+
+class Unary(Expression):
+    """A node with one operand."""
+
+    __slots__ = ("operand",)
+
+    def __init__(self, operand: Expression, shape: tuple[int, ...], dtype: DType) -> None:
+        super().__init__(shape, dtype, operand._team, operand._depth + 1)
+        self.operand = operand
+
+    @property
+    def _children(self) -> Sequence[Expression]:
+        return (self.operand,)
+
+
+class Real(Unary):
+    """The real part."""
+
+    __slots__ = ()
+
+    def __init__(self, operand: Expression) -> None:
+        super().__init__(operand, operand.shape, np.finfo(operand.dtype).dtype)
+
+    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
+        return children[0].real
+
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        return [
+            (
+                Scaled(1.0, weight.exponent) if weight.mantissa else Scaled(0.0, 0),
+                RealPart(term, weight.mantissa),
+            )
+            for weight, term in self.operand._lower(leaves, True)
+        ]
+
+    def _size(self, parts: list[Size]) -> Size:
+        return parts[0].times(Size(2, 1, 2 * parts[0].stored_rank))
+
+    def _is_entrywise(self) -> bool:
+        return True
+
+    def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
+        return Values(parts[0].mantissas.real.copy(), parts[0].exponents).normalized()
+
+    def _recipe(self) -> tuple[Any, ...]:
+        return getattr, (self.operand, "real")
+
+
+class Reduced(Unary):
+    """Slices, or sums over modes: a rectangular Kronecker operator, less the modes that it ends."""
+
+    __slots__ = ("reduction",)
+
+    def __init__(self, operand: Expression, reduction: selection.Reduction) -> None:
+        super().__init__(operand, reduction.shape(operand.shape), reduction.dtype(operand.dtype))
+        self.reduction = reduction
+
+    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
+        return Reduced(children[0], self.reduction.conj() if conjugate else self.reduction)
+
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        factors, kept, scale = self.reduction[:3]
+        return [
+            (weight.times(scale), reduced(term, factors, kept, self.dtype, leaves))
+            for weight, term in self.operand._lower(leaves, True)
+        ]
+
+    def _log_gains(self, order: float) -> list[float]:
+        gains = (math.log(f.norm_bound(order) or 1e-300) for f in self.reduction.factors if f)
+        return [math.fsum(gains) + self.reduction.weight.log()]
+
+    def _recipe(self) -> tuple[Any, ...]:
+        return operator.call, (
+            self.reduction.recipe(),
+            PickledProduct(self.reduction.weight, self.operand),
+        )
+
+
+class WithNewModes(Unary):
+    """Modes of size 1 at the given places, as None in an index adds them."""
+
+    __slots__ = ("places",)
+
+    def __init__(self, operand: Expression, places: list[int]) -> None:
+        super().__init__(operand, tuple(Padded.spread(operand.shape, places, 1)), operand.dtype)
+        self.places = places
+
+    def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
+        return WithNewModes(children[0], self.places)
+
+    def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
+        terms = self.operand._lower(leaves, in_product)
+        return [(weight, Padded(term, self.places)) for weight, term in terms]
+
+    def _recipe(self) -> tuple[Any, ...]:
+        index = Padded.spread([slice(None)] * self.operand.ndim, self.places, None)
+        return operator.getitem, (self.operand, tuple(index))

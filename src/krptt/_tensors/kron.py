@@ -8,10 +8,10 @@ from typing import Any, overload
 
 import numpy as np
 
+from .._base.validate import require_local
 from .._contraction.scaling import Scaled
 from .expression import Expression
 from .kronecker import KroneckerOperator
-from .operands import require_local
 from .operator import Operator
 from .rewrites import promoted
 from .train import TensorTrain

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.causes import BATCH
+from .._base.hardware import BATCH
 from .._base.types import Array, DType
 from .._contraction.cores.balance import balanced_if_needed
 from .._contraction.cores.delinearise import Compressor
@@ -19,8 +19,8 @@ from .._contraction.terms.factors import Implicit, ModeFactor, mode_factor
 from .._contraction.terms.graph import Table
 from .._kernels.native import largest
 from .._kernels.threads.team import SOLO
+from .expression import Sum
 from .kronecker import KroneckerOperator
-from .nodes import Sum
 from .operator import Operator, OperatorProduct, OperatorSum, Shape, StoredOperator, filled
 from .train import TensorTrain
 from .tree import fold

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .scalars import is_scalar
+from .._base.validate import is_scalar
 from .tree import Node
 
 # NumPy turns `scalar * x` into a call of its ufunc: these lead back to the methods.

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, TypeVar
 from .._base.types import DType
 from .._base.validate import check_shapes
 from .._contraction.terms.source import OutOfRange, Source
-from .._kernels.threads.team import Team
 
 if TYPE_CHECKING:
     from .expression import Expression
@@ -22,13 +21,6 @@ def check_operands(x: Expression, y: Expression, action: str) -> None:
         raise ValueError(
             f"cannot {action} trains that are distributed differently: both must be local, "
             "or split in the same way over the same communicator"
-        )
-
-
-def require_local(x: Expression, action: str) -> None:
-    if type(x._team) is not Team:
-        raise NotImplementedError(
-            f"{action} is not supported on distributed trains: gather() the train first"
         )
 
 

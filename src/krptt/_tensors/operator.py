@@ -12,15 +12,13 @@ import numpy as np
 
 from .._base import validate
 from .._base.types import Array, DType, Scalar
-from .._base.validate import check_shapes
+from .._base.validate import check_shapes, is_scalar, require_local
 from .._contraction.dense import entries as dense
 from .._contraction.scaling import ONE, Scaled
 from .._contraction.terms.lowering import Leaves, Weighted
-from .expression import MINUS_ONE, Expression, as_expression
-from .nodes import Sum, Unary
+from .expression import MINUS_ONE, Expression, Sum, Unary, as_expression
 from .numpy_protocol import NumpyProtocol
-from .operands import require_local
-from .scalars import PickledProduct, as_weight, is_scalar, reciprocal, weighted_dtype
+from .scalars import PickledProduct, as_weight, reciprocal, weighted_dtype
 from .tree import Size, fold
 
 if TYPE_CHECKING:
@@ -105,11 +103,7 @@ class Operator(NumpyProtocol):
         return OperatorSum([(weight, self)])
 
     def _sized_inputs(self, name: str) -> Shape:
-        if None in self.input_shape:
-            raise ValueError(
-                f"{name} is the identity on mode {self.input_shape.index(None)} in every term, so "
-                "that mode has no size: pass shape=, or give numpy.eye(n) there in one term"
-            )
+        validate.require_sizes(self.input_shape, name)
         return self.input_shape
 
     def _as_train(self, name: str) -> Expression:

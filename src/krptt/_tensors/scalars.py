@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import cmath
 import functools
-import numbers
 import operator
 import sys
 from typing import Any
@@ -12,13 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._base.types import DType
+from .._base.validate import is_scalar
 from .._contraction.scaling import Scaled
-
-
-def is_scalar(value: object) -> bool:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.ndim == 0 and value.dtype.kind in "biufc"
-    return isinstance(value, numbers.Complex)
 
 
 def as_weight(value: Any, name: str) -> Scaled:

@@ -87,18 +87,6 @@ def selection(items: list[int | slice], shape: tuple[int, ...]) -> Reduction:
     return Reduction(factors, kept, ONE, tuple(items))
 
 
-def summed_axes(axis: Any, ndim: int, name: str = "axis") -> list[int]:
-    if axis is None:
-        return list(range(ndim))
-    given = validate.sequence(axis, name, "integers") if np.iterable(axis) else [axis]
-    axes = [validate.integer(item, name, -ndim) for item in given]
-    if any(item >= ndim for item in axes):
-        raise ValueError(f"{name} must be less than the {ndim} modes, got {max(axes)}")
-    if len({item % ndim for item in axes}) < len(axes):
-        raise ValueError(f"{name} names a mode twice: {validate.brief(axes)}")
-    return [item % ndim for item in axes]
-
-
 def _weight_vectors(weights: Any, axes: list[int], shape: tuple[int, ...]) -> list[Array]:
     vectors = validate.sequence(weights, "weights", "vectors")
     if len(axes) == 1 and vectors and np.ndim(vectors[0]) == 0:

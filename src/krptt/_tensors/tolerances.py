@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from .._base import validate
 from .._base.report import RoundInfo
+from .._base.stops import Stop
 from .._base.types import Ranks
 from .._base.warnings import warn_of_miss
 from .._contraction.dense.tt_svd import Decomposition
@@ -24,10 +25,6 @@ def report(name: str, found: Decomposition, rtol: float | None, goal: DenseGoal)
         capped = any(
             core.shape[2] == cap for core, cap in zip(found.cores, caps[1:-1], strict=False)
         )
-        cause = (
-            "max_rank is too small"
-            if capped
-            else f"that is below the round-off of {found.cores[0].dtype}"
-        )
+        cause = (Stop.MAX_RANK if capped else Stop.ROUND_OFF).text(dtype=found.cores[0].dtype)
         warn_of_miss(name, cause, found.error, relative, atol, found.norm, depth=2)
     return RoundInfo(found.error, found.bond_errors, found.norm, not is_missed, "svd")

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from .._base import validate
 from .._base.report import RoundInfo
 from .._base.types import Array, Axes, Integer, Ranks, Scalar, Seed
+from .._base.validate import require_local
 from .._contraction.cores.canonical import canonical_form
 from .._contraction.dense import entries as dense
 from .._contraction.dense import modes
@@ -25,7 +26,6 @@ from .._kernels.threads.team import SOLO
 from . import analysis
 from .expression import Expression
 from .gaussian import gaussian_cores
-from .operands import require_local
 from .scalars import reduce_product, weighted_dtype
 from .selection import Reduction
 from .tolerances import dense_goal, report
@@ -226,8 +226,8 @@ class TensorTrain(Expression):
             raise ValueError(f"{name} must be less than the {self.ndim} modes, got {index}")
         return index % self.ndim
 
-    def _canonical(self, center: int) -> tuple[list[Array], int]:
-        cores, exponent = canonical_form(self._stored, center, self._team)
+    def _canonical(self, center: int, name: str = "the train") -> tuple[list[Array], int]:
+        cores, exponent = canonical_form(self._stored, center, self._team, name)
         cores = [core.astype(self.dtype, copy=False) for core in cores]
         cores[center] *= self._weight.mantissa
         return cores, exponent + self._weight.exponent

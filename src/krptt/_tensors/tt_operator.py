@@ -13,6 +13,7 @@ from .._base import validate
 from .._base.memory import require_memory
 from .._base.report import RoundInfo
 from .._base.types import Array, DType, Integer, Ranks
+from .._base.validate import require_local
 from .._contraction.cores.balance import balanced_if_needed
 from .._contraction.cores.bounds import LOG_2
 from .._contraction.cores.delinearise import product_core
@@ -24,7 +25,6 @@ from .._contraction.terms.lowering import Leaves, Weighted
 from .._contraction.terms.products import Applied
 from .._kernels.native import largest
 from .expression import Expression, as_expression
-from .operands import require_local
 from .operator import Operator, Product, Shape, StoredOperator
 from .rewrites import promoted
 from .tolerances import dense_goal, report

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from .._base import validate
 from .._base.types import Seed
 from .._rounding.norms.norm import log_norm
-from .._tensors.nodes import from_log
+from .._tensors.combinations import from_log
 from .._tensors.train import TensorTrain
 
 

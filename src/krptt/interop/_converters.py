@@ -9,8 +9,8 @@ import numpy as np
 
 from .._base.optional import require
 from .._base.types import Array
+from .._tensors.combinations import from_log
 from .._tensors.expression import Expression
-from .._tensors.nodes import from_log
 from .._tensors.operator import Operator
 from .._tensors.train import TensorTrain
 from .._tensors.tt_operator import TTOperator, formed

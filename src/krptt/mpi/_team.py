@@ -62,6 +62,8 @@ def _by_value(item: Any) -> Any:
 class MPITeam(Team):
     """Process p holds indices ``bounds[k][p]:bounds[k][p + 1]`` of mode k."""
 
+    is_distributed = True
+
     def __init__(self, comm: Any) -> None:
         self.given, self.comm, self.ops = comm, _private(comm), _mpi()
         self.size, self.rank = self.comm.size, self.comm.rank

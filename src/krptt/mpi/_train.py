@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from .._base import validate
 from .._base.types import Array
+from .._base.validate import require_local
 from .._contraction.scaling import ONE
 from .._tensors.expression import Expression, as_expression
-from .._tensors.operands import require_local
 from .._tensors.train import TensorTrain
 from ._team import MPITeam
 

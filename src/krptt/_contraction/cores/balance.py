@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.causes import LANES
+from ..._base.precision import is_double
 from ..._base.types import Array
 from ..._kernels.native import extremes
 from ..._kernels.threads.team import SOLO, Team
-from ..scaling import ZERO_EXPONENT, is_double, ldexp_array, magnitudes
+from ..scaling import ZERO_EXPONENT, ldexp_array, magnitudes
 from ..sketches.families import ShiftedKhatriRao
+
+# Only orders of magnitude matter here, so a sketch of this width serves trains of any length.
+WIDTH = 32
 
 
 def _rescaled(core: Array, left: Array, right: Array) -> Array:
@@ -38,8 +41,7 @@ def balanced(cores: Sequence[Array], name: str, team: Team) -> tuple[Sequence[Ar
 
     Raises ValueError, naming the core, on NaN or infinity.
     """
-    # Only orders of magnitude matter here, so a narrow, fixed sketch serves every train.
-    rng, width = np.random.default_rng(0), min(4 * LANES, len(cores))
+    rng, width = np.random.default_rng(0), min(WIDTH, len(cores))
     sketch = ShiftedKhatriRao(rng, team.whole_shape(cores), cores[0].dtype, team, [width])
     right = sketch.start
     exponents = [np.zeros(1, np.int64)]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._base.precision import is_double
 from ..._base.types import Array
 from ..._kernels.native import (
     batched_matmul,
@@ -17,7 +18,7 @@ from ..._kernels.native import (
     tall_qr,
 )
 from ..._kernels.threads.team import Team
-from ..scaling import is_double, normalize_core
+from ..scaling import normalize_core
 from .balance import balanced, is_tame
 
 
@@ -89,12 +90,14 @@ def _swept(
     return [*before, middle, *reversed(after)], exponent + normalize_core(middle, team)
 
 
-def canonical_form(cores: Sequence[Array], center: int, team: Team) -> tuple[list[Array], int]:
+def canonical_form(
+    cores: Sequence[Array], center: int, team: Team, name: str = "the train"
+) -> tuple[list[Array], int]:
     """New cores that are orthonormal towards `center` from both ends, and their exponent."""
     is_safe = is_tame(cores, team) and -team.maximum(-min(map(smallest, cores))) > _least(cores[0])
     if is_safe and (found := _swept(cores, center, team, False)):
         return found
-    cores, exponent = balanced(cores, "the train", team)
+    cores, exponent = balanced(cores, name, team)
     found = _swept(cores, center, team, True)
     assert found is not None
     return found[0], found[1] + exponent

@@ -13,11 +13,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base.causes import HARMLESS_CANCELLATION
 from ..._base.memory import require_memory
+from ..._base.precision import HARMLESS_CANCELLATION, epsilon, round_off
 from ..._base.types import Array, DType
 from ..._kernels.native import matmul, svd
-from ..scaling import epsilon, ldexp_array
+from ..scaling import ldexp_array
 
 
 def product_core(first: Array, second: Array, size: int) -> Array:
@@ -32,7 +32,7 @@ class Compressor:
     """For cores in double precision, whose entries are wanted to the precision of `dtype`."""
 
     def __init__(self, ndim: int, dtype: DType) -> None:
-        self.noise = max(8 * (4 + math.sqrt(ndim)) * epsilon(np.dtype("d")), 2 * epsilon(dtype))
+        self.noise = max(8 * round_off(np.dtype("d"), ndim), 2 * epsilon(dtype))
         self.reach = 2.0 ** (np.finfo(dtype).maxexp // 3)  # of a weight that cannot underflow
 
     def flushed(self, values: Array, sizes: Array) -> Array:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base.causes import BATCH, CACHE_BYTES, LANES
+from ..._base.hardware import BATCH, CACHE_BYTES
 from ..._base.memory import require_memory
 from ..._base.types import Array, DType
 from ..._kernels.native import (
@@ -19,6 +19,10 @@ from ..._kernels.native import (
 )
 from ..cores.balance import balanced_if_needed
 
+# A batch holds a few arrays of one row per entry; together they take this much per rank index.
+BYTES_PER_RANK = 32
+# gemm needs about so many rows for each slice to run at its rate.
+ROWS_PER_SLICE = 64
 MAX_AXES = 64 if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else 32
 
 
@@ -62,7 +66,9 @@ def gather(cores: Sequence[Array], indices: Array) -> tuple[Array, Array]:
     """The entries at valid (m, d) `indices`, and an exponent for each."""
     rank, size = max(map(len, cores)), max(core.shape[1] for core in cores)
     # A batch stays in the cache, unless that leaves too few rows for each slice.
-    count = 1 + min(max(CACHE_BYTES // (4 * LANES * rank), LANES**2 * size), BATCH // rank)
+    count = 1 + min(
+        max(CACHE_BYTES // (BYTES_PER_RANK * rank), ROWS_PER_SLICE * size), BATCH // rank
+    )
     parts = [
         gather_batch(cores, indices[j : j + count]) for j in range(0, len(indices) or 1, count)
     ]

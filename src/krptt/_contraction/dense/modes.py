@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.memory import require_memory
+from ..._base.precision import round_off
 from ..._base.types import Array
 from ..._kernels.native import dominant_basis, inner, normalize, sum_squares
 from ..._kernels.threads.team import SOLO
 from ..cores.balance import balanced, balanced_if_needed
 from ..cores.canonical import canonical_form, times_left, times_right
-from ..scaling import epsilon
 from ..terms.factors import ModeFactor
 
 
@@ -51,7 +51,7 @@ def reshaped(
     pending, exponent = canonical_form(cores, 0, SOLO)
     pending, rest = pending[:0:-1], pending[0]
     norm, lost, result = math.sqrt(sum_squares(rest)), 0.0, []
-    floor = epsilon(rest.dtype) * (4 + math.sqrt(len(shape) + len(cores)))
+    floor = round_off(rest.dtype, len(shape) + len(cores))
     threshold = norm * max(min(rtol, 1.0) / math.sqrt(max(len(shape) - 1, 1)), floor)
     for k, size in enumerate(shape):
         is_last = k == len(shape) - 1

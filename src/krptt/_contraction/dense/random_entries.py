@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base.causes import BATCH
+from ..._base.hardware import BATCH
 from ..._base.types import Array
 from ..._kernels.native import column_squares, matmul, normalize, through_slices
 from ..cores.canonical import times_left, times_right

@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.precision import round_off
 from ..._base.types import Array, DType
 from ..._base.validate import BLAS_MAX, rank_caps
 from ..._kernels.native import Budget, dominant_basis, inner, matmul, normalize, sum_squares
 from ..._kernels.threads.team import SOLO
-from ..scaling import absorb, ldexp, round_off
+from ..scaling import absorb, ldexp
 
 
 class Decomposition(NamedTuple):

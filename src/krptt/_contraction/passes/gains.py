@@ -70,8 +70,7 @@ def _log_near_unitary(cores: Sequence[Array]) -> float:
         for core, right in zip(cores, flat, strict=True)
     ]
     eye = [np.eye(core.shape[2], dtype=core.dtype).reshape(1, -1, 1) for core in cores]
-    exponent = math.floor(log_mean / LOG_2)
-    mean = Scaled(-math.exp(log_mean - exponent * LOG_2), exponent)
+    mean = Scaled.of_log(log_mean).times(Scaled(-1.0, 0))
     return log_sum([log_mean, _log_frobenius((ONE, squares), (mean, eye))]) / 2
 
 

@@ -7,7 +7,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..._base.causes import BATCH
+from ..._base.hardware import BATCH
+from ..._base.precision import epsilon
 from ..._base.types import Array
 from ..._kernels import native
 from ..._kernels.native import (
@@ -21,7 +22,7 @@ from ..._kernels.native import (
     slice_pass,
     times_triangle,
 )
-from ..scaling import Scaled, epsilon
+from ..scaling import Scaled
 from ..terms.source import Source
 from ..terms.term import Term, squares
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.causes import BATCH
+from ..._base.hardware import BATCH
 from ..._base.memory import require_memory
 from ..._base.types import Array, DType
 from ..._kernels.native import matmul, normalize

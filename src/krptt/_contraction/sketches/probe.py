@@ -11,12 +11,17 @@ from collections.abc import Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING
 
-from ..._base.causes import LANES, RUNS_PER_FAILURE
-from ..scaling import epsilon
+from ..._base.precision import epsilon
 
 if TYPE_CHECKING:
     from ..terms.source import Source
 
+# A random check may be wrong once in this many runs.
+RUNS_PER_FAILURE = 10_000
+# With fewer columns an estimate is too far from lognormal, however short the train.
+LEAST_WIDTH = 16
+# So many columns show an order of magnitude, which is all that scales and round-off need.
+ROUGH_WIDTH = 8
 # So many columns per unit of load give a log-variance of 1/2.
 SHARP = 4
 # Short trains get that while it takes no more columns than this; long ones a log-variance of 1.
@@ -39,12 +44,12 @@ def loads(shape: Sequence[int]) -> list[float]:
 
 def width(shape: Sequence[int]) -> int:
     load = loads(shape)[1]
-    return math.ceil(max(2 * LANES, min(SHARP * load, CHEAP_WIDTH), 2 * load))
+    return math.ceil(max(LEAST_WIDTH, min(SHARP * load, CHEAP_WIDTH), 2 * load))
 
 
 def measuring_width(shape: Sequence[int]) -> int:
     """For an estimate that is reported, and so gets no safety factor: a log-variance of 1/3."""
-    return math.ceil(max(2 * LANES, 1.5 * SHARP * loads(shape)[0]))
+    return math.ceil(max(LEAST_WIDTH, 1.5 * SHARP * loads(shape)[0]))
 
 
 def shortfall(load: float, columns: float) -> float:

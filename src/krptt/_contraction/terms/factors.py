@@ -41,6 +41,9 @@ class ModeFactor:
             return self
         return type(self)(self.matrix.conj(), self.dtype, self.name)
 
+    def adjoint(self) -> ModeFactor:
+        return mode_factor(self.as_matrix(self.dtype).T.conj(), self.name)
+
     def to_dense(self, dtype: DType) -> Array:
         require_memory(
             self.shape[0] * self.shape[1] * 16, f"{self.name} as a core", "apply it with @"
@@ -125,6 +128,9 @@ class Implicit(ModeFactor):
 
     def diagonal(self) -> Array:
         return self.to_dense(self.dtype).diagonal()
+
+    def adjoint(self) -> ModeFactor:
+        return Implicit(self.matrix.H, self.dtype, self.name)
 
     def as_matrix(self, precision: DType) -> Any:
         return self.matrix

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.memory import require_memory
+from ..._base.precision import epsilon, is_double
 from ..._base.ranks import parameter_count
 from ..._base.types import Array, DType
-from ..scaling import ONE, Scaled, epsilon, is_double, ldexp_array, magnitudes
+from ..scaling import ONE, Scaled, ldexp_array, magnitudes
 from .factors import Edge, ModeFactor
 
 # The edges of each mode, and the number of states at each bond.

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._base.causes import CACHE_BYTES, LANES
+from ..._base.hardware import CACHE_BYTES, LANES
 from ..._base.ranks import parameter_count
 from ..._base.types import Array, DType
 from ..._kernels import native

@@ -9,15 +9,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..._base.cached import cached_property
-from ..._base.causes import LANES
+from ..._base.precision import is_double
 from ..._base.types import Array, DType
 from ..._kernels import native
 from ..._kernels.native import fits_in_cache, matmul, side_by_side, sum_cores
 from ..._kernels.threads.team import Team
-from ..scaling import Scaled, common_exponent, is_double
+from ..scaling import Scaled, common_exponent
 from ..sketches.families import Core, ShiftedKhatriRao, Sketch
 from .lowering import Weighted
 from .term import Entrywise, Term, Train
+
+# Scales need only be right to within many powers of two.
+SCALING_WIDTH = 4
 
 
 class OutOfRange(Exception):
@@ -234,7 +237,7 @@ class Source:
 
     def fix_scales(self) -> None:
         """The first pass, for those who need nothing else of it. A narrow sketch serves."""
-        self.image(self.random_sketch(np.random.default_rng(0), LANES // 2))
+        self.image(self.random_sketch(np.random.default_rng(0), SCALING_WIDTH))
 
     def norm(self, right: Array) -> float:
         """The norm over 2**exponent, as the contraction at bond 0 gives or estimates it."""

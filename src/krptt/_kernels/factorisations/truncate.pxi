@@ -175,25 +175,29 @@ def dominant_basis(cnp.ndarray a not None, double norm, double threshold, Py_ssi
 
 
 def trim(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, team,
-         double limit=0.0):
+         double limit=0.0, bint exact=False):
     """As `truncate`, by pivoting in place of the SVD. The error is an upper bound.
 
     A fifth value tells how much of it may not be real. `limit` is as for `dominant_basis`.
+    An `exact` basis is orthonormal to round-off, and not just to well within the threshold.
     """
     cdef double noise = GRAM_NOISE * epsilon(kind_of(a)) * norm * norm, square = threshold**2
-    cdef bint by_gram = square > RESOLVED * noise
+    # The smaller side is cheaper, and for a wide matrix it gives the basis itself.
     cdef bint is_wide = team.size == 1 and a.shape[0] <= a.shape[1]
-    if is_wide:  # the smaller side, which also gives the basis itself
-        reduced, noise = gram(a.T) if by_gram else a.T, noise * by_gram
-        left, tails, unseen = cut_array(reduced, by_gram, square - noise, cap, limit**2 - noise)
-        tails = np.sqrt(tails + noise)
-        return left, inner(left, a), float(tails[left.shape[1]]), tails, sqrt(unseen + noise)
-    if by_gram:
-        reduced, square = team.total(gram(a)), square - noise
+    tall, found = a.T if is_wide else a, None
+    # A Gram matrix serves if the threshold or the cap keeps the cut well above its noise.
+    if square > RESOLVED * noise or cap < tall.shape[1]:
+        found = team.once(cut_array, team.total(gram(tall)), True, max(square - noise, 0.0), cap,
+                          limit**2 - noise)
+    if found is None or max(square, found[1][found[0].shape[1]]) <= RESOLVED * noise:
+        reduced, noise = tall if team.size == 1 else team.householder_r(a), 0
+        found = team.once(cut_array, reduced, False, square, cap, limit**2)
+    rows, tails, unseen = found
+    if is_wide:
+        left, right = rows, inner(rows, a)
     else:
-        reduced, noise = a if team.size == 1 else team.householder_r(a), 0
-    rows, tails, unseen = team.once(cut_array, reduced, by_gram, square, cap, limit**2 - noise)
-    slack = ORTHONORMAL * threshold / (norm or 1)
-    left, factor = tall_qr(matmul(a, rows.conj()), team, slack, True)
+        defect = 0.0 if exact else ORTHONORMAL * threshold / (norm or 1)
+        left, right = tall_qr(matmul(a, rows.conj()), team, defect, True)
+        right = matmul(right, rows.T)
     tails = np.sqrt(tails + noise)
-    return left, matmul(factor, rows.T), float(tails[len(factor)]), tails, sqrt(unseen + noise)
+    return left, right, float(tails[len(right)]), tails, sqrt(unseen + noise)

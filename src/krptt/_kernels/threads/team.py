@@ -18,6 +18,7 @@ class Team:
     """One process that holds everything. `krptt.mpi` overrides each method with a collective."""
 
     size = 1
+    is_distributed = False
 
     def __reduce__(self) -> str:
         return "SOLO"  # unpickles as the one instance

@@ -53,6 +53,20 @@ cdef double arnoldi_step(Matrix basis, Matrix column, Matrix along) except -1 no
     return sqrt(length)
 
 
+def orthogonalize(cnp.ndarray rows not None):
+    """`arnoldi_step` on the last of some rows, in place: its coefficients and what norm is left."""
+    cdef Matrix basis = view(rows)
+    if basis.rows < 1 or not (by_rows(basis) and cnp.PyArray_ISWRITEABLE(rows)):
+        raise ValueError("expected at least one writable, contiguous row")
+    cdef cnp.ndarray found = np.zeros((2, basis.rows - 1), rows.dtype)
+    cdef Matrix both = view(found)
+    cdef double length
+    with nogil:
+        length = (arnoldi_step(basis, rows_of(both, 0, 1), rows_of(both, 1, 2)) if both.cols
+                  else sqrt(squares_of(basis)))
+    return found[0], length
+
+
 def krylov_exponential(times, cnp.ndarray start not None, double step, double tolerance):
     """A unit vector like `start`, and the logarithm of its factor; None if `step` is too long.
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ..._base.causes import HARMLESS_CANCELLATION
+from ..._base.precision import HARMLESS_CANCELLATION
 from ..._contraction.passes.lossless import factored
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source

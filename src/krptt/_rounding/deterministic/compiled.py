@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._base.causes import HARMLESS_CANCELLATION
+from ..._base.precision import HARMLESS_CANCELLATION
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
 from ..._kernels.native import small_sweep

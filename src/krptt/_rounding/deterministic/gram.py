@@ -10,10 +10,9 @@ import math
 
 import numpy as np
 
-from ..._base.causes import LANES
+from ..._base.precision import epsilon
 from ..._base.types import Array
 from ..._contraction.passes.lossless import GramPass, RightGram, gram_factor
-from ..._contraction.scaling import epsilon
 from ..._contraction.sketches import probe
 from ..._contraction.terms.products import blocks_of
 from ..._contraction.terms.source import Source
@@ -37,6 +36,8 @@ from ..sweep.loop import Projection, RangeFinder, Step, sweep
 from ..sweep.remeasure import remeasure
 from ..sweep.request import Approximation, Declined, Request
 
+# Strips of this width skip most of a triangle's zeros, and still run at gemm's rate.
+STRIP = 64
 # The most noise that a bond may have, as a part of an even share of the squared tolerance.
 # More would show in the ranks.
 NOISE_SHARE = 0.125
@@ -99,7 +100,7 @@ class GramBasis(RangeFinder):
             return gram(matmul(unfolding, right.matrix).T)
         # With Gᵀ = L + Lᴴ for a block triangular L, it is M + Mᴴ for M = conj(U) L Uᵀ.
         conjugate, weighed = unfolding.conj(), np.empty_like(unfolding)
-        for strip in blocks_of(unfolding.shape[1], 8 * LANES):
+        for strip in blocks_of(unfolding.shape[1], STRIP):
             right.matrix[strip, strip] *= 0.5
             below = slice(strip.start, None)
             matmul(conjugate[:, below], right.matrix[below, strip], weighed[:, strip])

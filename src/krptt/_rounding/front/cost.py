@@ -11,8 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._base.precision import is_double
 from ..._base.types import Array
-from ..._contraction.scaling import is_double
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
 from ..._sampling.frames import factors_of

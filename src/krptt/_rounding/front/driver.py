@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.causes import LANES
 from ..._base.report import RoundInfo
+from ..._base.stops import Stop
 from ..._base.types import Seed
 from ..._contraction.scaling import Scaled, absorb, ldexp
 from ..._contraction.sketches import probe
@@ -39,7 +39,7 @@ logger = logging.getLogger("krptt.round")
 class Rounded(NamedTuple):
     y: TensorTrain
     info: RoundInfo
-    cause: str  # why the tolerance was missed, if it was
+    stop: Stop | None  # why the tolerance was missed, if it was
     log_norm: float  # of the input
     bound: float  # on the relative error, with the safety factor on what is only estimated
 
@@ -95,15 +95,15 @@ def _run(
     raise AssertionError("the last attempt of a plan always gives a result")
 
 
-def _cause(
+def _stop(
     y: TensorTrain, request: Request, bound: float, round_off: float, tolerance: float
-) -> str:
+) -> Stop:
     capped = any(map(int.__eq__, y.ranks[1:-1], request.caps[1:-1]))
     if capped and bound > y.ndim * round_off:
-        return "max_rank is too small"
+        return Stop.MAX_RANK
     if capped or round_off * math.sqrt(2 * y.ndim) > tolerance:
-        return f"that is below the round-off of {y.dtype}, after any cancellation in x"
-    return "the published stopping rule spent more than the tolerance"
+        return Stop.CANCELLATION
+    return Stop.PUBLISHED_RULE
 
 
 def round_quietly(
@@ -132,7 +132,7 @@ def finished(
     y, total = x._as_result(cores), math.hypot(*result.errors)
     if request.measure and converged and result.is_rough(round_off):
         seed = 0 if isinstance(ran, SVD | Gram) else rng
-        mantissa, exponent = estimated_norm(x - y, name, x._team.generator(seed), 2 * LANES)
+        mantissa, exponent = estimated_norm(x - y, name, x._team.generator(seed), probe.LEAST_WIDTH)
         measured = ldexp(mantissa.real, exponent - unit)
         total = min(measured, result.bound if request.fixed else tolerance)
         result.spread(total)
@@ -144,6 +144,6 @@ def finished(
         converged=converged,
         method=methods.name_of(ran),
     )
-    cause = "" if converged else _cause(y, request, result.bound, round_off, tolerance)
+    stop = None if converged else _stop(y, request, result.bound, round_off, tolerance)
     bound = math.hypot(result.bound, round_off) / reference
-    return Rounded(y, info, cause, Scaled(max(result.norm, round_off), unit).log(), bound)
+    return Rounded(y, info, stop, Scaled(max(result.norm, round_off), unit).log(), bound)

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from ..._base.causes import BATCH, HARMLESS_CANCELLATION, LANES
+from ..._base.hardware import BATCH
+from ..._base.precision import HARMLESS_CANCELLATION
 from ..._contraction.passes.lossless import (
     GramPass,
     factored,
@@ -28,8 +29,8 @@ from .pairs import zipped
 
 def relative_to_terms(source: Source, size: float) -> float:
     """`size` over the norm that the terms would have if they did not cancel, very roughly."""
-    require_working_memory(source, LANES, kept=False)
-    right = source.image(source.random_sketch(np.random.default_rng(0), LANES))
+    require_working_memory(source, probe.ROUGH_WIDTH, kept=False)
+    right = source.image(source.random_sketch(np.random.default_rng(0), probe.ROUGH_WIDTH))
     terms = math.sqrt(native.term_squares(source.weights, right))
     return min(ldexp(size, -source.exponent) / terms, 1.0) if terms else 0.0
 

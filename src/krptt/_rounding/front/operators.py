@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 
+from ..._base.precision import round_off
 from ..._base.report import RoundInfo
 from ..._base.warnings import AccuracyWarning
-from ..._contraction.scaling import epsilon
 from ..._tensors.merging import TooLarge, exact_operator, has_kronecker_part
 from ..._tensors.operator import Operator
 from ..._tensors.tt_operator import TTOperator
@@ -34,5 +33,5 @@ def entry_by_entry(A: Operator, request: Request) -> TTOperator | None:
 
 def exact_info(A: TTOperator) -> RoundInfo:
     norm = exact_norm(A._as_train("x"), "x")
-    error = epsilon(A.dtype) * (4 + math.sqrt(A.ndim)) if norm.mantissa else 0.0
+    error = round_off(A.dtype, A.ndim) if norm.mantissa else 0.0
     return RoundInfo(error, (0.0,) * (A.ndim - 1), norm.value().real, True, "exact")

@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
-from ..._base.causes import BATCH
-from ..._contraction.scaling import epsilon, is_double
+from ..._base.hardware import BATCH
+from ..._base.precision import epsilon, is_double
 from ..._contraction.terms.source import Source
 from ..._sampling.frames import is_product
 from ..._sampling.interpolation import PRECISION

@@ -180,11 +180,12 @@ def round(
     request, options = tensor._team.together(
         check, same=lambda found: (astuple(found[0]), found[1])
     )
-    train, info, cause, *_ = round_in_stages(tensor, request, options, rng)
-    if not info.converged:
+    train, info, stop, *_ = round_in_stages(tensor, request, options, rng)
+    if stop:
         if rtol is None and not request.atol:
             info = replace(info, converged=True)
         else:
+            cause = stop.text(dtype=train.dtype)
             warn_of_miss("round", cause, info.error, request.rtol, request.atol, info.norm)
     y = (
         operator_of(train.cores, x.output_shape, x.input_shape)

@@ -13,13 +13,12 @@ from dataclasses import replace
 from typing import NamedTuple, cast
 
 from ..._base import validate
-from ..._base.causes import TRIES
+from ..._base.precision import epsilon
+from ..._base.stops import Stop
 from ..._base.types import DType, Seed
 from ..._contraction.cores.bounds import LOG_2, log_largest_entry, log_of, log_product, log_sum
-from ..._contraction.scaling import epsilon
 from ..._kernels.native import normalize
-from ..._tensors.expression import Expression
-from ..._tensors.nodes import Hadamard, Sum
+from ..._tensors.expression import Expression, Hadamard, Sum
 from ..._tensors.operator import Product
 from ..._tensors.rewrites import promoted
 from ..._tensors.train import TensorTrain
@@ -41,6 +40,8 @@ SHARE = 0.12
 AMPLIFICATION = 24
 # With no tolerance, the bound may be this many times the precision.
 ROUND_OFF = 1e5
+# Each pass learns how far the errors are amplified, so the second nearly always does.
+MOST_PASSES = 4
 
 
 class Staged(NamedTuple):
@@ -58,7 +59,7 @@ class Stages:
         self.rtol, self.cap, self.options, self.rng, self.name = rtol, cap, options, rng, name
         self.rounded: dict[int, tuple[Expression, Staged]] = {}
         self.largest: dict[int, tuple[Expression, float]] = {}
-        self.error, self.causes = 0.0, set[str]()  # the relative errors, added in squares
+        self.error, self.is_capped = 0.0, False  # the relative errors, added in squares
         self.gains: dict[tuple[int, float], list[float]] = {}
 
     def visit(self, node: Expression, parts: list[Staged]) -> Staged:
@@ -92,10 +93,11 @@ class Stages:
         if id(part.x) not in self.rounded:
             caps = validate.rank_caps(self.cap, part.x.ndim)
             request = Request(self.rtol, 0.0, caps, fixed=False, measure=False)
-            y, info, cause, log_norm, bound = round_quietly(
+            y, info, stop, log_norm, bound = round_quietly(
                 part.x, request, self.options, self.rng, self.name
             )
-            self.error, self.causes = math.hypot(self.error, info.error), self.causes | {cause}
+            self.error = math.hypot(self.error, info.error)
+            self.is_capped |= stop is Stop.MAX_RANK
             # Even a zero counts as rounded.
             error = max(log_sum([part.log_error, log_of(bound) + log_norm]), -1e300)
             self.rounded[id(part.x)] = part.x, Staged(y, y._size([]), error)
@@ -144,7 +146,7 @@ def _needs_stages(x: Expression) -> bool:
     return x._may_multiply_out() and fold(x, visit) is None
 
 
-def tamed(x: Expression, name: str, dtype: DType | None = None) -> Expression:
+def with_rounded_factors(x: Expression, name: str, dtype: DType | None = None) -> Expression:
     """x, with its factors rounded to working precision if it is too large to multiply out.
 
     `dtype` is that of the whole computation, if x is only a part of it.
@@ -164,7 +166,7 @@ def round_in_stages(x: Expression, request: Request, options: Options | None, rn
     rtol = SHARE * (request.rtol or (1e-4 if request.atol else 0.0)) / AMPLIFICATION
     # Room beyond a cap keeps the stages from deciding the error.
     cap = min(4 * max(request.caps) + 16, validate.BLAS_MAX)
-    for _ in range(TRIES):
+    for _ in range(MOST_PASSES):
         stages = Stages(rtol, cap, options if isinstance(options, SVD | Gram) else None, rng, "x")
         staged = fold(x, stages.visit)
         result = round_quietly(staged.x, last, options, rng)
@@ -179,24 +181,23 @@ def round_in_stages(x: Expression, request: Request, options: Options | None, rn
             allowed = max(allowed, 3 * result.info.error)
         logger.debug("stages at rtol %.1e add at most %.1e; %.1e is allowed", rtol, added, allowed)
         if added * (1 + request.rtol) <= allowed:
-            return _with_stages(result, min(stages.error, added), "")
-        if any("max_rank" in cause for cause in stages.causes):
+            return _with_stages(result, min(stages.error, added), None)
+        if stages.is_capped:
             cap = min(4 * cap, validate.BLAS_MAX)
         elif rtol < eps:
             break
         rtol *= min(allowed / added, 1.0) / 4
     if x._measure().rank <= HOPELESS_RANK:
         return round_quietly(x, request, options, rng)
-    cause = "its nested products could amplify the errors of their factors; round those yourself"
     error = stages.error
     if len(passes) == 2 and passes[0][1] > 2 * error:
         # The distance of two passes is mostly the error of the rougher, and shows the true gain.
         moved = exact_norm(passes[0][0] - staged.x, "x").log() - max(result.log_norm, -1e200)
         error *= math.exp(min(moved, 700.0)) / passes[0][1]
-    return _with_stages(result, min(error, added), "" if request.fixed else result.cause or cause)
+    return _with_stages(result, min(error, added), None if request.fixed else Stop.NESTING)
 
 
-def _with_stages(result: Rounded, error: float, cause: str) -> Rounded:
-    converged = result.info.converged and not cause
+def _with_stages(result: Rounded, error: float, stop: Stop | None) -> Rounded:
+    converged = result.info.converged and not stop
     info = replace(result.info, error=math.hypot(result.info.error, error), converged=converged)
-    return result._replace(info=info, cause=result.cause or cause)
+    return result._replace(info=info, stop=result.stop or stop)

@@ -10,7 +10,7 @@ from ..._contraction.scaling import Scaled
 from ..._tensors.expression import Expression
 from ..._tensors.operator import Operator, as_tensor
 from ..front.measure import estimated_norm, exact_norm
-from ..front.staging import tamed
+from ..front.staging import with_rounded_factors
 
 
 def as_number(number: Scaled, what: str) -> complex:
@@ -36,7 +36,7 @@ def norm(x: Expression | Operator) -> float:
     >>> round(krptt.norm(krptt.TensorTrain.ones((3, 3))), 12)
     3.0
     """
-    return as_number(exact_norm(tamed(as_tensor(x, "x"), "x"), "x"), "the norm").real
+    return as_number(exact_norm(with_rounded_factors(as_tensor(x, "x"), "x"), "x"), "the norm").real
 
 
 def log_norm(x: Expression | Operator) -> float:
@@ -48,7 +48,7 @@ def log_norm(x: Expression | Operator) -> float:
     >>> round(krptt.log_norm(krptt.TensorTrain.ones([100] * 1000)) / math.log(10), 6)
     1000.0
     """
-    return exact_norm(tamed(as_tensor(x, "x"), "x"), "x").log()
+    return exact_norm(with_rounded_factors(as_tensor(x, "x"), "x"), "x").log()
 
 
 def estimate_norm(x: Expression | Operator, *, rng: Seed = None) -> float:
@@ -63,6 +63,6 @@ def estimate_norm(x: Expression | Operator, *, rng: Seed = None) -> float:
     rng : int, numpy.random.Generator or None
         The source of randomness, as for `numpy.random.default_rng`.
     """
-    x = tamed(as_tensor(x, "x"), "x")
+    x = with_rounded_factors(as_tensor(x, "x"), "x")
     generator = x._team.generator(rng)
     return as_number(estimated_norm(x, "x", generator), "the norm").real

@@ -10,13 +10,13 @@ from ..._base.validate import check_shapes
 from ..._contraction.scaling import ONE, Scaled
 from ..._contraction.terms.source import OutOfRange
 from ..._kernels.native import overlap
+from ..._tensors.combinations import team_of
 from ..._tensors.expression import Expression, as_expression
-from ..._tensors.nodes import team_of
 from ..._tensors.operands import check_operands
 from ..._tensors.operator import Operator
 from ..._tensors.train import TensorTrain
 from ..front.pairs import term_by_term, zipped
-from ..front.staging import tamed
+from ..front.staging import with_rounded_factors
 from .norm import as_number
 
 
@@ -48,7 +48,7 @@ def _overlap(x: Expression | Operator, y: Expression | Operator) -> Scaled:
         lambda: check_operands(as_expression(x, "x"), as_expression(y, "y"), "take vdot of")
     )
     dtype = np.promote_types(x.dtype, y.dtype)
-    x, y = tamed(x, "x", dtype), tamed(y, "y", dtype)
+    x, y = with_rounded_factors(x, "x", dtype), with_rounded_factors(y, "y", dtype)
     try:
         return _sum_overlaps(x, y, balanced=False)
     except OutOfRange:

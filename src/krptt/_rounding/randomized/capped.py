@@ -12,8 +12,9 @@ from typing import Literal
 
 import numpy as np
 
+from ..._base.precision import epsilon, round_off
 from ..._contraction.passes.lossless import GramPass
-from ..._contraction.scaling import ONE, epsilon, ldexp, round_off
+from ..._contraction.scaling import ONE, ldexp
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
 from ..._contraction.terms.term import Train
@@ -28,16 +29,16 @@ from .rough import RESOLVED, TRUSTED, RoughSweep, rough_in_single
 from .single import conversion_pays, converted
 from .trimming import trimmed
 
-# `_suspicion` is about 0.2 after a time step and 1.3 in a 2-D contraction. In the study, guesses
+# `guess_quality` is about 0.2 after a time step and 1.3 in a 2-D contraction. In the study, guesses
 # that cost a quarter of the error were all above this.
-BLIND = 2.0
+WORST_GUESS = 2.0
 # What to do about a tolerance that the check can neither confirm nor rule out: measure the error
 # by Gram matrices, leave it to the next method, or return the result as not converged.
 Tiebreak = Literal["measure", "decline", "accept"]
 UNDECIDED = Declined("the tolerance is neither confirmed at the cap nor clearly out of reach")
 
 
-def _suspicion(finder: RitzBasis, tail: float) -> float:
+def guess_quality(finder: RitzBasis, tail: float) -> float:
     """Large if random columns beat the guess's weakest ones, and the rough bases were poor."""
     return finder.spare * tail / (finder.weakest * math.hypot(*finder.errors) or math.inf)
 
@@ -112,7 +113,7 @@ def _swept_back(
         try_single = math.hypot(*result.errors) > RESOLVED * rough.noise > 0
         if isinstance(finder, CheckedBasis) and result.bound <= rough.tolerance:
             return result, finder  # however good the guess was
-        if rough.is_guessed and _suspicion(finder, rough.tail) > BLIND:
+        if rough.is_guessed and guess_quality(finder, rough.tail) > WORST_GUESS:
             guess = None
         elif try_single or not rough.noise:
             return result, finder

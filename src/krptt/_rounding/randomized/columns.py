@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..._base.causes import LANES
+from ..._base.hardware import LANES
 from ..._base.types import Array
 from ..._contraction.passes.lossless import factored
 from ..._contraction.sketches import probe
@@ -17,7 +17,8 @@ from ..._contraction.terms.source import Source
 from ..._kernels.native import column_squares, gram, matmul, side_by_side
 from ..sweep.options import KRP, Options, OrthRand, PublishedKRP, RandOrth
 
-FIRST_BLOCK = 2 * LANES
+# A narrower block takes as long, since the pass is then bound by reading the cores.
+FIRST_BLOCK = 16
 # A range needs less accuracy than a stopping rule: blocks may be this much narrower than a probe.
 NARROWER = 4
 # A Gram matrix counts as diagonal if, scaled, it seems to fill this part of its dimensions.

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from ..._base.causes import LANES
 from ..._base.types import Array
+from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
 from ..._kernels.native import (
     deflate,
@@ -67,7 +67,7 @@ class FixedBasis(RangeFinder):
             found = step.onto(sketch_basis(step.unfolding, right, step.rows, self.team, self.slack))
         if self.watch_round_off:
             # Only orders of magnitude matter, and a few columns show those.
-            few = right[:, :LANES]
+            few = right[:, : probe.ROUGH_WIDTH]
             weight = step.scale * math.sqrt(width / few.shape[1])
             self.round_off.observe(step.unfolding, few, matmul(step.unfolding, few), weight)
         if self.probe and width < step.full_rank:

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from ..._base.causes import LANES
+from ..._base.precision import epsilon, round_off
 from ..._base.types import Array
-from ..._contraction.scaling import epsilon, ldexp
+from ..._contraction.scaling import ldexp
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
 from ..._contraction.terms.term import Train
@@ -26,11 +26,13 @@ RESOLVED = 2.0
 ROUGH_SLACK = 1e-3
 # The part of an estimate that is taken as certain.
 TRUSTED = 0.5
+# Random columns find a leading range reliably once there are this many to spare.
+LEAST_SPARE = 8
 
 
 def spare_columns(cap: int) -> int:
     """With fewer, a flat tail just below the cut would cost over a quarter of the error."""
-    return max(LANES, cap // 10)
+    return max(LEAST_SPARE, cap // 10)
 
 
 def _sketched(source: Source, seed: int, width: int, keep: int) -> dict[int, Array]:
@@ -82,7 +84,7 @@ class RoughSweep:
             result.errors[k - 1] = math.sqrt(sum_squares(spare))
         self.tail = math.hypot(*result.errors)
         self.trust = TRUSTED if self.is_guessed else TRUSTED**3
-        least = eps * math.sqrt(source.ndim) * result.norm
+        least = round_off(source.dtype, source.ndim) * result.norm
         self.noise = 0.0 if source is exact else max(changed, least)
         self.tolerance = request.tolerance(result.norm, result.unit)
 

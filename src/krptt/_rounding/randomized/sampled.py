@@ -11,10 +11,10 @@ import operator
 
 import numpy as np
 
-from ..._base.causes import TRIES
+from ..._base.precision import epsilon
 from ..._base.types import Array, DType
 from ..._contraction.cores.canonical import canonical_form
-from ..._contraction.scaling import epsilon, ldexp
+from ..._contraction.scaling import ldexp
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
 from ..._kernels.native import normalize, sum_squares
@@ -33,6 +33,10 @@ FIRST_COLUMNS = 48
 ALLOWANCE, AIM = 0.7, 0.4
 # Where a cap binds, the estimate may be this part of what the truncation loses.
 BESIDE_CUT = 1 / 3
+# A fit that the probe has refused so often misses something that samples do not find.
+MOST_CHECKS = 4
+# Each check may need a sweep to widen the sets and one to fit, and the first has two more.
+MOST_SWEEPS = 2 * MOST_CHECKS + 2
 
 
 def as_swept(fit: Fit, dtype: DType) -> Approximation:
@@ -94,7 +98,7 @@ def round_sampled(
         corners(shape),
         0,
     )
-    for number in range(2 * TRIES + 2):
+    for number in range(MOST_SWEEPS):
         fit = sweeps.sweep(part * relative, epsilon(source.dtype), hints)
         if max(fit.ranks) > widest:
             return Declined(f"the ranks passed {widest}, from where sketches are cheaper")
@@ -107,7 +111,7 @@ def round_sampled(
         swept.estimated, swept.bound = residual.norm, safety * residual.norm
         if swept.norm and (result := _accepted(swept, source, request)):
             return result
-        if checks == TRIES or any(map(operator.eq, fit.ranks[1:-1], sweeps.caps[1:-1])):
+        if checks == MOST_CHECKS or any(map(operator.eq, fit.ranks[1:-1], sweeps.caps[1:-1])):
             break
         hints, part = np.concatenate([hints, residual.large_entries(rng)]), part / 2
         del residual

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.precision import epsilon, is_double
 from ..._base.ranks import parameter_count
 from ..._base.types import Array, DType
-from ..._contraction.scaling import Scaled, epsilon, is_double, ldexp, ldexp_array
+from ..._contraction.scaling import Scaled, ldexp, ldexp_array
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import OutOfRange, Source
 from ..._kernels.native import matmul, sum_squares

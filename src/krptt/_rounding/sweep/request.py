@@ -8,8 +8,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+from ..._base.precision import round_off
 from ..._base.types import Array
-from ..._contraction.scaling import epsilon, ldexp
+from ..._contraction.scaling import ldexp
 from ..._contraction.terms.source import Source
 from ..._kernels.native import sum_squares, term_squares
 
@@ -51,8 +52,7 @@ class RoundOff:
 
     def __init__(self, source: Source) -> None:
         self.team = source.team
-        # A few eps for the factorisations at a bond, and a random walk over the modes.
-        self.unit = epsilon(source.dtype) * (4 + math.sqrt(source.ndim))
+        self.unit = round_off(source.dtype, source.ndim)
         self.absolute = 0.0
         self.relative = 0.0  # to the norm; never falls, because noise once made stays
 

@@ -6,19 +6,25 @@ See Dolgov, Khoromskij, Oseledets and Savostyanov, Comput. Phys. Commun. 185, 20
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.causes import LANES
+from ..._api import Operator, TensorTrain
+from ..._base.precision import epsilon, round_off
 from ..._base.types import Array
-from ..._contraction.cores.canonical import times_left
-from ..._contraction.scaling import epsilon
-from ..._kernels.native import orthonormalized, trim
-from ..._kernels.threads.team import SOLO
-from ..shared.chain import SketchedChain
-from ..shared.local import LARGEST_DIRECT, LocalSystem, norm_of
-from .davidson import lowest_pairs
+from ..._linalg import norm
+from ...sweeps import BondExpansion, CanonicalTrain, ProjectedOperator
+from ..shared.trains import full_ranks, sweep
+from .davidson import davidson
+
+# How A stretches noise changes slowly along a chain. On windows above this size it is measured
+# only once in so many modes.
+CHEAP_WINDOW, MODES_PER_MEASUREMENT = 3000, 8
+# Modes up to this size have dense cores, which are well scaled for single precision.
+SMALL_MODE = 64
+# No cut takes more than this of a unit vector, so the vectors stay independent.
+DEEPEST_CUT = 0.1
 
 
 class Outcome(NamedTuple):
@@ -28,37 +34,55 @@ class Outcome(NamedTuple):
     floor: float  # what round-off alone leaves of the residual
 
 
-def _gain(system: LocalSystem, like: Array, value: float, rng: np.random.Generator) -> float:
-    """The residual per norm of what is cut, which acts as noise does."""
-    noise = rng.standard_normal(like.shape).astype(like.dtype)
-    return norm_of(system.times(noise) - float(value) * noise) / norm_of(noise)
+class Block:
+    """The vectors are the columns of ``psi.local``."""
 
+    def __init__(
+        self, A: Operator, psi: CanonicalTrain, caps: list[int], rng: np.random.Generator
+    ) -> None:
+        self.psi, self.H, self.caps, self.rng = psi, ProjectedOperator(A, psi), caps, rng
+        self.expansion = BondExpansion(self.H, rng=rng)
 
-def sweep(chain: SketchedChain, count: int, goal: float, least_rank: int, is_hard: bool) -> Outcome:
-    """`goal` is the residual that the cuts may leave. Random directions fill up to `least_rank`."""
-    ndim, eps = len(chain.x), epsilon(chain.center.dtype)
-    local, gain, top = goal / math.sqrt(ndim), 0.0, 0.0
-    before = after = outside = 0.0
-    for k in range(ndim):
-        system = chain.system(k)
-        pairs = lowest_pairs(
-            system, chain.center, min(count, chain.center[0].size), local / 4, is_hard
+    def columns(self, count: int = 0) -> Array:
+        """With random ones, if there are fewer than `count`."""
+        columns = self.psi.local.reshape(len(self.psi.local), -1)
+        if (missing := count - columns.shape[1]) <= 0:
+            return columns
+        return np.hstack([columns, self.noise(len(columns), missing)])
+
+    def noise(self, *shape: int) -> Array:
+        return self.rng.standard_normal(shape).astype(self.psi.dtype)
+
+    def trains(self, count: int) -> list[TensorTrain]:
+        return [self.psi.to_train(j) for j in range(min(count, self.columns().shape[1]))]
+
+    def stretch(self, A: Any, value: float) -> float:
+        """The residual per norm of what is cut, which acts as noise does."""
+        noise = self.noise(A.shape[1])
+        return norm(A.matvec(noise) - value * noise) / norm(noise)
+
+    def sweep(self, count: int, goal: float, least_rank: int, is_hard: bool = False) -> Outcome:
+        """The cuts may leave the residual `goal`. Random directions fill up to `least_rank`."""
+        psi, eps, may_round = self.psi, epsilon(self.psi.dtype), max(self.psi.shape) <= SMALL_MODE
+        caps = list(map(min, self.caps, (count * full for full in full_ranks(psi.shape))))
+        local, stretch, top = goal / math.sqrt(psi.ndim), 0.0, 0.0
+        before = after = outside = 0.0
+        for visit, bond in enumerate(sweep(psi)):
+            A, wanted = self.H.local(), min(count, len(psi.local))
+            pairs = davidson(A, self.columns(wanted), wanted, local / 4, is_hard, may_round)
+            psi.local = pairs.vectors
+            before, after = math.hypot(before, pairs.before), math.hypot(after, pairs.after)
+            if visit % MODES_PER_MEASUREMENT == 0 or len(psi.local) < CHEAP_WINDOW:
+                stretch = self.stretch(A, float(pairs.values[0]))
+                top = max(top, stretch + float(np.abs(pairs.values).max()))
+            if bond is not None:
+                cut = min(max(local / (stretch or 1), 4 * eps), DEEPEST_CUT)
+                psi.focus(bond, bond, atol=cut, max_rank=caps)
+                atol = min(max(local / 2, eps * top), 1e300)
+                left = self.expansion.expand(atol=atol, max_rank=caps, min_rank=least_rank)
+                outside = math.hypot(outside, left)
+        residual, floor = (
+            math.hypot(outside, after, before / 2),
+            top * round_off(psi.dtype, psi.ndim),
         )
-        chain.center = center = pairs.vectors
-        before, after = math.hypot(before, pairs.before), math.hypot(after, pairs.after)
-        if k % LANES == 0 or center[0].size < LARGEST_DIRECT:  # it changes slowly along a chain
-            gain = _gain(system, center[0], pairs.values[0], chain.rng)
-            top = max(top, gain + float(np.abs(pairs.values).max()))
-        if k == ndim - 1:
-            break
-        matrix = center.transpose(1, 2, 0, 3).reshape(-1, len(center) * center.shape[3])
-        cut = min(max(local / (gain or 1), 4 * eps), 0.1)
-        basis, factor, *_ = trim(matrix, math.sqrt(len(center)), cut, chain.caps[k + 1], SOLO)
-        basis = orthonormalized(basis, SOLO) if cut > math.sqrt(eps) * 100 else basis
-        least = max(least_rank - basis.shape[1], 0)
-        factors, left = chain.move_on(k, basis, factor, max(local / 2, eps * top), least)
-        chain.center = np.stack([times_left(one, chain.x[k + 1]) for one in factors])
-        outside = math.hypot(outside, left)
-    chain.turn_round()
-    residual = math.hypot(outside, after, before / 2)
-    return Outcome(pairs.values, residual, after > before / 3, eps * top * (4 + math.sqrt(ndim)))
+        return Outcome(pairs.values.astype(float), residual, after > before / 3, floor)

@@ -6,18 +6,31 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._tensors.operator import Operator
-from ..._tensors.train import TensorTrain
+from ..._api import Expression, Operator, TensorTrain
+from ...sweeps import CanonicalTrain
 
 logger = logging.getLogger("krptt.expm_multiply")
 
 
+class Step(NamedTuple):
+    start: float
+    log_norm: float  # at the start
+    cut: float  # the error that may fall on any part of the train, however small that is
+    error: float  # with that of the step's length, which each part has in proportion
+
+
+class Result(NamedTuple):
+    unit: TensorTrain
+    log_norm: float
+
+
 @dataclass
 class Pass:
-    """exp(s A) x for rising s in `stops`, up to 1. x starts with norm 1, and moves on."""
+    """exp(s A) x for rising s in `stops`, up to 1. x moves on, and keeps the norm 1."""
 
     A: Operator
     x: TensorTrain
@@ -26,10 +39,14 @@ class Pass:
     caps: list[int]
     rng: np.random.Generator
     progress: Callable[[float], object]
-    results: list[TensorTrain] = field(default_factory=list)
+    tightening: Callable[[float], float] = lambda _: 1.0  # on the cuts at each s; it only rises
+    results: list[Result] = field(default_factory=list)
+    steps: list[Step] = field(default_factory=list)
     ranks: list[int] = field(default_factory=list)
+    methods: list[str] = field(default_factory=list)
     error: float = 0.0
     now: float = 0.0
+    log_norm: float = 0.0
 
     def length(self, step: float) -> float:
         """Of the next step, so that equal ones of at most `step` reach the next stop."""
@@ -38,11 +55,33 @@ class Pass:
             raise FloatingPointError(f"A is too stiff for {self.x.dtype}: no step converges")
         return rest / math.ceil(rest / step * (1 - 1e-9))
 
-    def record(self, length: float, x: TensorTrain, error: float) -> None:
-        stop, self.x, self.error = self.stops[len(self.results)], x, self.error + error
-        self.now = stop if length > 0.75 * (stop - self.now) else self.now + length
-        self.results += [x] * (self.now == stop)
+    def arrives(self, length: float) -> bool:
+        return length > 0.75 * (self.stops[len(self.results)] - self.now)
+
+    def allowed_cut(self, length: float) -> float:
+        return self.tolerance * length * self.tightening(self.now)
+
+    def rounded(
+        self, x: Expression, atol: float, caps: list[int]
+    ) -> tuple[TensorTrain, float, float]:
+        """As a unit train, its norm, and a bound on the error."""
+        psi = CanonicalTrain(x, rtol=0, atol=atol, max_rank=caps, rng=self.rng)
+        size = math.exp(psi.normalize())
+        return psi.to_train(), size, max(size * psi.error, atol * (psi.error > 0.5))
+
+    def record(
+        self, method: str, length: float, x: TensorTrain, growth: float, cut: float, error: float
+    ) -> None:
+        """A step, which ends on exp(`growth`) times the unit train x."""
+        self.steps.append(Step(self.now, self.log_norm, cut, error))
+        self.x, self.log_norm, self.error = x, self.log_norm + growth, self.error + error
+        if self.arrives(length):
+            self.now = self.stops[len(self.results)]
+            self.results.append(Result(x, self.log_norm))
+        else:
+            self.now += length
         self.ranks.append(max(x.ranks))
+        self.methods += [method] * (method not in self.methods)
         text = "step %d: %.4g of the way, error %.2e, rank %d"
         logger.info(text, len(self.ranks), self.now, self.error, self.ranks[-1])
         self.progress(self.now)

@@ -1,42 +1,28 @@
 """Shift-and-invert Arnoldi (van den Eshof and Hochbruck, SIAM J. Sci. Comput. 27, 2006).
 
-It serves stiff operators: the number of its steps does not depend on the norm of A, and none goes
-back in time. Each is a linear solve by AMEn.
+It serves stiff operators that damp whatever they turn fast: the number of its steps does not depend
+on the norm of A, and none goes back in time. Each is a linear solve by AMEn.
 """
 
 from __future__ import annotations
 
 import math
-from typing import cast
 
 import numpy as np
 import scipy.linalg
 
-from ..._base.causes import LANES
+from ..._api import KroneckerOperator, linear_combination, vdot
+from ..._base.precision import epsilon
 from ..._base.types import Array
-from ..._contraction.scaling import epsilon
-from ..._rounding.front.driver import round_quietly
-from ..._rounding.front.measure import exact_norm
-from ..._rounding.norms.overlap import vdot
-from ..._rounding.sweep.request import Request
-from ..._tensors.expression import Expression
-from ..._tensors.kronecker import KroneckerOperator
-from ..._tensors.nodes import from_log, linear_combination
-from ..._tensors.train import TensorTrain
 from ..amen.solve_amen import solve
-from ..shared.mode_operators import swept_form
 from ..shared.problem import Problem
+from .flow import Flow
 from .passes import Pass
 
 # The solves are with I − POLE · A, for the A of one step. The paper finds a tenth nearly the best.
 POLE = 0.1
-
-
-def _rounded(
-    run: Pass, x: Expression, rtol: float, atol: float, caps: list[int]
-) -> tuple[TensorTrain, float]:
-    y, info, *_ = round_quietly(x, Request(rtol, atol, caps, False, False), None, run.rng)
-    return y, info.error
+# Beyond so many vectors, two shorter steps cost less.
+MOST_VECTORS = 24
 
 
 def _weights(hessenberg: Array) -> Array | None:
@@ -48,56 +34,51 @@ def _weights(hessenberg: Array) -> Array | None:
     return np.asarray(scipy.linalg.expm((eye - scipy.linalg.pinv(hessenberg)) / POLE)[:, 0])
 
 
-def _step(run: Pass, x: TensorTrain, length: float) -> tuple[TensorTrain, float, float] | None:
-    """exp(length A) x for a unit x, as a train, the logarithm of its factor and the error."""
-    tolerance = max(run.tolerance * length, 100 * epsilon(x.dtype))
-    shift = max(length * vdot(x, run.A @ x).real, 0.0)
-    eye = KroneckerOperator([{}], shape=x.shape)
-    system = swept_form((1 + POLE * shift) * eye - POLE * length * run.A, x.shape, x.dtype)
+def _step(run: Pass, length: float, shift: float) -> bool:
+    """Whether it succeeded. `shift` is the growth that is taken out of A."""
+    x, tolerance = run.x, max(run.allowed_cut(length), 100 * epsilon(run.x.dtype))
+    system = (1 + POLE * shift) * KroneckerOperator([{}], shape=x.shape) - POLE * length * run.A
     # A result amplifies the errors of the vectors by about 1 / POLE.
-    care, wide = POLE * tolerance / 2, [min(4 * cap, 2**30) for cap in run.caps]
-    vectors, most, noise = [x], 3 * LANES, 0.0
-    hessenberg = np.zeros((most + 1, most), np.promote_types(x.dtype, "d"))
-    before, changes = np.zeros(0), [math.inf]
-    for count in range(1, most + 1):
-        problem = Problem("amen", vectors[-1], vectors[-1], care, 0.0, wide, 50, None, [system])
+    accuracy, wide = POLE * tolerance / 2, [min(4 * cap, 2**30) for cap in run.caps]
+    hessenberg = np.zeros((MOST_VECTORS + 1, MOST_VECTORS), np.promote_types(x.dtype, "d"))
+    vectors, before, changes, noise = [x], np.zeros(0), [math.inf], accuracy / POLE
+    for count in range(1, MOST_VECTORS + 1):
+        problem = Problem("amen", vectors[-1], vectors[-1], accuracy, 0.0, wide, 50, None, [system])
         image, residual, _ = solve(system, problem, run.rng)
-        if residual > 0.1:
-            return None
-        noise = max(noise, residual)
-        gram = [[vdot(u, v) for v in (*vectors, image)] for u in vectors]
-        along = scipy.linalg.lstsq(np.array(gram)[:, :-1], np.array(gram)[:, -1])[0]
-        rest = _rounded(
-            run, linear_combination([image, *vectors], [1, *-along]), 0.0, care / 2, wide
-        )[0]
-        norm = exact_norm(rest, "x").value().real
+        if (noise := max(noise, residual)) > 0.1 and residual > accuracy:
+            return False
+        gram = np.array([[vdot(u, v) for v in (*vectors, image)] for u in vectors])
+        along = scipy.linalg.lstsq(gram[:, :-1], gram[:, -1])[0]
+        rest = linear_combination([image, *vectors], [1, *-along])
+        new, norm, _ = run.rounded(rest, accuracy / 2, wide)
         hessenberg[: count + 1, count - 1] = [*along, norm]
         weights = _weights(hessenberg[:count, :count])
         if weights is not None and (size := float(scipy.linalg.norm(weights))) > 0:
             moved = float(scipy.linalg.norm(weights - np.pad(before, (0, count - len(before)))))
             before, changes = weights, [changes[-1], moved / size]
             # What decays by far more would be lost in the errors of the vectors.
-            if (max(changes) <= tolerance / 2 or norm <= 2 * care) and size > 1e-3:
-                y, cut = _rounded(
-                    run, linear_combination(vectors, weights / size), tolerance / 3, 0.0, run.caps
-                )
-                return (
-                    y,
-                    shift + math.log(size),
-                    math.hypot(cut, min(changes[-1], norm), noise, care / POLE),
-                )
-        if norm <= 2 * care:
-            return None
-        vectors.append(rest / norm)
-    return None
+            if (max(changes) <= tolerance / 2 or norm <= 2 * accuracy) and size > 1e-3:
+                total = linear_combination(vectors, weights / size)
+                y, kept, cut = run.rounded(total, tolerance / 3, run.caps)
+                error = math.hypot(cut, min(changes[-1], norm), noise)
+                run.record("rational", length, y, shift + math.log(size * kept), error, error)
+                return True
+        if norm <= 2 * accuracy:
+            return False
+        vectors.append(new)
+    return False
 
 
-def by_rational_krylov(run: Pass) -> None:
+def longest_step(flow: Flow) -> float:
+    """A solve takes what turns much faster than the pole for damped, and drops it."""
+    return 1 / max(POLE * flow.frequency, 1)
+
+
+def by_rational_krylov(run: Pass, flow: Flow) -> None:
     step = 1.0
     while run.now < 1:
-        length, log_norm = run.length(step), exact_norm(run.x, "x").log()
-        found = _step(run, from_log(run.x, -log_norm).evaluate(), length)
-        step = length / 4 if found is None else 1.5 * max(step, length)
-        if found is not None:
-            y, growth, error = found
-            run.record(length, cast(TensorTrain, from_log(y, log_norm + growth)), error)
+        rate = max(vdot(run.x, run.A @ run.x).real, 0.0)
+        # No part may grow so fast that it comes near the pole.
+        faster = flow.growth - rate if flow.growth < math.inf else 0
+        length = run.length(min(step, longest_step(flow), 1 / max(2 * POLE * faster, 1)))
+        step = 1.5 * max(step, length) if _step(run, length, length * rate) else length / 4

@@ -8,137 +8,126 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
-from ..._base.causes import LANES, TRIES
+from ..._api import TensorTrain, norm
+from ..._base.precision import epsilon
 from ..._base.ranks import attainable
-from ..._base.types import Array, DType
-from ..._contraction.cores.canonical import times_left
-from ..._contraction.scaling import epsilon, ldexp
-from ..._kernels.native import krylov_exponential, matmul, trim
-from ..._kernels.threads.team import SOLO
-from ..._rounding.front.measure import exact_norm
-from ..._tensors.nodes import from_log
-from ..._tensors.train import TensorTrain
-from ..shared.chain import SketchedChain
-from ..shared.local import norm_of
-from ..shared.mode_operators import mode_operators
+from ..._base.types import DType
+from ..._linalg import krylov_exponential
+from ...sweeps import BondExpansion, CanonicalTrain, ProjectedOperator
+from ..shared.trains import bounded_exp, sweep
+from .flow import NEGLIGIBLE, Flow
 from .passes import Pass
 
 # The part of the tolerance that the cuts may take. The length of the steps gets the rest.
 CUTS = 0.6
 # With so many steps to go, a method whose steps are dearer but longer pays.
 MANY_STEPS = 25
+# The first steps from a product state converge slowly. Each may take this part of what is left.
+ADVANCE = 1 / 32
+# Once the length of the steps has settled, so many go unchecked between two checks.
+UNCHECKED = 2
+# The parts of a step, by its order. Those of order 4 are Suzuki's (Phys. Lett. A 146, 1990).
+OUTER = 1 / (4 - 4 ** (1 / 3))
+STAGES = {2: [1.0], 4: [OUTER, OUTER, 1 - 4 * OUTER, OUTER, OUTER]}
 
 
 class StepTooLong(Exception):
     """A local exponential needs more Krylov vectors than a shorter step would cost."""
 
 
-class State:
-    """exp(`log_factor`) times the chain's unit vector, after steps that lost `lost` of it."""
+class Moved(NamedTuple):
+    """exp(`growth`) times the unit train `psi`, after steps that cut `lost` of it."""
 
-    def __init__(self, chain: SketchedChain, log_factor: complex = 0.0) -> None:
-        self.chain, self.log_factor, self.lost = chain, log_factor, 0.0
+    psi: CanonicalTrain
+    growth: complex
+    lost: float
 
-    def train(self, dtype: DType, log_unit: float = 0.0) -> TensorTrain:
-        x = TensorTrain(self.chain.vector()).astype(dtype)
-        x = x * cmath.exp(1j * self.log_factor.imag) if dtype.kind == "c" else x
-        scaled = from_log(x, self.log_factor.real - log_unit)
-        assert isinstance(scaled, TensorTrain)
-        return scaled
 
-    def evolved(
-        self, times: Callable[[Array], Array], start: Array, step: float, cut: float
-    ) -> Array:
-        found = krylov_exponential(times, start, step, cut / 3)
+class Splitting:
+    def __init__(self, run: Pass, dtype: DType) -> None:
+        self.psi, self.caps = CanonicalTrain(run.x.astype(dtype)), attainable(run.caps, run.x.shape)
+        self.psi.normalize()
+        self.H = ProjectedOperator(run.A, self.psi)
+        self.expansion = BondExpansion(self.H, rng=run.rng)
+
+    def evolve_window(self, time: float, cut: float) -> complex:
+        found = krylov_exponential(self.H.local().matvec, self.psi.local, time, cut / 3)
         if found is None:
             raise StepTooLong
-        self.log_factor += found[1]
-        return found[0]
+        self.psi.local[:] = found[0]
+        return found[1]
 
-    def through_bond(self, k: int, step: float, cut: float) -> float:
-        """Split core k, and take the bond back in time. Returns what that loses."""
-        chain, system = self.chain, self.chain.system(k)
-        core = self.evolved(system.times, chain.center[0], step, cut)
-        matrix = core.reshape(-1, core.shape[2])
-        basis, factor, error, *_ = trim(matrix, 1.0, cut, chain.caps[k + 1], SOLO)
-        factors, outside = chain.move_on(k, basis, factor, cut / abs(step) / 2, 0)
-        left = chain.galerkin[k + 1]
+    def sweep(self, time: float, cut: float) -> tuple[complex, float]:
+        """Each mode goes forward in time, and each bond back. Returns the growth and the loss."""
+        growth, lost = 0j, 0.0
+        for bond in sweep(self.psi):
+            growth += self.evolve_window(time, cut)
+            if bond is not None:
+                error = self.psi.focus(bond, bond, atol=cut, max_rank=self.caps)
+                outside = self.expansion.expand(atol=cut / abs(time) / 2, max_rank=self.caps)
+                growth += self.evolve_window(-time, cut)
+                lost = math.hypot(lost, error, outside * time)
+        return growth, lost
 
-        def times(bond: Array) -> Array:
-            moved = matmul(left.reshape(-1, len(bond)), bond)
-            return matmul(moved.reshape(len(bond), -1), system.flat_right)
-
-        bond = self.evolved(times, factors[0], -step, cut)
-        chain.center = times_left(bond, chain.x[k + 1])[None]
-        return math.hypot(error, outside * step)
-
-    def after(self, steps: list[float], allowed: float) -> State:
-        """A copy after these steps. Each goes there and back, and all may cut `allowed`."""
-        new, ndim = State(self.chain.copy(), self.log_factor), len(self.chain.x)
-        chain, eps = new.chain, epsilon(self.chain.center.dtype)
-        cut = max(allowed / (2 * len(steps) * math.sqrt(ndim)), 4 * eps)
-        for step in (step for step in steps for _ in range(2)):
-            new.lost += math.hypot(*(new.through_bond(k, step / 2, cut) for k in range(ndim - 1)))
-            last = new.evolved(chain.system(ndim - 1).times, chain.center[0], step / 2, cut)
-            chain.center = last[None]
-            chain.turn_round()
-        return new
-
-
-def _stages(order: int) -> list[float]:
-    """The parts of a step. Those of order 4 are Suzuki's (Phys. Lett. A 146, 1990)."""
-    part = 1 / (4 - 4 ** (1 / 3))
-    return [1.0] if order == 2 else [part, part, 1 - 4 * part, part, part]
+    def moved(self, start: CanonicalTrain, steps: list[float], allowed: float) -> Moved:
+        """Each step goes there and back, and all may cut `allowed`."""
+        self.psi.restore(start)
+        cut = max(allowed / (2 * len(steps) * math.sqrt(start.ndim)), 4 * epsilon(start.dtype))
+        growths, losses = zip(
+            *(self.sweep(step / 2, cut) for step in steps for _ in "<>"), strict=True
+        )
+        return Moved(self.psi.copy(), sum(growths), sum(losses))
 
 
 class Stepper:
     """Each step is two half steps. Every few are checked against one whole step."""
 
-    def __init__(self, run: Pass, rate: float, is_unitary: bool, dtype: DType) -> None:
-        """`rate` is about the norm of A's local part. The sweeps work in `dtype`."""
-        self.run, self.rate, self.is_unitary, x = run, rate, is_unitary, run.x
-        modes, exponent = mode_operators(run.A, x.shape, dtype)
-        cores = [core.astype(dtype) for core in x._canonical(0)[0]]
-        self.state = State(SketchedChain(modes, cores, attainable(run.caps, x.shape), run.rng))
-        self.state.chain.center /= norm_of(self.state.chain.center)
-        self.unit, self.floor = ldexp(1.0, exponent), 8 * epsilon(dtype) * math.sqrt(x.ndim)
-        self.step, self.order, self.is_stiff = 0.1 / max(rate, 0.1), 2, False
+    def __init__(self, run: Pass, flow: Flow, dtype: DType) -> None:
+        """The sweeps work in `dtype`."""
+        self.run, self.splitting, self.keeps_norm = (
+            run,
+            Splitting(run, dtype),
+            abs(flow.growth) <= NEGLIGIBLE,
+        )
+        self.psi, self.phase = self.splitting.psi.copy(), 0.0
+        self.floor = 8 * epsilon(dtype) * math.sqrt(run.x.ndim)
+        self.step, self.order = 0.1 / max(flow.local_spread, 0.1), 2
+        self.is_slow = False  # settled, with many steps to go
         self.unchecked = 0  # steps to go until the next check
         self.density = 0.0  # the error per time that the last check found
 
-    def advanced(self, length: float, pieces: int) -> State:
-        steps = [self.unit * length / pieces * part for part in _stages(self.order)] * pieces
-        new = self.state.after(steps, CUTS * self.run.tolerance * length)
-        if self.is_unitary:  # what the cuts and round-off did to the norm is no part of the flow
-            new.log_factor = 1j * new.log_factor.imag
+    def advanced(self, length: float, pieces: int) -> Moved:
+        steps = [length / pieces * part for part in STAGES[self.order]] * pieces
+        new = self.splitting.moved(self.psi, steps, CUTS * self.run.allowed_cut(length))
+        if self.keeps_norm and abs(new.growth.real) <= new.lost**2 + self.floor * len(steps):
+            # What the cuts and round-off did to the norm is no part of the flow.
+            return new._replace(growth=1j * new.growth.imag)
         return new
 
-    def passes_check(self, new: State, length: float) -> bool:
-        """It also chooses the length and the order of the next steps."""
+    def train(self, psi: CanonicalTrain, log_factor: complex) -> TensorTrain:
+        x = psi.to_train().astype(self.run.x.dtype)
+        phase = cmath.exp(1j * log_factor.imag) if x.dtype.kind == "c" else 1.0
+        return x * (phase * bounded_exp(log_factor.real))
+
+    def passes_check(self, new: Moved, length: float) -> bool:
+        """It also chooses the length of the next steps."""
         run, rough = self.run, self.advanced(length, 1)
-        first, second = (s.train(run.x.dtype, new.log_factor.real) for s in (new, rough))
-        distance = abs(exact_norm(first - second, "x").value())
+        distance = norm(self.train(new.psi, 0) - self.train(rough.psi, rough.growth - new.growth))
         # What the cuts do not explain. Half of it covers the finer step even at a reduced order.
-        noise = self.floor * len(_stages(self.order)) * (1 + abs(new.log_factor))
-        error = math.sqrt(max(distance**2 - rough.lost**2 - noise**2, 0.0)) / 2
-        # The first steps from a product state converge slowly, so each has a little in hand.
-        budget = (1 - CUTS) * run.tolerance
-        room = max(
-            budget * length, (budget - run.error) / (LANES * TRIES), new.lost / 2, self.floor
-        )
+        unexplained = max(min(distance, 1e100) ** 2 - rough.lost**2, 0.0)
+        noise = self.floor * len(STAGES[self.order]) * (1 + abs(new.growth))
+        error, budget = math.sqrt(max(unexplained - noise**2, 0.0)) / 2, (1 - CUTS) * run.tolerance
+        room = max(budget * length, (budget - run.error) * ADVANCE, new.lost / 2, self.floor)
         factor = min(max(0.9 * (room / error) ** (1 / self.order) if error else 2.0, 0.2), 2.0)
         self.step = length * factor if factor < 1 else max(self.step, length * factor)
         if error > room:
             return False
-        self.density = math.sqrt(max(distance**2 - rough.lost**2, 0.0)) / 2 / length
-        is_settled = factor < 1.3 and len(run.ranks) > 1
-        if is_settled and 1 - run.now > MANY_STEPS * self.step and self.order == 2:
-            self.is_stiff = not self.is_unitary and self.rate * self.step > 0.2
-            self.order, self.step = 4, TRIES * self.step
-        elif is_settled:
-            self.unchecked = TRIES - 2
+        self.density = math.sqrt(unexplained) / 2 / length
+        if factor < 1.3 and len(run.ranks) > 1:
+            self.is_slow = self.order == 2 and 1 - run.now > MANY_STEPS * self.step
+            self.unchecked = 0 if self.is_slow else UNCHECKED
         return True
 
     def try_step(self) -> None:
@@ -151,13 +140,13 @@ class Stepper:
                 return
         except StepTooLong:
             self.step, self.unchecked = length / 2, 0
+            self.is_slow = self.order == 2 and 1 - self.run.now > MANY_STEPS * self.step
             return
-        self.state, error = new, math.hypot(new.lost, self.density * length, self.floor / 4)
-        self.run.record(length, new.train(self.run.x.dtype), error)
+        self.psi, self.phase = new.psi, self.phase + new.growth.imag
+        cut = math.hypot(new.lost, self.floor / 4)
+        x, error = self.train(new.psi, 1j * self.phase), math.hypot(cut, self.density * length)
+        self.run.record("tdvp", length, x, new.growth.real, cut, error)
 
-
-def by_projection(run: Pass, rate: float, is_unitary: bool, dtype: DType) -> None:
-    """To the end, or until it is the norm of a decaying A that keeps the steps short."""
-    stepper = Stepper(run, rate, is_unitary, dtype)
-    while run.now < 1 and not stepper.is_stiff:
-        stepper.try_step()
+    def raise_order(self) -> None:
+        """Its steps cost five times as much, and start about that much longer."""
+        self.order, self.step, self.is_slow = 4, 4 * self.step, False

@@ -9,20 +9,21 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._base import validate
-from ..._base.causes import TRIES
+from ..._base.precision import epsilon
+from ..._base.stops import Stop
 from ..._base.validate import check_shapes
 from ..._contraction.cores.bounds import log_of
-from ..._contraction.scaling import epsilon
 from ..._rounding.front.driver import round_quietly
 from ..._rounding.front.measure import estimated_norm, exact_norm
-from ..._rounding.front.staging import tamed
+from ..._rounding.front.staging import with_rounded_factors
 from ..._rounding.sweep import options as methods
 from ..._rounding.sweep.request import Request
+from ..._tensors.combinations import from_log
 from ..._tensors.expression import Expression, as_expression
-from ..._tensors.nodes import from_log
 from ..._tensors.operator import Operator
 from ..._tensors.train import TensorTrain
-from ..shared.problem import Map, Problem, bounded_exp
+from ..shared.problem import Map, Problem
+from ..shared.trains import bounded_exp, is_capped
 from .krylov import Krylov
 from .subspaces import combination
 
@@ -39,7 +40,9 @@ SLOW = 0.1
 # A cycle that leaves more than this of the residual has stalled. Two in a row end the solve.
 STALLED = 0.999
 # Noise may be stretched this many times more than a vector without slowing convergence.
-HARMLESS_GAIN = 8.0
+HARMLESS_STRETCH = 8.0
+# Each rounding of an iterate learns how A amplifies the cut, so the second nearly always does.
+MOST_ROUNDINGS = 4
 
 
 def as_function(value: object, name: str) -> Map:
@@ -52,7 +55,7 @@ def as_function(value: object, name: str) -> Map:
     def apply(x: Expression) -> Expression:
         if isinstance(value, Operator):
             check_shapes(value.input_shape, x.shape, f"solve with {name} and b of")
-            result = tamed(value @ x, name)
+            result = with_rounded_factors(value @ x, name)
         else:
             result = as_expression(value(x.evaluate()), f"the result of {name}")
         check_shapes(result.shape, x.shape, f"solve with {name}, which is not square, with")
@@ -81,7 +84,7 @@ class Solver:
         self.dtype, self.log_b = problem.dtype, problem.log_b
         noise = TensorTrain.random(b.shape, 1, dtype=self.dtype, rng=rng)
         stretched = estimated_norm(self.apply(noise), "A @ x", rng)
-        self.log_noise_gain = stretched.log() - exact_norm(noise, "x").log()
+        self.log_noise_stretch = stretched.log() - exact_norm(noise, "x").log()
         # Krylov vectors have several times the rank of the solution.
         self.krylov_caps = [min(4 * cap + 16, validate.BLAS_MAX) for cap in problem.caps]
         self.caution = 1.0  # lowered whenever a cycle's prediction proves wrong
@@ -105,15 +108,15 @@ class Solver:
     def apply(self, v: Expression) -> Expression:
         return self.operator(self.precondition(v))
 
-    def care(self, log_gain: float) -> float:
+    def tightening(self, log_stretch: float) -> float:
         """The factor on the tolerance of a vector that the operator stretches by this much.
 
         What is cut from it is stretched like noise. If that is far more, the next Krylov vector
         would hold nothing else, and each further step stretches it again: hence the cube.
         """
-        if not log_gain + math.log(HARMLESS_GAIN) < self.log_noise_gain:
+        if not log_stretch + math.log(HARMLESS_STRETCH) < self.log_noise_stretch:
             return 1.0
-        return math.exp(3 * (log_gain - self.log_noise_gain))
+        return math.exp(3 * (log_stretch - self.log_noise_stretch))
 
     def residual_of(self, x: TensorTrain) -> Expression:
         return combination([self.b, self.operator(x)], [1, -1])
@@ -130,12 +133,12 @@ class Solver:
         goal = max(target / residual, 100 * epsilon(self.dtype))
         start = from_log(self.residual_of(x), -log_scale)
         atol = min(PER_VECTOR * self.caution * goal, LOOSEST)
-        care = self.care(estimated_norm(self.apply(start), "A @ x", self.rng).log())
-        first = self.round(start, 0.0, care * atol)[0]
-        log_gain = exact_norm(self.apply(first), "A @ x").log()
-        log_tiny = self.log_noise_gain + math.log(epsilon(self.dtype)) / 2
-        self.is_singular = log_gain <= log_tiny
-        if log_gain == -math.inf:
+        tightening = self.tightening(estimated_norm(self.apply(start), "A @ x", self.rng).log())
+        first = self.round(start, 0.0, tightening * atol)[0]
+        log_stretch = exact_norm(self.apply(first), "A @ x").log()
+        log_tiny = self.log_noise_stretch + math.log(epsilon(self.dtype)) / 2
+        self.is_singular = log_stretch <= log_tiny
+        if log_stretch == -math.inf:
             return x, residual
         krylov = Krylov(first, self.problem.b.shape, self.dtype, steps, self.rng, self.round_vector)
         estimate, smallest = 1.0, 1 / self.condition
@@ -143,8 +146,10 @@ class Solver:
             # Vector j enters the solution with a weight of at most residual / σ_min, so it may
             # be the rougher the smaller the residual already is.
             atol = smallest * min(PER_VECTOR * self.caution * goal / estimate, LOOSEST)
-            image = from_log(self.apply(krylov.vectors[-1]), -log_gain)
-            rank = krylov.extend(image, atol, lambda gain: self.care(log_gain + log_of(gain)))
+            image = from_log(self.apply(krylov.vectors[-1]), -log_stretch)
+            rank = krylov.extend(
+                image, atol, lambda size: self.tightening(log_stretch + log_of(size))
+            )
             weights, estimate, uncertainty, values = krylov.solve()
             smallest = min(smallest, float(values[-1]))
             self.problem.report(estimate * residual, rank)
@@ -153,23 +158,25 @@ class Solver:
                 break
         if estimate > SLOW:
             weights, estimate, uncertainty, values = krylov.solve(exact=True)
-        self.is_singular |= estimate > SLOW and log_gain + log_of(float(values[-1])) <= log_tiny
+        self.is_singular |= estimate > SLOW and log_stretch + log_of(float(values[-1])) <= log_tiny
         self.condition = 1 / max(smallest, epsilon(self.dtype))
         # The correction is needed only to the accuracy of this cycle's result.
-        damping = min(1 / max(float(values[0]), 1.0), bounded_exp(log_gain - self.log_noise_gain))
+        damping = min(
+            1 / max(float(values[0]), 1.0), bounded_exp(log_stretch - self.log_noise_stretch)
+        )
         atol = (1 - PER_VECTOR) * self.caution * max(estimate, goal) * damping / 2
         update = self.round(combination(krylov.vectors[: len(weights)], weights), 0.0, atol)
-        correction = from_log(self.precondition(update[0]), log_scale - log_gain)
+        correction = from_log(self.precondition(update[0]), log_scale - log_stretch)
         return combination([x, correction], [1, 1]), max(
             math.hypot(estimate, uncertainty), ITERATE_TO * goal
         ) * residual
 
     def advance(self, exact: Expression, expected: float, room: float) -> tuple[TensorTrain, float]:
         """Round an iterate so that its residual grows by at most `room`: A amplifies the cut."""
-        for _ in range(TRIES):
+        for _ in range(MOST_ROUNDINGS):
             rtol = min(room / self.amplification, LOOSEST)
             x = self.round(exact, rtol, 0.0, caps=self.problem.caps)[0]
-            if rtol < epsilon(self.dtype) or self.problem.is_capped(x):
+            if rtol < epsilon(self.dtype) or is_capped(x, self.problem.caps):
                 break
             cut = bounded_exp(
                 estimated_norm(self.operator(exact - x), "A @ x", self.rng).log() - self.log_b
@@ -182,23 +189,17 @@ class Solver:
 
     def solve(
         self, x: TensorTrain, restart: int, goes_on: Callable[[TensorTrain], bool]
-    ) -> tuple[TensorTrain, float, str]:
+    ) -> tuple[TensorTrain, float, Stop | None]:
         """The best iterate, its true residual, and the reason to stop short of the target."""
         problem, residual, stalls, capped = self.problem, self.true_residual(x), 0, False
-        hint = "" if self.preconditioner else "; it has no preconditioner: pass M, or use amen"
         while residual > problem.target and goes_on(x):
             steps = min(restart, problem.maxiter - len(problem.ranks))
             if capped and (stalls == 2 or not steps):
-                return x, residual, "it stagnated: max_rank is too small"
+                return x, residual, Stop.STAGNATED_AT_MAX_RANK
             if not steps:
-                return x, residual, f"maxiter={problem.maxiter} was reached{hint}"
+                return x, residual, Stop.MAXITER
             if stalls == 2:
-                cause = problem.stagnation(residual, False, self.is_singular)
-                return (
-                    x,
-                    residual,
-                    cause + ("" if self.is_singular else ": try a larger restart" + hint),
-                )
+                return x, residual, problem.stagnation(residual, False, self.is_singular)
             exact, expected = self.cycle(x, residual, problem.target, steps)
             # Rounding must not undo the progress of a slow cycle.
             room = min(expected * (1 / ITERATE_TO - 1), max(residual - expected, 0.0) / 4)
@@ -206,7 +207,7 @@ class Solver:
             problem.logger.info(
                 "restart: true residual %.2e, rank %d", reached, max(candidate.ranks)
             )
-            capped = problem.is_capped(candidate) and reached > 3 * expected
+            capped = is_capped(candidate, problem.caps) and reached > 3 * expected
             stalls = stalls + 1 if reached > (0.9 if capped else STALLED) * residual else 0
             if (reached > 3 * expected or stalls) and not capped:
                 self.caution = max(self.caution / 10, 1e-3)
@@ -215,4 +216,4 @@ class Solver:
                 x, residual = candidate, reached
             if is_slow and problem.is_round_off(residual, self.operator, x, self.rng):
                 return x, residual, problem.stagnation(residual, True, self.is_singular)
-        return x, residual, ""
+        return x, residual, None

@@ -8,8 +8,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
+from ..._base.precision import epsilon
 from ..._base.types import Array, DType
-from ..._contraction.scaling import epsilon, ldexp_array
+from ..._contraction.scaling import ldexp_array
 from ..._contraction.sketches import probe
 from ..._contraction.sketches.families import ShiftedKhatriRao
 from ..._contraction.terms.source import Source
@@ -87,13 +88,13 @@ class Krylov:
                 return order[:count], some
         return order, weights[order]
 
-    def extend(self, w: Expression, atol: float, care: Callable[[float], float]) -> int:
+    def extend(self, w: Expression, atol: float, tightening: Callable[[float], float]) -> int:
         """Add the image `w` of the last vector, and return the new one's largest rank.
 
-        It is rounded within `atol` times `care` of the norm of `w`.
+        It is rounded within `atol` times `tightening` of the norm of `w`.
         """
         image = self.embed(w)
-        (chosen, weights), atol = self._choose(image), atol * care(_norm(image))
+        (chosen, weights), atol = self._choose(image), atol * tightening(_norm(image))
         terms = [w, *(self.vectors[i] for i in chosen)]
         rest, error = self.round_to(combination(terms, [1, *-weights]), atol)
         image = self.embed(rest)

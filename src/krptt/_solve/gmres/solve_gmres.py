@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from ..._base import validate
+from ..._base.precision import epsilon
+from ..._base.stops import Stop
 from ..._base.types import Ranks, Seed
-from ..._contraction.scaling import epsilon
 from ..._contraction.sketches.probe import MIN_SAFETY
 from ..._rounding.front.measure import estimated_norm
+from ..._rounding.front.staging import with_rounded_factors
 from ..._rounding.sweep import options as methods
 from ..._tensors.expression import Expression
 from ..._tensors.kronecker import KroneckerOperator
 from ..._tensors.merging import merged
 from ..._tensors.operator import Operator
 from ..._tensors.train import TensorTrain
-from ..shared.problem import Map, Problem, SolveInfo, bounded_exp
+from ..shared.problem import Map, Problem, SolveInfo
+from ..shared.trains import bounded_exp
 from .cycles import LinearMap, Solver, as_function
 from .subspaces import Subspaces
 
@@ -42,7 +46,7 @@ def _in_small_bases(
     restart: int,
     options: methods.Options | None,
     rng: np.random.Generator,
-) -> tuple[TensorTrain, float, str] | None:
+) -> tuple[TensorTrain, float, Stop | None] | None:
     """As `Solver.solve`, for as long as small bases pay; None if they never do."""
     operators = [item for item in (A, M) if isinstance(item, KroneckerOperator)]
     if len(operators) != 1 + (M is not None) or operators[0] is not A:
@@ -54,14 +58,14 @@ def _in_small_bases(
     maps = [functools.partial(spaces.apply, operator) for operator in operators]
     preconditioner = _keeping_ranks(M, None if M is None else maps[1])
     solver = Solver(problem, spaces.inside(b), maps[0], preconditioner, options, rng)
-    small, residual, cause = solver.solve(spaces.inside(x), restart, spaces.still_pay)
+    small, residual, stop = solver.solve(spaces.inside(x), restart, spaces.still_pay)
     x = spaces.outside(small)
     whole = problem.b - operators[0] @ x
     if sum(x.shape) * whole._measure().rank ** 3 > FULL_CHECK * x.ndim:
         sketched = bounded_exp(estimated_norm(whole, "b - A @ x", rng).log() - problem.log_b)
         if sketched <= MIN_SAFETY * residual:
-            return x, residual, cause
-    return x, problem.relative(whole), cause
+            return x, residual, stop
+    return x, problem.relative(whole), stop
 
 
 def gmres(
@@ -143,6 +147,7 @@ def gmres(
     if epsilon(sample.dtype) < epsilon(problem.dtype):  # a function's precision shows only now
         problem = Problem("gmres", b, x0, rtol, atol, max_rank, steps, callback, [sample])
     problem.dtype = np.promote_types(problem.dtype, sample.dtype)
+    problem.b = with_rounded_factors(problem.b, "b")
     if isinstance(A, Operator):
         A = merged(A, b.shape, problem.dtype, products=False)
         operator = as_function(A, "A")
@@ -151,14 +156,20 @@ def gmres(
         preconditioner = as_function(M, "M")
     x = zero.astype(problem.dtype)
     if problem.is_zero:
-        return problem.finish(x, 0.0, "")
+        return problem.finish(x, 0.0, None)
     if problem.x0 is not None:
         x = problem.compact(problem.x0, generator, problem.caps)
-    if found := _in_small_bases(problem, A, M, x, restart, options, generator):
-        x, residual, cause = found
-        if residual <= problem.target or cause:
-            return problem.finish(x, residual, cause * (residual > problem.target))
-    solver = Solver(
-        problem, problem.b, operator, _keeping_ranks(M, preconditioner), options, generator
-    )
-    return problem.finish(*solver.solve(x, restart, lambda _: True))
+    found = _in_small_bases(problem, A, M, x, restart, options, generator)
+    x, residual, stop = found or (x, math.inf, None)
+    if residual > problem.target and not stop:
+        keeping = _keeping_ranks(M, preconditioner)
+        solver = Solver(problem, problem.b, operator, keeping, options, generator)
+        x, residual, stop = solver.solve(x, restart, lambda _: True)
+    stop = stop if residual > problem.target else None
+    return problem.finish(x, residual, stop, _advice(stop, M))
+
+
+def _advice(stop: Stop | None, M: LinearMap | None) -> str:
+    restart = ": try a larger restart" if stop is Stop.STAGNATED else ""
+    is_slow = stop in (Stop.STAGNATED, Stop.MAXITER) and M is None
+    return restart + ("; it has no preconditioner: pass M, or use amen" if is_slow else "")

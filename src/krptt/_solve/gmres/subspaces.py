@@ -11,20 +11,21 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.precision import epsilon
 from ..._base.types import Array, DType
-from ..._contraction.scaling import epsilon
 from ..._contraction.terms.factors import ModeFactor
-from ..._kernels.native import batched_matmul, inner, matmul, normalize, sum_squares
+from ..._kernels.native import batched_matmul, inner, normalize, orthogonalize, sum_squares
+from ..._tensors.combinations import linear_combination
 from ..._tensors.expression import Expression
 from ..._tensors.kronecker import KroneckerOperator
-from ..._tensors.nodes import linear_combination
 from ..._tensors.train import TensorTrain
-from ..shared.mode_operators import DENSE_MODE
 
 # A basis pays if after this many steps it has at most this part of the mode's size, and this size.
 TRIAL_STEPS, WORTHWHILE, LARGEST = 10, 0.75, 512
 # In eps, what is left of a vector that the basis already holds.
 NOISE = 16
+# Up to this size, a dense factor is the fastest, whatever its zeros.
+DENSE_MODE = 64
 
 
 class ModeBasis:
@@ -39,17 +40,15 @@ class ModeBasis:
 
     def absorb(self, vector: Array) -> Array:
         """The coordinates of a vector, after adding what is new in it."""
-        rest = np.array(vector, self.rows.dtype)[:, None]
-        exponent = normalize(rest)
-        norm, coordinates = sum_squares(rest) ** 0.5, np.zeros((len(self.rows), 1), rest.dtype)
-        for _ in range(3):
-            along = inner(self.rows.T, rest)
-            matmul(self.rows.T, along, rest, -1.0, 1.0)
-            coordinates += along
-        length = sum_squares(rest) ** 0.5
-        if length > self.noise * norm and len(self.rows) < len(rest):
-            self.rows = np.concatenate([self.rows, rest.T / length])
-            coordinates = np.append(coordinates, np.array(length, rest.dtype))
+        rows = np.concatenate([self.rows, np.asarray(vector, self.rows.dtype)[None]])
+        exponent = normalize(rows[-1])
+        norm = sum_squares(rows[-1]) ** 0.5
+        # Twice, since the vector mostly lies in the basis but for round-off.
+        (first, _), (second, length) = orthogonalize(rows), orthogonalize(rows)
+        coordinates = first + second
+        if length > self.noise * norm and len(self.rows) < rows.shape[1]:
+            rows[-1] /= length
+            self.rows, coordinates = rows, np.append(coordinates, np.array(length, rows.dtype))
         coordinates[np.abs(coordinates) < self.noise / NOISE * norm] = 0
         return np.asarray(
             coordinates.ravel() * 2.0 ** (exponent // 2) * 2.0 ** (exponent - exponent // 2)

@@ -1,31 +1,25 @@
-"""An operator as AMEn sees it: one core at a time, stored or as a graph of factors."""
+"""An operator one mode at a time: as a stored core, a graph of factors, or a sum or product."""
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import itertools
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..._base.cached import cached_property
-from ..._base.causes import LANES
-from ..._base.types import Array, DType
-from ..._contraction.cores.balance import balanced, is_tame
-from ..._contraction.scaling import epsilon, is_double
-from ..._contraction.terms.factors import Diagonal, Edge, Implicit, Sparse
-from ..._kernels.native import batched_matmul, eigh, matmul, normalize
-from ..._kernels.threads.team import SOLO
-from ..._tensors.kronecker import KroneckerOperator
-from ..._tensors.merging import TooLarge, exact_operator, merged
-from ..._tensors.operator import Operator
+from .._base.cached import cached_property
+from .._base.memory import require_memory
+from .._base.precision import epsilon
+from .._base.types import Array, DType
+from .._contraction.terms.factors import Diagonal, Edge, Implicit, Sparse
+from .._kernels.native import batched_matmul, eigh, matmul
+from .._linalg import along_mode, environment_times_core
 
-# Up to this mode size, dense factors and cores are the fastest, whatever their zeros.
-DENSE_MODE = 64
+# So many sparse factorisations serve all blocks of a local system.
+MOST_FACTORISATIONS = 64
 
 BlockSolver = Callable[[Array], Array]
 
@@ -41,12 +35,6 @@ def _weighed(left: Array, values: Array, right: Array) -> Array:
     return matmul(joined, right).reshape(left.shape[1], values.shape[1], -1)
 
 
-def _along_mode(matrix: Array, core: Array) -> Array:
-    out = np.empty_like(core)
-    batched_matmul(matrix[None, None], core[None], out[None])
-    return out
-
-
 class ModeOperator:
     """A stored core (R, n, n, R')."""
 
@@ -60,9 +48,17 @@ class ModeOperator:
     def astype(self, dtype: DType) -> ModeOperator:
         return ModeOperator(self.core.astype(dtype))
 
+    def adjoint(self) -> ModeOperator:
+        return ModeOperator(self.core.swapaxes(1, 2).conj())
+
+    def after(self, environment: Array, core: Array) -> Array:
+        """An environment times a core, and then this mode: (bra · n) × (operator rank · r)."""
+        moved = environment_times_core(environment, core.astype(environment.dtype, copy=False))
+        return self.apply(moved).reshape(len(environment) * self.size, -1)
+
     def beside_identity(self) -> ModeOperator:
         """With one more index at each bond, between which it is the identity."""
-        core = np.pad(self.core, ((0, 1), (0, 0), (0, 0), (0, 1)))
+        core = np.pad(self.to_dense(), ((0, 1), (0, 0), (0, 0), (0, 1)))
         core[-1, :, :, -1] = np.eye(self.size)
         return ModeOperator(core)
 
@@ -78,7 +74,7 @@ class ModeOperator:
 
     def traces(self) -> Array:
         """The mean diagonal entry of each block."""
-        return np.asarray(self.core.diagonal(0, 1, 2).mean(axis=2))
+        return np.asarray(self.to_dense().diagonal(0, 1, 2).mean(axis=2))
 
     def block_solver(self, left: Array, right: Array) -> BlockSolver:
         """Roughly solves with Σ left[a, α] core[a, b] right[b, β] for each (α, β)."""
@@ -94,7 +90,7 @@ class ModeOperator:
         ).sum(1)
         inverse = 1 / _away_from_zero(_weighed(left, diagonals.swapaxes(1, 2).copy(), right))
         adjoint = vectors.T.conj().copy()
-        return lambda values: _along_mode(vectors, inverse * _along_mode(adjoint, values))
+        return lambda values: along_mode(vectors, inverse * along_mode(adjoint, values))
 
 
 class GraphMode(ModeOperator):
@@ -111,6 +107,10 @@ class GraphMode(ModeOperator):
 
     def astype(self, dtype: DType) -> ModeOperator:
         return GraphMode(self.edges, self.ranks, self.size, dtype, self.scale)
+
+    def adjoint(self) -> ModeOperator:
+        edges = [Edge(left, right, f and f.adjoint()) for left, right, f in self.edges]
+        return GraphMode(edges, self.ranks, self.size, self.dtype, self.scale)
 
     def beside_identity(self) -> ModeOperator:
         (left, right), unit = self.ranks, np.full(self.size, 1 / self.scale)
@@ -180,7 +180,7 @@ class GraphMode(ModeOperator):
         )
         # Blocks of like size share a factorisation. The sizes may span decades, so by their logs.
         sizes = np.abs(_weighed(left, self.traces()[:, None], right)).ravel()
-        order, most = np.argsort(sizes), 8 * LANES
+        order, most = np.argsort(sizes), MOST_FACTORISATIONS
         groups = np.array_split(order, min(len(order), most))
         if len(order) > most:
             logs = np.log(sizes[order] - sizes.min() + 1e-6 * np.ptp(sizes) + 1e-300)
@@ -201,37 +201,74 @@ class GraphMode(ModeOperator):
         return solve
 
 
-def swept_form(A: Operator, shape: tuple[int, ...], dtype: DType) -> Operator:
-    """A as one stored operator of low rank, for a solver that will apply it very often."""
-    A = merged(A, shape, dtype, products=max(shape) > DENSE_MODE)
-    if not (isinstance(A, KroneckerOperator) and max(shape) > DENSE_MODE):
-        with contextlib.suppress(TooLarge):
-            return exact_operator(A, shape, np.promote_types(A.dtype, np.finfo(dtype).dtype))
-    return A
+class SumMode(ModeOperator):
+    """Parts side by side along both bonds, or on the one index of a bond at an end."""
+
+    def __init__(
+        self, parts: list[ModeOperator], weights: list[complex], ends: tuple[bool, ...]
+    ) -> None:
+        self.parts, self.weights, self.ends, self.size = parts, weights, ends, parts[0].size
+        spans = []
+        for side, is_end in enumerate(ends):
+            starts = [0, *itertools.accumulate(part.ranks[side] for part in parts)]
+            pairs = [(0, 1)] * len(parts) if is_end else itertools.pairwise(starts)
+            spans.append([slice(*pair) for pair in pairs])
+        self.blocks = list(zip(*spans, parts, weights, strict=True))
+        self.ranks = spans[0][-1].stop, spans[1][-1].stop
+
+    def mirrored(self) -> ModeOperator:
+        return SumMode([part.mirrored() for part in self.parts], self.weights, self.ends[::-1])
+
+    def astype(self, dtype: DType) -> ModeOperator:
+        return SumMode([part.astype(dtype) for part in self.parts], self.weights, self.ends)
+
+    def adjoint(self) -> ModeOperator:
+        weights = [weight.conjugate() for weight in self.weights]
+        return SumMode([part.adjoint() for part in self.parts], weights, self.ends)
+
+    def apply(self, block: Array) -> Array:
+        out = np.zeros((len(block), self.size, self.ranks[1], block.shape[3]), block.dtype)
+        for left, right, part, weight in self.blocks:
+            out[:, :, right] += weight * part.apply(np.ascontiguousarray(block[:, left]))
+        return out
+
+    def to_dense(self) -> Array:
+        cores = [part.to_dense() for part in self.parts]
+        out = np.zeros((self.ranks[0], self.size, self.size, self.ranks[1]), cores[0].dtype)
+        for (left, right, _, weight), core in zip(self.blocks, cores, strict=True):
+            out[left, :, :, right] += weight * core
+        return out
 
 
-def mode_operators(
-    A: Operator, shape: tuple[int, ...], dtype: DType
-) -> tuple[list[ModeOperator], int]:
-    """Cores of moderate size, and the power of two that they are divided by."""
-    if isinstance(A, KroneckerOperator) and max(shape) > DENSE_MODE:
-        (edges, ranks), bound = A._graph, A._log_norm_bound(2)
-        exponent = max(-1000, min(1000, round(bound / math.log(2)))) if math.isfinite(bound) else 0
-        scales = [2.0**-exponent, *[1.0] * (len(shape) - 1)]
-        bonds = itertools.pairwise(ranks)
-        parts = zip(edges, bonds, shape, itertools.repeat(dtype), scales, strict=False)
-        return [GraphMode(*part) for part in parts], exponent
-    if A._children:
-        with contextlib.suppress(TooLarge):
-            A = exact_operator(A, shape, dtype)
-    cores = [core.astype(dtype) for core in A._train(shape, dtype).evaluate().cores]
-    if is_double(dtype) and len(shape) <= 2 * LANES and is_tame(cores, SOLO):
-        exponent = sum(map(normalize, cores))  # so few cores cannot drift out of range
-    else:
-        scaled, exponent = balanced(cores, "A", SOLO)
-        # Balancing makes the Frobenius norm 1, where the identity's should be.
-        growth = [0, *np.round(np.cumsum(np.log2(shape)) / 2).astype(int).tolist()]
-        pairs = zip(scaled, itertools.pairwise(growth), strict=True)
-        cores, exponent = [core * 2.0 ** (b - a) for core, (a, b) in pairs], exponent - growth[-1]
-    modes = [ModeOperator(c.reshape(len(c), n, n, -1)) for c, n in zip(cores, shape, strict=True)]
-    return modes, exponent
+class ProductMode(ModeOperator):
+    """`outer` times `inner`. A bond's index is (outer, inner) in C order."""
+
+    def __init__(self, outer: ModeOperator, inner: ModeOperator, is_swapped: bool = False) -> None:
+        """If `is_swapped`, the index is (inner, outer), as it is for an adjoint."""
+        self.outer, self.inner, self.size, self.is_swapped = outer, inner, inner.size, is_swapped
+        self.ranks = outer.ranks[0] * inner.ranks[0], outer.ranks[1] * inner.ranks[1]
+
+    def mirrored(self) -> ModeOperator:
+        return ProductMode(self.outer.mirrored(), self.inner.mirrored(), self.is_swapped)
+
+    def astype(self, dtype: DType) -> ModeOperator:
+        return ProductMode(self.outer.astype(dtype), self.inner.astype(dtype), self.is_swapped)
+
+    def adjoint(self) -> ModeOperator:
+        return ProductMode(self.inner.adjoint(), self.outer.adjoint(), not self.is_swapped)
+
+    def apply(self, block: Array) -> Array:
+        (count, _, size, columns), outer, inner = block.shape, self.outer.ranks, self.inner.ranks
+        if self.is_swapped:
+            block = block.reshape(count, inner[0], outer[0], size, columns).swapaxes(1, 2)
+        half = self.inner.apply(block.reshape(-1, inner[0], size, columns))
+        out = self.outer.apply(half.reshape(count, outer[0], size, -1))
+        out = out.reshape(count, size, outer[1], inner[1], columns)
+        return (out.swapaxes(2, 3) if self.is_swapped else out).reshape(count, size, -1, columns)
+
+    def to_dense(self) -> Array:
+        outer, inner = self.outer.to_dense(), self.inner.to_dense()
+        require_memory(outer.size * inner.nbytes // self.size**2, "a core of A", "use matvec")
+        axes = (3, 0, 1, 4, 5, 2) if self.is_swapped else (0, 3, 1, 4, 2, 5)
+        core = np.tensordot(outer, inner, (2, 1)).transpose(axes)
+        return core.reshape(self.ranks[0], self.size, self.size, -1)

@@ -1,0 +1,178 @@
+"""A train in mixed canonical form, whose centre moves."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.precision import round_off
+from ..._base.types import Array, DType
+from ..._base.validate import BLAS_MAX
+from ..._kernels.native import (
+    largest,
+    matmul,
+    multiply_by_power,
+    normalize,
+    sum_squares,
+    tall_qr,
+    trim,
+)
+from ..._kernels.threads.team import SOLO
+
+LEFT, RIGHT = 0, 1
+
+
+class Basis:
+    """An orthonormal core (outer rank, n, inner rank), which faces the centre on either side.
+
+    It is never changed, and never put on other cores than it was made on. So its identity stands
+    for everything from its end of the train up to it.
+    """
+
+    __slots__ = ("__weakref__", "core")
+
+    def __init__(self, core: Array) -> None:
+        self.core = core
+
+    @property
+    def matrix(self) -> Array:
+        return self.core.reshape(-1, self.core.shape[2])
+
+
+class Cut(NamedTuple):
+    """The error that a bond may have: the larger of the two, or more if the cap forces it."""
+
+    rtol: float = 0.0
+    atol: float = 0.0
+    cap: int = BLAS_MAX
+
+
+class Window:
+    """`center` is (vectors, r, n, ..., r'), with any number of modes. `sides` hold the others.
+
+    The right side is mirrored, so that one piece of code serves both.
+    """
+
+    def __init__(self, cores: Sequence[Array]) -> None:
+        """The cores are orthonormal from the right, but for the first."""
+        self.ndim = len(cores)
+        self.sides: tuple[list[Basis], list[Basis]] = [], []
+        self.last_side = RIGHT  # the one that has grown last
+        self.place(cores)
+
+    @property
+    def start(self) -> int:
+        return len(self.sides[LEFT])
+
+    @property
+    def stop(self) -> int:
+        return self.ndim - len(self.sides[RIGHT])
+
+    def place(self, cores: Sequence[Array]) -> None:
+        """Fill the gap between the sides with such cores."""
+        self.sides[RIGHT].extend(Basis(np.ascontiguousarray(core.T)) for core in cores[:0:-1])
+        self.center = np.array(cores[0], order="C")[None]
+
+    def copy(self) -> Window:
+        other = copy.copy(self)
+        other.sides = self.sides[LEFT].copy(), self.sides[RIGHT].copy()
+        other.center = self.center.copy()
+        return other
+
+    def convert(self, dtype: DType) -> None:
+        if dtype != self.center.dtype:
+            left, right = ([Basis(b.core.astype(dtype)) for b in side] for side in self.sides)
+            self.sides, self.center = (left, right), self.center.astype(dtype)
+
+    def cores(self, vector: int = 0) -> list[Array]:
+        """For a window of one mode. Only the centre is a copy."""
+        right = (np.ascontiguousarray(basis.core.T) for basis in reversed(self.sides[RIGHT]))
+        return [*(basis.core for basis in self.sides[LEFT]), self.center[vector].copy(), *right]
+
+    def take(self, side: int) -> None:
+        """Multiply the nearest core of a side into the centre."""
+        core, center = self.sides[side].pop().core, self.center
+        if side == RIGHT:
+            right = np.ascontiguousarray(core.T).reshape(core.shape[2], -1)
+            product = matmul(center.reshape(-1, len(right)), right)
+            self.center = product.reshape(*center.shape[:-1], core.shape[1], len(core))
+            return
+        self.center = np.empty((len(center), *core.shape[:2], *center.shape[2:]), center.dtype)
+        left = core.reshape(-1, core.shape[2])
+        for vector, out in zip(center, self.center, strict=True):
+            matmul(left, vector.reshape(len(vector), -1), out.reshape(len(left), -1))
+
+    def unfolding(self, side: int) -> Array:
+        """A copy of the centre, with the outer rank and mode of that side as its rows."""
+        center = self.center
+        axes = (1, 2, 0, *range(3, center.ndim))
+        if side == RIGHT:
+            axes = (center.ndim - 1, center.ndim - 2, *range(center.ndim - 2))
+        turned = center.transpose(axes).copy()
+        return turned.reshape(turned.shape[0] * turned.shape[1], -1)
+
+    def give(self, side: int, basis: Array, factor: Array) -> None:
+        """Put a core on that side, where `basis` times `factor` replaces the unfolding."""
+        shape, rank = self.center.shape, len(factor)
+        if side == LEFT:
+            outer, center = shape[1:3], factor.reshape(rank, shape[0], *shape[3:]).swapaxes(0, 1)
+        else:
+            outer, center = shape[:-3:-1], factor.T.reshape(*shape[:-2], rank)
+        self.sides[side].append(Basis(np.ascontiguousarray(basis).reshape(*outer, rank)))
+        self.center, self.last_side = np.ascontiguousarray(center), side
+
+    def split(self, side: int, cut: Cut | None) -> float:
+        """Give the outer mode to that side: by QR, or with a `cut`, whose error it returns."""
+        matrix, error = self.unfolding(side), 0.0
+        if largest(matrix) == math.inf:
+            raise ValueError("the window's numbers contain NaN or infinity")
+        exponent = normalize(matrix)
+        if cut is None:
+            basis, factor = tall_qr(matrix, SOLO, 0.0, True)
+        else:
+            norm, unit = math.sqrt(sum_squares(matrix)), math.ldexp(0.5, exponent)
+            threshold = max(max(cut.rtol, round_off(matrix.dtype, 0)) * norm, cut.atol / unit / 2)
+            threshold = min(threshold, 2 * norm)
+            basis, factor, error, *_ = trim(matrix, norm, threshold, cut.cap, SOLO, exact=True)
+            if self.center.ndim > 4:  # `trim` gives a bound, and beside two modes this is cheap
+                error = math.sqrt(sum_squares(matmul(basis, factor, matrix, -1.0, 1.0)))
+            error *= 2 * unit
+        factor = np.ascontiguousarray(factor)
+        multiply_by_power(factor, exponent)
+        self.give(side, basis, factor)
+        return error
+
+    def widen(self, side: int, columns: Array) -> None:
+        """Add orthonormal directions to the nearest core of that side, for a window of no mode."""
+        old, (count, *ranks) = self.sides[side].pop(), self.center.shape
+        self.sides[side].append(
+            Basis(np.concatenate([old.core, columns.reshape(*old.core.shape[:2], -1)], axis=2))
+        )
+        ranks[side] = columns.shape[1]
+        zeros = np.zeros((count, *ranks), self.center.dtype)
+        self.center = np.concatenate([self.center, zeros], axis=1 + side)
+
+    def move(self, start: int, stop: int, cut: Cut | None = None) -> float:
+        """The `cut` is for the first bond that it leaves. Two modes always part by one."""
+        error = 0.0
+        while self.start < start or self.stop > stop:
+            side = LEFT if self.start < start else RIGHT
+            if self.start == self.stop:
+                self.take(1 - side)
+            error += self.split(side, cut or (Cut() if self.center.ndim > 4 else None))
+            cut = None
+        while self.start > start:
+            self.take(LEFT)
+        while self.stop < stop:
+            self.take(RIGHT)
+        return error
+
+    def first_bond(self, start: int, stop: int) -> int | None:
+        """The bond that such a move would cut."""
+        if self.start < start:
+            return self.start + 1
+        return self.stop - 1 if self.stop > stop else None

@@ -1,0 +1,103 @@
+"""The dense linear algebra of the solvers.
+
+It goes through krptt's BLAS: NumPy bundles another, whose idle threads would spin against ours.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from ._base.precision import epsilon
+from ._base.types import Array
+from ._kernels import native
+from ._kernels.native import inner, krylov_exponential, matmul, normalize, orthogonalize
+from ._kernels.threads.team import SOLO
+
+__all__ = [
+    "along_mode",
+    "eigh",
+    "environment_times_core",
+    "extend_basis",
+    "gmres_cycle",
+    "inner",
+    "krylov_exponential",
+    "matmul",
+    "norm",
+    "normalize",
+    "orthogonalize",
+    "row_norms",
+    "svd",
+]
+
+
+def norm(values: Array) -> float:
+    return math.sqrt(native.sum_squares(values))
+
+
+def row_norms(matrix: Array) -> Array:
+    return np.sqrt(native.column_squares(matrix.T))
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Rising eigenvalues and their vectors, from the upper triangle."""
+    found = native.eigh(matrix)
+    if found is None:
+        raise FloatingPointError("a local eigenproblem is not finite")
+    return found[0][::-1].astype(matrix.real.dtype), np.ascontiguousarray(found[1][:, ::-1])
+
+
+def svd(matrix: Array) -> tuple[Array, Array]:
+    """Falling singular values, and the left vectors."""
+    values, vectors = native.svd(matrix.T)
+    return values, np.ascontiguousarray(vectors.conj())
+
+
+def extend_basis(basis: Array | None, columns: Array) -> Array:
+    """Orthonormal columns for what `basis` lacks of these, which are overwritten."""
+    return native.extend_basis(basis, columns, SOLO)
+
+
+def along_mode(matrix: Array, core: Array) -> Array:
+    """The matrix times the middle axis of (r, n, r')."""
+    out = np.empty((len(core), len(matrix), core.shape[2]), core.dtype)
+    native.batched_matmul(matrix[None, None], core[None], out[None])
+    return out
+
+
+def environment_times_core(environment: Array, core: Array) -> Array:
+    """(bra, R, ket) and (ket, n, r) give (bra, R, n, r)."""
+    rows, rank, ket = environment.shape
+    product = matmul(environment.reshape(rows * rank, ket), core.reshape(ket, -1))
+    return product.reshape(rows, rank, core.shape[1], -1)
+
+
+def gmres_cycle(
+    matvec: Callable[[Array], Array], residual: Array, tolerance: float, steps: int
+) -> Array:
+    """One cycle of GMRES (Saad and Schultz 1986) from zero, on flat vectors."""
+    basis = np.empty((steps + 1, len(residual)), residual.dtype)
+    hessenberg = np.zeros((steps + 1, steps), residual.dtype)
+    # The residual is the right-hand side's part along the Hessenberg matrix's left null vector.
+    null, squares = np.ones(steps + 1, np.promote_types(residual.dtype, "d")), 1.0
+    start, noise = norm(residual), 4 * epsilon(residual.dtype)
+    basis[0] = residual / start
+    for count in range(1, steps + 1):
+        basis[count] = matvec(basis[count - 1])
+        along, length = orthogonalize(basis[: count + 1])
+        hessenberg[:count, count - 1], hessenberg[count, count - 1] = along, length
+        if length <= noise * norm(along):
+            break
+        null[count] = -(null[:count] * along).sum() / length
+        squares += abs(null[count]) ** 2
+        if start <= tolerance * math.sqrt(squares) or squares > noise**-2:
+            break
+        basis[count] /= length
+    target = start * np.eye(count + 1, 1, dtype=residual.dtype)
+    weights = scipy.linalg.lstsq(
+        hessenberg[: count + 1, :count], target, noise, check_finite=False, lapack_driver="gelsy"
+    )[0]
+    return matmul(basis[:count].T, weights)[:, 0]

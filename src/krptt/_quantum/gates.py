@@ -1,0 +1,78 @@
+"""Checked gates, and the order to take them in."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._api import KroneckerOperator
+from .._base.precision import epsilon
+from .._base.types import Array
+from .._linalg import inner, normalize, svd
+
+
+class Matrix(NamedTuple):
+    """exp(`log_norm`) times `values`, which stretch no vector. The lower mode comes first."""
+
+    values: Array
+    log_norm: float
+    is_unitary: bool
+
+    @staticmethod
+    def of(matrix: Array, sizes: tuple[int, ...], is_reversed: bool) -> Matrix:
+        axes = (1, 0, 3, 2) if is_reversed else range(2 * len(sizes))
+        values = matrix.reshape(sizes * 2).transpose(axes).reshape(matrix.shape).copy()
+        defect = np.abs(inner(values, values) - np.eye(len(values))).max()
+        if defect <= 16 * len(values) * epsilon(values.dtype):
+            return Matrix(values, 0.0, True)
+        if not values.any():
+            return Matrix(values, -math.inf, False)
+        exponent, norm = normalize(values), float(svd(values)[0][0])
+        # A power of two near the norm would be exact, but would loosen the bound gate by gate.
+        return Matrix(values / norm, math.log(norm) + exponent * math.log(2), False)
+
+
+class Gate(NamedTuple):
+    matrix: Matrix
+    first: int
+    last: int
+
+    def operator(self, sizes: tuple[int, ...]) -> KroneckerOperator:
+        """As a sum of products on the modes from the first to the last, of these sizes."""
+        n, m = sizes[0], sizes[-1]
+        flat = self.matrix.values.reshape(n, m, n, m).swapaxes(1, 2).reshape(n * n, m * m)
+        values, here = svd(flat)
+        here = here[:, : max(1, np.count_nonzero(values > 4 * epsilon(flat.dtype) * values[0]))]
+        pairs = zip(here.T.reshape(-1, n, n), inner(here, flat).reshape(-1, m, m), strict=True)
+        return KroneckerOperator([{0: a, len(sizes) - 1: b} for a, b in pairs], shape=sizes)
+
+
+def in_sweeping_order(gates: list[Gate]) -> list[Gate]:
+    """As a lift goes: on to the next gate that waits for no other, and back when none is ahead."""
+    latest, waits = dict[int, int](), [0] * len(gates)
+    followers: list[list[int]] = [[] for _ in gates]
+    for j, gate in enumerate(gates):
+        for before in {latest[k] for k in (gate.first, gate.last) if k in latest}:
+            followers[before].append(j)
+            waits[j] += 1
+        latest[gate.first] = latest[gate.last] = j
+    places = [gate.first + gate.last for gate in gates]  # in half modes
+    ready = sorted((places[j], j) for j in range(len(gates)) if not waits[j])
+    ordered, here, way = [], 0, 1
+    while ready:
+        # Half a mode behind is still inside the window.
+        index = bisect.bisect_left(ready, (here - 1,) if way > 0 else (here + 2,)) - (way < 0)
+        if not 0 <= index < len(ready):
+            way = -way
+            continue
+        place, j = ready.pop(index)
+        here = max(here, place) if way > 0 else min(here, place)
+        ordered.append(gates[j])
+        for after in followers[j]:
+            waits[after] -= 1
+            if not waits[after]:
+                bisect.insort(ready, (places[after], after))
+    return ordered

@@ -1,0 +1,72 @@
+"""Where the sweeps start. They only go downhill, so this decides which level they end on."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._api import Expression, Operator, TensorTrain, linear_combination, vdot
+from ..._base.types import DType
+from ...sweeps import CanonicalTrain, ProjectedTrain
+from ..shared.trains import widened
+from .dmrg import Block, Outcome
+from .schedule import Schedule
+
+# The search takes so many sweeps, with so many vectors to spare, at least at this rank. Levels of
+# other sectors then compete before the ranks make that dear.
+SEARCH_SWEEPS, SPARE_VECTORS, SEARCH_RANK = 4, 2, 8
+
+
+class Start(NamedTuple):
+    block: Block
+    values: list[float]  # no level lies above these
+    goal: float  # for the next sweep
+
+
+def _searched(block: Block, count: int, schedule: Schedule) -> tuple[Outcome, float]:
+    spare, goal = min(count + SPARE_VECTORS, math.prod(block.psi.shape)), math.inf
+    for _ in range(SEARCH_SWEEPS):
+        found = block.sweep(spare, goal, max(spare, SEARCH_RANK), schedule.is_hard)
+        goal = schedule.refined(goal, found, count)
+    return found, goal
+
+
+def _joined(A: Operator, trains: list[TensorTrain], like: Block) -> Block:
+    """A block whose bases hold all these, so that each local solve can splice their best parts."""
+    psi = CanonicalTrain(linear_combination(trains, [1] * len(trains)).evaluate())
+    psi.normalize()
+    psi.local = np.column_stack([ProjectedTrain(x, psi).local() for x in trains])
+    return Block(A, psi, like.caps, like.rng)
+
+
+def start(
+    A: Operator,
+    shape: tuple[int, ...],
+    dtype: DType,
+    count: int,
+    caps: list[int],
+    guesses: list[Expression],
+    schedule: Schedule,
+    rng: np.random.Generator,
+) -> Start:
+    block = Block(A, CanonicalTrain(TensorTrain.ones(shape, dtype=dtype)), caps, rng)
+    A = block.H.operator
+    block.expansion.grow(min(count + SPARE_VECTORS, max(*caps, count)))
+    found, goal = _searched(block, count, schedule)
+    values, rivals, rough = list(found.values[:count]), block.trains(count), []
+    for guess in guesses:
+        psi = CanonicalTrain(widened(guess, dtype), rtol=0, max_rank=caps, rng=rng)
+        psi.normalize()
+        rivals.append(x := psi.to_train())
+        if (value := float(vdot(x, A @ x).real)) <= found.values[:count][-1]:
+            values.append(value)
+            goal = min(goal, Block(A, psi, caps, rng).H.residual_norm(value))
+        else:
+            rough.append(x)
+    if rough:  # they may yet lie in a deeper valley
+        relaxed = _joined(A, rough, block)
+        _searched(relaxed, count, schedule)
+        rivals += relaxed.trains(count)
+    return Start(_joined(A, rivals, block) if guesses else block, sorted(values)[:count], goal)

@@ -1,0 +1,66 @@
+"""Krylov steps on the whole vector, where that is small. Nothing is cut before the end."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._api import TensorTrain
+from ..._base.precision import epsilon, round_off
+from ..._base.types import DType
+from ..._linalg import krylov_exponential, norm
+from ...sweeps import CanonicalTrain, ProjectedOperator, ProjectedTrain
+from ..shared.trains import bounded_exp, full_ranks
+from .passes import Pass
+
+# Up to this many entries, a product with the whole vector costs less than one sweep or rounding.
+LARGEST_DENSE = 1 << 14
+# The norm of a step's operator for which the Krylov vectors are enough at round-off.
+REACH = 4
+# The part of the tolerance that the rounding of a result takes.
+ROUNDING = 0.5
+
+
+def _whole_space(shape: tuple[int, ...], dtype: DType) -> CanonicalTrain:
+    """At full ranks, the window on the middle mode holds every tensor."""
+    psi = CanonicalTrain(TensorTrain.random(shape, full_ranks(shape), dtype=dtype, rng=0))
+    middle = next(
+        k for k in range(len(shape)) if math.prod(shape[: k + 1]) ** 2 >= math.prod(shape)
+    )
+    psi.focus(middle, middle + 1)
+    psi.normalize()
+    return psi
+
+
+def by_dense_krylov(
+    run: Pass, spread: float, start_error: float, allowed: Callable[[float], float]
+) -> list[float]:
+    """Returns the error at each stop. Noise evolves alongside, to show how round-off grows."""
+    psi = _whole_space(run.x.shape, np.promote_types(run.x.dtype, "d"))
+    A, x = ProjectedOperator(run.A, psi).local(), ProjectedTrain(run.x, psi).local()
+    noise = run.rng.standard_normal(len(x)).astype(x.dtype)
+    noise, eps, dtype = noise / norm(noise), epsilon(x.dtype), run.x.dtype
+    step, phase, error, errors = min(REACH / (spread or 1), 0.5), 0.0, start_error, []
+    full, longest = psi.to_train(), 0.5
+    while run.now < 1:
+        length = run.length(step)
+        found = [krylov_exponential(A.matvec, vector, length, eps) for vector in (x, noise)]
+        if found[0] is None or found[1] is None:
+            step = longest = length / 1.5
+            continue
+        (x, growth), (noise, of_noise) = found[0], found[1]
+        step, longest = min(1.25 * step, longest), 1.01 * longest
+        error += eps * (4 + abs(growth) + length * spread)
+        error = min(error * bounded_exp(of_noise.real - growth.real), 1e300)
+        result, cut, phase = full, 0.0, phase + growth.imag
+        if run.arrives(length):
+            psi.local = x * cmath.exp(1j * phase) if dtype.kind == "c" else x
+            atol = ROUNDING * min(allowed(run.log_norm + growth.real), 0.1)
+            result, _, cut = run.rounded(psi.to_train(), atol, run.caps)
+            result = result.astype(dtype)
+            errors.append(math.hypot(cut, error, round_off(dtype, psi.ndim)))
+        run.record("dense", length, result, growth.real, cut, cut)
+    return errors

@@ -1,0 +1,44 @@
+"""Taylor steps with `round`, for an operator whose norm is small beside its couplings.
+
+A cut of a term changes the step by no more than its own norm, times what the flow amplifies. So
+does dropping a term with all after it.
+"""
+
+from __future__ import annotations
+
+import cmath
+import math
+
+from ..._api import linear_combination, vdot
+from ..._base.precision import round_off
+from .passes import Pass
+
+# The steps aim at so many terms. Longer ones amplify noise into rank, and fail at the second.
+TERMS, MOST_TERMS = 12, 24
+
+
+def _step(run: Pass, length: float) -> int:
+    """Returns the number of terms."""
+    x, wide = run.x, [min(2 * cap, 2**30) for cap in run.caps]
+    tolerance = max(run.allowed_cut(length), 8 * round_off(x.dtype, x.ndim))
+    shift, terms, sizes, cuts = vdot(x, run.A @ x), [x], [1.0], list[float]()
+    while sizes[-1] > tolerance / 4:
+        if len(terms) > MOST_TERMS:
+            return len(terms)
+        image = (run.A @ terms[-1] - shift * terms[-1]) * (sizes[-1] * length / len(terms))
+        term, size, cut = run.rounded(image, tolerance / TERMS, wide)
+        terms, sizes, cuts = [*terms, term], [*sizes, size], [*cuts, cut]
+    phase = cmath.exp(1j * length * shift.imag) if x.dtype.kind == "c" else 1.0
+    y, size, cut = run.rounded(phase * linear_combination(terms, sizes), tolerance / 2, run.caps)
+    error = math.hypot(cut, sum(cuts) / 2, sizes[-1]) / size
+    run.record("taylor", length, y, length * shift.real + math.log(size), error, error)
+    return len(terms)
+
+
+def by_taylor(run: Pass, spread: float) -> None:
+    step = 1 / max(spread, 1)
+    while run.now < 1:
+        length = run.length(step)
+        count = _step(run, length)
+        factor = 0.5 if count > MOST_TERMS else min(TERMS / count, 1.5)
+        step = factor * length if factor < 1 else max(step, factor * length)

@@ -1,0 +1,100 @@
+"""Small steps on trains and operators that all solvers take."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..._api import Expression, Operator, TensorTrain, log_norm
+from ..._base import validate
+from ..._base.ranks import attainable
+from ..._base.types import DType
+from ...sweeps import CanonicalTrain
+
+T = TypeVar("T", TensorTrain, Expression, Operator)
+
+# A power of two that is a normal double, as is its inverse.
+LARGEST_POWER = 1000
+
+
+def bounded_exp(value: float) -> float:
+    return math.exp(min(value, 700.0))
+
+
+def checked_expression(x: object, name: str, action: str) -> Expression:
+    if not isinstance(x, Expression):
+        raise validate.not_a_train(x, name)
+    validate.require_local(x, action)
+    return x
+
+
+def named_log_norm(x: Expression, name: str) -> float:
+    """If x is not finite, the error names the argument that it came from."""
+    try:
+        return log_norm(x)
+    except ValueError as error:
+        raise ValueError(re.sub(r"\bx\b", name, str(error), count=1)) from None
+
+
+def widened(x: Expression, dtype: DType) -> Expression:
+    """x, to be computed in a dtype that holds its own."""
+    if x.dtype == dtype:
+        return x
+    if isinstance(x, TensorTrain):
+        return x.astype(dtype)
+    return x + TensorTrain.zeros(x.shape, dtype=dtype)
+
+
+def times_power(x: T, exponent: int) -> T:
+    """x · 2**exponent, exactly and for any exponent."""
+    if isinstance(x, TensorTrain) and abs(exponent) > LARGEST_POWER:
+        psi = CanonicalTrain(x)
+        psi.exponent += exponent
+        return psi.to_train()
+    scaled: Any = x
+    while exponent:
+        step = max(-LARGEST_POWER, min(exponent, LARGEST_POWER))
+        scaled, exponent = scaled * 2.0**step, exponent - step
+    return scaled  # type: ignore[no-any-return]
+
+
+def times_exp(x: TensorTrain, log_factor: float) -> TensorTrain:
+    """x · exp(log_factor), even where the factor is beyond the floating-point range."""
+    exponent, rest = divmod(log_factor, math.log(2))
+    return times_power(x * math.exp(rest), int(exponent))
+
+
+def exponent_of(log_size: float) -> int:
+    return round(log_size / math.log(2)) if math.isfinite(log_size) else 0
+
+
+def log_stretch(A: Operator, shape: tuple[int, ...]) -> float:
+    """The logarithm of how far A stretches noise."""
+    noise = TensorTrain.random(shape, 1, dtype=np.finfo(A.dtype).dtype, rng=0)
+    return named_log_norm(A @ noise, "A") - log_norm(noise)
+
+
+def full_ranks(shape: tuple[int, ...]) -> list[int]:
+    return attainable(validate.rank_caps(None, len(shape)), shape)
+
+
+def is_capped(x: TensorTrain, caps: list[int]) -> bool:
+    """Whether a bond has reached a cap that keeps it below its full rank."""
+    bonds = zip(x.ranks, caps, full_ranks(x.shape), strict=True)
+    return any(rank >= cap and cap < full for rank, cap, full in bonds)
+
+
+def sweep(psi: CanonicalTrain) -> Iterator[int | None]:
+    """Put the window on each mode in turn, from the end that it is at.
+
+    It yields the bond that comes next, or None on the last mode.
+    """
+    is_forward = psi.window.start == 0
+    modes = range(psi.ndim)[:: 1 if is_forward else -1]
+    for k in modes:
+        psi.focus(k, k + 1)
+        yield None if k == modes[-1] else k + is_forward

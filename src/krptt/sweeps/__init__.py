@@ -1,0 +1,16 @@
+"""What a solver that works core by core is made of. krptt's own solvers use nothing else."""
+
+from ._expansion import BondExpansion
+from ._projected import ProjectedOperator, ProjectedTrain
+from ._residual import ProjectedResidual
+from ._tangent import tangent_projection
+from ._train import CanonicalTrain
+
+__all__ = [
+    "BondExpansion",
+    "CanonicalTrain",
+    "ProjectedOperator",
+    "ProjectedResidual",
+    "ProjectedTrain",
+    "tangent_projection",
+]

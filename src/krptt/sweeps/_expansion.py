@@ -1,0 +1,181 @@
+"""`BondExpansion`."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._base import validate
+from .._base.hardware import LANES
+from .._base.public import Public
+from .._base.types import Array, Integer, Ranks, Seed
+from .._contraction.cores.canonical import times_right
+from .._contraction.cores.window import LEFT, Basis, Window
+from .._contraction.scaling import ldexp
+from .._kernels.native import deflate, gram, inner, leading_rows, matmul, normalize, side_by_side
+from .._kernels.threads.team import SOLO
+from .._linalg import extend_basis, norm
+from ._environments import Environment, Environments
+from ._growth import grown
+from ._modes import ModeOperator
+from ._projected import ProjectedOperator
+from ._train import CanonicalTrain, checked_cap
+
+# A sketch has this part of a bond's rank in columns, which is how far one expansion can widen it,
+# and one more for each index of the operator's bond, up to so many.
+GROWTH, MOST_CHANNELS = 1 / 3, 32
+
+
+def side_to_widen(psi: CanonicalTrain) -> int:
+    window = psi._window
+    if window.start != window.stop or not window.sides[window.last_side]:
+        raise ValueError(
+            f"the window must just have left a mode, as by focus(k, k); it is {psi.window}"
+        )
+    return window.last_side
+
+
+def new_directions(
+    basis: Array,
+    residual: Array,
+    tolerance: float,
+    counts: tuple[int, int],
+    rng: np.random.Generator,
+) -> tuple[Array, float]:
+    """Orthonormal columns beside `basis`, and the norm that they leave of the `residual`.
+
+    Its leading directions are taken until `tolerance` is left. `counts` are the least and the most
+    columns; random ones fill up to the least.
+    """
+    deflate(basis, residual, SOLO)
+    least, most = (min(count, len(basis) - basis.shape[1]) for count in counts)
+    left, parts = norm(residual), [basis[:, :0]]
+    if most > 0 and left > tolerance:
+        unit = 2.0 ** normalize(residual)
+        rows, tails, _ = leading_rows(gram(residual), True, (tolerance / unit) ** 2, most)
+        parts, left = [matmul(residual, rows.conj())], math.sqrt(tails[-1]) * unit
+    if (missing := min(least, most) - parts[0].shape[1]) > 0:
+        parts.append(rng.standard_normal((len(basis), missing)).astype(basis.dtype))
+    new = side_by_side(parts)
+    return (extend_basis(basis, new) if new.size else new), left
+
+
+class BondExpansion(metaclass=Public):
+    """New directions for the bonds of ``H.psi``, so that one-mode sweeps can raise its ranks.
+
+    A bond needs them for the part of ``A @ psi`` that lies outside its bases on both sides, as in
+    controlled bond expansion (Gleis, Li and von Delft, Phys. Rev. Lett. 130, 2023). That part is
+    sketched along with the environments, through every index of A's bonds, so couplings at any
+    distance show.
+
+    Parameters
+    ----------
+    H : ProjectedOperator
+    rng : int, numpy.random.Generator or None
+
+    Examples
+    --------
+    >>> import numpy as np, krptt
+    >>> from krptt.sweeps import BondExpansion, CanonicalTrain, ProjectedOperator
+    >>> psi, X = CanonicalTrain(krptt.TensorTrain.from_vectors([[1, 0]] * 4)), 1 - np.eye(2)
+    >>> H = ProjectedOperator(krptt.KroneckerOperator([{0: X, 3: X}], shape=[2] * 4), psi)
+    >>> _ = psi.focus(1, 1), BondExpansion(H, rng=0).expand(atol=1e-8)
+    >>> psi.local_shape
+    (2, 1)
+    """
+
+    def __init__(self, H: ProjectedOperator, *, rng: Seed = None) -> None:
+        if not isinstance(H, ProjectedOperator):
+            raise TypeError(f"H must be a ProjectedOperator, got {type(H).__name__}")
+        self.H, self._rng = H, validate.generator(rng)
+        H._sketch, H._environments = _Sketcher(self._rng), Environments()
+
+    def expand(
+        self, *, atol: float = 0.0, max_rank: Ranks | None = None, min_rank: Integer = 1
+    ) -> float:
+        """Widen the bond that the window is on, on the side that it came from.
+
+        The train stays the same: its new numbers are zeros.
+
+        Parameters
+        ----------
+        atol : float
+            Directions are added until this norm is left of that part, in the units of
+            ``A @ psi.local``; but one call adds only about a third to the rank.
+        max_rank : int or sequence of int, optional
+        min_rank : int
+            Random directions fill up to it.
+
+        Returns
+        -------
+        float
+            An estimate of the norm that is left.
+        """
+        H, psi, side = self.H, self.H.psi, side_to_widen(self.H.psi)
+        cap = checked_cap(max_rank, psi.window.start, psi.ndim)
+        tolerance, least = validate.tolerance(atol, "atol"), validate.integer(min_rank, "min_rank")
+        window = psi._window
+        window.convert(H._prepare())
+        bases, before, ahead = window.sides[side], H._environment(side, 1), H._environment(1 - side)
+        mode, rank = H._mode(side, len(bases) - 1, bases[-1].core.shape[1]), bases[-1].core.shape[2]
+        if ahead.sketch is None:  # the end of the train: nothing lies outside
+            return 0.0
+        half = mode.after(before.values, bases[-1].core)
+        factors = window.center.copy()
+        exponent = normalize(factors) + before.exponent + ahead.exponent + H._exponent
+        seen = np.concatenate([times_right(ahead.sketch, f if side else f.T) for f in factors])
+        residual = matmul(half, seen.reshape(len(seen), -1).T)
+        counts = least - rank, min(cap - rank, max(len(seen), least - rank))
+        threshold = min(ldexp(tolerance, -exponent), 2 * norm(residual))
+        new, left = new_directions(bases[-1].matrix, residual, threshold, counts, self._rng)
+        if added := new.shape[1]:
+            more = mode.after(before.values, new.reshape(-1, mode.size, added))
+            half = side_by_side([half.reshape(-1, rank), more.reshape(-1, added)])
+            window.widen(side, new)
+        closed = H._closed(before, mode, bases[-1], half.reshape(len(new), -1))
+        H._environments.known[bases[-1]] = closed
+        return ldexp(left, exponent)
+
+    def grow(self, rank: Integer = 1) -> None:
+        """Replace ``H.psi`` by a start for the lowest eigenvectors of a Hermitian A.
+
+        From a random start, sweeps form domains that no local step removes. Here the train grows
+        from its left end, and each bond keeps the best left part for many states on its right, as
+        dynamic programming would. The window ends on the last mode, with random numbers.
+
+        Parameters
+        ----------
+        rank : int
+            The least rank of each bond, as far as the mode sizes allow.
+        """
+        H, psi, least = self.H, self.H.psi, validate.integer(rank, "rank")
+        cores = grown(H._modes[LEFT], H._prepare(), least, self._rng)
+        last = self._rng.standard_normal((cores[-1].shape[2] if cores else 1, H._shape[-1], 1))
+        window = Window([(last / norm(last)).astype(H._prepare())])
+        window.ndim, window.sides = psi.ndim, ([*map(Basis, cores)], [])
+        psi._window, psi._shape, psi.exponent = window, list(H._shape), 0
+
+
+class _Sketcher:
+    """Random rows of what the operator leads out of the bases, in this core or in one before."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.rng = rng
+
+    def noise(self, rows: int, columns: int, like: Array) -> Array:
+        """Independent entries, whose squares add up to 1 in each row."""
+        values = self.rng.random((rows, columns), like.real.dtype) - np.float32(0.5)
+        values *= math.sqrt(12 / columns)
+        return np.asarray(values, like.dtype)
+
+    def __call__(self, before: Environment, mode: ModeOperator, basis: Basis, half: Array) -> Array:
+        rank = basis.core.shape[2]
+        width = LANES * math.ceil((GROWTH * rank + min(mode.ranks[1], MOST_CHANNELS)) / LANES)
+        leaving = self.noise(len(half), width, half)
+        deflate(basis.matrix.astype(half.dtype, copy=False), leaving, SOLO)
+        sketch = np.ascontiguousarray(inner(leaving, half))
+        if before.sketch is not None:
+            passed = mode.after(before.sketch, basis.core)
+            matmul(self.noise(len(passed), width, half).T, passed, sketch, 1.0, 1.0)
+        return sketch.reshape(width, -1, rank)

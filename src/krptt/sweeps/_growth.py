@@ -1,0 +1,83 @@
+"""Bases for a ground state, grown from the left end.
+
+For a classical chain, dynamic programming keeps the best left part for each value of the next
+spin. Here each of several product states on the right takes the place of that value.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._base.types import Array, DType
+from .._kernels.native import inner, matmul, normalize, side_by_side
+from .._linalg import extend_basis, row_norms, svd
+from ._modes import ModeOperator
+
+# Product states beyond one for each index of a mode.
+RANDOM_STATES = 8
+# Every other state's field is made this much stronger, so that it turns the boundary even against
+# a cluster, as the true neighbours may.
+STRONG_FIELD = 4
+# The weight of each state's second eigenvector, which brings the fluctuations of the boundary.
+SECOND = 0.1
+# Beyond this size of a mode the dense local problems cost more than sweeps, and bases are random.
+LARGEST_MODE = 12
+
+
+def _fields(modes: list[ModeOperator], dtype: DType, rng: np.random.Generator) -> list[Array]:
+    """For each mode, the environments of the product states on its right, one in each row."""
+    uniform = max(mode.size for mode in modes)
+    count = uniform + RANDOM_STATES
+    fields, found = np.ones((count, 1), dtype), []
+    strength = np.where(np.arange(count) % 2, STRONG_FIELD, 1).astype(fields.real.dtype)[:, None]
+    for mode in reversed(modes):
+        mean = fields.mean(axis=0)
+        found.append(mean + strength * (fields - mean))
+        states = rng.standard_normal((count, mode.size, 2)) @ [1, 1j if dtype.kind == "c" else 0]
+        states[:uniform] = np.eye(mode.size)[np.arange(uniform) % mode.size]
+        states = (states / row_norms(states)[:, None]).astype(dtype)
+        pairs = (states.conj()[:, :, None] * states[:, None]).reshape(count, -1)
+        core = mode.to_dense().reshape(mode.ranks[0], mode.size**2, -1)
+        closed = matmul(core.reshape(-1, mode.ranks[1]), fields.T).reshape(*core.shape[:2], count)
+        fields = np.ascontiguousarray((closed * pairs.T).sum(axis=1).T)
+        normalize(fields)
+    return found[::-1]
+
+
+def _best_left_parts(environment: Array, mode: ModeOperator, fields: Array) -> Array:
+    """Orthonormal columns for the lowest eigenvectors in each of these fields."""
+    size = len(environment) * mode.size
+    eye = np.eye(size, dtype=fields.dtype)
+    blocks = mode.after(environment, eye.reshape(-1, mode.size, size)).reshape(size, -1, size)
+    matrices = matmul(fields, blocks.swapaxes(0, 1).reshape(-1, size * size))
+    lowest: Any = scipy.linalg.get_lapack_funcs("heevr" if eye.dtype.kind == "c" else "syevr", (eye,))
+    weights = np.array([1, SECOND], eye.real.dtype)
+    parts = [lowest(m.reshape(size, size), range="I", iu=2)[1][:, :2] * weights for m in matrices]
+    values, vectors = svd(side_by_side(parts))
+    return vectors[:, : min(len(fields), np.count_nonzero(values > SECOND**2))]
+
+
+def grown(
+    modes: list[ModeOperator], dtype: DType, least: int, rng: np.random.Generator
+) -> list[Array]:
+    """Orthonormal cores for all modes but the last, of at least that rank."""
+    is_small = max(mode.size for mode in modes) <= LARGEST_MODE
+    fields = _fields(modes, dtype, rng) if is_small and least <= 2 * RANDOM_STATES else None
+    environment, cores = np.ones((1, 1, 1), dtype), []
+    for k, mode in enumerate(modes[:-1]):
+        size = len(environment) * mode.size
+        basis = np.eye(size, size if size <= least else 0, dtype=dtype)
+        if fields and size > least:
+            basis = _best_left_parts(environment, mode, fields[k])
+        if (missing := min(least, size) - basis.shape[1]) > 0:
+            random = rng.standard_normal((size, missing)).astype(dtype)
+            basis = side_by_side([basis, extend_basis(basis if basis.size else None, random)])
+        rank = basis.shape[1]
+        cores.append(np.ascontiguousarray(basis).reshape(-1, mode.size, rank))
+        closed = inner(basis, mode.after(environment, cores[-1]))
+        environment = np.ascontiguousarray(closed).reshape(rank, -1, rank)
+        normalize(environment)
+    return cores

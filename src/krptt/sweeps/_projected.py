@@ -1,0 +1,235 @@
+"""Operators and trains, as the window of a canonical train sees them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._base import validate
+from .._base.precision import epsilon
+from .._base.public import Public
+from .._base.types import Array, DType, Integer, Scalar
+from .._contraction.cores.window import LEFT, RIGHT, Basis
+from .._contraction.scaling import Scaled, ldexp
+from .._contraction.sketches import probe
+from .._contraction.terms.source import Source
+from .._kernels.native import inner, matmul, normalize
+from .._rounding.front.measure import exact_norm
+from .._rounding.front.staging import with_rounded_factors
+from .._tensors.expression import Expression, as_expression
+from .._tensors.kronecker import KroneckerOperator
+from .._tensors.operands import with_source
+from .._tensors.operator import Operator, filled
+from .._tensors.scalars import as_weight
+from ._environments import Environment, Environments, in_units, position, working_dtype
+from ._lowering import mode_operators, swept_form
+from ._modes import ModeOperator
+from ._train import CanonicalTrain, checked_train
+
+if TYPE_CHECKING:
+    from ._local import LocalOperator
+
+# From this rank of the train on, it pays to fit a shift into the operator's own ranks.
+MERGED_SHIFT_RANK = 64
+# The relative error that `residual_norm` may have.
+RESIDUAL_ERROR = 1e-3
+
+
+class ProjectedOperator(metaclass=Public):
+    """An operator A on the window of `psi`, wherever that is.
+
+    Its environments follow `psi` by themselves. Each is computed when it is first needed, and
+    kept until one of its cores changes, so a sweep costs O(d).
+
+    Parameters
+    ----------
+    A : any operator
+        It must be square on every mode. Sparse factors stay sparse.
+    psi : CanonicalTrain
+
+    Attributes
+    ----------
+    operator : Operator
+        A with like terms merged, which is often cheaper to apply.
+
+    Examples
+    --------
+    >>> import numpy as np, krptt
+    >>> from krptt.sweeps import CanonicalTrain, ProjectedOperator
+    >>> A = krptt.KroneckerOperator([{k: np.diag([1.0, 3])} for k in range(4)], shape=[2] * 4)
+    >>> psi = CanonicalTrain(krptt.TensorTrain.from_vectors([[1, 0]] * 4))
+    >>> ProjectedOperator(A, psi).local().to_dense().round(12)
+    array([[4., 0.],
+           [0., 6.]])
+    """
+
+    def __init__(self, A: Operator, psi: CanonicalTrain) -> None:
+        self.psi, self._shape = checked_train(psi), list(psi.shape)
+        if not isinstance(A, Operator):
+            raise TypeError(
+                f"A must be a TTOperator or a KroneckerOperator, got {type(A).__name__}"
+            )
+        validate.check_shapes(A.input_shape, psi.shape, "project A on psi, with")
+        outputs = filled(A.output_shape, psi.shape)
+        validate.check_shapes(outputs, psi.shape, "project A, which is not square, with")
+        self.operator = swept_form(A, psi.shape, working_dtype(psi.dtype, A.dtype))
+        self._dtype: DType | None = None
+        self._sketch: Callable[[Environment, ModeOperator, Basis, Array], Array] | None = None
+        self._prepare()
+
+    def _prepare(self) -> DType:
+        """For the dtype that psi has now."""
+        dtype = working_dtype(self.psi.dtype, self.operator.dtype)
+        if self._dtype is None or dtype != self._dtype:
+            modes, self._exponent = mode_operators(self.operator, tuple(self._shape), dtype)
+            self._modes = modes, [mode.mirrored() for mode in modes[::-1]]
+            self._dtype, self._environments = dtype, Environments[Environment]()
+            self._end = Environment(np.ones((1, 1, 1), dtype))
+        return dtype
+
+    def _mode(self, side: int, k: int, size: int) -> ModeOperator:
+        """Mode k from that end, where psi has this size."""
+        if self.psi.ndim != len(self._shape) or (mode := self._modes[side][k]).size != size:
+            validate.check_shapes(self._shape, self.psi.shape, "project A on psi, which now has")
+        return mode
+
+    def _closed(
+        self, before: Environment, mode: ModeOperator, basis: Basis, half: Array
+    ) -> Environment:
+        """The next environment, from the one `before` times the core: its `half`."""
+        matrix = basis.matrix.astype(half.dtype, copy=False)
+        values = np.ascontiguousarray(inner(matrix, half))
+        sketch = self._sketch and self._sketch(before, mode, basis, half)
+        rank = matrix.shape[1]
+        return Environment.of(values.reshape(rank, -1, rank), before.exponent, sketch)
+
+    def _environment(self, side: int, short: int = 0) -> Environment:
+        """Of that side, but for its `short` nearest cores."""
+
+        def extended(before: Environment, k: int, basis: Basis) -> Environment:
+            mode = self._mode(side, k, basis.core.shape[1])
+            return self._closed(before, mode, basis, mode.after(before.values, basis.core))
+
+        bases = self.psi._window.sides[side]
+        return self._environments.of(bases, len(bases) - short, self._end, extended)
+
+    def _between(self, left: Environment, right: Environment) -> LocalOperator:
+        from ._local import LocalOperator  # SciPy's sparse package is slow to import
+
+        psi, where = self.psi, position(self.psi._window)
+        modes = [self._mode(LEFT, k, psi._shape[k]) for k in psi.window]
+        exponent = left.exponent + right.exponent + self._exponent
+        scaled = in_units(right.values.copy(), exponent, "A")
+        return LocalOperator(left.values, modes, scaled, lambda: position(psi._window) == where)
+
+    def local(self) -> LocalOperator:
+        """A on the current window, as a SciPy ``LinearOperator`` on vectors like ``psi.local``.
+
+        A product costs R n r³ for an operator of rank R. It raises `RuntimeError` once the window
+        has moved. Beyond SciPy's methods, the result has:
+
+        ``to_dense()``
+            Its matrix.
+        ``astype(dtype)``, ``shifted(shift)``
+            The same in another precision, or minus `shift` times the identity.
+        ``solve(b, x0=None, *, rtol=1e-5, atol=0)``
+            By LU, or by GMRES with a preconditioner that is exact for a Kronecker sum. It
+            gives the best that it found, which for a singular system misses the tolerance.
+        """
+        self._prepare()
+        return self._between(self._environment(LEFT), self._environment(RIGHT))
+
+    def residual_norm(self, value: Scalar, column: Integer | None = None) -> float:
+        """‖A psi − value · psi‖ to three digits, afresh and in the units of ``psi.local``."""
+        x, shape = self.psi.to_train(column), tuple(self._shape)
+        eye = KroneckerOperator([{}], shape=shape)
+        shifted = self.operator + eye._scaled(as_weight(value, "value").times(Scaled(-1.0, 0)))
+        if max(x.ranks) > MERGED_SHIFT_RANK:
+            shifted = swept_form(shifted, shape, working_dtype(x.dtype, shifted.dtype))
+        lost = RESIDUAL_ERROR / (epsilon(x.dtype) * (4 + x.ndim))
+        mantissa, exponent = exact_norm(with_rounded_factors(shifted @ x, "A"), "A @ x", lost)
+        return ldexp(mantissa.real, exponent - self.psi.exponent)
+
+
+class ProjectedTrain(metaclass=Public):
+    """A train or an expression b on the window of `psi`, wherever that is.
+
+    Its environments follow `psi` as those of `ProjectedOperator` do. An expression is not formed.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> from krptt.sweeps import CanonicalTrain, ProjectedTrain
+    >>> x = krptt.TensorTrain.random([3] * 4, 2, rng=0)
+    >>> psi = CanonicalTrain(x)
+    >>> psi.local = ProjectedTrain(x + x, psi).local()
+    >>> krptt.norm(psi.to_train() - 2 * x) < 1e-12
+    True
+    """
+
+    def __init__(self, b: Expression, psi: CanonicalTrain) -> None:
+        self.psi = checked_train(psi)
+        validate.require_local(as_expression(b, "b"), "ProjectedTrain")
+        validate.check_shapes(b.shape, psi.shape, "project b on psi, with")
+        self._b = with_rounded_factors(b, "b", np.promote_types(b.dtype, psi.dtype))
+        self._dtype: DType | None = None
+        self._prepare()
+
+    def _prepare(self) -> DType:
+        """The expression from both ends, in one scaling and for the dtype that psi has now."""
+
+        def both(source: Source) -> tuple[Source, Source]:
+            mirrored = source.mirrored()
+            mirrored.image(mirrored.random_sketch(np.random.default_rng(0), probe.CHEAP_WIDTH))
+            return source.turned(mirrored), mirrored
+
+        dtype = np.promote_types(self._b.dtype, self.psi.dtype)
+        if self._dtype is None or dtype != self._dtype:
+            self._sources = with_source(self._b, "b", both, dtype)
+            self._dtype, self._environments = dtype, Environments[Environment]()
+        return dtype
+
+    def _end(self, side: int) -> Environment:
+        return Environment(self._sources[side].weights)
+
+    def _pushed(self, side: int, k: int, size: int, rows: Array) -> Array:
+        """Through mode k from that end, where psi has this size."""
+        source = self._sources[side]
+        if self.psi.ndim != source.ndim or source.shape[k] != size:
+            validate.check_shapes(self._b.shape, self.psi.shape, "project b on psi, which now has")
+        return source.push(k, rows).reshape(-1, source.ranks[k + 1]).copy()
+
+    def _environment(self, side: int, short: int = 0) -> Environment:
+        def extended(before: Environment, k: int, basis: Basis) -> Environment:
+            pushed = self._pushed(side, k, basis.core.shape[1], before.values)
+            closed = inner(basis.matrix.astype(pushed.dtype, copy=False), pushed)
+            return Environment.of(closed, before.exponent)
+
+        bases = self.psi._window.sides[side]
+        return self._environments.of(bases, len(bases) - short, self._end(side), extended)
+
+    def _between(self, left: Environment, right: Environment) -> tuple[Array, int]:
+        rows = left.values
+        for k in self.psi.window:
+            rows = self._pushed(LEFT, k, self.psi._shape[k], rows)
+        exponent = left.exponent + right.exponent + self._sources[LEFT].exponent
+        return np.ascontiguousarray(matmul(rows, right.values.T)).reshape(-1), exponent
+
+    def _scaled_local(self) -> tuple[Array, int]:
+        self._prepare()
+        return self._between(self._environment(LEFT), self._environment(RIGHT))
+
+    def _like_local(self, values: Array, exponent: int) -> Array:
+        exponent += normalize(values) - self.psi._checked_exponent()
+        with np.errstate(under="ignore"):
+            values = values.astype(working_dtype(self.psi.dtype, values.dtype), copy=False)
+        return in_units(values, exponent, "b, over 2**psi.exponent,")
+
+    def local(self) -> Array:
+        """b on the current window, as a vector like ``psi.local`` and in its units.
+
+        Assigning it to ``psi.local`` gives the train closest to b that the other cores allow.
+        """
+        return self._like_local(*self._scaled_local())

@@ -1,0 +1,342 @@
+"""`CanonicalTrain`."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import validate
+from .._base.precision import is_double
+from .._base.public import Public
+from .._base.types import Array, DType, Integer, Ranks, Seed
+from .._contraction.cores.canonical import times_left, times_right
+from .._contraction.cores.window import LEFT, RIGHT, Cut, Window
+from .._contraction.scaling import Scaled, ldexp
+from .._kernels.native import largest, multiply_by_power, normalize, sum_squares
+from .._rounding.front.round import checked_request
+from .._rounding.front.staging import round_in_stages
+from .._rounding.sweep import options as methods
+from .._tensors.expression import Expression, Sum, as_expression
+from .._tensors.kronecker import KroneckerOperator
+from .._tensors.operator import Operator, Product, StoredOperator
+from .._tensors.train import TensorTrain
+from .._tensors.tt_operator import TTOperator
+
+
+def checked_cap(max_rank: Any, bond: int | None, ndim: int) -> int:
+    """That of one bond, at a cost that is free of d."""
+    if max_rank is None or not np.iterable(max_rank):
+        return validate.rank_caps(max_rank, 2)[1]
+    if not (
+        isinstance(max_rank, list | tuple | np.ndarray) and len(max_rank) in (ndim - 1, ndim + 1)
+    ):
+        return validate.rank_caps(max_rank, ndim)[bond or 0]
+    if bond is None or not 0 < bond < ndim:
+        return validate.BLAS_MAX
+    index = bond - (len(max_rank) < ndim)
+    return min(validate.integer(max_rank[index], f"max_rank[{index}]"), validate.BLAS_MAX)
+
+
+def _with_end_modes(A: StoredOperator, left: int, right: int) -> StoredOperator:
+    """With the identity on one more mode at each end."""
+    if isinstance(A, TTOperator):
+        first, last = (np.eye(n, dtype=A.dtype)[None, :, :, None] for n in (left, right))
+        return TTOperator([first, *A.cores, last])
+    assert isinstance(A, KroneckerOperator)
+    terms = [{k + 1: factor for k, factor in term.items()} for term in A._table]
+    return KroneckerOperator(terms, shape=[left, *A.input_shape, right])
+
+
+class CanonicalTrain(metaclass=Public):
+    """A copy of x that changes in place, and is orthonormal on both sides of a window of modes.
+
+    The window starts on mode 0. Bond k lies before mode k, as in `ranks`.
+
+    Parameters
+    ----------
+    x : TensorTrain or Expression
+        An expression is rounded, to working precision by default.
+    rtol, atol, max_rank, rng
+        If x is to be rounded: as for `round`, but a miss shows only in `error`.
+
+    Attributes
+    ----------
+    exponent : int
+        The train is ``2**exponent`` times the one that `local` describes. It is 0 unless the
+        squared norm would leave the floating-point range, and may be assigned.
+    error : float
+        A bound on the relative error of that first rounding, or 0.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([2] * 4))
+    >>> psi.focus(1, 3)
+    0.0
+    >>> psi.window, abs(psi.local).round(6)
+    (range(1, 3), array([2., 2., 2., 2.]))
+    >>> psi.local = [1, 0, 0, 1]
+    >>> psi.to_train().ranks
+    (1, 1, 2, 1, 1)
+    """
+
+    def __init__(
+        self,
+        x: Expression,
+        *,
+        rtol: float | None = None,
+        atol: float = 0.0,
+        max_rank: Ranks | None = None,
+        rng: Seed = 0,
+    ) -> None:
+        validate.require_local(as_expression(x, "x"), "CanonicalTrain")
+        request, self.error = checked_request(x.ndim, rtol, atol, max_rank, False), 0.0
+        is_as_asked = isinstance(x, TensorTrain) and all(map(int.__le__, x.ranks, request.caps))
+        if not is_as_asked or request.rtol or request.atol:
+            rounded = round_in_stages(x, request, None, validate.generator(rng))
+            x, self.error = rounded.y, rounded.bound
+        assert isinstance(x, TensorTrain)
+        cores, self.exponent = x._canonical(0, "x")
+        self._window, self._shape = Window(cores), list(x.shape)
+        self._settle()
+
+    def _settle(self) -> None:
+        """Move the scale into the centre, if its square is then still in range."""
+        center = self._window.center
+        self.exponent += normalize(center)
+        if abs(self.exponent) < (400 if is_double(center.dtype) else 40) or not center.any():
+            multiply_by_power(center, self.exponent if center.any() else 0)
+            self.exponent = 0
+
+    def __repr__(self) -> str:
+        shape = validate.brief(self._shape)
+        return f"CanonicalTrain(shape={shape}, window={self.window}, dtype={self.dtype})"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The mode sizes."""
+        return tuple(self._shape)
+
+    @property
+    def ndim(self) -> int:
+        """The number of modes, d."""
+        return len(self._shape)
+
+    @property
+    def dtype(self) -> DType:
+        """It becomes complex when complex numbers are assigned, and keeps its precision."""
+        return self._window.center.dtype
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """Those that `to_train` would give. In a window of two modes, that takes their SVD."""
+        window = self._on_one_mode()
+        left, right = ([len(basis.core) for basis in side] for side in window.sides)
+        return (*left, window.center.shape[1], window.center.shape[3], *right[::-1])
+
+    @property
+    def window(self) -> range:
+        """The modes that `local` holds. If it is empty, its start is a bond."""
+        return range(self._window.start, self._window.stop)
+
+    @property
+    def local_shape(self) -> tuple[int, ...]:
+        """(r, n, …, r′): the array that `local` is in C order."""
+        return self._window.center.shape[1:]
+
+    @property
+    def local(self) -> Array:
+        """The window's numbers as one flat vector: a view, valid until the window moves.
+
+        Assign a vector to change the train. A matrix of k such columns makes it k trains that
+        share all cores outside the window, as eigensolvers need; `local` is then that matrix.
+        """
+        center = self._window.center
+        return center.reshape(-1) if len(center) == 1 else center.reshape(len(center), -1).T
+
+    @local.setter
+    def local(self, value: ArrayLike) -> None:
+        (values, dtype), shape = validate.numeric_array(value, "local"), self.local_shape
+        if values.shape[:1] != (size := math.prod(shape),) or values.ndim > 2 or not values.size:
+            raise ValueError(
+                f"local must be a flat vector of {size} numbers for the window {self.window}, "
+                f"or have such columns, got shape {values.shape}"
+            )
+        dtype = np.promote_types(self.dtype, "F" if dtype.kind == "c" else "f")
+        with np.errstate(over="ignore", under="ignore"):
+            center = np.array(values.T, dtype, order="C").reshape(-1, *shape)
+        if largest(center) == math.inf:
+            raise ValueError(f"local contains NaN or infinity, as {dtype}")
+        self._window.convert(dtype)
+        self._window.center = center
+
+    def focus(
+        self,
+        start: Integer,
+        stop: Integer,
+        *,
+        rtol: float | None = None,
+        atol: float = 0.0,
+        max_rank: Ranks | None = None,
+    ) -> float:
+        """Move the window to ``range(start, stop)``: two modes, one, or the bond `start`.
+
+        Leaving two modes splits them by a truncated SVD, at round-off by default. Leaving one
+        cuts the first bond that it passes only if a tolerance or `max_rank` is given. All other
+        bonds keep their ranks. It costs n r³ for each mode that it passes.
+
+        Parameters
+        ----------
+        start, stop : int
+        rtol, atol, max_rank
+            As for `round`, for that one bond. `atol` is in the units of `local`. Above rank 32
+            only the directions near the cut get an SVD, so the rank may be 1% above the least.
+
+        Returns
+        -------
+        float
+            The norm that it cut, in the units of `local`; from one mode, a close upper bound.
+        """
+        first, last = validate.integer(start, "start", 0), validate.integer(stop, "stop", 0)
+        if not first <= last <= min(first + 2, self.ndim):
+            raise ValueError(
+                f"the window must be a bond, or one or two of the {self.ndim} modes, "
+                f"got start={first} and stop={last}"
+            )
+        cut, absolute = None, validate.tolerance(atol, "atol")
+        if rtol is not None or absolute or max_rank is not None:
+            relative = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
+            cap = checked_cap(max_rank, self._window.first_bond(first, last), self.ndim)
+            cut = Cut(relative, absolute, cap)
+        return self._window.move(first, last, cut)
+
+    def normalize(self) -> float:
+        """Make the norm 1 and `exponent` 0. Returns the logarithm of the norm that it had."""
+        center = self._window.center
+        exponent, norm = self.exponent + normalize(center), math.sqrt(sum_squares(center))
+        center /= norm or 1
+        self.exponent = 0
+        return Scaled(norm, exponent).log()
+
+    def _on_one_mode(self) -> Window:
+        if len(self.window) == 1:
+            return self._window
+        window, mode = self._window.copy(), min(self._window.start, self.ndim - 1)
+        window.move(mode, mode + 1)
+        return window
+
+    def to_train(self, column: Integer | None = None) -> TensorTrain:
+        """A train that later changes leave alone. Of several, `column` picks one."""
+        count = len(self._window.center)
+        index = 0 if column is None else validate.integer(column, "column", 0)
+        if index >= count or (column is None and count > 1):
+            raise ValueError(f"column must pick one of the {count} columns of local, got {column}")
+        x, exponent = TensorTrain(self._on_one_mode().cores(index)), self._checked_exponent()
+        return x._scaled(Scaled(1.0, exponent)) if exponent else x
+
+    def _checked_exponent(self) -> int:
+        return validate.integer(self.exponent, "exponent", None)
+
+    def copy(self) -> Self:
+        """One that goes its own way. Only the window's numbers are copied."""
+        other = copy.copy(self)
+        other.restore(self)
+        return other
+
+    def restore(self, other: CanonicalTrain) -> None:
+        """Become like `other`. Going back to a `copy` brings back its environments at no cost."""
+        if not isinstance(other, CanonicalTrain):
+            raise TypeError(f"other must be a CanonicalTrain, got {type(other).__name__}")
+        self._window, self._shape = other._window.copy(), list(other._shape)
+        self.exponent = other.exponent
+
+    def apply(
+        self,
+        A: Operator,
+        start: Integer = 0,
+        *,
+        rtol: float | None = None,
+        atol: float = 0.0,
+        max_rank: Ranks | None = None,
+        method: methods.Method = "auto",
+        rng: Seed = None,
+    ) -> float:
+        """Multiply the modes from `start` by an operator on fewer modes, and round only those.
+
+        The window moves to mode `start`. But for the way there, the cost does not depend on d.
+
+        Parameters
+        ----------
+        A : any operator
+        start : int
+        rtol, atol, max_rank, method, rng
+            As for `round`, for the whole train; but `atol` is in the units of `local`, and a miss
+            gives no warning.
+
+        Returns
+        -------
+        float
+            A bound on the norm that it cut, in the units of `local`.
+        """
+        first = self._checked_range(A, start)
+        last, options = first + A.ndim, methods.parse(method)
+        caps = [checked_cap(max_rank, bond, self.ndim) for bond in range(first + 1, last)]
+        # The bonds at both ends become modes, and are not capped.
+        caps = [validate.BLAS_MAX, *caps, validate.BLAS_MAX]
+        request = checked_request(A.ndim + 2, rtol, atol, None if max_rank is None else caps, False)
+        mode = min(max(self._window.start, first), last - 1)
+        self._window.move(mode, mode + 1)
+        window = self._window
+        left = [basis.core for basis in window.sides[LEFT][first:]]
+        right = [basis.core.T for basis in window.sides[RIGHT][self.ndim - last :]]
+        cores = [*left, window.center[0], *right[::-1]]
+        ends = len(cores[0]), cores[-1].shape[2]
+        eyes = [np.eye(rank, dtype=self.dtype) for rank in ends]
+        x: Expression = TensorTrain([eyes[0][None], *cores, eyes[1][:, :, None]])
+        x = A._act(x, lambda part, y: Product(_with_end_modes(part, *ends), y), Sum)
+        rounded = round_in_stages(x, request, options, validate.generator(rng))
+
+        dtype = np.promote_types(self.dtype, "F" if x.dtype.kind == "c" else "f")
+        found, exponent = rounded.y._canonical(0)
+        head, *cores, tail = (core.astype(dtype, copy=False) for core in found)
+        cores[0] = times_left(head[0], cores[0])
+        cores[-1] = times_right(cores[-1], tail[:, :, 0])
+        window.convert(dtype)
+        del window.sides[LEFT][first:], window.sides[RIGHT][self.ndim - last :]
+        window.place(cores)
+        before, self._shape[first:last] = self._checked_exponent(), x.shape[1:-1]
+        self.exponent += exponent
+        self._settle()
+        if rounded.log_norm == -math.inf:
+            return 0.0
+        size = Scaled.of_log(rounded.log_norm)
+        return ldexp(rounded.bound * size.mantissa.real, size.exponent + before - self.exponent)
+
+    def _checked_range(self, A: object, start: Integer) -> int:
+        if not isinstance(A, Operator):
+            raise TypeError(
+                f"A must be a TTOperator or a KroneckerOperator, got {type(A).__name__}"
+            )
+        first = validate.integer(start, "start", 0)
+        if first + A.ndim > self.ndim:
+            raise ValueError(
+                f"A has {A.ndim} modes, which from start={first} pass the train's {self.ndim}"
+            )
+        sizes = tuple(self._shape[first : first + A.ndim])
+        validate.check_shapes(A.input_shape, sizes, f"apply A from mode {first}, with")
+        self._require_one("apply")
+        return first
+
+    def _require_one(self, action: str) -> None:
+        if (count := len(self._window.center)) > 1:
+            raise ValueError(f"{action} takes one train, but local has {count} columns")
+
+
+def checked_train(psi: object) -> CanonicalTrain:
+    if not isinstance(psi, CanonicalTrain):
+        raise TypeError(f"psi must be a CanonicalTrain, got {type(psi).__name__}")
+    return psi
