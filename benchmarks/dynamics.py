@@ -111,6 +111,29 @@ def lindblad(rng, d):
     return operator(terms, [4] * sites)
 
 
+def diffusion(rng, d):
+    return operator([{k: second_difference(10) / 121} for k in range(3)], [10] * 3)
+
+
+def corner_loss(rng, d):
+    """Unitary, but where all spins are up."""
+    terms = [{k: -1j * (Z + 0.02 * rng.random() * X)} for k in range(d)]
+    corner = dict.fromkeys(range(d), UP @ UP.T)
+    return operator([*terms, corner | {0: rng.uniform(-2, 1) * corner[0]}], [2] * d)
+
+
+def fast_phases(rng, d):
+    """A slow swap across them, and on a last mode perhaps a stiff decay."""
+    terms = [{k: -100j * Z} for k in range(3)] + [{0: -0.1j * a, 2: a.T} for a in (UP, UP.T)]
+    return operator([*terms, {3: rng.choice([0, 1e4]) * np.array([[-1, 1], [1, -1]])}], [2] * 4)
+
+
+def drift(rng, d):
+    """Far from normal: it amplifies what lies upstream."""
+    hop = np.eye(10, k=-1) * rng.uniform(1, 3) + np.eye(10, k=1) * rng.uniform(0, 0.2) - np.eye(10)
+    return operator([{k: hop} for k in range(3)], [10] * 3)
+
+
 HERMITIAN = {f.__name__: f for f in (xxz, ising, disordered, distant, quantized, long_modes)}
 # The operator, and the range of t: its direction, and the powers of ten of its size.
 FLOWS = {
@@ -122,6 +145,11 @@ FLOWS = {
     "quantized diffusion": (quantized, -1.0, (-4, -1.5)),
     "reactions": (reactions, 1.0, (-0.5, 1.3)),
     "lindblad": (lindblad, 1.0, (-0.5, 0.6)),
+    "small part, imaginary time": (xxz, -1.0, (0.3, 1)),
+    "small part, diffusion": (diffusion, -1.0, (-0.3, 0.4)),
+    "loss in a corner": (corner_loss, 1.0, (-0.5, 0.5)),
+    "fast phases": (fast_phases, 1.0, (0, 1.2)),
+    "drift": (drift, 1.0, (-0.3, 0.5)),
 }
 
 
@@ -153,25 +181,45 @@ def eigenvalues(family, index, seed):
     return Run(family, index, max(map(np.max, errors)) / rtol, info.converged)
 
 
+def start_of(rng, family, index, matrix, shape):
+    if family == "loss in a corner":
+        return TensorTrain.from_vectors([[1, 0]] * len(shape))
+    x = product_state(rng, shape) if index % 3 else TensorTrain.random(shape, 2, rng=rng)
+    if family.startswith("small part"):  # beside the part that decays the fastest
+        fastest = scipy.linalg.eigh(matrix.toarray())[1][:, -1].reshape(shape)
+        return TensorTrain.from_dense(fastest) + 10 ** rng.uniform(-8, -3) * x / krptt.norm(x)
+    return x
+
+
+def beside_spectators(A, x, t, **options):
+    """The flow on a train too large to be taken whole. Returns it, and its error on the others."""
+    rest = TensorTrain.from_vectors([np.eye(8)[0]] * 4)
+    whole = krptt.kron(krptt.round(A), TTOperator.eye(rest.shape))
+    y, info = krptt.expm_multiply(whole, krptt.kron(x.evaluate(), rest), t, **options)
+    part = y[..., 0, 0, 0, 0].evaluate()
+    return part, info, krptt.norm(y - krptt.kron(part, rest))
+
+
 def flows(family, index, seed):
     rng = np.random.default_rng([seed, list(FLOWS).index(family), index])
     build, direction, powers = FLOWS[family]
     A, matrix = build(rng, int(rng.integers(7, 11)))
-    t, rtol, shape = (
-        direction * 10 ** rng.uniform(*powers),
-        10 ** rng.uniform(-7, -2),
-        A.input_shape,
-    )
-    x = product_state(rng, shape) if index % 3 else TensorTrain.random(shape, 2, rng=rng)
-    y, info = krptt.expm_multiply(A, x, t, rtol=rtol, rng=rng)
+    t, rtol = direction * 10 ** rng.uniform(*powers), 10 ** rng.uniform(-7, -2)
+    x = start_of(rng, family, index, matrix, A.input_shape).evaluate()
+    if index % 4:
+        y, info, outside = beside_spectators(A, x, t, rtol=rtol, rng=rng)
+    else:
+        (y, info), outside = krptt.expm_multiply(A, x, t, rtol=rtol, rng=rng), 0
     start = ref.dense(x.cores).ravel()
     if build is quantized:
         values, vectors = scipy.linalg.eigh_tridiagonal(matrix.diagonal(), matrix.diagonal(1))
         exact = vectors @ (np.exp(t * values) * (start @ vectors))
+    elif build is fast_phases:
+        exact = scipy.linalg.expm(t * matrix.toarray()) @ start
     else:
         exact = scipy.sparse.linalg.expm_multiply(t * matrix, start)
-    error = np.linalg.norm(ref.dense(y.cores).ravel() - exact) / np.linalg.norm(exact)
-    return Run(family, index, error / rtol, info.converged)
+    error = np.hypot(np.linalg.norm(ref.dense(y.cores).ravel() - exact), outside)
+    return Run(family, index, error / np.linalg.norm(exact) / rtol, info.converged)
 
 
 def run_case(family, index, seed):

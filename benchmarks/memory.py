@@ -1,11 +1,12 @@
 """The peak memory of this process, on POSIX systems."""
 
-import resource
 import sys
 import tracemalloc
 
 
 def peak_bytes():
+    import resource  # Windows has none, and needs only `traced`
+
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak * (1 if sys.platform == "darwin" else 1024)
 

@@ -14,7 +14,7 @@ import scipy.linalg
 from ._base.precision import epsilon
 from ._base.types import Array
 from ._kernels import native
-from ._kernels.native import inner, krylov_exponential, matmul, normalize, orthogonalize
+from ._kernels.native import along_mode, inner, krylov_exponential, matmul, normalize, orthogonalize
 from ._kernels.threads.team import SOLO
 
 __all__ = [
@@ -61,13 +61,6 @@ def extend_basis(basis: Array | None, columns: Array) -> Array:
     return native.extend_basis(basis, columns, SOLO)
 
 
-def along_mode(matrix: Array, core: Array) -> Array:
-    """The matrix times the middle axis of (r, n, r')."""
-    out = np.empty((len(core), len(matrix), core.shape[2]), core.dtype)
-    native.batched_matmul(matrix[None, None], core[None], out[None])
-    return out
-
-
 def environment_times_core(environment: Array, core: Array) -> Array:
     """(bra, R, ket) and (ket, n, r) give (bra, R, n, r)."""
     rows, rank, ket = environment.shape
@@ -91,8 +84,8 @@ def gmres_cycle(
         hessenberg[:count, count - 1], hessenberg[count, count - 1] = along, length
         if length <= noise * norm(along):
             break
-        null[count] = -(null[:count] * along).sum() / length
-        squares += abs(null[count]) ** 2
+        null[count] = entry = -null[:count].dot(along).item() / length
+        squares += abs(entry) ** 2
         if start <= tolerance * math.sqrt(squares) or squares > noise**-2:
             break
         basis[count] /= length

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import itertools
 import math
 import os
 import sys
@@ -25,7 +26,10 @@ def _groups(controller: str) -> Iterator[Path]:
         names, _, path = line.partition(":")[2].partition(":")
         if not names or controller in names.split(","):
             group = Path(path.lstrip("/"))
-            yield from (CGROUPS / names / folder for folder in (group, *group.parents))
+            # Joint controllers may be listed in another order than their folder's name has.
+            mounts = dict.fromkeys([names, ",".join(sorted(names.split(","))), names and controller])
+            for mount, folder in itertools.product(mounts, (group, *group.parents)):
+                yield CGROUPS / mount / folder
 
 
 def _numbers(folder: Path, *files: str) -> list[int]:

@@ -122,6 +122,8 @@ def chain(cores: Any, modes: int, *, allow_empty_modes: bool = False) -> tuple[A
 
 
 def integer(value: Any, name: str, minimum: int | None = 1) -> int:
+    if type(value) is int and (minimum is None or value >= minimum):
+        return value
     if isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     try:
@@ -176,6 +178,8 @@ def rank_caps(max_rank: Any, ndim: int) -> list[int]:
 
 
 def tolerance(value: Any, name: str) -> float:
+    if type(value) is float and value >= 0:
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ def checked_matrix(value: Any, sizes: tuple[int, ...], name: str) -> Array:
     matrix, dtype = validate.numeric_array(
         value.toarray() if validate.is_sparse(value) else value, name
     )
-    size = int(np.prod(sizes))
+    size = math.prod(sizes)
     if matrix.shape not in ((size, size), sizes * 2):
         raise ValueError(f"{name} must have shape {(size, size)} for its modes, got {matrix.shape}")
     if not np.isfinite(matrix).all():

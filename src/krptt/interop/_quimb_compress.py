@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from .._base import validate
 from .._base.optional import require
 from .._base.types import Array, Seed
 from .._contraction.scaling import fits_one_core
-from .._kernels.native import multiply_by_power
+from .._kernels import native
 from .._rounding.front.round import checked_request
 from .._rounding.front.staging import round_in_stages
 from .._tensors.expression import Expression
@@ -20,6 +21,7 @@ from .._tensors.train import TensorTrain
 from .._tensors.tt_operator import TTOperator
 
 Names = list[str]
+RELATIVE = ("rel", "rsum1", "rsum2")
 
 
 def _components(nodes: Iterable[int], links: Iterable[Sequence[int]]) -> dict[int, int]:
@@ -161,29 +163,39 @@ def quimb_compress(
     seed : int, numpy.random.Generator or None
         As `rng` in `round`.
     **options
-        Further options of ``"direct"``, such as ``renorm``. They too are left to its sweep.
+        Further options of ``"direct"``, such as ``renorm``. They act on each of its cuts, so the
+        whole compression is then left to it.
     """
     qtn, tools = require("quimb.tensor", "quimb"), require("quimb.tensor.tn1d.compress", "quimb")
     _check(tn, qtn)
-    cutoff = validate.tolerance(cutoff or 0.0, "cutoff")
+    is_negative = isinstance(cutoff, numbers.Real) and cutoff < 0  # quimb's way to say none
+    cutoff = validate.tolerance(0.0 if is_negative else cutoff or 0.0, "cutoff")
     cap = None if max_bond in (None, -1) else validate.integer(max_bond, "max_bond", 1)
     given, rng = tuple(tn.site_tags if site_tags is None else site_tags), validate.generator(seed)
-    options = {key: value for key, value in options.items() if value not in (None, {})}
-    is_ours = cutoff_mode in ("rsum2", "sum2") and not options
+    options = {key: value for key, value in options.items() if value not in (None, {}, False)}
+    is_ours = cutoff_mode in ("rsum2", "sum2")
 
     work = tn.copy()
     # `round` leaves the norm in the last core, so that one is quimb's first.
     tags, untag = tools.parse_site_tag_groups(work, given[:: 1 if sweep_reverse else -1])
     if getattr(tn, "cyclic", False) or _Chain(work, tags).is_ring():
         raise ValueError("tn has periodic boundaries, but a train is an open chain")
+    # With `equalize_norms`, an absolute cutoff acts on tensors that quimb's sweep has rescaled.
+    if options or (equalize_norms and cutoff and cutoff_mode not in RELATIVE):
+        return tools.tensor_network_1d_compress_direct(
+            tn, cap, cutoff, given, normalize, canonize, cutoff_mode, permute_arrays, optimize,
+            sweep_reverse, equalize_norms, inplace=inplace, **options,
+        )  # fmt: skip
     chain = _Chain(tools.enforce_1d_like(work, site_tags=tags, inplace=True), tags)
     x, modes, bonds = chain.expression(optimize)
     error = math.sqrt(cutoff * (x.ndim - 1)) if is_ours else 0.0
     rtol, atol = (min(error, 0.999) or None, 0.0) if cutoff_mode == "rsum2" else (None, error)
     y = round_in_stages(x, checked_request(x.ndim, rtol, atol, cap, False), None, rng).y
     cores, exponent = y._canonical(x.ndim - 1)
-    if fits_one_core(exponent, y.dtype):
-        multiply_by_power(cores[-1], exponent)
+    if (normalize or equalize_norms) and (is_ours or cutoff_mode in RELATIVE):
+        exponent += native.normalize(cores[-1])  # so that quimb can square it
+    elif fits_one_core(exponent, y.dtype):
+        native.multiply_by_power(cores[-1], exponent)
         exponent = 0
 
     tensors = []
@@ -198,13 +210,18 @@ def quimb_compress(
     result.exponent += exponent * math.log10(2)
     if not is_ours:
         tools.tensor_network_1d_compress_direct(
-            result, cap, cutoff, tags[::-1], cutoff_mode=cutoff_mode, inplace=True, **options
-        )
+            result, cap, cutoff, tags[::-1], cutoff_mode=cutoff_mode, permute_arrays=False,
+            inplace=True,
+        )  # fmt: skip
     if normalize:
-        result[tags[-1]].normalize_()
+        center = result[tags[-1]].data.copy()
+        native.normalize(center)
+        result[tags[-1]].modify(data=center / (math.sqrt(native.sum_squares(center)) or 1))
         result.exponent = 0.0
+    elif equalize_norms is True:
+        result.equalize_norms_()
     elif equalize_norms:
-        result.equalize_norms_(None if equalize_norms is True else equalize_norms)
+        result.strip_exponent(result[tags[-1]], equalize_norms)
     untag(result)
     tools.possibly_permute_(result, permute_arrays)
     return result

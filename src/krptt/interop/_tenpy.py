@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,16 +17,44 @@ from .._tensors.train import TensorTrain
 from .._tensors.tt_operator import TTOperator, formed
 
 
+def _order(site: Any) -> Array:
+    """The site's index of each state, in the order that they have without charges."""
+    if not hasattr(site, "sites"):
+        return np.argsort(site.perm)
+    # A grouped site sorts its states by charge, and keeps no permutation for that.
+    order, parts = [], [_order(part) for part in site.sites]
+    for states in itertools.product(*parts):
+        names = [_name(*pair) for pair in zip(site.sites, states, strict=True)]
+        if None in names and site.charges != "same":
+            raise ValueError("x has a grouped site with changed charges, whose states have no labels")
+        if None in names:
+            order.append(site.leg.map_incoming_flat(states))
+        else:
+            order.append(site.state_labels[" ".join(map("{}_{}".format, names, site.labels))])
+    return np.array(order)
+
+
+def _name(site: Any, state: int) -> str | None:
+    return next((name for name, index in site.state_labels.items() if index == state), None)
+
+
+def _end(index: int | None, size: int, name: str) -> list[int]:
+    if index is None and size > 1:
+        raise ValueError(f"x has an outer bond of size {size}, but no {name} to say where it ends")
+    return [index or 0]
+
+
 def _array(tensor: Any, labels: list[str], site: Any) -> Array:
     """In the order of the states that the site has without charges."""
-    array, order = tensor.transpose(labels).to_ndarray(), np.argsort(site.perm)
+    array, order = tensor.transpose(labels).to_ndarray(), _order(site)
     return np.array(array[:, order] if len(labels) == 3 else array[:, order][:, :, order])
 
 
 def from_tenpy(x: Any) -> TensorTrain | TTOperator:
     """From a finite ``MPS``, with its ``norm``, or a finite ``MPO``.
 
-    Charges are dropped, and each mode gets the order of states that ``conserve=None`` has.
+    Charges are dropped, and each mode gets the order of states that ``conserve=None`` has. A
+    grouped site is one mode, in which the first of its sites varies slowest.
 
     Examples
     --------
@@ -48,8 +77,8 @@ def from_tenpy(x: Any) -> TensorTrain | TTOperator:
         cores = [_array(x.get_B(k, form), ["vL", "p", "vR"], site) for k, site in sites]
         return float(x.norm) * TensorTrain(cores)
     cores = [_array(x.get_W(k), ["wL", "p", "p*", "wR"], site) for k, site in sites]
-    cores[0] = cores[0][[x.get_IdL(0) or 0]]
-    cores[-1] = cores[-1][..., [x.get_IdR(x.L - 1) or 0]]
+    cores[0] = cores[0][_end(x.get_IdL(0), len(cores[0]), "IdL")]
+    cores[-1] = cores[-1][..., _end(x.get_IdR(x.L - 1), cores[-1].shape[3], "IdR")]
     A = TTOperator(cores)
     return formed(A + A.H, "x", "conversion") if x.explicit_plus_hc else A
 

@@ -9,6 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from .._base.precision import is_double
 from .._base.types import Array, DType
 from .._contraction.cores.window import Basis, Window
 from .._kernels.native import largest, multiply_by_power, normalize
@@ -32,8 +33,9 @@ class Environment(NamedTuple):
         if top == math.inf:
             raise OverflowError(f"an environment overflows {values.dtype}")
         shift = math.frexp(top)[1]
-        for array in (values, sketch)[: 1 + (sketch is not None)]:
-            multiply_by_power(array, -shift)  # type: ignore[arg-type]
+        multiply_by_power(values, -shift)
+        if sketch is not None:
+            multiply_by_power(sketch, -shift)
         return Environment(values, exponent + shift, sketch)
 
 
@@ -50,6 +52,8 @@ class Environments(Generic[E]):
         self, bases: list[Basis], depth: int, end: E, extended: Callable[[E, int, Basis], E]
     ) -> E:
         """Of the first `depth` cores. `extended` takes one through core k from the `end`."""
+        if depth and (found := self.known.get(bases[depth - 1])) is not None:
+            return found
         known = depth
         while known and bases[known - 1] not in self.known:
             known -= 1
@@ -67,7 +71,7 @@ def position(window: Window) -> tuple[object, ...]:
 
 def in_units(values: Array, exponent: int, what: str) -> Array:
     """values · 2**exponent, in place."""
-    top, limit = exponent + normalize(values), np.finfo(values.dtype).maxexp
+    top, limit = exponent + normalize(values), 1024 if is_double(values.dtype) else 128
     if top > limit and values.any():
         raise OverflowError(f"{what} is about 2**{top} on this window, beyond {values.dtype}")
     multiply_by_power(values, max(min(top, limit), -4 * limit))

@@ -25,6 +25,7 @@ from ._train import CanonicalTrain, checked_cap
 # A sketch has this part of a bond's rank in columns, which is how far one expansion can widen it,
 # and one more for each index of the operator's bond, up to so many.
 GROWTH, MOST_CHANNELS = 1 / 3, 32
+STOCK = 1 << 13  # random numbers drawn at a time
 
 
 def side_to_widen(psi: CanonicalTrain) -> int:
@@ -57,7 +58,7 @@ def new_directions(
         parts, left = [matmul(residual, rows.conj())], math.sqrt(tails[-1]) * unit
     if (missing := min(least, most) - parts[0].shape[1]) > 0:
         parts.append(rng.standard_normal((len(basis), missing)).astype(basis.dtype))
-    new = side_by_side(parts)
+    new = side_by_side(parts) if len(parts) > 1 else np.ascontiguousarray(parts[0])
     return (extend_basis(basis, new) if new.size else new), left
 
 
@@ -124,7 +125,8 @@ class BondExpansion(metaclass=Public):
         half = mode.after(before.values, bases[-1].core)
         factors = window.center.copy()
         exponent = normalize(factors) + before.exponent + ahead.exponent + H._exponent
-        seen = np.concatenate([times_right(ahead.sketch, f if side else f.T) for f in factors])
+        parts = [times_right(ahead.sketch, f if side else f.T) for f in factors]
+        seen = np.concatenate(parts) if len(parts) > 1 else parts[0]
         residual = matmul(half, seen.reshape(len(seen), -1).T)
         counts = least - rank, min(cap - rank, max(len(seen), least - rank))
         threshold = min(ldexp(tolerance, -exponent), 2 * norm(residual))
@@ -161,13 +163,15 @@ class _Sketcher:
     """Random rows of what the operator leads out of the bases, in this core or in one before."""
 
     def __init__(self, rng: np.random.Generator) -> None:
-        self.rng = rng
+        self.rng, self.stock = rng, np.empty(0)
 
     def noise(self, rows: int, columns: int, like: Array) -> Array:
-        """Independent entries, whose squares add up to 1 in each row."""
-        values = self.rng.random((rows, columns), like.real.dtype) - np.float32(0.5)
-        values *= math.sqrt(12 / columns)
-        return np.asarray(values, like.dtype)
+        """Independent entries of variance 1, from a stock: a draw costs more than a product."""
+        if len(self.stock) < rows * columns or self.stock.dtype != like.dtype:
+            values = self.rng.random(max(rows * columns, STOCK), like.real.dtype) - np.float32(0.5)
+            self.stock = np.asarray(values * math.sqrt(12), like.dtype)
+        taken, self.stock = self.stock[: rows * columns], self.stock[rows * columns :]
+        return taken.reshape(rows, columns)
 
     def __call__(self, before: Environment, mode: ModeOperator, basis: Basis, half: Array) -> Array:
         rank = basis.core.shape[2]
@@ -178,4 +182,5 @@ class _Sketcher:
         if before.sketch is not None:
             passed = mode.after(before.sketch, basis.core)
             matmul(self.noise(len(passed), width, half).T, passed, sketch, 1.0, 1.0)
+        sketch *= width**-0.5
         return sketch.reshape(width, -1, rank)

@@ -13,11 +13,14 @@ import scipy.linalg
 
 from .._base.types import Array, DType
 from .._kernels.native import inner, matmul, normalize, side_by_side
-from .._linalg import extend_basis, row_norms, svd
+from .._linalg import eigh, extend_basis, row_norms, svd
 from ._modes import ModeOperator
 
-# Product states beyond one for each index of a mode.
-RANDOM_STATES = 8
+# Product states beyond two for each index of a mode: a basis vector, and an eigenvector of the
+# mode's own matrices, which is what a classical chain has in any basis.
+RANDOM_STATES = 6
+# From this rank on, random bases hold as much.
+LARGEST_RANK = 16
 # Every other state's field is made this much stronger, so that it turns the boundary even against
 # a cluster, as the true neighbours may.
 STRONG_FIELD = 4
@@ -30,17 +33,20 @@ LARGEST_MODE = 12
 def _fields(modes: list[ModeOperator], dtype: DType, rng: np.random.Generator) -> list[Array]:
     """For each mode, the environments of the product states on its right, one in each row."""
     uniform = max(mode.size for mode in modes)
-    count = uniform + RANDOM_STATES
+    count = 2 * uniform + RANDOM_STATES
     fields, found = np.ones((count, 1), dtype), []
     strength = np.where(np.arange(count) % 2, STRONG_FIELD, 1).astype(fields.real.dtype)[:, None]
     for mode in reversed(modes):
         mean = fields.mean(axis=0)
         found.append(mean + strength * (fields - mean))
         states = rng.standard_normal((count, mode.size, 2)) @ [1, 1j if dtype.kind == "c" else 0]
-        states[:uniform] = np.eye(mode.size)[np.arange(uniform) % mode.size]
+        core = mode.to_dense().reshape(mode.ranks[0], mode.size**2, -1)
+        mixed = (core * rng.standard_normal((len(core), 1, core.shape[2]))).sum(axis=(0, 2))
+        mixed = mixed.reshape(mode.size, -1)
+        own, indices = eigh(mixed + mixed.T.conj())[1].T, np.arange(uniform) % mode.size
+        states[: 2 * uniform] = np.concatenate([np.eye(mode.size)[indices], own[indices]])
         states = (states / row_norms(states)[:, None]).astype(dtype)
         pairs = (states.conj()[:, :, None] * states[:, None]).reshape(count, -1)
-        core = mode.to_dense().reshape(mode.ranks[0], mode.size**2, -1)
         closed = matmul(core.reshape(-1, mode.ranks[1]), fields.T).reshape(*core.shape[:2], count)
         fields = np.ascontiguousarray((closed * pairs.T).sum(axis=1).T)
         normalize(fields)
@@ -65,7 +71,7 @@ def grown(
 ) -> list[Array]:
     """Orthonormal cores for all modes but the last, of at least that rank."""
     is_small = max(mode.size for mode in modes) <= LARGEST_MODE
-    fields = _fields(modes, dtype, rng) if is_small and least <= 2 * RANDOM_STATES else None
+    fields = _fields(modes, dtype, rng) if is_small and least <= LARGEST_RANK else None
     environment, cores = np.ones((1, 1, 1), dtype), []
     for k, mode in enumerate(modes[:-1]):
         size = len(environment) * mode.size

@@ -15,7 +15,7 @@ from .._base import validate
 from .._base.memory import require_memory
 from .._base.types import Array
 from .._contraction.cores.canonical import times_left, times_right
-from .._kernels.native import eigh, inner, largest, matmul
+from .._kernels.native import eigh, inner, largest, matmul, operator_product
 from .._linalg import environment_times_core, gmres_cycle, norm
 from ._modes import ModeOperator
 
@@ -38,7 +38,7 @@ def _diagonals(environment: Array) -> Array:
     return np.ascontiguousarray(environment.diagonal(0, 0, 2))
 
 
-class LocalOperator(LinearOperator):  # type: ignore[type-arg]
+class LocalOperator(LinearOperator):
     """Σ left[a] ⊗ modes[a, b] ⊗ right[b]. The environments have the axes (bra, rank, ket)."""
 
     dtype: np.dtype[Any]
@@ -49,9 +49,11 @@ class LocalOperator(LinearOperator):  # type: ignore[type-arg]
         self._left, self._modes, self._right, self._is_current = left, modes, right, is_current
         self._flat_right = np.ascontiguousarray(right.reshape(len(right), -1).T)
         self._factors: tuple[Array, ...] = ()  # of LU, once they were needed
-        size = math.prod(mode.size for mode in modes)
+        self._sizes = [mode.size for mode in modes]
+        self._matrices = [mode.matrix for mode in modes if mode.matrix is not None]
+        size = math.prod(self._sizes)
         shape = len(left) * size * len(right), left.shape[2] * size * right.shape[2]
-        super().__init__(left.dtype, shape)
+        super().__init__(left.dtype, shape)  # type: ignore[call-arg]
 
     def _like(self, left: Array, modes: list[ModeOperator], right: Array) -> LocalOperator:
         self._require_current()
@@ -62,6 +64,8 @@ class LocalOperator(LinearOperator):  # type: ignore[type-arg]
             raise RuntimeError("the window has moved since local() gave this: call local() again")
 
     def _times(self, vector: Array) -> Array:
+        if len(self._matrices) == len(self._modes):
+            return operator_product(self._left, vector, self._matrices, self._sizes, self._flat_right)
         block = environment_times_core(self._left, vector.reshape(self._left.shape[2], 1, -1))
         for mode in self._modes:
             block = mode.apply(block.reshape(len(block), mode.ranks[0], mode.size, -1))
@@ -76,8 +80,8 @@ class LocalOperator(LinearOperator):  # type: ignore[type-arg]
 
     def matvec(self, x: Any) -> Any:
         # SciPy's checks take as long as a small product.
-        is_plain = type(x) is np.ndarray and x.shape == self.shape[1:]
-        return self._matvec(x) if is_plain else super().matvec(x)
+        is_plain = type(x) is np.ndarray and x.shape == self.shape[1:] and x.dtype == self.dtype
+        return self._times(x) if is_plain and self._is_current() else super().matvec(x)
 
     def _adjoint(self) -> LocalOperator:
         left, right = (side.T.conj().copy() for side in (self._left, self._right))

@@ -31,6 +31,12 @@ SHORT = 16
 Modes = tuple[list[ModeOperator], int]  # and the power of two that they are divided by
 
 
+class SweptOperator(TTOperator):
+    """One whose ranks are already as low as `swept_form` can make them."""
+
+    __slots__ = ()
+
+
 def _product_rank(A: Operator) -> int:
     """The highest rank of a product in A, multiplied out."""
 
@@ -52,6 +58,8 @@ def _is_square(A: Operator) -> bool:
 
 def swept_form(A: Operator, shape: tuple[int, ...], dtype: DType) -> Operator:
     """A at its cheapest for very many products: mostly one stored operator of low rank."""
+    if isinstance(A, SweptOperator):
+        return A
     is_large = max(shape) > DENSE_MODE
     A = merged(A, shape, dtype, products=is_large)
     is_sparse = is_large and fold(
@@ -59,7 +67,8 @@ def swept_form(A: Operator, shape: tuple[int, ...], dtype: DType) -> Operator:
     )
     if not is_sparse and _product_rank(A) <= MERGED_RANK:
         with contextlib.suppress(TooLarge):
-            return exact_operator(A, shape, np.promote_types(A.dtype, np.finfo(dtype).dtype))
+            wide = np.promote_types(A.dtype, np.finfo(dtype).dtype)
+            return SweptOperator(exact_operator(A, shape, wide).cores)
     return A
 
 

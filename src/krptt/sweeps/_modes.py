@@ -15,7 +15,7 @@ from .._base.memory import require_memory
 from .._base.precision import epsilon
 from .._base.types import Array, DType
 from .._contraction.terms.factors import Diagonal, Edge, Implicit, Sparse
-from .._kernels.native import batched_matmul, eigh, matmul
+from .._kernels.native import eigh, matmul, operator_product
 from .._linalg import along_mode, environment_times_core
 
 # So many sparse factorisations serve all blocks of a local system.
@@ -38,9 +38,11 @@ def _weighed(left: Array, values: Array, right: Array) -> Array:
 class ModeOperator:
     """A stored core (R, n, n, R')."""
 
+    matrix: Array | None = None  # (n R', R n), if it is stored
+
     def __init__(self, core: Array) -> None:
         self.core, self.ranks, self.size = core, (len(core), core.shape[3]), core.shape[1]
-        self.matrix = core.transpose(1, 3, 0, 2).reshape(1, 1, -1, len(core) * self.size).copy()
+        self.matrix = core.transpose(1, 3, 0, 2).reshape(-1, len(core) * self.size).copy()
 
     def mirrored(self) -> ModeOperator:
         return ModeOperator(np.ascontiguousarray(self.core.transpose(3, 1, 2, 0)))
@@ -53,8 +55,11 @@ class ModeOperator:
 
     def after(self, environment: Array, core: Array) -> Array:
         """An environment times a core, and then this mode: (bra · n) × (operator rank · r)."""
-        moved = environment_times_core(environment, core.astype(environment.dtype, copy=False))
-        return self.apply(moved).reshape(len(environment) * self.size, -1)
+        core, rows = core.astype(environment.dtype, copy=False), len(environment) * self.size
+        if self.matrix is None:
+            return self.apply(environment_times_core(environment, core)).reshape(rows, -1)
+        product = operator_product(environment, core, [self.matrix], [self.size], None)
+        return product.reshape(rows, -1)
 
     def beside_identity(self) -> ModeOperator:
         """With one more index at each bond, between which it is the identity."""
@@ -65,8 +70,8 @@ class ModeOperator:
     def apply(self, block: Array) -> Array:
         """(c, R, n, r) to (c, n, R', r)."""
         count, _, _, columns = block.shape
-        out = np.empty((1, count, self.size * self.ranks[1], columns), block.dtype)
-        batched_matmul(self.matrix, block.reshape(1, count, -1, columns), out)
+        assert self.matrix is not None
+        out = along_mode(self.matrix, block.reshape(count, -1, columns))
         return out.reshape(count, self.size, -1, columns)
 
     def to_dense(self) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -35,6 +36,13 @@ if TYPE_CHECKING:
 MERGED_SHIFT_RANK = 64
 # The relative error that `residual_norm` may have.
 RESIDUAL_ERROR = 1e-3
+
+
+@functools.cache
+def _local_operator() -> type[LocalOperator]:
+    from ._local import LocalOperator  # SciPy's sparse package is slow to import
+
+    return LocalOperator
 
 
 class ProjectedOperator(metaclass=Public):
@@ -81,6 +89,8 @@ class ProjectedOperator(metaclass=Public):
 
     def _prepare(self) -> DType:
         """For the dtype that psi has now."""
+        if self.psi.dtype is self._dtype:
+            return self._dtype
         dtype = working_dtype(self.psi.dtype, self.operator.dtype)
         if self._dtype is None or dtype != self._dtype:
             modes, self._exponent = mode_operators(self.operator, tuple(self._shape), dtype)
@@ -116,13 +126,12 @@ class ProjectedOperator(metaclass=Public):
         return self._environments.of(bases, len(bases) - short, self._end, extended)
 
     def _between(self, left: Environment, right: Environment) -> LocalOperator:
-        from ._local import LocalOperator  # SciPy's sparse package is slow to import
-
         psi, where = self.psi, position(self.psi._window)
         modes = [self._mode(LEFT, k, psi._shape[k]) for k in psi.window]
         exponent = left.exponent + right.exponent + self._exponent
-        scaled = in_units(right.values.copy(), exponent, "A")
-        return LocalOperator(left.values, modes, scaled, lambda: position(psi._window) == where)
+        # In the order of memory that products want.
+        scaled = in_units(right.values.transpose(1, 2, 0).copy(), exponent, "A").transpose(2, 0, 1)
+        return _local_operator()(left.values, modes, scaled, lambda: position(psi._window) == where)
 
     def local(self) -> LocalOperator:
         """A on the current window, as a SciPy ``LinearOperator`` on vectors like ``psi.local``.
@@ -185,6 +194,8 @@ class ProjectedTrain(metaclass=Public):
             mirrored.image(mirrored.random_sketch(np.random.default_rng(0), probe.CHEAP_WIDTH))
             return source.turned(mirrored), mirrored
 
+        if self.psi.dtype is self._dtype:
+            return self._dtype
         dtype = np.promote_types(self._b.dtype, self.psi.dtype)
         if self._dtype is None or dtype != self._dtype:
             self._sources = with_source(self._b, "b", both, dtype)

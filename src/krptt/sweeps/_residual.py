@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import validate
 from .._base.public import Public
-from .._base.types import Array, Integer, Ranks, Seed
+from .._base.types import Array, DType, Integer, Ranks, Seed
 from .._contraction.cores.canonical import times_right
 from .._contraction.cores.window import LEFT, RIGHT, Basis
 from .._kernels.native import householder_r, inner, matmul, side_by_side
@@ -64,23 +64,27 @@ class ProjectedResidual(metaclass=Public):
             raise ValueError("H and b must be projected on the same CanonicalTrain")
         self.H, self.b, self.psi, self._rng = H, b, H.psi, validate.generator(rng)
         self._environments = Environments[Both]()
+        self._dtype: DType | None = None
         self._prepare()
 
     def _prepare(self) -> None:
         """All three must be complex if one is."""
         self.psi._require_one("ProjectedResidual")
+        if self.psi.dtype is self._dtype:
+            return
         is_complex = "c" in (self.H._prepare().kind, self.b._prepare().kind)
         self.psi._window.convert(np.promote_types(self.psi.dtype, "F" if is_complex else "f"))
         self.H._prepare(), self.b._prepare()
+        self._dtype = self.psi.dtype
 
     def _exact(self, side: int) -> Both:
         def extended(before: Both, k: int, basis: Basis) -> Both:
             size, rank = basis.core.shape[1:]
             product = self.H._mode(side, k, size).after(before[0].values, basis.core)
-            rhs = self.b._pushed(side, k, size, before[1].values.astype(self.b._prepare()))
+            rhs = self.b._pushed(side, k, size, before[1].values.astype(self.b._prepare(), copy=False))
             both = side_by_side([product, rhs.astype(product.dtype, copy=False)])
             both = householder_r(both) if len(both) > both.shape[1] else both
-            product, rhs = (part.copy() for part in np.hsplit(both, [product.shape[1]]))
+            product, rhs = both[:, : product.shape[1]].copy(), both[:, product.shape[1] :].copy()
             return (
                 Environment.of(product.reshape(len(both), -1, rank), before[0].exponent),
                 Environment.of(rhs, before[1].exponent),
@@ -89,21 +93,19 @@ class ProjectedResidual(metaclass=Public):
         bases = self.psi._window.sides[side]
         return self._environments.of(bases, len(bases), (self.H._end, self.b._end(side)), extended)
 
-    def _system(self) -> tuple[LocalOperator, Array]:
-        """A from the window, and b, in orthonormal coordinates of their joint range."""
+    def _operator(self) -> LocalOperator:
+        """A from the window, in orthonormal coordinates of the joint range of A psi and b."""
         self._prepare()
-        (left, b_left), (right, b_right), wide = (
-            self._exact(LEFT),
-            self._exact(RIGHT),
-            self.b._prepare(),
-        )
-        ends = (end._replace(values=end.values.astype(wide)) for end in (b_left, b_right))
-        return self.H._between(left, right), self.b._like_local(*self.b._between(*ends))
+        return self.H._between(self._exact(LEFT)[0], self._exact(RIGHT)[0])
+
+    def _residual(self, A: LocalOperator) -> Array:
+        ends, wide = (self._exact(side)[1] for side in (LEFT, RIGHT)), self.b._prepare()
+        ends = (Environment(end.values.astype(wide, copy=False), end.exponent) for end in ends)
+        return np.asarray(self.b._like_local(*self.b._between(*ends)) - A.matvec(self.psi.local))
 
     def norm(self) -> float:
         """‖b − A psi‖, in the units of ``psi.local``."""
-        A, b = self._system()
-        return norm(b - A.matvec(self.psi.local))
+        return norm(self._residual(self._operator()))
 
     def cut(
         self,
@@ -124,8 +126,8 @@ class ProjectedResidual(metaclass=Public):
                 f"bond must lie beside a window of one mode, got {index}, {psi.window}"
             )
         allowed = validate.tolerance(total, "total") or validate.tolerance(change, "change")
-        (A, b), side = self._system(), LEFT if index == psi.window.stop else RIGHT
-        residual = b - A.matvec(psi.local) if total else 0
+        A, side = self._operator(), LEFT if index == psi.window.stop else RIGHT
+        residual = self._residual(A) if total else 0
         matrix = psi._window.unfolding(side)
         vectors = svd(matrix)[1]
         factor = inner(vectors, matrix)

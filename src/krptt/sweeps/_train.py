@@ -29,7 +29,7 @@ from .._tensors.tt_operator import TTOperator
 
 def checked_cap(max_rank: Any, bond: int | None, ndim: int) -> int:
     """That of one bond, at a cost that is free of d."""
-    if max_rank is None or not np.iterable(max_rank):
+    if type(max_rank) is not list and not np.iterable(max_rank):
         return validate.rank_caps(max_rank, 2)[1]
     if not (
         isinstance(max_rank, list | tuple | np.ndarray) and len(max_rank) in (ndim - 1, ndim + 1)

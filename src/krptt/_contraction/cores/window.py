@@ -13,7 +13,7 @@ from ..._base.precision import round_off
 from ..._base.types import Array, DType
 from ..._base.validate import BLAS_MAX
 from ..._kernels.native import (
-    largest,
+    along_mode,
     matmul,
     multiply_by_power,
     normalize,
@@ -101,10 +101,8 @@ class Window:
             product = matmul(center.reshape(-1, len(right)), right)
             self.center = product.reshape(*center.shape[:-1], core.shape[1], len(core))
             return
-        self.center = np.empty((len(center), *core.shape[:2], *center.shape[2:]), center.dtype)
-        left = core.reshape(-1, core.shape[2])
-        for vector, out in zip(center, self.center, strict=True):
-            matmul(left, vector.reshape(len(vector), -1), out.reshape(len(left), -1))
+        product = along_mode(core.reshape(-1, core.shape[2]), center.reshape(*center.shape[:2], -1))
+        self.center = product.reshape(len(center), *core.shape[:2], *center.shape[2:])
 
     def unfolding(self, side: int) -> Array:
         """A copy of the centre, with the outer rank and mode of that side as its rows."""
@@ -128,13 +126,13 @@ class Window:
     def split(self, side: int, cut: Cut | None) -> float:
         """Give the outer mode to that side: by QR, or with a `cut`, whose error it returns."""
         matrix, error = self.unfolding(side), 0.0
-        if largest(matrix) == math.inf:
+        exponent, norm = normalize(matrix), math.sqrt(sum_squares(matrix))
+        if not norm < math.inf:
             raise ValueError("the window's numbers contain NaN or infinity")
-        exponent = normalize(matrix)
         if cut is None:
             basis, factor = tall_qr(matrix, SOLO, 0.0, True)
         else:
-            norm, unit = math.sqrt(sum_squares(matrix)), math.ldexp(0.5, exponent)
+            unit = math.ldexp(0.5, exponent)
             threshold = max(max(cut.rtol, round_off(matrix.dtype, 0)) * norm, cut.atol / unit / 2)
             threshold = min(threshold, 2 * norm)
             basis, factor, error, *_ = trim(matrix, norm, threshold, cut.cap, SOLO, exact=True)
@@ -159,15 +157,16 @@ class Window:
     def move(self, start: int, stop: int, cut: Cut | None = None) -> float:
         """The `cut` is for the first bond that it leaves. Two modes always part by one."""
         error = 0.0
-        while self.start < start or self.stop > stop:
-            side = LEFT if self.start < start else RIGHT
-            if self.start == self.stop:
+        (left, right), behind = self.sides, self.ndim - stop
+        while len(left) < start or len(right) < behind:
+            side = LEFT if len(left) < start else RIGHT
+            if self.center.ndim == 3:
                 self.take(1 - side)
             error += self.split(side, cut or (Cut() if self.center.ndim > 4 else None))
             cut = None
-        while self.start > start:
+        while len(left) > start:
             self.take(LEFT)
-        while self.stop < stop:
+        while len(right) > behind:
             self.take(RIGHT)
         return error
 

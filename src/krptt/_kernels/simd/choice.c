@@ -12,7 +12,8 @@ static int widest_level(void) {
     enum { YMM_STATE = 0x6, ZMM_STATE = 0xE6, BASICS = bit_OSXSAVE | bit_AVX | bit_FMA };
     unsigned a, b, c, d, saved;
     if (!__get_cpuid(1, &a, &b, &c, &d) || (c & BASICS) != BASICS) return KRPTT_LEVEL_NONE;
-    __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0)); /* the registers that the system saves */
+    /* The registers that the system saves. Volatile, or it could run before the check above. */
+    __asm__ __volatile__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
     if ((saved & YMM_STATE) != YMM_STATE || !__get_cpuid_count(7, 0, &a, &b, &c, &d)
         || !(b & bit_AVX2))
         return KRPTT_LEVEL_NONE;

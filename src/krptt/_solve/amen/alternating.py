@@ -14,24 +14,25 @@ from ..._api import Operator, TensorTrain, log_norm
 from ..._base.ranks import attainable
 from ..._linalg import normalize
 from ...sweeps import CanonicalTrain, ProjectedOperator, ProjectedResidual, ProjectedTrain
-from ..shared.trains import exponent_of, log_stretch, sweep, times_power
+from ..shared.trains import exponent_of, log_stretch, sweep, times_power, unit_of
 
 # A local solve need only bring its residual down this far: its environments will change anyway.
 LOCAL_REDUCTION = 1e-2
 
 
 class Attempt:
-    """Sweeps on ``A x = b`` from x, in units in which A and b are of about size 1."""
+    """Sweeps on ``A x = b`` from x, in units in which A and b are of moderate size."""
 
     def __init__(
         self, A: Operator, b: TensorTrain, x: TensorTrain, caps: list[int], rng: np.random.Generator
     ) -> None:
-        log_b, self.unit = log_norm(b), exponent_of(log_stretch(A, b.shape))
+        log_b, of_A = log_norm(b), exponent_of(log_stretch(A, b.shape))
+        self.unit = unit_of(of_A, x.dtype)
         psi = self.psi = CanonicalTrain(x)
         psi.focus(x.ndim - 1, x.ndim)
         size = psi.exponent + normalize(psi.local) + self.unit - exponent_of(log_b)
         # A guess that is far too large is worse than none, and could overflow.
-        psi.local[:] *= 2.0**size if abs(size) < np.finfo(x.dtype).maxexp // 3 else 0
+        psi.local[:] *= 2.0**size if abs(size + of_A - self.unit) < np.finfo(x.dtype).maxexp // 4 else 0
         psi.exponent = exponent_of(log_b)
         self.norm, self.caps = (
             math.exp(log_b - psi.exponent * math.log(2)),

@@ -146,7 +146,7 @@ def eigsh(
         progress(residual)
 
     goal = Goal(count, *tolerances, caps, sweeps)
-    found = lowest_pairs(sign * A, shape, dtype, goal, guesses, generator, report)
+    found = lowest_pairs(A if sign > 0 else -A, shape, dtype, goal, guesses, generator, report)
     if found.stop:
         worst = int(np.argmax(found.residuals - goal.targets(found.values)))
         size = abs(float(found.values[worst])) or 1.0

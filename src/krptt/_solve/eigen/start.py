@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._api import Expression, Operator, TensorTrain, linear_combination, vdot
 from ..._base.types import DType
+from ..._linalg import eigh
 from ...sweeps import CanonicalTrain, ProjectedTrain
 from ..shared.trains import widened
 from .dmrg import Block, Outcome
@@ -17,6 +18,8 @@ from .schedule import Schedule
 # The search takes so many sweeps, with so many vectors to spare, at least at this rank. Levels of
 # other sectors then compete before the ranks make that dear.
 SEARCH_SWEEPS, SPARE_VECTORS, SEARCH_RANK = 4, 2, 8
+# The last mode chooses among the grown parts, which differ little: exactly, up to this size.
+EXACT_CHOICE = 400
 
 
 class Start(NamedTuple):
@@ -54,6 +57,8 @@ def start(
     block = Block(A, CanonicalTrain(TensorTrain.ones(shape, dtype=dtype)), caps, rng)
     A = block.H.operator
     block.expansion.grow(min(count + SPARE_VECTORS, max(*caps, count)))
+    if len(block.psi.local) <= EXACT_CHOICE:
+        block.psi.local = eigh(block.H.local().to_dense())[1][:, : count + SPARE_VECTORS]
     found, goal = _searched(block, count, schedule)
     values, rivals, rough = list(found.values[:count]), block.trains(count), []
     for guess in guesses:

@@ -40,18 +40,18 @@ class Flow:
         """The top of the numerical range of `weight` times A; infinite if A has no adjoint."""
         shape = self.x.shape
         try:
-            hermitian = (weight * self.given + weight.conjugate() * self.given.H) / 2
+            negative = (weight * self.given + weight.conjugate() * self.given.H) / -2
         except TypeError:
             return math.inf
-        hermitian = ProjectedOperator(hermitian, CanonicalTrain(self.x)).operator
+        negative = ProjectedOperator(negative, CanonicalTrain(self.x)).operator
         # The Frobenius norm bounds it, and is all it takes where the terms cancel.
-        if max(shape) <= SMALL_MODE and (size := log_norm(hermitian)) <= math.log(NEGLIGIBLE):
+        if max(shape) <= SMALL_MODE and (size := log_norm(negative)) <= math.log(NEGLIGIBLE):
             return math.exp(size)
         goal = Goal(1, 0.0, RATE_ERROR, validate.rank_caps(RATE_RANK, len(shape)), RATE_SWEEPS)
-        dtype = np.result_type(hermitian.dtype, "d")
+        dtype = np.result_type(negative.dtype, "d")
         guesses = [self.x] if np.can_cast(self.x.dtype, dtype) else [self.x.real]
         guesses = [x for x in guesses if log_norm(x) > -math.inf]
-        found = lowest_pairs(-hermitian, shape, dtype, goal, [*guesses], self.rng)
+        found = lowest_pairs(negative, shape, dtype, goal, [*guesses], self.rng)
         return float(found.residuals[0] - found.values[0])
 
     @cached_property

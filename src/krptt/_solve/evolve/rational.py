@@ -14,6 +14,7 @@ import scipy.linalg
 from ..._api import KroneckerOperator, linear_combination, vdot
 from ..._base.precision import epsilon
 from ..._base.types import Array
+from ...sweeps import CanonicalTrain, ProjectedOperator
 from ..amen.solve_amen import solve
 from ..shared.problem import Problem
 from .flow import Flow
@@ -38,6 +39,7 @@ def _step(run: Pass, length: float, shift: float) -> bool:
     """Whether it succeeded. `shift` is the growth that is taken out of A."""
     x, tolerance = run.x, max(run.allowed_cut(length), 100 * epsilon(run.x.dtype))
     system = (1 + POLE * shift) * KroneckerOperator([{}], shape=x.shape) - POLE * length * run.A
+    system = ProjectedOperator(system, CanonicalTrain(x)).operator
     # A result amplifies the errors of the vectors by about 1 / POLE.
     accuracy, wide = POLE * tolerance / 2, [min(4 * cap, 2**30) for cap in run.caps]
     hessenberg = np.zeros((MOST_VECTORS + 1, MOST_VECTORS), np.promote_types(x.dtype, "d"))

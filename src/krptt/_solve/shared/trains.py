@@ -78,6 +78,11 @@ def log_stretch(A: Operator, shape: tuple[int, ...]) -> float:
     return named_log_norm(A @ noise, "A") - log_norm(noise)
 
 
+def unit_of(exponent: int, dtype: DType) -> int:
+    """The power of two to take out of an operator of that size, so that its squares are in range."""
+    return exponent if abs(exponent) > np.finfo(dtype).maxexp // 8 else 0
+
+
 def full_ranks(shape: tuple[int, ...]) -> list[int]:
     return attainable(validate.rank_caps(None, len(shape)), shape)
 
