@@ -235,12 +235,12 @@ def summary(label, runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("solver", choices=["eigsh", "expm_multiply"])
-    parser.add_argument("--cases", type=int, default=216)
+    parser.add_argument("--cases", type=int, help="216, or 260 of flows")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     families, limit = (HERMITIAN, 1) if arguments.solver == "eigsh" else (FLOWS, 2)
-    count = arguments.cases // len(families)
+    count = (arguments.cases or (216 if families is HERMITIAN else 260)) // len(families)
     jobs = [(family, index, arguments.seed) for family in families for index in range(count)]
     runs = in_processes(run_case, jobs, arguments.workers)
     rows = [summary(family, [run for run in runs if run.family == family]) for family in families]

@@ -13,7 +13,7 @@ import scipy.linalg
 import krptt
 from krptt import KroneckerOperator
 
-from .dynamics import UP, X, Run, Z
+from .dynamics import UP, Run, X, Z
 from .report import print_study
 from .study import in_processes
 

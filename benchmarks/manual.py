@@ -28,6 +28,7 @@ MEASUREMENTS = {
     "in-quimb": "benchmarks.in_quimb",
     "solvers": "benchmarks.solvers",
     "long-chains": "benchmarks.chains scaling",
+    "runge-kutta": "benchmarks.flows",
     "gates": "benchmarks.chains gates",
     "threads": "benchmarks.threads",
     "kernels": "asv_bench.suite.kernels",
@@ -46,6 +47,7 @@ MEASUREMENTS = {
     "functions": "benchmarks.entrywise functions",
     "cross": "benchmarks.cross",
     "eigsh": "benchmarks.dynamics eigsh",
+    "ground-states": "benchmarks.ground_states",
     "expm_multiply": "benchmarks.dynamics expm_multiply",
     **{name: f"benchmarks.paper --full {name}" for name in PAPER},
 }

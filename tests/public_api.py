@@ -21,10 +21,10 @@ def arguments(value):
 
 def describe():
     found = {}
-    for module in krptt, krptt.gallery, krptt.interop, krptt.mpi, krptt.qtt:
+    for module in krptt, krptt.gallery, krptt.interop, krptt.mpi, krptt.qtt, krptt.sweeps:
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
-            found[path] = None if value is krptt.Expression else arguments(value)
+            found[path] = None if value in (krptt.Expression, krptt.Operator) else arguments(value)
             if not inspect.isclass(value) or issubclass(value, Warning):
                 continue
             special = [f"__{operator}__" for operator in OPERATORS.split()]

@@ -214,3 +214,11 @@ def test_a_residual_just_inside_the_tolerance_still_buys_lower_ranks(rng, monkey
         smaller = krptt.round(x, max_rank=int(np.ceil(max(x.ranks) / 1.1)) - 1, method="svd")
         allowed = targets[-1] * krptt.norm(b)
         assert krptt.norm(b - A @ x) <= allowed < krptt.norm(b - A @ smaller)
+
+
+@pytest.mark.parametrize("modes", [1, 3])
+@pytest.mark.parametrize("max_rank", [None, 3])
+def test_a_singular_system_is_not_blamed_on_the_ranks(rng, modes, max_rank):
+    A = KroneckerOperator([{0: np.diag([1.0, 2, 0])}], shape=[3] * modes)
+    with pytest.warns(krptt.AccuracyWarning, match="singular"):
+        krptt.amen(A, TensorTrain.ones([3] * modes), max_rank=max_rank, rng=rng)

@@ -12,7 +12,7 @@ import krptt
 from benchmarks import manual
 
 ROOT = Path(__file__).parent.parent
-MODULES = ["krptt", "krptt.gallery", "krptt.interop", "krptt.mpi"]
+MODULES = ["krptt", "krptt.gallery", "krptt.interop", "krptt.mpi", "krptt.sweeps"]
 PAGES = [page for page in manual.pages(ROOT) if ">>>" in page.read_text(encoding="utf-8")]
 
 

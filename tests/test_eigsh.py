@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 from support import DTYPES, dense, dense_matrix, eps, random_cores
 
 import krptt
-from benchmarks import chains, dynamics
+from benchmarks import chains, dynamics, ground_states
 from benchmarks.dynamics import X, Z
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 
@@ -130,3 +130,56 @@ def test_progress_is_reported_and_repeats(caplog, threads):
 def test_bad_arguments(change, kind, text):
     with pytest.raises(kind, match=text):
         krptt.eigsh(**{"A": chains.ising(3)} | change)
+
+
+@pytest.mark.parametrize("family", ground_states.FAMILIES)
+def test_chains_that_tempt_it_to_form_domains(rng, family):
+    H, energy = ground_states.FAMILIES[family](rng, 30)
+    assert krptt.eigsh(H, rng=rng)[0][0] == pytest.approx(energy, rel=1e-5)
+
+
+def test_a_guess_in_a_valley_that_no_search_finds(rng):
+    d, bits = 40, rng.integers(2, size=40)
+    needle = {k: np.diag(np.eye(2)[bit]) for k, bit in enumerate(bits)}
+    terms = [{k: -Z} for k in range(d)] + [needle | {0: -200 * needle[0]}]
+    guess = TensorTrain.from_vectors(
+        np.eye(2)[bits] + 0.3 * np.eye(2)[1 - bits] * (np.arange(d) < 2)[:, None]
+    )
+    (value,), _, _ = krptt.eigsh(KroneckerOperator(terms, shape=[2] * d), x0=guess, rng=rng)
+    assert value == pytest.approx(2 * bits.sum() - d - 200)
+
+
+@pytest.mark.parametrize("k", [1, 3])
+def test_its_own_solution_takes_two_sweeps(rng, k):
+    H = chains.heisenberg(12)
+    assert krptt.eigsh(H, k, x0=krptt.eigsh(H, k, rng=rng)[1], rng=rng)[2].iterations <= 2
+
+
+@pytest.mark.parametrize(
+    ("shape", "k"),
+    [
+        ((12, 12, 1), 1),
+        ((12, 12, 2), 3),
+        ((1, 2, 30), 7),
+        ((2,) * 8, 15),
+        ((2,) * 5, 32),
+        ((70, 1, 2), 9),
+    ],
+)
+def test_any_count_beside_any_modes(rng, shape, k):
+    A, matrix = dynamics.operator(
+        [{j: dynamics.second_difference(n)} for j, n in enumerate(shape)], shape
+    )
+    check(A, matrix.toarray(), k, 1e-6, rng=rng)
+
+
+def test_a_count_that_cannot_fit_is_refused():
+    with pytest.raises(MemoryError, match="k = 100000"):
+        krptt.eigsh(chains.ising(60), 100_000)
+
+
+def test_the_largest_value_is_logged_with_its_sign(caplog):
+    with caplog.at_level(logging.INFO, "krptt.eigsh"):
+        (value,), _, _ = krptt.eigsh(chains.heisenberg(6), which="LA", rng=0)
+    assert value == pytest.approx(1.25)
+    assert "value 1.25" in caplog.text

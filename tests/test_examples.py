@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.linalg
 import scipy.special
 
@@ -86,3 +87,48 @@ def test_master_equation():
     exact = [scipy.linalg.expm(t * rates)[1:, 0] for t in (0.5, 1.5)]
     found = example("master_equation").mean_counts(4, 16, [0.5, 1.5], rtol=1e-5)
     np.testing.assert_allclose(found, exact, atol=2e-3)
+
+
+def test_dmrg():
+    script, start = example("dmrg"), krptt.TensorTrain.from_vectors([[1, 0], [0, 1]] * 4)
+    energy, state = script.dmrg(script.heisenberg(8), start, [1e-2, 1e-4, 1e-6, 1e-8, 1e-10])
+    values, vectors = np.linalg.eigh(script.heisenberg(8).to_dense())
+    assert energy == pytest.approx(values[0], abs=1e-11)
+    assert abs(vectors[:, 0] @ state.to_dense().ravel()) == pytest.approx(1, abs=1e-10)
+
+
+def test_driven_tdvp():
+    script, up = example("driven_tdvp"), krptt.TensorTrain.from_vectors([[1, 0]] * 5)
+    fixed, driven = (part.to_dense() for part in script.ising(5))
+    exact = scipy.integrate.solve_ivp(
+        lambda t, x: -1j * (fixed + np.cos(3 * t) * driven) @ x,
+        (0, 0.6),
+        up.to_dense().ravel() + 0j,
+        rtol=1e-10,
+        atol=1e-12,
+    ).y[:, -1]
+    states = (
+        script.evolve(*script.ising(5), lambda t: np.cos(3 * t), up, 0.6 / n, n) for n in (6, 12)
+    )
+    rough, fine = (np.linalg.norm(state.to_dense().ravel() - exact) for state in states)
+    assert fine < min(3e-3, rough / 3.5)
+
+
+def test_fitting(rng):
+    script = example("fitting")
+    u, v, start = (krptt.TensorTrain.random([4] * 5, r, rng=rng) for r in (2, 2, 4))
+    fit = script.nearest(u * v, start, sweeps=1)
+    np.testing.assert_allclose(fit.to_dense(), u.to_dense() * v.to_dense(), atol=1e-12)
+    A = krptt.TTOperator.diag(krptt.TensorTrain.from_vectors([[1.0, 1.03, 1.06, 1.1]] * 5))
+    fit = script.least_squares(A, A @ v, krptt.round(A @ v), steps=20)
+    np.testing.assert_allclose(fit.to_dense(), v.to_dense(), atol=1e-6)
+
+
+def test_influence_functional():
+    memory, steps = 0.05 / (1 + 0.5j * np.arange(4)) ** 2, 6
+    paths = np.array(list(itertools.product([1, -1], repeat=2 * steps))).reshape(-1, steps, 2)
+    eta = scipy.linalg.toeplitz(np.pad(memory, (0, 2)), np.zeros(steps))
+    forward, backward = paths[..., 0], paths[..., 1]
+    exact = np.exp(-((forward - backward) * (forward @ eta.T - backward @ eta.T.conj())).sum(1))
+    found = example("influence_functional").influence_functional(memory, steps, 1e-5)
+    assert np.linalg.norm(found.to_dense().ravel() - exact) <= 1e-5 * np.linalg.norm(exact)

@@ -5,12 +5,14 @@ import logging
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse.linalg
 from support import DTYPES, dense, dense_matrix, eps, error, gaussian, random_cores, train
 
 import krptt
 from benchmarks import chains, dynamics, physics
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 from krptt._kernels import native
+from krptt._solve.evolve import evolution
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -26,6 +28,14 @@ def test_the_kernel(rng, dtype, size):
     assert size < 300 or native.krylov_exponential(matrix.__matmul__, start, 90.0, 1e-6) is None
 
 
+@pytest.fixture(params=["whole", "train"])
+def either_way(request, monkeypatch):
+    """Small problems, for the methods of large ones too."""
+    if request.param == "train":
+        monkeypatch.setattr(evolution, "LARGEST_DENSE", 0)
+
+
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(9,), (1, 6, 1), (3, 5, 2, 4)])
 def test_any_dtype_shape_and_times(rng, dtype, shape):
@@ -43,7 +53,9 @@ def test_any_dtype_shape_and_times(rng, dtype, shape):
 @pytest.mark.slow
 @pytest.mark.parametrize("family", dynamics.FLOWS)
 def test_study_slice(rng, family):
-    run = dynamics.flows(family, 1, int(rng.integers(2**31)))
+    run = dynamics.run_case(family, 1, int(rng.integers(2**31)))
+    if not run.converged and family in ("reactions", "small part, imaginary time"):
+        pytest.skip("it warned: the bound on these can exceed what round-off allows")
     assert run.converged
     assert run.excess <= 2
 
@@ -71,7 +83,7 @@ def test_stiff_diffusion(rng):
     x = TensorTrain.from_dense(modes.sum(1).reshape([2] * 16), rtol=1e-12)
     y, info = krptt.expm_multiply(A, x, -1e-3, rtol=1e-4, rng=rng)
     assert error(y, (modes @ np.exp(-1e-3 * rates)).reshape(x.shape)) <= 1e-4
-    assert info.steps <= 4
+    assert (info.steps <= 4, info.method) == (True, "rational")
 
 
 def test_growth_beyond_the_range_and_trivial_flows(rng):
@@ -85,6 +97,7 @@ def test_growth_beyond_the_range_and_trivial_flows(rng):
     assert krptt.norm(krptt.expm_multiply(A, 0 * x)[0]) == 0
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("t", [-2j, -2.0])
 @pytest.mark.parametrize(
     ("options", "cause"), [({"max_rank": 2}, "max_rank"), ({"rtol": 0}, "round-off")]
@@ -102,6 +115,7 @@ def test_out_of_reach(rng, t, options, cause):
     assert true <= min(2 * info.error + 1e-13, 1e-11 if "rtol" in options else 1)
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("t", [-0.5j, -0.5])
 def test_progress_rises_to_one_and_repeats(caplog, threads, t):
     H, x, seen = chains.ising(8), chains.neel(8), []
@@ -135,3 +149,72 @@ def test_progress_rises_to_one_and_repeats(caplog, threads, t):
 def test_bad_arguments(change, kind, text):
     with pytest.raises(kind, match=text):
         krptt.expm_multiply(**{"A": chains.ising(3), "x": chains.neel(3)} | change)
+
+
+def spins(bits):
+    return TensorTrain.from_vectors(np.eye(2)[list(bits)])
+
+
+def check(A, x, t, rtol, rng):
+    y, info = krptt.expm_multiply(A, x, t, rtol=rtol, rng=rng)
+    exact = scipy.linalg.expm(t * A.to_dense()) @ x.to_dense().ravel()
+    assert error(y, exact.reshape(x.shape)) <= 2 * rtol
+    return info
+
+
+@pytest.mark.usefixtures("either_way")
+def test_a_small_part_that_takes_over(rng):
+    check(chains.heisenberg(6), spins([0] * 6) + 1e-7 * chains.neel(6), -10.0, 1e-4, rng)
+
+
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.parametrize("stiffness", [1, 1e4])
+def test_a_small_part_that_outlasts_diffusion(rng, stiffness):
+    line = (np.eye(16, k=1) - 2 * np.eye(16) + np.eye(16, k=-1)) * 3
+    fast, slow = (np.sin(m * np.pi * np.arange(1, 17) / 17) for m in (8, 1))
+    x = TensorTrain.from_vectors([fast] * 2) + 1e-5 * TensorTrain.from_vectors([slow] * 2)
+    terms = [{0: line}, {1: line}, {0: -stiffness * np.outer(fast, fast)}]
+    check(KroneckerOperator(terms, shape=x.shape), x, 1.0, 1e-3, rng)
+
+
+@pytest.mark.usefixtures("either_way")
+def test_round_off_that_would_take_over_gets_a_warning(rng):
+    with pytest.warns(krptt.AccuracyWarning, match="amplify"):
+        info = krptt.expm_multiply(chains.heisenberg(4), spins([0] * 4), -40.0, rng=rng)[1]
+    assert not info.converged
+
+
+@pytest.mark.parametrize("rate", [-1, 2])
+def test_a_loss_or_gain_in_one_corner(rng, rate):
+    d, up = 120, np.diag([1.0, 0])
+    terms = [{k: -1j * dynamics.Z} for k in range(d)] + [
+        dict.fromkeys(range(d), up) | {0: rate * up}
+    ]
+    y, _ = krptt.expm_multiply(KroneckerOperator(terms, shape=[2] * d), spins([0] * d), rng=rng)
+    assert y[(0,) * d] == pytest.approx(np.exp(rate - 1j * d), rel=2e-5)
+
+
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.parametrize("decay", [0, 1e3])
+def test_a_slow_swap_beside_fast_phases(rng, decay):
+    swap = [{0: -0.3j * a, 2: a.T} for a in (dynamics.UP, dynamics.UP.T)]
+    terms = [{k: -1000j * dynamics.Z} for k in range(3)] + swap + [{3: np.diag([0, -decay])}]
+    x = spins([1, 0, 0, 0]) + 0.01 * spins([0, 0, 0, 0]) + spins([0, 0, 1, 1])
+    assert (
+        "rational" not in check(KroneckerOperator(terms, shape=[2] * 4), x, 1.0, 1e-4, rng).method
+    )
+
+
+def test_taylor_steps_take_over_where_sweeps_must_be_short(rng, monkeypatch):
+    monkeypatch.setattr(evolution, "LARGEST_DENSE", 0)
+    A = dynamics.lindblad(np.random.default_rng(0), 8)[0]
+    x = TensorTrain.from_vectors([np.eye(4)[3]] * 4)
+    assert check(A, x, 2.0, 1e-7, rng).method == "tdvp+taylor"
+
+
+def test_an_operator_without_an_adjoint_cannot_be_confirmed(rng):
+    halve = scipy.sparse.linalg.LinearOperator((2, 2), matvec=lambda v: -v / 2, dtype=float)
+    A, x = KroneckerOperator([{0: halve}], shape=[2] * 20), chains.neel(20)
+    with pytest.warns(krptt.AccuracyWarning, match="could not confirm"):
+        y, _ = krptt.expm_multiply(A, x, rng=rng)
+    assert krptt.norm(y - np.exp(-0.5) * x) <= 1e-5

@@ -188,3 +188,46 @@ X = TensorTrain.ones([2, 3])
 def test_bad_arguments(call, kind, text):
     with pytest.raises(kind, match=text):
         call()
+
+
+@pytest.mark.parametrize("pair", [(1, 2), (1, 3)])
+@pytest.mark.parametrize("angle", [1e-3, 1e-7])
+def test_a_projector_on_an_unlikely_outcome(pair, angle):
+    turn = np.cos(angle) * np.eye(4) - 1j * np.sin(angle) * np.eye(4)[::-1]
+    gates = [(turn, pair), (np.eye(4), (pair[1], 4)), (np.diag([0.0, 1]), pair[1])]
+    x = TensorTrain.from_vectors([[1, 0]] * 5)
+    truth = dense(x)
+    for matrix, modes in gates:
+        truth = applied(truth, matrix, np.atleast_1d(modes))
+    assert error(krptt.apply_gates(x, gates, rtol=1e-2), truth) <= 1e-2
+
+
+@pytest.mark.parametrize("rtol", [0.1, 1e-4])
+def test_the_tolerance_holds_after_gates_that_are_not_unitary(rng, rtol):
+    x = TensorTrain.from_vectors(gaussian(rng, (10, 2)))
+    truth, gates = dense(x), list(random_gates(rng, x.shape, 30, "complex128", 0.1, 0.0))
+    gates += [(np.diag([1e-3, 1]), [k]) for k in range(0, 10, 3)]
+    for gate in gates:
+        truth = applied(truth, *gate)
+    assert error(krptt.apply_gates(x, gates, rtol=rtol), truth) <= rtol
+    assert error(krptt.apply_gates(x, gates, atol=rtol * np.linalg.norm(truth)), truth) <= rtol
+
+
+def test_an_outcome_below_round_off_is_not_called_converged(rng):
+    turn = np.linalg.qr(gaussian(rng, (4, 4)))[0]
+    gates = [(turn, (0, 1)), (np.eye(4), (1, 2)), (turn.T, (0, 1)), (np.diag([1e-20, 1]), 0)]
+    with pytest.warns(krptt.AccuracyWarning, match="not unitary"):
+        krptt.apply_gates(TensorTrain.from_vectors([[1, 0]] * 3), gates, rtol=1e-3)
+
+
+def test_gates_at_both_ends_do_not_cross_the_train_each_time(rng, monkeypatch):
+    moves, focus = [], krptt.sweeps.CanonicalTrain.focus
+
+    def counted(psi, start, stop, **options):
+        moves.append(abs(start - psi.window.start))
+        return focus(psi, start, stop, **options)
+
+    monkeypatch.setattr(krptt.sweeps.CanonicalTrain, "focus", counted)
+    gates = [(np.eye(4)[::-1], (k, k + 1)) for k in (0, 97, 1, 98)] * 20
+    krptt.apply_gates(TensorTrain.ones([2] * 100), gates)
+    assert sum(moves) <= 2 * 100 + len(gates)

@@ -154,3 +154,33 @@ def test_there_and_back_through_tenpy(rng, dtype):
         interop.to_tenpy(TensorTrain.ones([2, 2]), [tenpy.SpinHalfSite("Sz")] * 2)
     with pytest.raises(TypeError, match="tenpy MPS"):
         interop.from_tenpy(x)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("groups", [[2], [4], [2, 2]])
+def test_tenpys_grouped_sites_keep_their_order(groups):
+    tenpy = package("tenpy")
+    model = tenpy.FermiHubbardChain({"L": 4, "U": 3.0, "bc_MPS": "finite"})
+    states, H = ["up", "full", "empty", "down"], model.H_MPO
+    psi = tenpy.MPS.from_product_state(model.lat.mps_sites(), states, unit_cell_width=4)
+    H.apply_naively(psi)
+    psi.canonical_form(renormalize=False)
+    apart = [interop.from_tenpy(x).to_dense().ravel() for x in (psi, H)]
+    for size in groups:
+        psi.group_sites(size)
+        H.group_sites(size, psi.sites)
+    for x, exact in zip((psi, H), apart, strict=True):
+        np.testing.assert_allclose(interop.from_tenpy(x).to_dense().ravel(), exact, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("ends", "text"), [((None, 1), "IdL"), ((0, None), "IdR"), ((None, None), "Id")]
+)
+def test_an_mpo_whose_ends_are_not_marked_is_refused(ends, text):
+    tenpy, grid = package("tenpy"), [["Id", "Sigmaz"], [None, "Id"]]
+    sites = [tenpy.SpinHalfSite(conserve=None)] * 3
+    H = tenpy.MPO.from_grids(sites, [grid] * 3, "infinite", IdL=0, IdR=-1, mps_unit_cell_width=3)
+    H.bc, H.IdL, H.IdR = "finite", [ends[0]] * 4, [ends[1]] * 4
+    with pytest.raises(ValueError, match=text):
+        interop.from_tenpy(H)

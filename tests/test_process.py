@@ -181,13 +181,17 @@ print(int(open("/proc/self/statm").read().split()[1]) * 4096 >> 20)
                 "a/b/cpu.max": "250000 100000",
             },
         ),
-        (
-            "4:memory:/a\n1:cpu,cpuacct:/elsewhere",
-            {
-                "memory/a/memory.limit_in_bytes": "500000000",
-                "cpu,cpuacct/cpu.cfs_quota_us": "150000",
-                "cpu,cpuacct/cpu.cfs_period_us": "50000",
-            },
+        *(
+            (
+                f"4:memory:/a\n1:{names}:/elsewhere",
+                {
+                    "memory/a/memory.limit_in_bytes": "500000000",
+                    f"{folder}/cpu.cfs_quota_us": "150000",
+                    f"{folder}/cpu.cfs_period_us": "50000",
+                },
+            )
+            for names in ("cpu,cpuacct", "cpuacct,cpu")
+            for folder in ("cpu,cpuacct", "cpu")
         ),
     ],
 )

@@ -1,5 +1,7 @@
 """`interop.quimb_compress` inside quimb's own algorithms, against dense results and its methods."""
 
+import itertools
+
 import numpy as np
 import pytest
 from test_interop import package
@@ -88,7 +90,8 @@ def test_norms_and_the_input(qtn):
     before = tn.copy(deep=True)
     assert compressed(qtn, tn, normalize=True).norm() == pytest.approx(1)
     even = compressed(qtn, tn, equalize_norms=1.0)
-    assert [t.norm() for t in even] == pytest.approx([1] * 8)
+    theirs = compressed(qtn, tn, "direct", equalize_norms=1.0)
+    assert [even[k].norm() for k in range(8)] == pytest.approx([theirs[k].norm() for k in range(8)])
     assert distance(even, before) < 1e-4
     assert (tn.num_tensors, distance(tn, before)) == (16, 0)
     assert compressed(qtn, tn, inplace=True, equalize_norms=True) is tn
@@ -146,3 +149,64 @@ def test_what_is_refused(qtn):
     psi.apply_to_arrays(package("torch").tensor)
     with pytest.raises(TypeError, match="NumPy arrays, got torch"):
         compressed(qtn, psi)
+
+
+GRID = {
+    "max_bond": [None, 3],
+    "cutoff": [-1, 0.0, 1e-3],
+    "cutoff_mode": ["rsum2", "sum2", "rel", "abs", "rsum1", "sum1"],
+    "normalize": [False, True],
+    "equalize_norms": [False, True, 2.0],
+    "sweep_reverse": [False, True],
+    "permute_arrays": [True, False, "plr"],
+    "inplace": [False, True],
+    "renorm": [None, True],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", GRID["cutoff_mode"])
+def test_the_grid_of_arguments(qtn, mode):
+    psi = qtn.MPS_rand_state(5, 3, seed=0)
+    tn = 7 * psi.gate_with_op_lazy(qtn.MPO_rand(5, 2, seed=1))
+    tn.exponent = 1.0
+    for values in itertools.product(*(GRID | {"cutoff_mode": [mode]}).values()):
+        options, inputs = dict(zip(GRID, values, strict=True)), (tn.copy(), tn.copy())
+        options = {key: value for key, value in options.items() if value is not None}
+        ours, theirs = map(
+            lambda x, m: compressed(qtn, x, m, **options), inputs, (quimb_compress, "direct")
+        )
+        exact = tn / tn.norm() if options["normalize"] else tn
+        # In these two modes the bonds share one budget.
+        budget = 2 * max(options["cutoff"], 0) ** 0.5 * (mode in ("rsum2", "sum2"))
+        assert (ours is inputs[0]) == options["inplace"]
+        assert distance(ours, exact) <= 1.25 * distance(theirs, exact) + budget + 1e-12, options
+        assert ours.max_bond() <= theirs.max_bond() + bool(budget), options
+        assert ours.norm() == pytest.approx(theirs.norm(), rel=0.02), options
+        if ours.bond_sizes() == theirs.bond_sizes():
+            norms = [[result[k].norm() for k in range(5)] for result in (ours, theirs)]
+            assert norms[0] == pytest.approx(norms[1], rel=0.02), options
+        if options["permute_arrays"]:
+            places = [[x[k].inds.index(f"k{k}") for k in range(5)] for x in (ours, theirs)]
+            assert places[0] == places[1], options
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+@pytest.mark.parametrize("mode", ["rsum2", "rel"])
+def test_normalize_at_any_scale(qtn, scale, mode):
+    psi = qtn.MPS_rand_state(8, 6, seed=0)
+    scaled = psi.copy()
+    scaled[3].modify(data=psi[3].data * scale)
+    assert distance(compressed(qtn, scaled, normalize=True, cutoff_mode=mode), psi) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "options", [{"cutoff_mode": "rel"}, {"renorm": True}, {"equalize_norms": 1.0}]
+)
+def test_a_distant_gate_with_other_options(qtn, options):
+    psi, gate = qtn.MPS_rand_state(8, 3, seed=0), np.eye(4)[[0, 1, 3, 2]]
+    ours, theirs = (
+        psi.gate_nonlocal(gate, (2, 5), method=method, **options)
+        for method in (quimb_compress, "direct")
+    )
+    assert distance(ours, theirs) < 1e-4

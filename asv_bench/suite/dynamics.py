@@ -1,7 +1,9 @@
-"""A ground state and a quench of spin chains."""
+"""A ground state, a quench and a circuit on spin chains."""
 
 import sys
 from pathlib import Path
+
+import scipy.linalg
 
 import krptt
 
@@ -17,9 +19,15 @@ class Chains:
     def setup(self):
         self.heisenberg = chains.heisenberg(10 if SMALL else 100)
         self.xx = chains.heisenberg(8 if SMALL else 40, anisotropy=0.0)
+        gate = scipy.linalg.expm(-0.25j * chains.heisenberg(2).to_dense())
+        d = self.xx.ndim
+        self.gates = [(gate, (k, k + 1)) for j in range(d) for k in range(j % 2, d - 1, 2)]
 
     def time_eigsh(self):
         krptt.eigsh(self.heisenberg, rtol=8e-6, rng=0)
 
     def time_expm_multiply(self):
         krptt.expm_multiply(self.xx, chains.neel(self.xx.ndim), -4j, rtol=1.5e-2, rng=0)
+
+    def time_apply_gates(self):
+        krptt.apply_gates(chains.neel(self.xx.ndim), self.gates, max_rank=32)

@@ -27,7 +27,9 @@ def _groups(controller: str) -> Iterator[Path]:
         if not names or controller in names.split(","):
             group = Path(path.lstrip("/"))
             # Joint controllers may be listed in another order than their folder's name has.
-            mounts = dict.fromkeys([names, ",".join(sorted(names.split(","))), names and controller])
+            mounts = dict.fromkeys(
+                [names, ",".join(sorted(names.split(","))), names and controller]
+            )
             for mount, folder in itertools.product(mounts, (group, *group.parents)):
                 yield CGROUPS / mount / folder
 

@@ -126,7 +126,7 @@ def apply_gates(
         allowed = max(relative * math.exp(register.log_norm), floor)
         is_met = not is_given or max(register.bound, noise) <= allowed * (1 + 1e-9)
         # A result that has vanished may come back with finer cuts.
-        can_be_met = noise < allowed or (register.log_norm == -math.inf and register.bound > noise)
+        can_be_met = noise < allowed or (register.has_vanished and register.bound > noise)
         if is_met or not can_be_met or is_capped(y, caps) or limit <= allowed / 2:
             break
         limit = allowed / 2

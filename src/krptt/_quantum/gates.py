@@ -13,6 +13,9 @@ from .._base.precision import epsilon
 from .._base.types import Array
 from .._linalg import inner, normalize, svd
 
+# The sweep turns round if the next gate ahead is this many times further than one behind.
+DETOUR = 4
+
 
 class Matrix(NamedTuple):
     """exp(`log_norm`) times `values`, which stretch no vector. The lower mode comes first."""
@@ -50,8 +53,13 @@ class Gate(NamedTuple):
         return KroneckerOperator([{0: a, len(sizes) - 1: b} for a, b in pairs], shape=sizes)
 
 
+def _next(ready: list[tuple[int, int]], here: int, way: int) -> int:
+    """The index of the nearest gate that way. Half a mode behind is still inside the window."""
+    return bisect.bisect_left(ready, (here - 1,) if way > 0 else (here + 2,)) - (way < 0)
+
+
 def in_sweeping_order(gates: list[Gate]) -> list[Gate]:
-    """As a lift goes: on to the next gate that waits for no other, and back when none is ahead."""
+    """As a lift goes: on to the next gate that waits for no other, and back when none is near."""
     latest, waits = dict[int, int](), [0] * len(gates)
     followers: list[list[int]] = [[] for _ in gates]
     for j, gate in enumerate(gates):
@@ -63,11 +71,11 @@ def in_sweeping_order(gates: list[Gate]) -> list[Gate]:
     ready = sorted((places[j], j) for j in range(len(gates)) if not waits[j])
     ordered, here, way = [], 0, 1
     while ready:
-        # Half a mode behind is still inside the window.
-        index = bisect.bisect_left(ready, (here - 1,) if way > 0 else (here + 2,)) - (way < 0)
-        if not 0 <= index < len(ready):
-            way = -way
-            continue
+        index = _next(ready, here, way)
+        back = _next(ready, here, -way)
+        gaps = [abs(ready[i][0] - here) if 0 <= i < len(ready) else math.inf for i in (index, back)]
+        if gaps[0] > DETOUR * max(gaps[1], 1):
+            index, way = back, -way
         place, j = ready.pop(index)
         here = max(here, place) if way > 0 else min(here, place)
         ordered.append(gates[j])

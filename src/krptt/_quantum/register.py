@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from .._api import TensorTrain
+from .._base.precision import epsilon
 from .._linalg import along_mode
 from .._solve.shared.trains import bounded_exp
 from ..sweeps import CanonicalTrain
@@ -24,6 +25,7 @@ class Register:
             limit,
         )
         self.log_norm, self.count = 0.0, 0  # of the changes to come that need a cut
+        self.has_vanished = False  # one gate has left next to nothing
         self.spent = self.bound = 0.0  # the sums of the cuts, in those two senses
         self.cuts: list[tuple[range, float, float]] = []  # the bonds, the cut, the log norm
 
@@ -63,7 +65,8 @@ class Register:
             block = psi.local.reshape(before, len(matrix.values), -1)
             block[:] = along_mode(matrix.values.astype(psi.dtype, copy=False), block)
         if not matrix.is_unitary:
-            self.log_norm += psi.normalize()
+            self.log_norm += (kept := psi.normalize())
+            self.has_vanished |= kept < math.log(epsilon(psi.dtype)) / 2
 
     def cut_all(self) -> None:
         self.focus(0, 1)

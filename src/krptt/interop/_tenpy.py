@@ -26,7 +26,9 @@ def _order(site: Any) -> Array:
     for states in itertools.product(*parts):
         names = [_name(*pair) for pair in zip(site.sites, states, strict=True)]
         if None in names and site.charges != "same":
-            raise ValueError("x has a grouped site with changed charges, whose states have no labels")
+            raise ValueError(
+                "x has a grouped site with changed charges, whose states have no labels"
+            )
         if None in names:
             order.append(site.leg.map_incoming_flat(states))
         else:
@@ -51,7 +53,7 @@ def _array(tensor: Any, labels: list[str], site: Any) -> Array:
 
 
 def from_tenpy(x: Any) -> TensorTrain | TTOperator:
-    """From a finite ``MPS``, with its ``norm``, or a finite ``MPO``.
+    """From a finite ``MPS``, with its ``norm``, or a finite ``MPO`` with ``IdL`` and ``IdR``.
 
     Charges are dropped, and each mode gets the order of states that ``conserve=None`` has. A
     grouped site is one mode, in which the first of its sites varies slowest.
@@ -76,6 +78,8 @@ def from_tenpy(x: Any) -> TensorTrain | TTOperator:
         form = None if None in x.form else "B"
         cores = [_array(x.get_B(k, form), ["vL", "p", "vR"], site) for k, site in sites]
         return float(x.norm) * TensorTrain(cores)
+    if all(index is None for index in (*x.IdL, *x.IdR)):  # TeNPy cannot contract it either
+        raise ValueError("x has neither IdL nor IdR to say where it ends: pass them to the MPO")
     cores = [_array(x.get_W(k), ["wL", "p", "p*", "wR"], site) for k, site in sites]
     cores[0] = cores[0][_end(x.get_IdL(0), len(cores[0]), "IdL")]
     cores[-1] = cores[-1][..., _end(x.get_IdR(x.L - 1), cores[-1].shape[3], "IdR")]

@@ -59,7 +59,9 @@ def _best_left_parts(environment: Array, mode: ModeOperator, fields: Array) -> A
     eye = np.eye(size, dtype=fields.dtype)
     blocks = mode.after(environment, eye.reshape(-1, mode.size, size)).reshape(size, -1, size)
     matrices = matmul(fields, blocks.swapaxes(0, 1).reshape(-1, size * size))
-    lowest: Any = scipy.linalg.get_lapack_funcs("heevr" if eye.dtype.kind == "c" else "syevr", (eye,))
+    lowest: Any = scipy.linalg.get_lapack_funcs(
+        "heevr" if eye.dtype.kind == "c" else "syevr", (eye,)
+    )
     weights = np.array([1, SECOND], eye.real.dtype)
     parts = [lowest(m.reshape(size, size), range="I", iu=2)[1][:, :2] * weights for m in matrices]
     values, vectors = svd(side_by_side(parts))

@@ -65,7 +65,9 @@ class LocalOperator(LinearOperator):
 
     def _times(self, vector: Array) -> Array:
         if len(self._matrices) == len(self._modes):
-            return operator_product(self._left, vector, self._matrices, self._sizes, self._flat_right)
+            return operator_product(
+                self._left, vector, self._matrices, self._sizes, self._flat_right
+            )
         block = environment_times_core(self._left, vector.reshape(self._left.shape[2], 1, -1))
         for mode in self._modes:
             block = mode.apply(block.reshape(len(block), mode.ranks[0], mode.size, -1))

@@ -81,7 +81,9 @@ class ProjectedResidual(metaclass=Public):
         def extended(before: Both, k: int, basis: Basis) -> Both:
             size, rank = basis.core.shape[1:]
             product = self.H._mode(side, k, size).after(before[0].values, basis.core)
-            rhs = self.b._pushed(side, k, size, before[1].values.astype(self.b._prepare(), copy=False))
+            rhs = self.b._pushed(
+                side, k, size, before[1].values.astype(self.b._prepare(), copy=False)
+            )
             both = side_by_side([product, rhs.astype(product.dtype, copy=False)])
             both = householder_r(both) if len(both) > both.shape[1] else both
             product, rhs = both[:, : product.shape[1]].copy(), both[:, product.shape[1] :].copy()

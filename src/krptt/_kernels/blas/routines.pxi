@@ -1,4 +1,5 @@
 # The table of BLAS and LAPACK pointers, and one wrapper per routine for all four dtypes.
+# Takes from matrix, parallel.
 
 # Fortran takes every argument by address, so one pointer type per arity serves all dtypes.
 ctypedef void* P

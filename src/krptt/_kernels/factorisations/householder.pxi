@@ -1,4 +1,5 @@
 # Householder QR of one local matrix, on all threads.
+# Takes from matrix, parallel, routines, serial, shared.
 
 cdef enum:
     # Up to this many entries, blocks of reflectors cost more calls than they save time.

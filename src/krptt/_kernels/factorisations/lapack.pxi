@@ -1,4 +1,5 @@
 # LAPACK factorisations of one local matrix. The functions on arrays leave them unchanged.
+# Takes from matrix, routines, serial, scale.
 
 cdef enum:
     # LAPACK's blocked routines work on about this many columns at a time.

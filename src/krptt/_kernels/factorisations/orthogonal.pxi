@@ -1,4 +1,5 @@
 # Tall QR and blocked Gram-Schmidt. The rows of every matrix may be spread over a team.
+# Takes from matrix, scale, arrays.
 
 # Multiplying by R⁻¹ is several times faster than solving with R, and as stable while the
 # growth factor stays this small.

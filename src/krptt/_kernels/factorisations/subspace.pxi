@@ -1,4 +1,5 @@
 # The leading subspace of a matrix without its SVD, and with a known error.
+# Takes from matrix, shared, scale, lapack, householder, budget.
 #
 # Pivoting grades the rows of a, or of its Cholesky factor. Orthonormalised, they are close to
 # singular vectors (Stewart's QLP decomposition), and the error of every cut is known. Only the

@@ -1,4 +1,5 @@
 # The one truncation rule: the smallest rank whose Frobenius error meets a threshold.
+# Takes from matrix, scale, arrays, lapack, orthogonal, budget.
 
 # A Gram matrix is trusted for squared norms above this many eps·‖a‖². Its round-off is then at
 # most about 1e-5 of anything that is compared.

@@ -1,4 +1,5 @@
 # Matrix products of arrays.
+# Takes from matrix, parallel, serial, shared.
 
 cdef int check_product(Matrix a, Matrix b, Matrix c) except -1:
     if not a.kind == b.kind == c.kind:

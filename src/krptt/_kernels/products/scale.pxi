@@ -1,4 +1,5 @@
 # Norms and exact power-of-two scaling. Each kernel reads its array once or twice.
+# Takes from matrix, parallel.
 #
 # Sums of squares are taken in double precision without rescaling: callers keep their matrices
 # far inside the floating-point range.

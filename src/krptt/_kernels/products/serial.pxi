@@ -1,4 +1,5 @@
 # Products of matrix views on one thread: which kernel does each.
+# Takes from matrix, parallel, routines.
 
 cdef enum:
     # Shapes that a product may exploit: b is lower triangular; only c's upper triangle is needed.

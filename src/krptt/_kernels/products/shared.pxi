@@ -1,4 +1,5 @@
 # Products of matrix views on all threads: how they share each.
+# Takes from matrix, parallel, routines, serial.
 
 cdef struct ProductJob:
     double alpha, beta

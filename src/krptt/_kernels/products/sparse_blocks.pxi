@@ -1,4 +1,5 @@
 # A sparse matrix applied to the two middle axes of an array: the zero blocks of an operator.
+# Takes from matrix, parallel.
 
 # With a larger part of its entries nonzero, a matrix is applied faster by gemm.
 cdef double DENSE = 0.3

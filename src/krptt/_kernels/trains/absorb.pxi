@@ -1,4 +1,5 @@
 # Entries, slices and sums of one stored train, in one call.
+# Takes from matrix, shared, scale, arrays, chain, small.
 
 cdef inline bint is_moderate(Matrix a) noexcept nogil:
     """Whether a product of two such matrices can neither overflow nor underflow."""

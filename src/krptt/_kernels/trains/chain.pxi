@@ -1,4 +1,5 @@
 # Whole lists of cores in one call: reading them, and forming small sums and products.
+# Takes from matrix, scale.
 
 # A stored core (left, size, right) in C order.
 cdef struct Core:

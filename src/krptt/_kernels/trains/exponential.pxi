@@ -1,4 +1,5 @@
 # exp(step · operator) times a vector, by Arnoldi. A time step makes thousands of small ones.
+# Takes from matrix, shared, scale, arrays.
 
 cdef enum:
     # Beyond this many vectors, two shorter steps cost less.

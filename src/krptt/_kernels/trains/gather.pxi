@@ -1,4 +1,5 @@
 # The entries of a stored train at many indices.
+# Takes from matrix, shared, scale, chain.
 
 cdef struct Walk:
     Matrix rows, grouped  # one row per entry: its slices so far, multiplied

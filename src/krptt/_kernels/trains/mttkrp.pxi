@@ -1,4 +1,5 @@
 # Contraction of one mode with a shifted Khatri-Rao sketch.
+# Takes from matrix, parallel, serial, shared.
 #
 # Column j of the sketch weighs slice i by ``weights[i, j]`` and takes the incoming column
 # ``j + shifts[i, group]``, cyclically within its group ``bounds[group]:bounds[group + 1]``.

@@ -1,4 +1,6 @@
 # The deterministic sweep of one small, stored train, with no Python between its modes.
+# Takes from matrix, parallel, serial, shared, scale, lapack, householder, budget, subspace,
+# chain.
 #
 # It follows sweep/loop.py, with the rules of classical.py or gram.py. Whatever those treat
 # specially (extreme scales, NaN, zero, late cancellation) makes it return None instead.

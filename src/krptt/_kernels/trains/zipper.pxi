@@ -1,4 +1,5 @@
 # The inner product of two stored trains, in one call.
+# Takes from matrix, parallel, serial, shared, scale, chain.
 
 cdef int zip_up(Scratch* scratch, Core* bra, Core* ket, Py_ssize_t ndim, Matrix* result,
                 long long* exponent) except -1 nogil:

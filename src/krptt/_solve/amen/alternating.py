@@ -32,7 +32,9 @@ class Attempt:
         psi.focus(x.ndim - 1, x.ndim)
         size = psi.exponent + normalize(psi.local) + self.unit - exponent_of(log_b)
         # A guess that is far too large is worse than none, and could overflow.
-        psi.local[:] *= 2.0**size if abs(size + of_A - self.unit) < np.finfo(x.dtype).maxexp // 4 else 0
+        psi.local[:] *= (
+            2.0**size if abs(size + of_A - self.unit) < np.finfo(x.dtype).maxexp // 4 else 0
+        )
         psi.exponent = exponent_of(log_b)
         self.norm, self.caps = (
             math.exp(log_b - psi.exponent * math.log(2)),

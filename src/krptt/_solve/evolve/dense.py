@@ -62,5 +62,5 @@ def by_dense_krylov(
             result, _, cut = run.rounded(psi.to_train(), atol, run.caps)
             result = result.astype(dtype)
             errors.append(math.hypot(cut, error, round_off(dtype, psi.ndim)))
-        run.record("dense", length, result, growth.real, cut, cut)
+        run.record("dense", length, result, growth.real, cut)
     return errors

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import bisect
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._api import log_norm, vdot
-from ..._base.precision import epsilon, round_off
+from ..._base.precision import epsilon
 from ..._base.stops import Stop
 from ..shared.problem import Callback
 from ..shared.trains import bounded_exp, full_ranks, times_exp
 from .dense import LARGEST_DENSE, by_dense_krylov
 from .flow import NEGLIGIBLE, Flow
-from .passes import Pass, Result
+from .passes import Pass, Result, Step
 from .rational import by_rational_krylov, longest_step
 from .taylor import by_taylor
 from .tdvp import Stepper
@@ -36,6 +36,10 @@ class Verdict(NamedTuple):
     excess: float
     excess_of_cuts: float  # by their bound
     excess_of_round_off: float
+
+    @property
+    def is_met(self) -> bool:
+        return max(self.excess, self.excess_of_cuts) <= 1
 
 
 class Evolution:
@@ -88,53 +92,52 @@ class Evolution:
                 stepper.raise_order()
         return run
 
-    def amplification(self, start: float, log_size: float, stop: float, result: Result) -> float:
-        """A bound on the factor from a relative error at `start` to the one at `stop`."""
-        return bounded_exp(max(self.flow.growth * (stop - start) + log_size - result.log_norm, 0.0))
+    def amplification(self, step: Step, stop: float, y: Result) -> float:
+        """A bound on the factor from a relative error in that step to the one in the result."""
+        growth = self.flow.growth * (stop - step.start)
+        return bounded_exp(max(growth + step.log_norm - y.log_norm, 0.0))
+
+    def bounds(self, run: Pass, j: int) -> tuple[float, float, float]:
+        """On what the cuts, the lengths of the steps, and both do to result j."""
+        stop, y = self.stops[j], run.results[j]
+        cuts = both = self.start_error * self.amplification(run.steps[0], stop, y)
+        drifts = 0.0
+        for step in itertools.takewhile(lambda step: step.start < stop, run.steps):
+            factor = self.amplification(step, stop, y)
+            cuts, drifts = cuts + factor * step.cut, drifts + factor * step.drift
+            both += factor * math.hypot(step.cut, step.drift)
+        return cuts, drifts, both
 
     def judge(self, run: Pass, earlier: Pass | None) -> Verdict:
-        """By that bound. The errors of the steps' lengths also show between two passes."""
+        """Two passes may cut the same part, so only the bound speaks for the cuts."""
         verdicts = []
-        for j, (stop, y) in enumerate(zip(self.stops, run.results, strict=True)):
-            steps = [step for step in run.steps if step.start < stop]
-            factors = [self.amplification(step.start, step.log_norm, stop, y) for step in steps]
-            cuts = self.start_error * factors[0] + sum(
-                f * s.cut for f, s in zip(factors, steps, strict=True)
-            )
-            error = self.start_error * factors[0] + sum(
-                f * s.error for f, s in zip(factors, steps, strict=True)
-            )
+        for j, y in enumerate(run.results):
+            cuts, drifts, error = self.bounds(run, j)
             if earlier:
-                other = earlier.results[j]
-                distance = log_norm(
-                    y.unit - times_exp(other.unit, min(other.log_norm - y.log_norm, 50))
-                )
-                ratio = max(min(run.error / (earlier.error or 1), 1.0), 1 / ROUGHER)
-                error = min(error, max(ratio * math.exp(distance), run.error / 2, self.start_error))
-            noise, allowed = (
-                factors[0] * round_off(y.unit.dtype, y.unit.ndim),
-                self.allowed(y.log_norm),
-            )
-            verdicts.append((error, error / allowed, cuts / allowed, 4 * noise / allowed))
+                other, ratio = earlier.results[j], drifts / (self.bounds(earlier, j)[1] or 1e-300)
+                difference = y.unit - times_exp(other.unit, min(other.log_norm - y.log_norm, 50))
+                part = min(max(ratio / max(1 - ratio, 0.1), 1 / ROUGHER), 2)  # of it, in this pass
+                shown = max(part * math.exp(log_norm(difference)), run.error / 2, self.start_error)
+                error = min(error, shown)
+            noise = self.amplification(run.steps[0], self.stops[j], y) * self.floor / 2
+            allowed = self.allowed(y.log_norm)
+            verdicts.append((error, error / allowed, cuts / allowed, noise / allowed))
         return Verdict(*map(max, zip(*verdicts, strict=True)))
 
-    def tightening(self, run: Pass, tolerance: float) -> Callable[[float], float]:
-        """For the cuts of the next pass, if it grows as this one did."""
-        starts, ends = (
-            [step.start for step in run.steps],
-            list(zip(self.stops, run.results, strict=True)),
+    def following(self, run: Pass, tolerance: float, is_hopeless: bool) -> Pass:
+        """The next pass, whose cuts are as fine as they must be if it grows as this one did."""
+
+        def allowed_at(step: Step) -> float:
+            ends = ((s, y) for s, y in zip(self.stops, run.results, strict=True) if s > step.start)
+            return min(self.allowed(y.log_norm) / self.amplification(step, s, y) for s, y in ends)
+
+        # Cuts at round-off may bring a lost part back. If they do not, they must not cost much.
+        widest = 2 * max(run.ranks) + 16 if is_hopeless else max(self.caps)
+        new = self.new_pass(
+            tolerance, 1 - (1 - self.done) / 10, [min(c, widest) for c in self.caps]
         )
-
-        def factor(now: float) -> float:
-            step = run.steps[bisect.bisect_right(starts, now) - 1]
-            allowed = min(
-                self.allowed(y.log_norm) / self.amplification(step.start, step.log_norm, stop, y)
-                for stop, y in ends
-                if stop > now
-            )
-            return min(allowed / max(tolerance, self.floor), 1.0)
-
-        return factor
+        new.earlier, new.allowed_at = run.steps, allowed_at
+        return new
 
     def dense(self, tolerance: float) -> tuple[Pass, float, Stop | None]:
         run = self.new_pass(tolerance, 1.0, self.caps)
@@ -153,29 +156,18 @@ class Evolution:
             return self.dense(tolerance)
         # If x already grows about as fast as anything can, one pass will do.
         lag = max(flow.growth - float(vdot(flow.x, flow.A @ flow.x).real), 0.0)
-        first = tolerance / math.exp(lag) if lag < 0.7 else ROUGHER * tolerance
-        run = self.finish(self.new_pass(first, 0.99 if lag < 0.7 else 0.3, self.caps))
+        is_rough = lag > math.log(2)
+        first = ROUGHER * tolerance if is_rough else tolerance / math.exp(lag)
+        run = self.finish(self.new_pass(first, 0.3 if is_rough else 0.99, self.caps))
         verdict = self.judge(run, None)
         for number in range(1, MOST_PASSES):
             is_limited = run.error > 2 * run.tolerance and (number > 1 or lag <= NEGLIGIBLE)
             is_hopeless = verdict.excess_of_round_off > 1
-            if max(verdict[1:3]) <= 1 or is_limited or (is_hopeless and number > 1):
+            if verdict.is_met or is_limited or (is_hopeless and number > 1):
                 break
-            if number > 1 or lag < 0.7:
-                tolerance /= (
-                    3
-                    if verdict.excess_of_cuts > 1 or number == 2
-                    else min(max(1.5 * verdict.excess, 3), 100)
-                )
-            # Cuts at round-off may bring a lost part back. If not, they must not have cost much.
-            widest = 2 * max(run.ranks) + 16 if is_hopeless else max(self.caps)
-            earlier, run = (
-                run,
-                self.new_pass(
-                    tolerance, 1 - (1 - self.done) / 10, [min(cap, widest) for cap in self.caps]
-                ),
-            )
-            run.tightening = self.tightening(earlier, tolerance)
+            # At first the distance is mostly what the pass before has cut.
+            finer = ROUGHER if number <= 2 else min(max(1.5 * verdict.excess, ROUGHER), 100)
+            earlier, run = run, self.following(run, run.tolerance / finer, is_hopeless)
             verdict = self.judge(self.finish(run), earlier)
         self.callback(1.0)
-        return run, verdict.error, None if max(verdict[1:3]) <= 1 else Stop.AMPLIFYING_FLOW
+        return run, verdict.error, None if verdict.is_met else Stop.AMPLIFYING_FLOW

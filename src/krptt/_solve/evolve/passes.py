@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import logging
 import math
 from collections.abc import Callable
@@ -19,8 +20,9 @@ logger = logging.getLogger("krptt.expm_multiply")
 class Step(NamedTuple):
     start: float
     log_norm: float  # at the start
-    cut: float  # the error that may fall on any part of the train, however small that is
-    error: float  # with that of the step's length, which each part has in proportion
+    length: float
+    cut: float  # what may fall on any part of the train, however small that is
+    drift: float  # the error of the step's length, which a pass of shorter steps shows
 
 
 class Result(NamedTuple):
@@ -39,7 +41,8 @@ class Pass:
     caps: list[int]
     rng: np.random.Generator
     progress: Callable[[float], object]
-    tightening: Callable[[float], float] = lambda _: 1.0  # on the cuts at each s; it only rises
+    earlier: list[Step] = field(default_factory=list)  # the steps of the pass before
+    allowed_at: Callable[[Step], float] = lambda _: 1.0  # the cut that its results can bear there
     results: list[Result] = field(default_factory=list)
     steps: list[Step] = field(default_factory=list)
     ranks: list[int] = field(default_factory=list)
@@ -58,8 +61,14 @@ class Pass:
     def arrives(self, length: float) -> bool:
         return length > 0.75 * (self.stops[len(self.results)] - self.now)
 
+    def step_before(self) -> Step | None:
+        """The one that the pass before took from here."""
+        index = bisect.bisect_right(self.earlier, self.now, key=lambda step: step.start)
+        return self.earlier[index - 1] if index else None
+
     def allowed_cut(self, length: float) -> float:
-        return self.tolerance * length * self.tightening(self.now)
+        step = self.step_before()
+        return length * (min(self.tolerance, self.allowed_at(step)) if step else self.tolerance)
 
     def rounded(
         self, x: Expression, atol: float, caps: list[int]
@@ -70,11 +79,18 @@ class Pass:
         return psi.to_train(), size, max(size * psi.error, atol * (psi.error > 0.5))
 
     def record(
-        self, method: str, length: float, x: TensorTrain, growth: float, cut: float, error: float
+        self,
+        method: str,
+        length: float,
+        x: TensorTrain,
+        growth: float,
+        cut: float,
+        drift: float = 0.0,
     ) -> None:
         """A step, which ends on exp(`growth`) times the unit train x."""
-        self.steps.append(Step(self.now, self.log_norm, cut, error))
-        self.x, self.log_norm, self.error = x, self.log_norm + growth, self.error + error
+        self.steps.append(Step(self.now, self.log_norm, length, cut, drift))
+        self.x, self.log_norm = x, self.log_norm + growth
+        self.error += math.hypot(cut, drift)
         if self.arrives(length):
             self.now = self.stops[len(self.results)]
             self.results.append(Result(x, self.log_norm))

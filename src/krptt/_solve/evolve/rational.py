@@ -63,7 +63,7 @@ def _step(run: Pass, length: float, shift: float) -> bool:
                 total = linear_combination(vectors, weights / size)
                 y, kept, cut = run.rounded(total, tolerance / 3, run.caps)
                 error = math.hypot(cut, min(changes[-1], norm), noise)
-                run.record("rational", length, y, shift + math.log(size * kept), error, error)
+                run.record("rational", length, y, shift + math.log(size * kept), error)
                 return True
         if norm <= 2 * accuracy:
             return False

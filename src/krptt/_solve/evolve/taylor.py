@@ -31,7 +31,7 @@ def _step(run: Pass, length: float) -> int:
     phase = cmath.exp(1j * length * shift.imag) if x.dtype.kind == "c" else 1.0
     y, size, cut = run.rounded(phase * linear_combination(terms, sizes), tolerance / 2, run.caps)
     error = math.hypot(cut, sum(cuts) / 2, sizes[-1]) / size
-    run.record("taylor", length, y, length * shift.real + math.log(size), error, error)
+    run.record("taylor", length, y, length * shift.real + math.log(size), error)
     return len(terms)
 
 

@@ -28,6 +28,8 @@ MANY_STEPS = 25
 ADVANCE = 1 / 32
 # Once the length of the steps has settled, so many go unchecked between two checks.
 UNCHECKED = 2
+# A pass confirms the one before it only if its steps are at least this much shorter.
+SHORTER = 0.6
 # The parts of a step, by its order. Those of order 4 are Suzuki's (Phys. Lett. A 146, 1990).
 OUTER = 1 / (4 - 4 ** (1 / 3))
 STAGES = {2: [1.0], 4: [OUTER, OUTER, 1 - 4 * OUTER, OUTER, OUTER]}
@@ -131,7 +133,9 @@ class Stepper:
         return True
 
     def try_step(self) -> None:
-        length = self.run.length(self.step)
+        before = self.run.step_before()
+        longest = SHORTER * before.length if before and before.drift and self.order == 2 else 1.0
+        length = self.run.length(min(self.step, longest))
         try:
             new = self.advanced(length, 2)
             if self.unchecked:
@@ -143,9 +147,8 @@ class Stepper:
             self.is_slow = self.order == 2 and 1 - self.run.now > MANY_STEPS * self.step
             return
         self.psi, self.phase = new.psi, self.phase + new.growth.imag
-        cut = math.hypot(new.lost, self.floor / 4)
-        x, error = self.train(new.psi, 1j * self.phase), math.hypot(cut, self.density * length)
-        self.run.record("tdvp", length, x, new.growth.real, cut, error)
+        x, cut = self.train(new.psi, 1j * self.phase), math.hypot(new.lost, self.floor / 4)
+        self.run.record("tdvp", length, x, new.growth.real, cut, self.density * length)
 
     def raise_order(self) -> None:
         """Its steps cost five times as much, and start about that much longer."""

@@ -79,7 +79,7 @@ def log_stretch(A: Operator, shape: tuple[int, ...]) -> float:
 
 
 def unit_of(exponent: int, dtype: DType) -> int:
-    """The power of two to take out of an operator of that size, so that its squares are in range."""
+    """The power of two to take out of an operator of that size, to keep its squares in range."""
     return exponent if abs(exponent) > np.finfo(dtype).maxexp // 8 else 0
 
 
