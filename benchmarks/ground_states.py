@@ -72,6 +72,18 @@ def first_order(rng, d):
     return _classical(rng, [-np.outer([1, -1], [1, -1])] * (d - 1), fields, rng.random() < 0.5)
 
 
+def second_neighbours(rng, d):
+    """A classical glass, whose energy takes dynamic programming over pairs."""
+    (near, far), fields = rng.standard_normal((2, d)), 0.3 * rng.standard_normal(d)
+    spin, best = np.array([1, -1]), np.zeros((2, 2))
+    near[0] = far[0] = far[1] = 0
+    for a, b, field in zip(near, far, fields, strict=True):
+        best = (best[:, :, None] + (b * spin[:, None, None] + a * spin[:, None] + field) * spin).min(0)
+    terms = [{k: field * Z} for k, field in enumerate(fields)]
+    terms += [{k - gap: j[k] * Z, k: Z} for gap, j in ((1, near), (2, far)) for k in range(gap, d)]
+    return KroneckerOperator(terms, shape=[2] * d), best.min()
+
+
 def localised_fermions(rng, d):
     """A conserved number, which the search must get right in every region."""
     hops, levels = rng.uniform(0.2, 1, d - 1), rng.uniform(1, 4) * rng.uniform(-1, 1, d)
@@ -81,10 +93,8 @@ def localised_fermions(rng, d):
     return KroneckerOperator(terms, shape=[2] * d), modes[modes < 0].sum()
 
 
-FAMILIES = {
-    f.__name__.replace("_", " "): f
-    for f in (random_ferromagnet, spin_glass, random_fields, potts, first_order, localised_fermions)
-}
+BUILDERS = random_ferromagnet, spin_glass, random_fields, potts, first_order, second_neighbours
+FAMILIES = {f.__name__.replace("_", " "): f for f in (*BUILDERS, localised_fermions)}
 
 
 def run_case(family, index, seed):
@@ -106,7 +116,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
-    count = arguments.cases // len(FAMILIES)
+    count = -(-arguments.cases // len(FAMILIES))
     jobs = [(family, index, arguments.seed) for family in FAMILIES for index in range(count)]
     runs = in_processes(run_case, jobs, arguments.workers)
     rows = [summary(family, [run for run in runs if run.family == family]) for family in FAMILIES]

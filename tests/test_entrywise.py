@@ -74,10 +74,10 @@ def test_a_product_at_a_cap(rng, recwarn, rtol):
 
 
 @pytest.mark.usefixtures("always_sampled")
-@pytest.mark.parametrize("checks", [1, sampled.TRIES])
+@pytest.mark.parametrize("checks", [1, sampled.MOST_CHECKS])
 def test_the_probe_finds_a_needle_that_no_sample_has(rng, monkeypatch, checks):
     """With one check there is no second try, and another method must take over."""
-    monkeypatch.setattr(sampled, "TRIES", checks)
+    monkeypatch.setattr(sampled, "MOST_CHECKS", checks)
     needle = TensorTrain.from_vectors(np.eye(2)[rng.integers(2, size=40)])
     u = (train(rng, [2] * 40, 6) + 1e-5 * needle).evaluate()
     y, info = krptt.round(u * u, rtol=1e-6, rng=rng, full_output=True)

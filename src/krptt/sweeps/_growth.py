@@ -6,6 +6,7 @@ spin. Here each of several product states on the right takes the place of that v
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,40 +17,49 @@ from .._kernels.native import inner, matmul, normalize, side_by_side
 from .._linalg import eigh, extend_basis, row_norms, svd
 from ._modes import ModeOperator
 
-# Product states beyond two for each index of a mode: a basis vector, and an eigenvector of the
-# mode's own matrices, which is what a classical chain has in any basis.
-RANDOM_STATES = 6
+# Some product states are made of each mode's own eigenvectors, which a classical chain has in any
+# basis. They run through all values of as many neighbours as this many states allow.
+PATTERNS = 9
+# Up to this size of a mode, its basis vectors and some random states join them.
+SMALL_MODE, RANDOM_STATES = 12, 4
 # From this rank on, random bases hold as much.
 LARGEST_RANK = 16
-# Every other state's field is made this much stronger, so that it turns the boundary even against
+# A random state's field is made this much stronger, so that it turns the boundary even against
 # a cluster, as the true neighbours may.
 STRONG_FIELD = 4
 # The weight of each state's second eigenvector, which brings the fluctuations of the boundary.
 SECOND = 0.1
 # Beyond this size of a mode the dense local problems cost more than sweeps, and bases are random.
-LARGEST_MODE = 12
+LARGEST_MODE = 24
+
+
+def _states(core: Array, k: int, largest: int, rng: np.random.Generator) -> Array:
+    """Mode k's factor of each product state, in rows. The random ones come last."""
+    size, reach = core.shape[1], max(int(math.log(PATTERNS + 0.5, max(largest, 2))), 1)
+    weights = rng.standard_normal((len(core), 1, 1, core.shape[3]))
+    mixed = (core * weights).sum(axis=(0, 3))
+    digits = np.arange(largest**reach) // largest ** (k % reach) % largest
+    states = [eigh(mixed + mixed.T.conj())[1].T[digits % size]]
+    if largest <= SMALL_MODE:
+        states.append(np.eye(size)[np.arange(largest) % size])
+    count = RANDOM_STATES if largest <= SMALL_MODE else 1
+    random = rng.standard_normal((count, size, 2)) @ [1, 1j if core.dtype.kind == "c" else 0]
+    return np.concatenate([*states, random / row_norms(random)[:, None]]).astype(core.dtype)
 
 
 def _fields(modes: list[ModeOperator], dtype: DType, rng: np.random.Generator) -> list[Array]:
-    """For each mode, the environments of the product states on its right, one in each row."""
-    uniform = max(mode.size for mode in modes)
-    count = 2 * uniform + RANDOM_STATES
-    fields, found = np.ones((count, 1), dtype), []
-    strength = np.where(np.arange(count) % 2, STRONG_FIELD, 1).astype(fields.real.dtype)[:, None]
-    for mode in reversed(modes):
-        mean = fields.mean(axis=0)
-        found.append(mean + strength * (fields - mean))
-        states = rng.standard_normal((count, mode.size, 2)) @ [1, 1j if dtype.kind == "c" else 0]
-        core = mode.to_dense().reshape(mode.ranks[0], mode.size**2, -1)
-        mixed = (core * rng.standard_normal((len(core), 1, core.shape[2]))).sum(axis=(0, 2))
-        mixed = mixed.reshape(mode.size, -1)
-        own, indices = eigh(mixed + mixed.T.conj())[1].T, np.arange(uniform) % mode.size
-        states[: 2 * uniform] = np.concatenate([np.eye(mode.size)[indices], own[indices]])
-        states = (states / row_norms(states)[:, None]).astype(dtype)
-        pairs = (states.conj()[:, :, None] * states[:, None]).reshape(count, -1)
-        closed = matmul(core.reshape(-1, mode.ranks[1]), fields.T).reshape(*core.shape[:2], count)
+    """For each mode but the last, the environments of the product states on its right, in rows."""
+    largest, fields, found = max(mode.size for mode in modes), np.ones((1, 1), dtype), []
+    for k, mode in enumerate(modes[:0:-1]):
+        core = mode.to_dense()
+        states = _states(core, k, largest, rng)
+        pairs = (states.conj()[:, :, None] * states[:, None]).reshape(len(states), -1)
+        closed = matmul(core.reshape(-1, mode.ranks[1]), fields.T).reshape(len(core), mode.size**2, -1)
         fields = np.ascontiguousarray((closed * pairs.T).sum(axis=1).T)
         normalize(fields)
+        found.append(fields.copy())
+        random = found[-1][-RANDOM_STATES if largest <= SMALL_MODE else -1 :]
+        random += (STRONG_FIELD - 1) * (random - fields.mean(axis=0))
     return found[::-1]
 
 

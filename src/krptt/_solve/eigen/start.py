@@ -19,7 +19,7 @@ from .schedule import Schedule
 # other sectors then compete before the ranks make that dear.
 SEARCH_SWEEPS, SPARE_VECTORS, SEARCH_RANK = 4, 2, 8
 # The last mode chooses among the grown parts, which differ little: exactly, up to this size.
-EXACT_CHOICE = 400
+EXACT_CHOICE = 640
 
 
 class Start(NamedTuple):
