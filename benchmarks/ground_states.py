@@ -78,7 +78,9 @@ def second_neighbours(rng, d):
     spin, best = np.array([1, -1]), np.zeros((2, 2))
     near[0] = far[0] = far[1] = 0
     for a, b, field in zip(near, far, fields, strict=True):
-        best = (best[:, :, None] + (b * spin[:, None, None] + a * spin[:, None] + field) * spin).min(0)
+        best = (
+            best[:, :, None] + (b * spin[:, None, None] + a * spin[:, None] + field) * spin
+        ).min(0)
     terms = [{k: field * Z} for k, field in enumerate(fields)]
     terms += [{k - gap: j[k] * Z, k: Z} for gap, j in ((1, near), (2, far)) for k in range(gap, d)]
     return KroneckerOperator(terms, shape=[2] * d), best.min()

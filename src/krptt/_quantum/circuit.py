@@ -132,10 +132,8 @@ def apply_gates(
         limit = allowed / 2
     is_met |= register.log_norm == -math.inf and not register.bound
 
-    errors, log_y = (
-        register.bond_errors(is_amplified=is_given and is_met),
-        log_unit + register.log_norm,
-    )
+    errors = register.bond_errors(is_amplified=is_given and is_met)
+    log_y = log_unit + register.log_norm
     error, size = max(math.hypot(*errors), noise), math.exp(log_y) if log_y < 709 else math.inf
     if not is_met:
         stop = Stop.AMPLIFYING_GATES if register.log_norm < -0.1 else Stop.ROUND_OFF

@@ -17,13 +17,11 @@ class Register:
 
     def __init__(self, psi: CanonicalTrain, caps: list[int], budget: float, limit: float) -> None:
         """The cuts may add up to `budget` relative to the train, and to `limit` in all."""
-        self.psi, self.shape, self.caps, self.budget, self.limit = (
-            psi,
-            psi.shape,
-            caps,
-            budget,
-            limit,
-        )
+        self.psi = psi
+        self.shape = psi.shape
+        self.caps = caps
+        self.budget = budget
+        self.limit = limit
         self.log_norm, self.count = 0.0, 0  # of the changes to come that need a cut
         self.has_vanished = False  # one gate has left next to nothing
         self.spent = self.bound = 0.0  # the sums of the cuts, in those two senses

@@ -152,9 +152,10 @@ class BondExpansion(metaclass=Public):
             The least rank of each bond, as far as the mode sizes allow.
         """
         H, psi, least = self.H, self.H.psi, validate.integer(rank, "rank")
-        cores = grown(H._modes[LEFT], H._prepare(), least, self._rng)
+        dtype = H._prepare()
+        cores = grown(H._modes[LEFT], dtype, least, self._rng)
         last = self._rng.standard_normal((cores[-1].shape[2] if cores else 1, H._shape[-1], 1))
-        window = Window([(last / norm(last)).astype(H._prepare())])
+        window = Window([(last / norm(last)).astype(dtype)])
         window.ndim, window.sides = psi.ndim, ([*map(Basis, cores)], [])
         psi._window, psi._shape, psi.exponent = window, list(H._shape), 0
 

@@ -54,7 +54,9 @@ def _fields(modes: list[ModeOperator], dtype: DType, rng: np.random.Generator) -
         core = mode.to_dense()
         states = _states(core, k, largest, rng)
         pairs = (states.conj()[:, :, None] * states[:, None]).reshape(len(states), -1)
-        closed = matmul(core.reshape(-1, mode.ranks[1]), fields.T).reshape(len(core), mode.size**2, -1)
+        closed = matmul(core.reshape(-1, mode.ranks[1]), fields.T).reshape(
+            len(core), mode.size**2, -1
+        )
         fields = np.ascontiguousarray((closed * pairs.T).sum(axis=1).T)
         normalize(fields)
         found.append(fields.copy())

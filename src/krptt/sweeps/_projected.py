@@ -85,7 +85,6 @@ class ProjectedOperator(metaclass=Public):
         self.operator = swept_form(A, psi.shape, working_dtype(psi.dtype, A.dtype))
         self._dtype: DType | None = None
         self._sketch: Callable[[Environment, ModeOperator, Basis, Array], Array] | None = None
-        self._prepare()
 
     def _prepare(self) -> DType:
         """For the dtype that psi has now."""

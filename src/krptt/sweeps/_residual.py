@@ -155,11 +155,9 @@ class ProjectedResidual(metaclass=Public):
         room = min(checked_cap(max_rank, psi.window.start, psi.ndim), core[..., 0].size)
         if (room := room - core.shape[2]) <= 0:
             return
-        near, b_near, (far, b_far) = (
-            H._environment(side, 1),
-            b._environment(side, 1),
-            self._exact(1 - side),
-        )
+        near = H._environment(side, 1)
+        b_near = b._environment(side, 1)
+        far, b_far = self._exact(1 - side)
         factor = psi._window.center[0]
         solved = times_right(core, factor.T if side == RIGHT else factor)
         half = H._mode(side, k, core.shape[1]).after(near.values, solved)

@@ -14,7 +14,7 @@ cdef double small_exponential(Matrix h, double step, double complex* out) noexce
     cdef double complex[MOST_VECTORS][MOST_VECTORS] a
     cdef double complex[MOST_VECTORS] term, following
     cdef Py_ssize_t i, j, order, piece, pieces, count = h.rows
-    cdef double norm = 0, size
+    cdef double norm = 0, size, rest
     for j in range(count):
         size, out[j] = 0, j == 0
         for i in range(count):
@@ -27,6 +27,7 @@ cdef double small_exponential(Matrix h, double step, double complex* out) noexce
     pieces = 1 + <Py_ssize_t>(norm / 2)
     for piece in range(pieces):
         memcpy(term, out, count * sizeof(term[0]))
+        rest = norm / pieces  # a bound on the next term
         for order in range(1, 24):  # 2**24 / 24! is below eps
             memset(following, 0, count * sizeof(term[0]))
             for j in range(count):
@@ -35,6 +36,9 @@ cdef double small_exponential(Matrix h, double step, double complex* out) noexce
             for i in range(count):
                 term[i] = following[i] * (1.0 / (order * pieces))
                 out[i] += term[i]
+            rest *= norm / pieces / (order + 1)
+            if order >= count and rest < 1e-17:
+                break
     return sqrt(squares_of(packed(<char*>out, 1, count, DOUBLE | COMPLEX)))
 
 
@@ -52,6 +56,21 @@ cdef double arnoldi_step(Matrix basis, Matrix column, Matrix along) except -1 no
         if 64 * length > squares_of(along):  # little has cancelled
             break
     return sqrt(length)
+
+
+cdef int weigh_rows(
+    double complex* weights, double norm, Matrix row, Matrix basis, Matrix out
+) except -1 nogil:
+    """out = weights · basis / norm. `row` takes the weights in the kind of the basis."""
+    cdef Py_ssize_t i, reals = reals_per_item(row.kind)
+    cdef double value
+    for i in range(row.cols * reals):
+        value = (weights[i // reals].imag if i % reals else weights[i // reals].real) / norm
+        if row.kind & DOUBLE:
+            (<double*>row.data)[i] = value
+        else:
+            (<float*>row.data)[i] = <float>value
+    return multiply(1.0, row, False, basis, 0.0, out)
 
 
 def orthogonalize(cnp.ndarray rows not None):
@@ -74,16 +93,18 @@ def krylov_exponential(times, cnp.ndarray start not None, double step, double to
     `times` applies the operator to an array like `start`.
     """
     cdef Py_ssize_t count, size = start.size, most = min(size, <Py_ssize_t>MOST_VECTORS)
-    cdef cnp.ndarray vectors = np.empty((most + 1, *(<object>start).shape), start.dtype)
-    cdef cnp.ndarray small = np.zeros((most + 1, most + 1), start.dtype)
-    cdef cnp.ndarray weights = np.empty(most, complex)
-    cdef int kind = kind_of(vectors)
-    cdef Matrix basis = packed(vectors.data, most + 1, size, kind), h = view(small)
-    cdef double complex* exact = <double complex*>weights.data
+    cdef int kind = kind_of(start)
+    cdef cnp.ndarray rows = empty(most + 1, size, kind, False), result
+    cdef cnp.ndarray small = empty(most + 1, most + 1, kind, False)
+    cdef Matrix basis = packed(rows.data, most + 1, size, kind), h = view(small)
+    cdef double complex[MOST_VECTORS] exact
+    vectors = rows if start.ndim == 1 else rows.reshape(most + 1, *(<object>start).shape)
+    memset(small.data, 0, (most + 1) * (most + 1) * item_size(kind))
     cdef double length, found, norm = sqrt(sum_squares(start)), term = 1
     if not 0 < norm < INFINITY:
         raise ValueError("the start of an exponential must be finite and nonzero")
-    vectors[0] = start / norm
+    vectors[0] = start
+    simd.run_scale(basis.data, size * reals_per_item(kind), 1 / norm, 1, kind & DOUBLE)
     for count in range(1, most + 1):
         vectors[count] = times(vectors[count - 1])
         with nogil:
@@ -97,8 +118,9 @@ def krylov_exponential(times, cnp.ndarray start not None, double step, double to
             if count == size or (
                 abs(step) * abs(exact[count - 1]) * length <= 2 * tolerance * found * count
             ):
-                row = (weights if kind & COMPLEX else weights.real)[None, :count] / found
-                result = matmul(row.astype(start.dtype), vectors[:count].reshape(count, size))
+                result = empty(1, size, kind, False)
+                weigh_rows(exact, found, block(h, most, 1, 0, count), rows_of(basis, 0, count),
+                           packed(result.data, 1, size, kind))
                 growth = step * small.item(0) + log(found * norm)
                 return result.reshape((<object>start).shape), growth
         if not length < INFINITY:

@@ -32,14 +32,11 @@ class Attempt:
         psi.focus(x.ndim - 1, x.ndim)
         size = psi.exponent + normalize(psi.local) + self.unit - exponent_of(log_b)
         # A guess that is far too large is worse than none, and could overflow.
-        psi.local[:] *= (
-            2.0**size if abs(size + of_A - self.unit) < np.finfo(x.dtype).maxexp // 4 else 0
-        )
+        is_plausible = abs(size + of_A - self.unit) < np.finfo(x.dtype).maxexp // 4
+        psi.local[:] *= 2.0**size if is_plausible else 0
         psi.exponent = exponent_of(log_b)
-        self.norm, self.caps = (
-            math.exp(log_b - psi.exponent * math.log(2)),
-            attainable(caps, b.shape),
-        )
+        self.norm = math.exp(log_b - psi.exponent * math.log(2))
+        self.caps = attainable(caps, b.shape)
         self.A, self.b = ProjectedOperator(times_power(A, -self.unit), psi), ProjectedTrain(b, psi)
         self.rest = ProjectedResidual(self.A, self.b, rng=rng)
 

@@ -81,8 +81,6 @@ class Block:
                 atol = min(max(local / 2, eps * top), 1e300)
                 left = self.expansion.expand(atol=atol, max_rank=caps, min_rank=least_rank)
                 outside = math.hypot(outside, left)
-        residual, floor = (
-            math.hypot(outside, after, before / 2),
-            top * round_off(psi.dtype, psi.ndim),
-        )
+        residual = math.hypot(outside, after, before / 2)
+        floor = top * round_off(psi.dtype, psi.ndim)
         return Outcome(pairs.values.astype(float), residual, after > before / 3, floor)

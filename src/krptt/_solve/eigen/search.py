@@ -80,15 +80,7 @@ def lowest_pairs(
     vectors, stop = block.trains(count), Stop.MAXITER if number == goal.maxiter else Stop.STAGNATED
     if residuals.max() <= ROUND_OFF * found.floor:
         stop = Stop.ZERO_EIGENVALUE
-    elif is_capped(vectors[0], goal.caps) or (
-        count > 1 and max(goal.caps) in vectors[0].ranks[1:-1]
-    ):
+    elif is_capped(vectors[0], goal.caps, count):
         stop = Stop.MAX_RANK
-    values_and_residuals = _in_units(found.values, unit), _in_units(residuals, unit)
-    return Found(
-        values_and_residuals[0],
-        vectors,
-        values_and_residuals[1],
-        relative,
-        None if is_met else stop,
-    )
+    levels, residuals = _in_units(found.values, unit), _in_units(residuals, unit)
+    return Found(levels, vectors, residuals, relative, None if is_met else stop)

@@ -19,7 +19,7 @@ from .flow import NEGLIGIBLE, Flow
 from .passes import Pass, Result, Step
 from .rational import by_rational_krylov, longest_step
 from .taylor import by_taylor
-from .tdvp import Stepper
+from .tdvp import MANY_STEPS, Stepper
 
 # A step of linear solves costs as much as explicit steps over this norm of A's local part; or
 # over the second, on a whole vector.
@@ -84,7 +84,10 @@ class Evolution:
         while run.now < 1:
             if not stepper.is_slow:
                 stepper.try_step()
-            elif flow.local_spread * stepper.step > 0.2 and longest_step(flow) > 25 * stepper.step:
+            elif (
+                flow.local_spread * stepper.step > 0.2
+                and longest_step(flow) > MANY_STEPS * stepper.step
+            ):
                 by_rational_krylov(run, flow)
             elif flow.spread * stepper.step < 1:
                 by_taylor(run, flow.spread)
@@ -133,9 +136,8 @@ class Evolution:
 
         # Cuts at round-off may bring a lost part back. If they do not, they must not cost much.
         widest = 2 * max(run.ranks) + 16 if is_hopeless else max(self.caps)
-        new = self.new_pass(
-            tolerance, 1 - (1 - self.done) / 10, [min(c, widest) for c in self.caps]
-        )
+        caps = [min(cap, widest) for cap in self.caps]
+        new = self.new_pass(tolerance, 1 - (1 - self.done) / 10, caps)
         new.earlier, new.allowed_at = run.steps, allowed_at
         return new
 

@@ -20,8 +20,8 @@ from ..shared.trains import bounded_exp, sweep
 from .flow import NEGLIGIBLE, Flow
 from .passes import Pass
 
-# The part of the tolerance that the cuts may take. The length of the steps gets the rest.
-CUTS = 0.6
+# The parts of the tolerance for the cuts and for the length of the steps. They add in squares.
+CUTS, DRIFT = 0.6, 0.7
 # With so many steps to go, a method whose steps are dearer but longer pays.
 MANY_STEPS = 25
 # The first steps from a product state converge slowly. Each may take this part of what is left.
@@ -77,9 +77,8 @@ class Splitting:
         """Each step goes there and back, and all may cut `allowed`."""
         self.psi.restore(start)
         cut = max(allowed / (2 * len(steps) * math.sqrt(start.ndim)), 4 * epsilon(start.dtype))
-        growths, losses = zip(
-            *(self.sweep(step / 2, cut) for step in steps for _ in "<>"), strict=True
-        )
+        halves = [step / 2 for step in steps for _ in range(2)]
+        growths, losses = zip(*(self.sweep(half, cut) for half in halves), strict=True)
         return Moved(self.psi.copy(), sum(growths), sum(losses))
 
 
@@ -88,11 +87,9 @@ class Stepper:
 
     def __init__(self, run: Pass, flow: Flow, dtype: DType) -> None:
         """The sweeps work in `dtype`."""
-        self.run, self.splitting, self.keeps_norm = (
-            run,
-            Splitting(run, dtype),
-            abs(flow.growth) <= NEGLIGIBLE,
-        )
+        self.run = run
+        self.splitting = Splitting(run, dtype)
+        self.keeps_norm = abs(flow.growth) <= NEGLIGIBLE
         self.psi, self.phase = self.splitting.psi.copy(), 0.0
         self.floor = 8 * epsilon(dtype) * math.sqrt(run.x.ndim)
         self.step, self.order = 0.1 / max(flow.local_spread, 0.1), 2
@@ -120,7 +117,7 @@ class Stepper:
         # What the cuts do not explain. Half of it covers the finer step even at a reduced order.
         unexplained = max(min(distance, 1e100) ** 2 - rough.lost**2, 0.0)
         noise = self.floor * len(STAGES[self.order]) * (1 + abs(new.growth))
-        error, budget = math.sqrt(max(unexplained - noise**2, 0.0)) / 2, (1 - CUTS) * run.tolerance
+        error, budget = math.sqrt(max(unexplained - noise**2, 0.0)) / 2, DRIFT * run.tolerance
         room = max(budget * length, (budget - run.error) * ADVANCE, new.lost / 2, self.floor)
         factor = min(max(0.9 * (room / error) ** (1 / self.order) if error else 2.0, 0.2), 2.0)
         self.step = length * factor if factor < 1 else max(self.step, length * factor)
@@ -144,7 +141,6 @@ class Stepper:
                 return
         except StepTooLong:
             self.step, self.unchecked = length / 2, 0
-            self.is_slow = self.order == 2 and 1 - self.run.now > MANY_STEPS * self.step
             return
         self.psi, self.phase = new.psi, self.phase + new.growth.imag
         x, cut = self.train(new.psi, 1j * self.phase), math.hypot(new.lost, self.floor / 4)
