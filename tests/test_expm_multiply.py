@@ -184,9 +184,11 @@ def test_round_off_that_would_take_over_gets_a_warning(rng):
     assert not info.converged
 
 
-@pytest.mark.parametrize("rate", [-1, 2])
-def test_a_loss_or_gain_in_one_corner(rng, rate):
-    d, up = 120, np.diag([1.0, 0])
+@pytest.mark.parametrize(
+    ("rate", "d"), [(-1, 120), (2, 120), pytest.param(-1, 1200, marks=pytest.mark.slow)]
+)
+def test_a_loss_or_gain_in_one_corner(rng, rate, d):
+    up = np.diag([1.0, 0])
     terms = [{k: -1j * dynamics.Z} for k in range(d)] + [
         dict.fromkeys(range(d), up) | {0: rate * up}
     ]

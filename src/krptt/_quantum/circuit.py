@@ -16,7 +16,14 @@ from .._base.report import RoundInfo
 from .._base.stops import Stop
 from .._base.types import Integer, Ranks
 from .._base.warnings import warn_of_miss
-from .._solve.shared.trains import bounded_exp, checked_expression, is_capped, times_exp, widened
+from .._solve.shared.trains import (
+    bounded_exp,
+    checked_expression,
+    is_capped,
+    take_exponent,
+    times_exp,
+    widened,
+)
 from ..sweeps import CanonicalTrain
 from .gates import Gate, Matrix, in_sweeping_order
 from .matrices import checked_matrix
@@ -113,8 +120,10 @@ def apply_gates(
     ordered = in_sweeping_order(_checked(gates, shape))
     dtype = np.result_type(x.dtype, *{gate.matrix.values.dtype for gate in ordered})
     start, noise = CanonicalTrain(widened(x, dtype)), round_off(dtype, len(shape) + len(ordered))
+    exponent = take_exponent(start) + sum(gate.matrix.exponent for gate in ordered)
+    log_rest = start.normalize() + math.fsum(gate.matrix.log_norm for gate in ordered)
     # All errors are in units of the largest norm that the result could have.
-    log_unit = start.normalize() + math.fsum(gate.matrix.log_norm for gate in ordered)
+    log_unit = log_rest + exponent * math.log(2)
     if log_unit == -math.inf:
         y, info = TensorTrain.zeros(shape, dtype=dtype), (0.0, (0.0,) * (len(shape) - 1), 0.0)
         return (y, RoundInfo(*info, True, "gates")) if full_output else y
@@ -139,5 +148,5 @@ def apply_gates(
         stop = Stop.AMPLIFYING_GATES if register.log_norm < -0.1 else Stop.ROUND_OFF
         stop = Stop.MAX_RANK if is_capped(y, caps) and error > 100 * noise else stop
         warn_of_miss("apply_gates", stop.text(dtype=dtype), error, relative, absolute, size)
-    y = times_exp(y, log_y) if log_y > -math.inf else y
+    y = times_exp(y, log_rest + register.log_norm, exponent) if log_y > -math.inf else y
     return (y, RoundInfo(error, errors, size, is_met, "gates")) if full_output else y

@@ -18,10 +18,11 @@ DETOUR = 4
 
 
 class Matrix(NamedTuple):
-    """exp(`log_norm`) times `values`, which stretch no vector. The lower mode comes first."""
+    """exp(`log_norm`) · 2**`exponent` · `values`, which stretch no vector; lower mode first."""
 
     values: Array
     log_norm: float
+    exponent: int
     is_unitary: bool
 
     @staticmethod
@@ -30,12 +31,12 @@ class Matrix(NamedTuple):
         values = matrix.reshape(sizes * 2).transpose(axes).reshape(matrix.shape).copy()
         defect = np.abs(inner(values, values) - np.eye(len(values))).max()
         if defect <= 16 * len(values) * epsilon(values.dtype):
-            return Matrix(values, 0.0, True)
+            return Matrix(values, 0.0, 0, True)
         if not values.any():
-            return Matrix(values, -math.inf, False)
+            return Matrix(values, -math.inf, 0, False)
         exponent, norm = normalize(values), float(svd(values)[0][0])
         # A power of two near the norm would be exact, but would loosen the bound gate by gate.
-        return Matrix(values / norm, math.log(norm) + exponent * math.log(2), False)
+        return Matrix(values / norm, math.log(norm), exponent, False)
 
 
 class Gate(NamedTuple):

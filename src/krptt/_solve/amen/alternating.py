@@ -12,9 +12,8 @@ import numpy as np
 
 from ..._api import Operator, TensorTrain, log_norm
 from ..._base.ranks import attainable
-from ..._linalg import normalize
 from ...sweeps import CanonicalTrain, ProjectedOperator, ProjectedResidual, ProjectedTrain
-from ..shared.trains import exponent_of, log_stretch, sweep, times_power, unit_of
+from ..shared.trains import exponent_of, is_moderate, log_stretch, sweep, take_exponent, times_power
 
 # A local solve need only bring its residual down this far: its environments will change anyway.
 LOCAL_REDUCTION = 1e-2
@@ -26,11 +25,11 @@ class Attempt:
     def __init__(
         self, A: Operator, b: TensorTrain, x: TensorTrain, caps: list[int], rng: np.random.Generator
     ) -> None:
-        log_b, of_A = log_norm(b), exponent_of(log_stretch(A, b.shape))
-        self.unit = unit_of(of_A, x.dtype)
+        log_b, of_A = log_norm(b), exponent_of(log_stretch(A, b.shape, x.dtype))
+        self.unit = 0 if is_moderate(of_A, x.dtype) else of_A
         psi = self.psi = CanonicalTrain(x)
         psi.focus(x.ndim - 1, x.ndim)
-        size = psi.exponent + normalize(psi.local) + self.unit - exponent_of(log_b)
+        size = take_exponent(psi) + self.unit - exponent_of(log_b)
         # A guess that is far too large is worse than none, and could overflow.
         is_plausible = abs(size + of_A - self.unit) < np.finfo(x.dtype).maxexp // 4
         psi.local[:] *= 2.0**size if is_plausible else 0

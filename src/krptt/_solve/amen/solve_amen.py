@@ -93,7 +93,7 @@ class Amen:
         # Aᴴ annihilates the residual of least squares.
         log_tiny = math.log(max(self.residual, 1e-300) * math.sqrt(epsilon(problem.dtype)))
         image = log_norm(adjoint @ (problem.b - self.A @ self.best)) - problem.log_b
-        self.is_singular = image <= log_stretch(adjoint, b.shape) + log_tiny
+        self.is_singular = image <= log_stretch(adjoint, b.shape, problem.dtype) + log_tiny
         if self.stop() is Stop.STAGNATED:
             self.run(Attempt(self.A, b, self.best, problem.caps, self.rng))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,11 +28,14 @@ class Pairs(NamedTuple):
     after: float
 
 
-def _in_single(A: Any) -> Callable[[Array], Array]:
-    """A correction is small, so the few digits of its image are enough."""
+def _in_single(A: Any, size: float) -> Callable[[Array], Array]:
+    """A correction is small, so the few digits of its image are enough, if its `size` fits."""
     dtype = np.dtype("F" if A.dtype.kind == "c" else "f")
-    single = A.astype(dtype)
-    return lambda vector: single.matvec(vector.astype(dtype))
+    with contextlib.suppress(OverflowError):
+        if size > np.finfo(dtype).tiny ** 0.5:
+            single = A.astype(dtype)
+            return lambda vector: single.matvec(vector.astype(dtype))
+    return A.matvec  # type: ignore[no-any-return]
 
 
 def davidson(
@@ -71,4 +75,4 @@ def davidson(
             shifted = shifted or A.shifted(values[0] - max(abs(values[0]) / 10, floor))
             new = np.column_stack([shifted.solve(column, rtol=0.1) for column in new.T])
         elif len(norms) == 1 and may_round and size >= SINGLE and is_double(start.dtype):
-            times = _in_single(A)
+            times = _in_single(A, norms[0])

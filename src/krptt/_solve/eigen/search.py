@@ -12,7 +12,7 @@ from ..._api import Expression, Operator, TensorTrain
 from ..._base.stops import Stop
 from ..._base.types import Array, DType
 from ..shared.problem import ROUND_OFF
-from ..shared.trains import exponent_of, is_capped, log_stretch, times_power, unit_of
+from ..shared.trains import exponent_of, is_capped, is_moderate, log_stretch, times_power
 from .schedule import Schedule
 from .start import SEARCH_RANK, start
 
@@ -56,7 +56,8 @@ def lowest_pairs(
     report: Callable[[float, float, int], object] = lambda *_: None,
 ) -> Found:
     """`report` gets the lowest value, the relative residual and the rank of each sweep."""
-    unit, count = unit_of(exponent_of(log_stretch(A, shape)), dtype), goal.vectors
+    size, count = exponent_of(log_stretch(A, shape, dtype)), goal.vectors
+    unit = 0 if is_moderate(size, dtype) else size
     goal = goal._replace(atol=float(_in_units(goal.atol, -unit)))
     schedule, scaled = Schedule(goal.targets), times_power(A, -unit)
     block, values, cut = start(scaled, shape, dtype, count, goal.caps, guesses, schedule, rng)

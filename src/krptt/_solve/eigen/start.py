@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._api import Expression, Operator, TensorTrain, linear_combination, vdot
+from ..._api import Expression, Operator, TensorTrain, linear_combination, log_norm, vdot
 from ..._base.types import DType
 from ..._linalg import eigh
 from ...sweeps import CanonicalTrain, ProjectedTrain
-from ..shared.trains import widened
+from ..shared.trains import full_ranks, times_exp, widened
 from .dmrg import Block, Outcome
 from .schedule import Schedule
 
@@ -70,8 +70,15 @@ def start(
             goal = min(goal, Block(A, psi, caps, rng).H.residual_norm(value))
         else:
             rough.append(x)
+    if count > 1:  # the grown parts are too well chosen to hold every excitation
+        ranks = [min(rank, SEARCH_RANK) for rank in full_ranks(shape)]
+        rough.append(
+            times_exp(x := TensorTrain.random(shape, ranks, dtype=dtype, rng=rng), -log_norm(x))
+        )
     if rough:  # they may yet lie in a deeper valley
         relaxed = _joined(A, rough, block)
         _searched(relaxed, count, schedule)
         rivals += relaxed.trains(count)
-    return Start(_joined(A, rivals, block) if guesses else block, sorted(values)[:count], goal)
+    return Start(
+        _joined(A, rivals, block) if len(rivals) > count else block, sorted(values)[:count], goal
+    )

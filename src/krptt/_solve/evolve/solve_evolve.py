@@ -18,7 +18,14 @@ from ..._base.types import Array, Ranks, Scalar, Seed
 from ..._base.warnings import warn_of_miss
 from ...sweeps import CanonicalTrain
 from ..shared.problem import Callback, check_square, checked_callback
-from ..shared.trains import bounded_exp, checked_expression, is_capped, times_exp, widened
+from ..shared.trains import (
+    bounded_exp,
+    checked_expression,
+    is_capped,
+    take_exponent,
+    times_exp,
+    widened,
+)
 from .evolution import Evolution
 from .flow import Flow
 
@@ -151,7 +158,8 @@ def expm_multiply(
     report, generator, whole = checked_callback(callback), validate.generator(rng), last * A
     dtype = np.promote_types(whole.dtype, x.dtype)
     start = CanonicalTrain(widened(x, dtype), rtol=0, max_rank=caps, rng=generator)
-    results, log_x = dict.fromkeys(parts, start.to_train()), start.normalize()
+    results, exponent = dict.fromkeys(parts, start.to_train()), take_exponent(start)
+    log_x = (log_rest := start.normalize()) + exponent * math.log(2)
 
     def allowed(growth: float) -> float:
         return max(rtol, bounded_exp(math.log(atol) - log_x - growth) if atol else 0.0)
@@ -162,7 +170,7 @@ def expm_multiply(
         stops, flow = sorted(set(parts) - {0.0}), Flow(whole, start.to_train(), generator)
         run, error, stop = Evolution(flow, stops, allowed, caps, error, report).confirmed()
         for part, (unit, growth) in zip(stops, run.results, strict=True):
-            results[part] = times_exp(unit, log_x + growth)
+            results[part] = times_exp(unit, log_rest + growth, exponent)
         ranks, methods = run.ranks, run.methods
     if stop:
         y, is_far = results[max(parts)], error > allowed(0.0) / 2

@@ -13,6 +13,7 @@ from ..._api import Expression, Operator, TensorTrain, log_norm
 from ..._base import validate
 from ..._base.ranks import attainable
 from ..._base.types import DType
+from ..._linalg import normalize
 from ...sweeps import CanonicalTrain
 
 T = TypeVar("T", TensorTrain, Expression, Operator)
@@ -62,25 +63,36 @@ def times_power(x: T, exponent: int) -> T:
     return scaled  # type: ignore[no-any-return]
 
 
-def times_exp(x: TensorTrain, log_factor: float) -> TensorTrain:
-    """x · exp(log_factor), even where the factor is beyond the floating-point range."""
-    exponent, rest = divmod(log_factor, math.log(2))
-    return times_power(x * math.exp(rest), int(exponent))
+def times_exp(x: TensorTrain, log_factor: float, exponent: int = 0) -> TensorTrain:
+    """x · exp(log_factor) · 2**exponent, even for factors beyond the floating-point range."""
+    whole, rest = divmod(log_factor, math.log(2))
+    return times_power(x * math.exp(rest), exponent + int(whole))
 
 
 def exponent_of(log_size: float) -> int:
     return round(log_size / math.log(2)) if math.isfinite(log_size) else 0
 
 
-def log_stretch(A: Operator, shape: tuple[int, ...]) -> float:
-    """The logarithm of how far A stretches noise."""
+def take_exponent(psi: CanonicalTrain) -> int:
+    """Divide psi by a power of two near its size. A logarithm of that would cost digits."""
+    exponent, psi.exponent = psi.exponent + normalize(psi.local), 0
+    return exponent
+
+
+def is_moderate(exponent: int, dtype: DType) -> bool:
+    """Whether products of a few numbers of that size are in range."""
+    return abs(exponent) <= np.finfo(dtype).maxexp // 8
+
+
+def log_stretch(A: Operator, shape: tuple[int, ...], dtype: DType) -> float:
+    """The logarithm of how far A stretches noise; or its image, if A hardly sees noise."""
     noise = TensorTrain.random(shape, 1, dtype=np.finfo(A.dtype).dtype, rng=0)
-    return named_log_norm(A @ noise, "A") - log_norm(noise)
-
-
-def unit_of(exponent: int, dtype: DType) -> int:
-    """The power of two to take out of an operator of that size, to keep its squares in range."""
-    return exponent if abs(exponent) > np.finfo(dtype).maxexp // 8 else 0
+    stretch = named_log_norm(A @ noise, "A") - log_norm(noise)
+    if stretch > 0 or is_moderate(exponent_of(stretch), dtype):
+        return stretch
+    image = CanonicalTrain(A @ noise, max_rank=1)
+    image.normalize()
+    return max(stretch, log_norm(A @ image.to_train()))
 
 
 def full_ranks(shape: tuple[int, ...]) -> list[int]:
