@@ -127,7 +127,7 @@ def main():
     for run in runs:
         if run.excess > 1 or not run.converged:
             print(run)
-    sys.exit(100 * total[-1] > len(runs))
+    sys.exit(bool(100 * total[-1] > len(runs)))
 
 
 if __name__ == "__main__":

@@ -110,9 +110,10 @@ def test_limits_hold_beside_a_kernel_and_are_undone(rng):
 
 @pooled
 @pytest.mark.slow
-def test_the_blas_that_the_pool_calls_starts_no_threads():
+@pytest.mark.parametrize("before", ["", "import os; vars(os).pop('memfd_create', None)"])
+def test_the_blas_that_the_pool_calls_starts_no_threads(before):
     """Its own threads end at a fork, and would start again if they were called on."""
-    code = f"""{SETUP}
+    code = f"""{before}{SETUP}
 import threadpoolctl, numpy as np
 from krptt._kernels import native
 threadpoolctl.threadpool_limits(3)

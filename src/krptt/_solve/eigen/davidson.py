@@ -32,7 +32,7 @@ def _in_single(A: Any, size: float) -> Callable[[Array], Array]:
     """A correction is small, so the few digits of its image are enough, if its `size` fits."""
     dtype = np.dtype("F" if A.dtype.kind == "c" else "f")
     with contextlib.suppress(OverflowError):
-        if size > np.finfo(dtype).tiny ** 0.5:
+        if size > np.finfo(np.float32).tiny ** 0.5:
             single = A.astype(dtype)
             return lambda vector: single.matvec(vector.astype(dtype))
     return A.matvec  # type: ignore[no-any-return]
