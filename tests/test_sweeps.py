@@ -269,6 +269,7 @@ def reshaped(psi, H):
         (lambda psi, H: setattr(psi, "local", np.ones(5)), ValueError, "flat vector of 2"),
         (lambda psi, H: setattr(psi, "local", [np.inf, 0]), ValueError, "infinity"),
         (lambda psi, H: psi.apply(chains.ising(3), 1), ValueError, "pass the train"),
+        (lambda psi, H: (psi.local.fill(np.nan), psi.focus(1, 2)), ValueError, "NaN"),
         (lambda psi, H: psi.apply(np.eye(2)), TypeError, "A must"),
         (lambda psi, H: ProjectedOperator(chains.ising(4), psi), ValueError, "project A"),
         (lambda psi, H: ProjectedOperator(H.operator, psi.to_train()), TypeError, "psi must"),

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -72,25 +73,10 @@ def gmres_cycle(
     matvec: Callable[[Array], Array], residual: Array, tolerance: float, steps: int
 ) -> Array:
     """One cycle of GMRES (Saad and Schultz 1986) from zero, on flat vectors."""
-    basis = np.empty((steps + 1, len(residual)), residual.dtype)
-    hessenberg = np.zeros((steps + 1, steps), residual.dtype)
-    # The residual is the right-hand side's part along the Hessenberg matrix's left null vector.
-    null, squares = np.ones(steps + 1, np.promote_types(residual.dtype, "d")), 1.0
     start, noise = norm(residual), 4 * epsilon(residual.dtype)
-    basis[0] = residual / start
-    for count in range(1, steps + 1):
-        basis[count] = matvec(basis[count - 1])
-        along, length = orthogonalize(basis[: count + 1])
-        hessenberg[:count, count - 1], hessenberg[count, count - 1] = along, length
-        if length <= noise * norm(along):
-            break
-        null[count] = entry = -null[:count].dot(along).item() / length
-        squares += abs(entry) ** 2
-        if start <= tolerance * math.sqrt(squares) or squares > noise**-2:
-            break
-        basis[count] /= length
-    target = start * np.eye(count + 1, 1, dtype=residual.dtype)
-    weights = scipy.linalg.lstsq(
-        hessenberg[: count + 1, :count], target, noise, check_finite=False, lapack_driver="gelsy"
-    )[0]
-    return matmul(basis[:count].T, weights)[:, 0]
+    basis, hessenberg = native.arnoldi(matvec, residual / start, tolerance / start, noise, steps)
+    target = start * np.eye(len(hessenberg), 1, dtype=residual.dtype)
+    solve: Any = scipy.linalg.get_lapack_funcs("gelsy", (hessenberg,))
+    pivots, count = np.zeros(len(basis), np.int32), len(basis)
+    weights = solve(hessenberg, target, pivots, noise, 64 * (count + 1))[1][:count]
+    return matmul(basis.T, weights)[:, 0]

@@ -14,6 +14,7 @@ from ..._base.types import Array, DType
 from ..._base.validate import BLAS_MAX
 from ..._kernels.native import (
     along_mode,
+    largest,
     matmul,
     multiply_by_power,
     normalize,
@@ -126,9 +127,9 @@ class Window:
     def split(self, side: int, cut: Cut | None) -> float:
         """Give the outer mode to that side: by QR, or with a `cut`, whose error it returns."""
         matrix, error = self.unfolding(side), 0.0
-        exponent, norm = normalize(matrix), math.sqrt(sum_squares(matrix))
-        if not norm < math.inf:
+        if largest(matrix) == math.inf:
             raise ValueError("the window's numbers contain NaN or infinity")
+        exponent, norm = normalize(matrix), math.sqrt(sum_squares(matrix))
         if cut is None:
             basis, factor = tall_qr(matrix, SOLO, 0.0, True)
         else:

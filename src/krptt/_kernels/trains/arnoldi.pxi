@@ -1,4 +1,4 @@
-# exp(step · operator) times a vector, by Arnoldi. A time step makes thousands of small ones.
+# Arnoldi, for GMRES and for exponentials. A sweep makes thousands of small ones.
 # Takes from matrix, shared, scale, arrays.
 
 cdef enum:
@@ -85,6 +85,44 @@ def orthogonalize(cnp.ndarray rows not None):
         length = (arnoldi_step(basis, rows_of(both, 0, 1), rows_of(both, 1, 2)) if both.cols
                   else sqrt(squares_of(basis)))
     return found[0], length
+
+
+def arnoldi(times, cnp.ndarray start not None, double tolerance, double noise, Py_ssize_t most):
+    """Rows that span a Krylov space of a flat unit vector, and the Hessenberg matrix on them.
+
+    It ends when GMRES would leave the residual `tolerance`, or a new vector is `noise`.
+    """
+    if start.ndim != 1 or not start.size or most < 1:
+        raise ValueError("expected a flat start, and at least one step")
+    cdef int kind = kind_of(start)
+    cdef Py_ssize_t i, count, size = start.size
+    cdef cnp.ndarray rows = empty(most + 1, size, kind, False)
+    cdef cnp.ndarray small = np.zeros((most + 1, most + 1), start.dtype)
+    # The residual is the start's part along the left null vector of the Hessenberg matrix.
+    cdef cnp.ndarray null_vector = np.ones(most + 1, complex)
+    cdef double complex* null = <double complex*>null_vector.data
+    cdef double complex entry
+    cdef Matrix basis = packed(rows.data, most + 1, size, kind), h = view(small), column
+    cdef double length, squares = 1
+    rows[0] = start
+    for count in range(1, most + 1):
+        rows[count] = times(rows[count - 1])
+        column = block(h, count - 1, 1, 0, count)
+        with nogil:
+            length = arnoldi_step(rows_of(basis, 0, count + 1), column, block(h, most, 1, 0, count))
+        set_real(h, count - 1, count, length)
+        if not length > noise * sqrt(squares_of(column)):
+            break
+        null[count] = 0
+        for i in range(count):
+            entry.real, entry.imag = real_at(column, 0, i), imaginary_at(column, 0, i)
+            null[count] -= null[i] * entry * (1 / length)
+        squares += abs(null[count]) ** 2
+        if max(tolerance, noise) ** 2 * squares >= 1:
+            break
+        simd.run_scale(at(basis, count, 0), size * reals_per_item(kind), 1 / length, 1,
+                       kind & DOUBLE)
+    return rows[:count], small[:count, : count + 1].T
 
 
 def krylov_exponential(times, cnp.ndarray start not None, double step, double tolerance):
