@@ -120,17 +120,20 @@ def apply_gates(
     ordered = in_sweeping_order(_checked(gates, shape))
     dtype = np.result_type(x.dtype, *{gate.matrix.values.dtype for gate in ordered})
     start, noise = CanonicalTrain(widened(x, dtype)), round_off(dtype, len(shape) + len(ordered))
-    exponent = take_exponent(start) + sum(gate.matrix.exponent for gate in ordered)
-    log_rest = start.normalize() + math.fsum(gate.matrix.log_norm for gate in ordered)
+    exponent = (power := take_exponent(start)) + sum(gate.matrix.exponent for gate in ordered)
+    log_rest = (of_x := start.normalize()) + math.fsum(gate.matrix.log_norm for gate in ordered)
     # All errors are in units of the largest norm that the result could have.
     log_unit = log_rest + exponent * math.log(2)
     if log_unit == -math.inf:
         y, info = TensorTrain.zeros(shape, dtype=dtype), (0.0, (0.0,) * (len(shape) - 1), 0.0)
         return (y, RoundInfo(*info, True, "gates")) if full_output else y
-    floor = bounded_exp(math.log(absolute) - log_unit) if absolute else 0.0
+    log_atol = math.log(absolute) if absolute else -math.inf
+    floor = bounded_exp(log_atol - log_unit)
+    # The result may be far below that unit, so a first run relates `atol` to x.
+    budget = min(max(relative, floor, bounded_exp(log_atol - of_x - power * math.log(2))), 1.0)
     is_given, limit = rtol is not None or absolute > 0, math.inf
     for _ in range(MOST_RUNS):
-        register = Register(start.copy(), caps, min(max(relative, floor), 1.0), limit)
+        register = Register(start.copy(), caps, budget, limit)
         y = register.run(ordered)
         allowed = max(relative * math.exp(register.log_norm), floor)
         is_met = not is_given or max(register.bound, noise) <= allowed * (1 + 1e-9)

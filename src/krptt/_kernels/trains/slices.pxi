@@ -1,4 +1,4 @@
-# One pass over the slices of a core, a few at a time, while they are in cache:
+# One pass over the slices of a core, a few at a time, while they are in cache.
 # Takes from matrix, parallel, serial, shared.
 #
 #     T = carry · slices    the rows of the unfolding, stored only if asked for

@@ -72,13 +72,11 @@ def start(
             rough.append(x)
     if count > 1:  # the grown parts are too well chosen to hold every excitation
         ranks = [min(rank, SEARCH_RANK) for rank in full_ranks(shape)]
-        rough.append(
-            times_exp(x := TensorTrain.random(shape, ranks, dtype=dtype, rng=rng), -log_norm(x))
-        )
+        x = TensorTrain.random(shape, ranks, dtype=dtype, rng=rng)
+        rough.append(times_exp(x, -log_norm(x)))
     if rough:  # they may yet lie in a deeper valley
         relaxed = _joined(A, rough, block)
         _searched(relaxed, count, schedule)
         rivals += relaxed.trains(count)
-    return Start(
-        _joined(A, rivals, block) if len(rivals) > count else block, sorted(values)[:count], goal
-    )
+    block = _joined(A, rivals, block) if len(rivals) > count else block
+    return Start(block, sorted(values)[:count], goal)
