@@ -77,12 +77,12 @@ def run_case(family, index, seed, seeds):
     x, cores, rtol, _ = FAMILIES[family](maker)
     square, excess, budgets = ref.vdot(cores, cores).real, [], []
 
-    class Watched(adaptive.SweepBudget):
+    class Watched(adaptive.Allowance):
         def __init__(self, *arguments):
             super().__init__(*arguments)
             budgets.append(self)
 
-    with mock.patch.object(adaptive, "SweepBudget", Watched):
+    with mock.patch.object(adaptive, "Allowance", Watched):
         for trial in range(seeds):
             y = krptt.round(x, rtol=rtol, method="krp", rng=[seed, index, trial]).cores
             # None of these inputs is long enough for the lossless probe.
