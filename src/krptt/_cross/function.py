@@ -25,6 +25,8 @@ from .checks import with_witnesses
 MOST_THOROUGH = 4
 # Fresh indices on each side of a bond, for a check that may be the last; any other takes a quarter.
 THOROUGH = 384
+# A fit of this rank counts as a failure does: f is rough, and its sweeps cost more than any check.
+ROUGH_RANK = 48
 
 
 class FunctionSampler(FrameSampler):
@@ -136,13 +138,14 @@ class GridChecks:
     def judge(self, fit: Fit, target: float, may_be_last: bool) -> tuple[float, bool]:
         both, ndim = self.sampler.beside(fit.upright(), fit.exponent), len(fit.cores)
         # A fit that had samples enough and still failed shows that f hides its errors well.
-        count = THOROUGH * min(2**self.failures, MOST_THOROUGH) if may_be_last else THOROUGH // 4
+        doubts = self.failures + (max(map(len, fit.cores)) >= ROUGH_RANK)
+        count = THOROUGH * min(2**doubts, MOST_THOROUGH) if may_be_last else THOROUGH // 4
         # Where the sides hold most entries of the tensor. They are fewer than the entries that
         # they give, so the last check takes several bonds.
         logs = np.log(self.sampler.shape).cumsum()
         places = (0.5, 0.3, 0.7) if may_be_last else [0.5]
         bonds = {1 + int(np.abs(logs / (logs[-1] or 1) - at).argmin()) for at in places}
-        is_wary = may_be_last and self.failures > 0
+        is_wary = may_be_last and doubts > 0
         found = self.misfits(both, bonds, count, is_wary)
         if is_wary and ndim > 3:
             # A rare run of indices shows only where a bond cuts it into two that are less rare.
