@@ -220,3 +220,10 @@ def test_an_operator_without_an_adjoint_cannot_be_confirmed(rng):
     with pytest.warns(krptt.AccuracyWarning, match="could not confirm"):
         y, _ = krptt.expm_multiply(A, x, rng=rng)
     assert krptt.norm(y - np.exp(-0.5) * x) <= 1e-5
+
+
+@pytest.mark.usefixtures("either_way")
+def test_single_precision_limits_a_long_flow(rng):
+    H = TTOperator([core.astype("f") for core in chains.heisenberg(4).cores])
+    with pytest.warns(krptt.AccuracyWarning, match="round-off of complex64"):
+        krptt.expm_multiply(H, chains.neel(4).astype("f"), -300.1j, rtol=1e-5, rng=rng)

@@ -43,7 +43,12 @@ def by_dense_krylov(
     A, x = ProjectedOperator(run.A, psi).local(), ProjectedTrain(run.x, psi).local()
     noise = run.rng.standard_normal(len(x)).astype(x.dtype)
     noise, eps, dtype = noise / norm(noise), epsilon(x.dtype), run.x.dtype
-    step, phase, error, errors = min(REACH / (spread or 1), 0.5), 0.0, start_error, []
+    step, phase, error, errors = (
+        min(REACH / (spread or 1), 0.5),
+        0.0,
+        start_error + epsilon(dtype),
+        [],
+    )
     full, longest = psi.to_train(), 0.5
     while run.now < 1:
         length = run.length(step)
@@ -53,7 +58,8 @@ def by_dense_krylov(
             continue
         (x, growth), (noise, of_noise) = found[0], found[1]
         step, longest = min(1.25 * step, longest), 1.01 * longest
-        error += eps * (4 + abs(growth) + length * spread)
+        # The steps are in double precision, but A has only its own.
+        error += 4 * eps + epsilon(dtype) * (abs(growth) + length * spread) / 2
         error = min(error * bounded_exp(of_noise.real - growth.real), 1e300)
         result, cut, phase = full, 0.0, phase + growth.imag
         if run.arrives(length):

@@ -93,6 +93,7 @@ class Stepper:
         self.psi, self.phase = self.splitting.psi.copy(), 0.0
         self.floor = 8 * epsilon(dtype) * math.sqrt(run.x.ndim)
         self.step, self.order = 0.1 / max(flow.local_spread, 0.1), 2
+        self.spread = flow.spread
         self.is_slow = False  # settled, with many steps to go
         self.unchecked = 0  # steps to go until the next check
         self.density = 0.0  # the error per time that the last check found
@@ -144,7 +145,11 @@ class Stepper:
             return
         self.psi, self.phase = new.psi, self.phase + new.growth.imag
         x, cut = self.train(new.psi, 1j * self.phase), math.hypot(new.lost, self.floor / 4)
-        self.run.record("tdvp", length, x, new.growth.real, cut, self.density * length)
+        noise = (
+            epsilon(self.psi.dtype) * (abs(new.growth) + length * self.spread) / 2
+        )  # of A itself
+        drift = math.hypot(self.density * length, noise)
+        self.run.record("tdvp", length, x, new.growth.real, cut, drift)
 
     def raise_order(self) -> None:
         """Its steps cost five times as much, and start about that much longer."""
