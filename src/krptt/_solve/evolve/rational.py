@@ -32,7 +32,9 @@ def _weights(hessenberg: Array) -> Array | None:
     values = scipy.linalg.eigvals(hessenberg)
     if not values.all() or (1 / values).real.min() < 0.5:
         return None
-    return np.asarray(scipy.linalg.expm((eye - scipy.linalg.pinv(hessenberg)) / POLE)[:, 0])
+    # Padded, since SciPy 1.12 has a formula for 2 × 2 matrices that overflows on stiff ones.
+    padded = np.pad((eye - scipy.linalg.pinv(hessenberg)) / POLE, (0, 2))
+    return np.asarray(scipy.linalg.expm(padded)[:-2, 0])
 
 
 def _step(run: Pass, length: float, shift: float) -> bool:
