@@ -69,7 +69,9 @@ class Amen:
             if is_stalled and self.residual < 1 and not is_normal:
                 apply = self.A.__matmul__
                 self.is_round_off = problem.is_round_off(self.residual, apply, self.best, self.rng)
-            if stalls == MOST_STALLS or self.is_round_off:
+            # At round-off the residual scatters by a factor of two or so, and may yet get there.
+            is_near = self.residual <= 2 * problem.target
+            if stalls == MOST_STALLS or (self.is_round_off and not is_near):
                 return
 
     def stop(self) -> Stop | None:
