@@ -15,7 +15,7 @@ import scipy.linalg
 from ._base.precision import epsilon
 from ._base.types import Array
 from ._kernels import native
-from ._kernels.native import along_mode, inner, krylov_exponential, matmul, normalize, orthogonalize
+from ._kernels.native import along_mode, inner, krylov_exponential, matmul, normalize
 from ._kernels.threads.team import SOLO
 
 __all__ = [
@@ -29,7 +29,6 @@ __all__ = [
     "matmul",
     "norm",
     "normalize",
-    "orthogonalize",
     "row_norms",
     "svd",
 ]
