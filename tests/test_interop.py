@@ -150,10 +150,40 @@ def test_there_and_back_through_tenpy(rng, dtype):
     np.testing.assert_allclose(dense_matrix(interop.from_tenpy(H)), dense_matrix(A), atol=1e-12)
     energy = tenpy.MPOEnvironment(psi, H, psi).full_contraction(0) * psi.norm**2
     assert energy == pytest.approx(np.vdot(vector, dense_matrix(A) @ vector), rel=1e-5)
-    with pytest.raises(ValueError, match="no charges"):
+    with pytest.raises(ValueError, match="no single sector.*conserve=None"):
         interop.to_tenpy(TensorTrain.ones([2, 2]), [tenpy.SpinHalfSite("Sz")] * 2)
     with pytest.raises(TypeError, match="tenpy MPS"):
         interop.from_tenpy(x)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("model", ["spins", "parity", "electrons"])
+def test_charges_through_tenpy(model):
+    tenpy, chain = package("tenpy"), {"L": 6, "bc_MPS": "finite"}
+    model, states = {
+        "spins": lambda: (tenpy.SpinChain(chain | {"S": 1, "conserve": "Sz"}), ["up", "0.0"]),
+        "parity": lambda: (tenpy.TFIChain(chain | {"conserve": "parity"}), ["up", "down"]),
+        "electrons": lambda: (tenpy.FermiHubbardChain(chain | {"U": 4.0}), ["up", "down"]),
+    }[model]()
+    sites = model.lat.mps_sites()
+    psi = tenpy.MPS.from_product_state(sites, states * 3, unit_cell_width=6)
+    x, H = interop.from_tenpy(psi, charges=True), interop.from_tenpy(model.H_MPO)
+    assert np.array_equal(np.atleast_1d(x.charges.total), psi.get_total_charge(True))
+    assert interop.from_tenpy(psi).charges is None
+    (energy,), (y,), _ = krptt.eigsh(H, x0=x, rtol=1e-9, rng=0)
+    for given in y, y.with_charges(None):
+        (phi := interop.to_tenpy(given, sites)).test_sanity()
+        for operator in model.H_MPO, interop.to_tenpy(H, sites):
+            assert tenpy.MPOEnvironment(phi, operator, phi).full_contraction(0) == pytest.approx(
+                energy
+            )
+    for phi in interop.to_tenpy(2 * y, sites), interop.to_tenpy(2 * y):
+        back = interop.from_tenpy(phi, charges=True)
+        assert back.charges.total == y.charges.total
+        assert error(back, 2 * dense(y)) < 1e-10
+    mixing = krptt.KroneckerOperator([{0: np.ones((x.shape[0],) * 2)}], shape=x.shape)
+    with pytest.raises(ValueError, match="does not conserve"):
+        interop.to_tenpy(mixing, sites)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -17,3 +17,6 @@ Seed: TypeAlias = (
     " | np.random.Generator | None"
 )
 Axes: TypeAlias = Integer | Iterable[Integer] | None
+# With conserved charges: the size of each sector of a bond, and a block-diagonal matrix.
+Bond: TypeAlias = dict[int, int]
+Blocks: TypeAlias = dict[int, Array]

@@ -47,16 +47,18 @@ def save(path: str | os.PathLike[str], x: Expression | Operator) -> None:
     ----------
     path : str or Path
         ``.npz`` gives krptt's own format. ``.mat`` gives a MATLAB cell array named ``cores``,
-        for TT-Toolbox's ``cell2core``. The suffix may be in any letter case.
+        for TT-Toolbox's ``cell2core``; it holds no charges. The suffix may be in any letter case.
     x : TensorTrain, Expression or any operator
         The exact cores of one that has none are formed first.
     """
     path = _as_path(path)
-    write = {".npz": npz.write, ".mat": matlab.write}.get(path.suffix.lower())
-    if write is None:
+    if (suffix := path.suffix.lower()) not in (".npz", ".mat"):
         raise ValueError(f"path must end in .npz or .mat, got {str(path)!r}")
-    cores = formed(x, "x", "save").cores
-    _write_atomically(path, lambda file: write(file, cores))
+    stored = formed(x, "x", "save")
+    if suffix == ".npz":
+        _write_atomically(path, lambda file: npz.write(file, stored))
+    else:
+        _write_atomically(path, lambda file: matlab.write(file, tuple(stored.cores)))
 
 
 def load(path: str | os.PathLike[str], name: str | None = None) -> TensorTrain | TTOperator:

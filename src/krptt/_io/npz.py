@@ -6,7 +6,6 @@ import math
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -14,15 +13,18 @@ from numpy.lib import format as npy
 
 from .._base import validate
 from .._base.types import Array
+from .._tensors import charged
 from .._tensors.train import TensorTrain
 from .._tensors.tt_operator import TTOperator
 from .layout import MAX_EXPANSION, file_size
 
-VERSION = 1
+# Version 2 is for a train with charges. Everything else is written as version 1.
+VERSION = 2
 KINDS: dict[str, type[TensorTrain] | type[TTOperator]] = {
     "train": TensorTrain,
     "operator": TTOperator,
 }
+CHARGED = "charged train"
 # What zipfile and NumPy raise on damaged bytes, besides ValueError and TypeError.
 DAMAGE = (
     zipfile.BadZipFile,
@@ -36,13 +38,16 @@ DAMAGE = (
 )
 
 
-def write(file: BinaryIO, cores: Sequence[Array]) -> None:
+def write(file: BinaryIO, x: TensorTrain | TTOperator) -> None:
     members: dict[str, Any] = {
-        "krptt_version": np.int64(VERSION),
-        "kind": "train" if cores[0].ndim == 3 else "operator",
-        "ndim": np.int64(len(cores)),
+        "krptt_version": np.int64(1),
+        "kind": "train" if isinstance(x, TensorTrain) else "operator",
+        "ndim": np.int64(x.ndim),
     }
-    members |= {f"core_{k}": core for k, core in enumerate(cores)}
+    if isinstance(x, charged.ChargedTrain):
+        members |= charged.members(x) | {"krptt_version": np.int64(2), "kind": CHARGED}
+    else:
+        members |= {f"core_{k}": core for k, core in enumerate(x.cores)}
     np.savez(file, **members)
 
 
@@ -84,6 +89,8 @@ def _read_archive(archive: zipfile.ZipFile, limit: int) -> TensorTrain | TTOpera
                 "upgrade krptt"
             )
         kind, ndim = str(_member(archive, "kind", limit)), _integer(archive, "ndim", limit)
+        if (kind, version) == (CHARGED, 2):
+            return charged.from_members(lambda name: _member(archive, name, limit))
         if kind not in KINDS:
             raise ValueError(f"it is corrupt: its kind is {kind!r}, not 'train' or 'operator'")
         return KINDS[kind]([_member(archive, f"core_{k}", limit) for k in range(ndim)])

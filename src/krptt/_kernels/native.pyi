@@ -1,8 +1,10 @@
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
-from .._base.types import Array
+from .._base.types import Array, Blocks, Bond, DType
 from .threads.team import Team
+
+_T = TypeVar("_T")
 
 # threads/parallel
 def bind_threads(get: int, put_local: int, serialise: Callable[[], bool] | None) -> None: ...
@@ -203,3 +205,71 @@ def absorbed(cores: Sequence[Array], picks: tuple[object, ...]) -> tuple[Any, in
 # trains/gather
 def gather_batch(cores: Sequence[Array], indices: Array) -> tuple[Array, Array]: ...
 def through_slices(rows: Array, core: Array, picks: Array) -> Array: ...
+
+# blocks/layout
+class Fusion:
+    group: Mapping[int, int]
+    bonds: list[Bond]
+    shifts: list[int]
+    sizes: Bond
+    def __init__(
+        self, group: Mapping[int, int], bonds: list[Bond], shifts: Sequence[int]
+    ) -> None: ...
+
+class Layout:
+    rows: Fusion
+    group: Mapping[int, int]
+    outer: Bond
+    inner: Bond
+    mode: list[int]
+    size: int
+    def __init__(
+        self, group: Mapping[int, int], outer: Bond, mode: Sequence[int], inner: Bond
+    ) -> None: ...
+    def split(self, data: Array) -> Blocks: ...
+    def joined(self, blocks: Blocks, dtype: DType) -> Array: ...
+    def mirrored(self, total: int) -> Layout: ...
+    def transposed(self, data: Array, mirrored: Layout, total: int) -> Array: ...
+    def mixed(
+        self, data: Array, target: Layout, entries: list[tuple[int, int, complex]]
+    ) -> Array: ...
+
+def facing(sectors: dict[int, _T], group: Mapping[int, int], total: int) -> dict[int, _T]: ...
+
+# blocks/push
+def push_blocks(
+    carry: Blocks,
+    rows: Fusion,
+    before: Fusion,
+    after: Fusion,
+    cores: Sequence[tuple[Layout, Array]],
+    entries: Array,
+    values: Array,
+    wanted: Container[int],
+) -> Blocks: ...
+def sum_block_slices(
+    blocks: Blocks, rows: Fusion, weights: Array, shifts: Sequence[int]
+) -> Blocks: ...
+def normalize_channels(blocks: Blocks, columns: Fusion) -> Array: ...
+
+# blocks/algebra
+def multiply_blocks(
+    a: Blocks,
+    b: Blocks,
+    adjoint: bool = False,
+    out: Blocks | None = None,
+    alpha: float = 1.0,
+    beta: float = 0.0,
+) -> Blocks: ...
+def block_qr(blocks: Blocks) -> tuple[Blocks, Blocks]: ...
+def block_r(blocks: Blocks, by_gram: bool = False) -> Blocks: ...
+
+# blocks/cut
+def leading_blocks(
+    blocks: Blocks,
+    threshold: float,
+    cap: int,
+    limit: float = 0.0,
+    exact: bool = False,
+    rough: bool = False,
+) -> tuple[Blocks, float, float]: ...

@@ -4,7 +4,7 @@ They are one module because every further one would take as long to compile as 4
 """
 
 cimport numpy as cnp
-from cpython.exc cimport PyErr_CheckSignals
+from cpython.exc cimport PyErr_CheckSignals, PyErr_Occurred
 from cython cimport floating
 from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, frexp, ldexp, log, sqrt
@@ -46,3 +46,9 @@ include "trains/environment.pxi"
 include "trains/arnoldi.pxi"
 include "trains/absorb.pxi"
 include "trains/gather.pxi"
+
+include "blocks/sharing.pxi"
+include "blocks/layout.pxi"
+include "blocks/push.pxi"
+include "blocks/algebra.pxi"
+include "blocks/cut.pxi"

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._api import Expression
 from .._base import validate
+from .._base.products import Expander, Factor
 from .._base.types import Array
-from .._linalg import along_mode, environment_times_core, inner, matmul
 from .._solve.shared.trains import checked_expression, widened
 from ..sweeps import CanonicalTrain
+from .correlations import of_pairs, of_products
 from .matrices import checked_matrix
 
 
 def _per_mode(value: Any, shape: tuple[int, ...], name: str) -> list[Array]:
-    is_list = isinstance(value, list | tuple | np.ndarray) and len(np.shape(value[:1])) == 3
+    is_list = (
+        isinstance(value, list | tuple | np.ndarray)
+        and np.ndim(value[:1])
+        and (any(item is None for item in value) or np.ndim(value[:1]) == 3)
+    )
     if not is_list:
         known = {n: checked_matrix(value, (n,), name) for n in set(shape)}
         return [known[n] for n in shape]
@@ -28,53 +32,63 @@ def _per_mode(value: Any, shape: tuple[int, ...], name: str) -> list[Array]:
             f"{name} must be one matrix, or one per mode ({len(shape)}), got {len(matrices)}"
         )
     return [
-        checked_matrix(m, (n,), f"{name}[{k}]")
+        np.eye(n, dtype="f") if m is None else checked_matrix(m, (n,), f"{name}[{k}]")
         for k, (m, n) in enumerate(zip(matrices, shape, strict=True))
     ]
 
 
-def _acted(matrix: Array, core: Array) -> Array:
-    return along_mode(matrix.astype(core.dtype), core)
+def _terms(a: Any) -> Sequence[Mapping[Any, Any]] | None:
+    if isinstance(a, Mapping):
+        return [a]
+    if not isinstance(a, list | tuple) or (a and not any(isinstance(t, Mapping) for t in a)):
+        return None
+    for t in (t for t, term in enumerate(a) if not isinstance(term, Mapping)):
+        raise TypeError(f"a[{t}] must be a dict as the other terms are, got {type(a[t]).__name__}")
+    return a
 
 
-def _through(sides: Array, bra: Array, ket: Array) -> Array:
-    """Environments (bra's index, count, ket's index), one mode further."""
-    moved, count = environment_times_core(sides, ket), sides.shape[1]
-    rows = moved.swapaxes(1, 2).reshape(len(sides) * ket.shape[1], -1)
-    closed = inner(bra.reshape(-1, bra.shape[2]), rows)
-    return np.ascontiguousarray(closed).reshape(bra.shape[2], count, -1)
+def _products(
+    terms: Sequence[Mapping[Any, Any]], expander: Expander, shape: tuple[int, ...]
+) -> list[tuple[int, list[Factor]]]:
+    """Each with the number of its term."""
+
+    def checked(factor: Factor, name: str) -> Factor:
+        size, label = shape[factor.mode], f"{name}[{factor.mode}]"
+        matrix = expander.once(
+            lambda: checked_matrix(factor.matrix, (size,), label), factor.matrix, "checked", size
+        )
+        return factor._replace(matrix=matrix)
+
+    return [
+        (t, [checked(factor, f"a[{t}]") for factor in product])
+        for t, term in enumerate(terms)
+        for product in expander.products(term, f"a[{t}]")
+    ]
 
 
-def _pairs(
-    cores: list[Array], lefts: list[Array], first: Sequence[Array], second: Sequence[Array]
-) -> Array:
-    """⟨firstᵢ secondⱼ⟩ for i < j. All that have begun move on together."""
-    out, begun = np.zeros((len(cores),) * 2, cores[0].dtype), lefts[0][:, :0]
-    for k, core in enumerate(cores):
-        parts = [_through(lefts[k], core, _acted(first[k], core))]
-        if k:
-            flat = core.reshape(len(core), -1)
-            ends = matmul(flat.conj(), _acted(second[k], core).reshape(flat.shape).T)
-            out[:k, k] = np.einsum("acb,ab->c", begun, ends)
-            parts.insert(0, _through(begun, core, core))
-        begun = np.concatenate(parts, axis=1)
-    return out
-
-
-def expect(x: Expression, a: ArrayLike, b: ArrayLike | None = None) -> Array:
-    """⟨x, aᵢ x⟩ / ⟨x, x⟩ for every mode i; with `b`, the d × d array of ⟨x, aᵢ bⱼ x⟩ / ⟨x, x⟩.
-
-    aᵢ is the matrix `a` on mode i. The first takes one sweep, and the second d² small steps.
+def expect(
+    x: Expression, a: Any, b: Any = None, *, bra: Expression | None = None, parity: Any = None
+) -> Any:
+    """Expectation values ⟨x, O x⟩ / ⟨x, x⟩ of many small operators O, in one sweep.
 
     Parameters
     ----------
     x : TensorTrain or Expression
         Not zero, and of any norm.
-    a, b : matrix, or one matrix per mode
+    a : matrix, one matrix per mode, a term, or a list of terms
+        Matrices give a value for each mode i, with O = aᵢ on that mode alone. None is the identity,
+        for a mode that is left out. A term is a dict such as ``{0: X, 3: Z}`` or ``{(0, 1): h}``,
+        as for `KroneckerOperator`, and gives one value.
+    b : matrix, or one matrix per mode, optional
+        It gives the d × d array for O = aᵢ bⱼ, in d² small steps.
+    bra : TensorTrain or Expression, optional
+        With it the values are ⟨bra, O x⟩, and are not divided by anything.
+    parity : vector of ±1, or one per mode, optional
+        For fermions, as for `KroneckerOperator`.
 
     Returns
     -------
-    ndarray
+    ndarray, or a number for one term
         Complex if any argument is, even where the matrices are Hermitian.
 
     Examples
@@ -85,23 +99,34 @@ def expect(x: Expression, a: ArrayLike, b: ArrayLike | None = None) -> Array:
     array([ 1., -1.,  1.])
     >>> krptt.expect(x, Z, Z)[1].round(12)
     array([-1.,  1., -1.])
+    >>> krptt.expect(x, [{0: Z, 2: Z}, {(0, 1): np.kron(Z, Z)}]).round(12)
+    array([ 1., -1.])
     """
     shape = checked_expression(x, "x", "expect").shape
-    first, second = _per_mode(a, shape, "a"), [] if b is None else _per_mode(b, shape, "b")
-    dtype = np.result_type(x.dtype, *{matrix.dtype for matrix in first + second})
-    psi = CanonicalTrain(widened(x, dtype))
-    if psi.normalize() == -math.inf:
+    trains = [x] if bra is None else [x, checked_expression(bra, "bra", "expect")]
+    validate.check_shapes(trains[-1].shape, shape, "take expect with bra and x of")
+    expander, second = Expander(shape, parity), list[Array]()
+    if (terms := _terms(a)) is not None:
+        if b is not None:
+            raise TypeError("b goes with matrices in a; to a term, add its factor instead")
+        products = _products(terms, expander, shape)
+    else:
+        first, second = _per_mode(a, shape, "a"), [] if b is None else _per_mode(b, shape, "b")
+        on_each = first if b is None else list(map(np.matmul, first, second))
+        products = [(k, expander.ordered([(k, m)], "a")) for k, m in enumerate(on_each)]
+    dtypes = {factor.matrix.dtype for _, product in products for factor in product}
+    dtype = np.result_type(*(train.dtype for train in trains), *dtypes)
+    psi, *other = (CanonicalTrain(widened(train, dtype)) for train in trains)
+    if bra is None and psi.normalize() == -math.inf:
         raise ValueError("x is zero, so it has no expectation values")
-    cores = list(psi.to_train().cores)
-    lefts, values = [np.ones((1, 1, 1), dtype)], np.empty(len(cores), dtype)
-    for k, core in enumerate(cores):
-        matrix = matmul(first[k].astype(dtype), second[k].astype(dtype)) if second else first[k]
-        values[k] = _through(lefts[k], core, _acted(matrix, core))[:, 0].trace()
-        lefts.append(_through(lefts[k], core, core))
-    if b is None:
-        return values
-    upper = _pairs(cores, lefts, first, second)
+    values = np.zeros(len(shape) if terms is None else len(terms), dtype)
+    of_products(psi.strings(*other), products, expander, values)
+    if not second:
+        return values[0] if isinstance(a, Mapping) else values
+    upper = of_pairs(lambda: psi.strings(*other), first, second, expander, dtype)
+    is_same = all(map(np.array_equal, first, second))
     lower = (
-        upper if all(map(np.array_equal, first, second)) else _pairs(cores, lefts, second, first)
+        upper if is_same else of_pairs(lambda: psi.strings(*other), second, first, expander, dtype)
     )
-    return np.asarray(upper + lower.T + np.diag(values))
+    odd = ([expander.is_odd(k, m, "") for k, m in enumerate(row)] for row in (first, second))
+    return upper + np.where(np.outer(*odd), -lower.T, lower.T) + np.diag(values)

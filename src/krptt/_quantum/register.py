@@ -6,7 +6,6 @@ import math
 
 from .._api import TensorTrain
 from .._base.precision import epsilon
-from .._linalg import along_mode
 from .._solve.shared.trains import bounded_exp
 from ..sweeps import CanonicalTrain
 from .gates import Gate
@@ -59,9 +58,7 @@ class Register:
                 self.focus(first, last + 1)
             elif first < last:
                 self.count -= 1  # it shares the cut of the gate before
-            before = math.prod(psi.local_shape[: 1 + first - psi.window.start])
-            block = psi.local.reshape(before, len(matrix.values), -1)
-            block[:] = along_mode(matrix.values.astype(psi.dtype, copy=False), block)
+            psi.multiply(matrix.values, first)
         if not matrix.is_unitary:
             self.log_norm += (kept := psi.normalize())
             self.has_vanished |= kept < math.log(epsilon(psi.dtype)) / 2

@@ -11,6 +11,8 @@ import numpy as np
 from .._base import validate
 from .._base.precision import epsilon
 from .._base.types import Array, Seed
+from .._contraction.blocks.draws import from_block_squares
+from .._contraction.blocks.window import BlockWindow
 from .._contraction.cores.balance import balanced
 from .._contraction.cores.window import Cut, Window
 from .._contraction.dense.random_entries import from_squares, from_values
@@ -22,16 +24,15 @@ if TYPE_CHECKING:
 
 
 def singular_values(x: TensorTrain, bond: Any) -> Array | list[Array]:
-    if bond is None:
-        cores, exponent = x._canonical(0)
-        window, found = Window(cores), []
-        for k in range(1, x.ndim + 1):
+    index = x.ndim if bond is None else validate.integer(bond, "bond", 0)
+    if index > x.ndim:
+        raise ValueError(f"bond must be at most the {x.ndim} modes, got {index}")
+    if bond is None or x.charges:
+        (window, exponent), found = x._window(), []
+        for k in range(x.ndim + 1) if bond is None else [index]:
             window.move(k, k)
-            found.append(svd(window.center[0])[0])
-        found.insert(0, found[-1])
+            found.append(window.singular_values())
     else:
-        if (index := validate.integer(bond, "bond", 0)) > x.ndim:
-            raise ValueError(f"bond must be at most the {x.ndim} modes, got {index}")
         cores, exponent = x._canonical(max(index - 1, 0))
         middle = cores[max(index - 1, 0)]
         found = [svd(middle.reshape(-1, middle.shape[2] if index else 1))[0]]
@@ -45,11 +46,11 @@ def singular_values(x: TensorTrain, bond: Any) -> Array | list[Array]:
 def sample(x: TensorTrain, count: int, squared: bool, rng: Seed) -> Array:
     generator = validate.generator(rng)
     if squared:
-        cores = x._canonical(0)[0]
-        if not cores[0].any():
+        if not (window := x._window()[0]).center.any():
             raise ValueError("x is zero, so it cannot be sampled")
-        normalize(cores[0])
-        return from_squares(cores, count, generator)
+        normalize(window.center)
+        draw = from_block_squares if isinstance(window, BlockWindow) else from_squares
+        return draw(window.cores(), count, generator)  # type: ignore[arg-type]
     if x.dtype.kind == "c":
         raise TypeError("x must be real to be sampled with squared=False: take x.real first")
     cores = [core.astype(float) for core in balanced(x._stored, "x", x._team)[0]]

@@ -21,6 +21,7 @@ from .._base.memory import require_memory
 from .._base.precision import epsilon
 from .._base.types import Array, Axes, DType, Integer, Scalar
 from .._base.validate import is_scalar, require_local
+from .._contraction.blocks.symmetry import Symmetry
 from .._contraction.dense import entries as dense
 from .._contraction.dense.tt_svd import decompose
 from .._contraction.passes.values import Values, Wanted, expand_source, gather_source
@@ -33,6 +34,7 @@ from .._contraction.terms.real import RealPart
 from .._contraction.terms.source import OutOfRange, Source
 from .._kernels.threads.team import Team
 from . import selection
+from .charges import Charges, record
 from .numpy_protocol import NumpyProtocol
 from .operands import check_operands, with_source
 from .rewrites import promoted, shallow
@@ -40,6 +42,8 @@ from .scalars import PickledProduct, as_weight, reciprocal, weighted_dtype
 from .tree import Recipe, Size, fold
 
 if TYPE_CHECKING:
+    from .._contraction.blocks.source import BlockSource
+    from .operator import Operator
     from .train import TensorTrain
 
 T = TypeVar("T")
@@ -112,7 +116,21 @@ class Expression(NumpyProtocol):
         """A train of this expression's kind, local or distributed, from valid cores."""
         return self._first_train()._as_result(cores)
 
+    def _lower_blocks(self, x: Expression, name: str, dtype: DType) -> BlockSource | None:
+        """x, whose first train this is, if all of it lies in one sector."""
+        return None
+
+    def _prepared(self, A: Operator) -> Operator:
+        """A in the form in which it is to act on an expression of this train."""
+        return A
+
+    def _without_charges(self) -> Expression:
+        return self
+
     # What is built on that.
+
+    def _block_source(self, name: str, dtype: DType | None = None) -> BlockSource | None:
+        return self._first_train()._lower_blocks(self, name, self.dtype if dtype is None else dtype)
 
     def _first_train(self) -> Expression:
         node = self
@@ -129,10 +147,13 @@ class Expression(NumpyProtocol):
         parts = self._children if isinstance(self, Sum) else [self]
         return any(child._children for part in parts for child in part._children)
 
+    def _require_room(self, name: str) -> None:
+        size = self._measure().terms * (2000 + 100 * self.ndim)  # bytes of Python objects
+        require_memory(size, f"multiplying out {name}", "round() its factors first")
+
     def _terms(self, name: str, balance: bool) -> Weighted:
         if self._may_multiply_out():
-            size = self._measure().terms * (2000 + 100 * self.ndim)  # bytes of Python objects
-            require_memory(size, f"multiplying out {name}", "round() its factors first")
+            self._require_room(name)
         return self._lower(Leaves(self, name, self._team, balance), in_product=False)
 
     def _source(self, name: str, balanced: bool, dtype: DType | None = None) -> Source:
@@ -190,11 +211,27 @@ class Expression(NumpyProtocol):
         """float32, float64, complex64 or complex128."""
         return self._dtype
 
+    @property
+    def charges(self) -> Charges | None:
+        """None, or a record of the charges that `with_charges` has given it.
+
+        ``modes`` has those of each mode's indices, and ``bonds`` for each of the d + 1 bonds the
+        sum on the left of each index. ``total`` and ``modulo`` are numbers, or tuples of one for
+        each kind. An expression has those that `evaluate` would give.
+        """
+        if not (blocks := self._block_source("the expression")):
+            return None
+        bonds = [columns.sizes for columns in blocks.columns[1:-1]]
+        return record(Symmetry(blocks.group, blocks.charges), [*bonds, {blocks.total: 1}])
+
     def evaluate(self) -> TensorTrain:
         """Form the exact train. Ranks add in a sum and multiply in a product.
 
         Raises `MemoryError` if it cannot fit; `round` never forms it.
         """
+        if blocks := self._block_source("the expression"):
+            exact: Any = [blocks.core(k) for k in range(self.ndim)]
+            return self._as_result(exact)._scaled(Scaled(1.0, blocks.exponent)).evaluate()
         x = shallow(self, self.dtype)
         try:
             cores = formed_cores(x._terms("the expression", False), self.dtype, self._team)
@@ -204,6 +241,17 @@ class Expression(NumpyProtocol):
         except OutOfRange:
             cores = formed_cores(x._terms("the expression", True), self.dtype, self._team)
         return self._as_result(cores)
+
+    def with_charges(self, charges: Any, *, modulo: Any = 0, total: Any = None) -> Any:
+        """As `TensorTrain.with_charges`. The expression is evaluated, unless `charges` is None."""
+        if charges is not None or total is not None:
+            return self.evaluate().with_charges(charges, modulo=modulo, total=total)
+
+        def visit(node: Expression, parts: list[Expression]) -> Expression:
+            is_same = all(map(operator.is_, parts, node._children))
+            return node._without_charges() if is_same else node._rebuilt(parts)
+
+        return fold(self, visit)
 
     def to_dense(self) -> Array:
         """The full array. Raises `MemoryError` if it cannot fit in memory."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base import validate
+from .._base.products import Expander
 from .._base.types import DType, Integer
 from .._contraction.passes.gains import log_kronecker_norm
 from .._contraction.terms.factor_graph import kronecker
@@ -30,9 +31,14 @@ class KroneckerOperator(StoredOperator):
         Each term has d factors, one per mode: a 2-D array, a SciPy sparse matrix, a
         `scipy.sparse.linalg.LinearOperator`, or None for the identity. Factors may be
         rectangular. A mode that is None in every term has size None and fits any train.
-        A dict such as ``{0: X, 3: Z}`` names only the modes that its term acts on.
+        A dict such as ``{0: X, 3: Z}`` names only the modes that its term acts on. In
+        ``{(0, 1): h}``, h is a square matrix on those modes in that order, as `numpy.kron` has them.
     shape : sequence of int, optional
         The mode sizes of x in ``A @ x``. It is needed if all terms are dicts.
+    parity : vector of ±1, or one per mode, optional
+        For fermions: the diagonal of each mode's parity. A factor that is odd under it gets its
+        Jordan-Wigner string on the lower modes, and a term's factors multiply in the order of its
+        dict. A factor on several modes is taken as written for neighbours in the order of its key.
 
     Notes
     -----
@@ -49,13 +55,14 @@ class KroneckerOperator(StoredOperator):
            [3., 4.]])
     """
 
-    __slots__ = ("_graph", "_table", "_terms")
+    __slots__ = ("_graph", "_parity", "_products", "_table", "_terms")
 
     def __init__(
         self,
-        terms: Iterable[Iterable[Any] | Mapping[int, Any]],
+        terms: Iterable[Iterable[Any] | Mapping[Any, Any]],
         *,
         shape: Sequence[Integer | None] | None = None,
+        parity: Iterable[Any] | None = None,
     ) -> None:
         self._terms = tuple(
             _factors_of(term, f"terms[{t}]")
@@ -63,14 +70,16 @@ class KroneckerOperator(StoredOperator):
         )
         sizes = _given_sizes(self._terms, shape)
         known: dict[int, ModeFactor] = {}
-        table: Table = [{} for _ in self._terms]
-        for t, term in enumerate(self._terms):
+        self._parity = None if parity is None else validate.sequence(parity, "parity", "signs")
+        origins, self._products = _plain_products(self._terms, sizes, self._parity)
+        table: Table = [{} for _ in origins]
+        for t, term, row in zip(origins, self._products, table, strict=True):
             for k, factor in _named_modes(term, f"terms[{t}]", len(sizes)):
                 if id(factor) not in known:
                     known[id(factor)] = mode_factor(factor, f"terms[{t}][{k}]")
-                table[t][k] = known[id(factor)]
+                row[k] = known[id(factor)]
         dtype = np.result_type(np.float32, *{factor.dtype for factor in known.values()})
-        super().__init__(*_shapes(table, sizes), dtype)
+        super().__init__(*_shapes(table, origins, sizes), dtype)
         self._table = [{k: f for k, f in term.items() if not f.is_identity} for term in table]
         self._graph = share_work(self._table, self.ndim)
 
@@ -93,14 +102,14 @@ class KroneckerOperator(StoredOperator):
     def _flipped_node(self, parts: list[Operator], transpose: bool, conjugate: bool) -> Operator:
         if not (transpose or (conjugate and self.dtype.kind == "c")):
             return self
-        named = [dict(_named_modes(term, "", self.ndim)) for term in self._terms]
+        named = [dict(_named_modes(term, "", self.ndim)) for term in self._products]
         known = {id(f): f for term in named for f in term.values()}
         new = {key: _flipped_factor(f, transpose, conjugate) for key, f in known.items()}
         terms = [
             {k: new[id(f)] for k, f in modes.items()}
             if isinstance(term, dict)
             else [new.get(id(f)) for f in term]
-            for term, modes in zip(self._terms, named, strict=True)
+            for term, modes in zip(self._products, named, strict=True)
         ]
         return KroneckerOperator(terms, shape=self.output_shape if transpose else self.input_shape)
 
@@ -122,12 +131,13 @@ class KroneckerOperator(StoredOperator):
         return KroneckerOperator(terms, shape=shape) @ ones
 
     def _all_factors(self) -> list[list[Any]]:
-        """The terms as they were given, with one factor per mode."""
-        named = (dict(_named_modes(term, "", self.ndim)) for term in self._terms)
+        """The terms with one factor per mode, as far as possible the given objects."""
+        named = (dict(_named_modes(term, "", self.ndim)) for term in self._products)
         return [list(map(term.get, range(self.ndim))) for term in named]
 
     def _recipe(self) -> tuple[Any, ...]:
-        return functools.partial(KroneckerOperator, shape=self.input_shape), (self._terms,)
+        options = {"shape": self.input_shape} | ({"parity": self._parity} if self._parity else {})
+        return functools.partial(KroneckerOperator, **options), (self._terms,)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._describe(f'terms={len(self._terms)}')})"
@@ -180,6 +190,21 @@ def _given_sizes(terms: Sequence[Any], shape: Any) -> list[int | None]:
     return [None if size is None else n for size, n in zip(sizes, checked, strict=True)]
 
 
+def _plain_products(
+    terms: Sequence[Any], sizes: list[int | None], parity: Any
+) -> tuple[list[int], list[Any]]:
+    """Terms with one mode for each factor and no fermions, and the given term that each is from."""
+    expander, origins, products = Expander(sizes, parity), list[int](), list[Any]()
+    for t, term in enumerate(terms):
+        found, name = [term], f"terms[{t}]"
+        if parity is not None or (type(term) is dict and tuple in map(type, term)):
+            named = term if isinstance(term, dict) else dict(_named_modes(term, name, len(sizes)))
+            found = list(map(expander.written_out, expander.products(named, name)))
+        origins += [t] * len(found)
+        products += found
+    return origins, products
+
+
 def _named_modes(term: Any, name: str, ndim: int) -> list[tuple[int, Any]]:
     """The factors that are given, with their modes, in order."""
     if isinstance(term, tuple):
@@ -195,10 +220,10 @@ def _named_modes(term: Any, name: str, ndim: int) -> list[tuple[int, Any]]:
     return [(k, named[k]) for k in sorted(named) if named[k] is not None]
 
 
-def _shapes(table: Table, sizes: list[int | None]) -> tuple[Shape, Shape]:
+def _shapes(table: Table, origins: list[int], sizes: list[int | None]) -> tuple[Shape, Shape]:
     """The sizes of the outputs and of the inputs, on which all terms must agree."""
     shapes: dict[int, tuple[int, int]] = {}
-    for t, term in enumerate(table):
+    for t, term in zip(origins, table, strict=True):
         for k, factor in term.items():
             if factor.shape != shapes.setdefault(k, factor.shape):
                 raise ValueError(
@@ -210,7 +235,7 @@ def _shapes(table: Table, sizes: list[int | None]) -> tuple[Shape, Shape]:
                     f"terms[{t}][{k}] has shape {factor.shape}, but shape[{k}] is {sizes[k]}"
                 )
     for k in (k for k, (rows, columns) in shapes.items() if rows != columns):
-        for t in (t for t, term in enumerate(table) if k not in term):
+        for t in (t for t, term in zip(origins, table, strict=True) if k not in term):
             raise ValueError(
                 f"terms[{t}][{k}] is the identity, but another term has shape {shapes[k]} there"
             )

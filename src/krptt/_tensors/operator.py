@@ -200,7 +200,7 @@ class Operator(NumpyProtocol):
             return OperatorProduct(self, x)
         require_local(as_expression(x, "x in A @ x"), "A @ x")
         check_shapes(self.input_shape, x.shape, "form A @ x with input and train")
-        return self._apply(x)
+        return (x._first_train()._prepared(self) if self._depth else self)._apply(x)
 
     def __add__(self, other: Operator | int) -> Operator:
         if isinstance(other, Operator):
@@ -260,7 +260,8 @@ class Operator(NumpyProtocol):
 class StoredOperator(Operator):
     """One that holds cores or factors, and so lowers a product with it to terms."""
 
-    __slots__ = ()
+    __slots__ = ("_blocks",)  # those that were found last, with what they were found from
+    _blocks: tuple[object, Any]
 
     def _apply(self, x: Expression) -> Expression:
         return Product(self, x)

@@ -14,6 +14,7 @@ from .._base.report import RoundInfo
 from .._base.types import Array, Axes, Integer, Ranks, Scalar, Seed
 from .._base.validate import require_local
 from .._contraction.cores.canonical import canonical_form
+from .._contraction.cores.window import Window
 from .._contraction.dense import entries as dense
 from .._contraction.dense import modes
 from .._contraction.dense.streamed import decompose_array, is_on_disk
@@ -147,10 +148,11 @@ class TensorTrain(Expression):
         def __mul__(self, other: Expression | Scalar) -> Expression: ...
 
     @property
-    def cores(self) -> tuple[Array, ...]:
+    def cores(self) -> Sequence[Array]:
         """Read-only, C-contiguous arrays of shape ``(r, n, r')``.
 
-        The factor of a multiple goes into the first core, or into all if it is out of range.
+        The factor of a multiple goes into the first core, or into all if it is out of range. With
+        charges, each core is formed when it is asked for.
         """
         if self._formed is None:
             self._formed = self._weighted_cores()
@@ -177,6 +179,47 @@ class TensorTrain(Expression):
     def nbytes(self) -> int:
         """The bytes that the cores hold."""
         return sum(core.size for core in self._stored) * self.dtype.itemsize
+
+    def with_charges(
+        self,
+        charges: Iterable[ArrayLike] | None,
+        *,
+        modulo: Integer | Sequence[Integer] = 0,
+        total: Integer | Sequence[Integer] | None = None,
+    ) -> TensorTrain:
+        """The train with conserved charges: it then stores and multiplies only its blocks.
+
+        Its cores may be in any gauge. Operators that conserve the charges, or change them by a
+        fixed amount, keep the blocks. Whatever cannot keep them gives a train without charges.
+
+        Parameters
+        ----------
+        charges : sequence of integer arrays, or None
+            For each mode the charges of its indices, of shape (n,) or (n, c) for c kinds. None
+            drops them.
+        modulo : int or sequence of int
+            0 for a U(1) charge and n for Z_n; one for all kinds, or one for each.
+        total : int or sequence of int, optional
+            Entries whose charges have another sum become zero. Without it, there must be none.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> x = krptt.TensorTrain.ones([2] * 4).with_charges([[0, 1]] * 4, total=1)
+        >>> x.ranks, x.charges.total, round(float(x.sum()), 12)
+        ((1, 2, 2, 2, 1), 1, 4.0)
+        """
+        from .charged import with_charges  # it derives from this class
+
+        require_local(self, "with_charges()")
+        return with_charges(self, charges, modulo, total)
+
+    @staticmethod
+    def _from_blocks(members: dict[str, Array]) -> TensorTrain:
+        """Pickles name this for good."""
+        from .charged import from_members
+
+        return from_members(members.__getitem__)
 
     def evaluate(self) -> Self:
         """The train itself, with any factor multiplied into its cores."""
@@ -212,13 +255,16 @@ class TensorTrain(Expression):
         """
         index = self._team.together(lambda: self._mode(center, "center"), same=int)
         cores, exponent = self._canonical(index)
-        if self._team.maximum(largest(cores[index])) and not fits_one_core(exponent, self.dtype):
+        self._scale_center(cores[index], exponent)
+        return self._as_result(cores)
+
+    def _scale_center(self, core: Array, exponent: int) -> None:
+        if self._team.maximum(largest(core)) and not fits_one_core(exponent, self.dtype):
             raise OverflowError(
                 f"the norm, about 2**{exponent}, does not fit in one core of {self.dtype}; "
                 "scale the train first"
             )
-        multiply_by_power(cores[index], max(-5000, min(5000, exponent)))
-        return self._as_result(cores)
+        multiply_by_power(core, max(-5000, min(5000, exponent)))
 
     def _mode(self, value: Any, name: str) -> int:
         index = validate.integer(value, name, -self.ndim)
@@ -231,6 +277,11 @@ class TensorTrain(Expression):
         cores = [core.astype(self.dtype, copy=False) for core in cores]
         cores[center] *= self._weight.mantissa
         return cores, exponent + self._weight.exponent
+
+    def _window(self, name: str = "the train") -> tuple[Window, int]:
+        """On mode 0, and the exponent that was taken out."""
+        cores, exponent = self._canonical(0, name)
+        return Window(cores), exponent
 
     @overload
     def singular_values(self, bond: None = None) -> list[Array]: ...

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._base.optional import require
 from .._base.types import Array
+from .._contraction.scaling import absorb
 from .._rounding.norms.norm import norm
+from .._tensors.charges import checked_symmetry
 from .._tensors.expression import Expression
 from .._tensors.operator import Operator
+from .._tensors.operator_blocks import stored_blocks
 from .._tensors.train import TensorTrain
 from .._tensors.tt_operator import TTOperator, formed
 
@@ -52,11 +55,19 @@ def _array(tensor: Any, labels: list[str], site: Any) -> Array:
     return np.array(array[:, order] if len(labels) == 3 else array[:, order][:, :, order])
 
 
-def from_tenpy(x: Any) -> TensorTrain | TTOperator:
+def _charges(sites: Sequence[Any]) -> tuple[list[Array], list[int]]:
+    """The arguments of `with_charges`. TeNPy's modulus for U(1) is 1."""
+    modes = [(site.leg.to_qflat() * site.leg.qconj)[_order(site)] for site in sites]
+    modulo = [0 if n == 1 else n for n in sites[0].leg.chinfo.mod.tolist()]
+    return [mode[:, 0] for mode in modes] if len(modulo) == 1 else modes, modulo
+
+
+def from_tenpy(x: Any, *, charges: bool = False) -> TensorTrain | TTOperator:
     """From a finite ``MPS``, with its ``norm``, or a finite ``MPO`` with ``IdL`` and ``IdR``.
 
-    Charges are dropped, and each mode gets the order of states that ``conserve=None`` has. A
-    grouped site is one mode, in which the first of its sites varies slowest.
+    Each mode gets the order of states that ``conserve=None`` has. A grouped site is one mode, in
+    which the first of its sites varies slowest. With `charges`, an ``MPS`` keeps those of its
+    sites. An operator needs none, for krptt finds its blocks.
 
     Examples
     --------
@@ -77,7 +88,11 @@ def from_tenpy(x: Any) -> TensorTrain | TTOperator:
             raise ValueError("x must have one physical leg per site, as a purification has not")
         form = None if None in x.form else "B"
         cores = [_array(x.get_B(k, form), ["vL", "p", "vR"], site) for k, site in sites]
-        return float(x.norm) * TensorTrain(cores)
+        train = float(x.norm) * TensorTrain(cores)
+        if not (charges and x.chinfo.qnumber):
+            return train
+        modes, modulo = _charges(x.sites)
+        return train.with_charges(modes, modulo=modulo)
     if all(index is None for index in (*x.IdL, *x.IdR)):  # TeNPy cannot contract it either
         raise ValueError("x has neither IdL nor IdR to say where it ends: pass them to the MPO")
     cores = [_array(x.get_W(k), ["wL", "p", "p*", "wR"], site) for k, site in sites]
@@ -87,10 +102,57 @@ def from_tenpy(x: Any) -> TensorTrain | TTOperator:
     return formed(A + A.H, "x", "conversion") if x.explicit_plus_hc else A
 
 
+def _bare_sites(tenpy: Any, x: TensorTrain | TTOperator, shape: tuple[int, ...]) -> list[Any]:
+    arrays = tenpy.linalg.np_conserved
+    if isinstance(x, TTOperator) or not (charges := x.charges):
+        return [tenpy.Site(arrays.LegCharge.from_trivial(size)) for size in shape]
+    info = arrays.ChargeInfo([n or 1 for n in np.atleast_1d(charges.modulo).tolist()])
+    modes = (mode.reshape(len(mode), -1) for mode in charges.modes)
+    return [tenpy.Site(arrays.LegCharge.from_qflat(info, mode)) for mode in modes]
+
+
+def _tensors(
+    tenpy: Any, cores: Iterable[Array], bonds: Sequence[Array], sites: list[Any]
+) -> list[Any]:
+    """`bonds` has the charges on the left of each index."""
+    arrays, info, tensors = tenpy.linalg.np_conserved, sites[0].leg.chinfo, []
+    rows = (info.make_valid(bond.reshape(len(bond), info.qnumber)) for bond in bonds)
+    legs = [arrays.LegCharge.from_qflat(info, charges).bunch()[1] for charges in rows]
+    for core, site, left, right in zip(cores, sites, legs, legs[1:], strict=False):
+        order = np.argsort(_order(site))
+        if core.ndim == 3:
+            values, middle, labels = core[:, order], [site.leg], ["vL", "p", "vR"]
+        else:
+            values, middle = core[:, order][:, :, order], [site.leg, site.leg.conj()]
+            labels = ["wL", "p", "p*", "wR"]
+        tensors.append(
+            arrays.Array.from_ndarray(
+                values.astype(np.promote_types(core.dtype, "d")),
+                [left, *middle, right.conj()],
+                qtotal=info.make_valid(),
+                cutoff=0.0,
+                labels=labels,
+            )
+        )
+    return tensors
+
+
+def _in_blocks(A: TTOperator, sites: list[Any]) -> tuple[list[Array], list[Array]]:
+    """Cores in a gauge in which each bond index has a charge, and those charges."""
+    symmetry = checked_symmetry(*_charges(sites), A.input_shape)
+    if not (found := stored_blocks(A, symmetry)):
+        raise ValueError("x does not conserve the charges of sites: make them with conserve=None")
+    cores = [mode.to_dense(n) for mode, n in zip(found.modes, A.input_shape, strict=True)]
+    absorb(cores, found.exponent, 0)
+    bonds = [symmetry.group.array(shifts) for shifts in ([0], *(m.after for m in found.modes))]
+    return [core if A.dtype.kind == "c" else core.real for core in cores], bonds
+
+
 def to_tenpy(x: Expression | Operator, sites: Sequence[Any] | None = None) -> Any:
     """To a finite ``MPS`` in canonical form, with its ``norm``, or to an ``MPO``.
 
-    `sites` are TeNPy's, without charges. By default each mode gets a bare ``Site``.
+    `sites` are TeNPy's. If they have charges, x must conserve those or lie in one sector of them.
+    By default each mode gets a bare ``Site``, with the charges of x.
 
     Examples
     --------
@@ -99,34 +161,32 @@ def to_tenpy(x: Expression | Operator, sites: Sequence[Any] | None = None) -> An
     4.0
     """
     tenpy, stored = require("tenpy", "physics-tenpy"), formed(x, "x", "conversion")
-    arrays = tenpy.linalg.np_conserved
-    shapes = [core.shape[1:-1] for core in stored.cores]
-    if any(shape[0] != shape[-1] for shape in shapes):
+    shape = stored.shape if isinstance(stored, TensorTrain) else stored.input_shape
+    if isinstance(stored, TTOperator) and stored.output_shape != shape:
         raise ValueError("x must be square on every mode, as TeNPy's operators are")
-    bare = (tenpy.Site(arrays.LegCharge.from_trivial(shape[0])) for shape in shapes)
-    sites = list(bare if sites is None else sites)
-    if [site.dim for site in sites] != [shape[0] for shape in shapes]:
+    sites = _bare_sites(tenpy, stored, shape) if sites is None else list(sites)
+    if tuple(site.dim for site in sites) != shape:
         raise ValueError("sites must have the mode sizes of x")
-    if any(site.leg.chinfo.qnumber for site in sites):
-        raise ValueError("sites must have no charges: make them with conserve=None")
-    dtype, options = np.promote_types(stored.dtype, "d"), {"unit_cell_width": len(sites)}
+    has_charges, count = bool(sites[0].leg.chinfo.qnumber), len(sites)
     if isinstance(stored, TTOperator):
-        tensors = []
-        for core, site in zip(stored.cores, sites, strict=True):
-            left, right = map(arrays.LegCharge.from_trivial, (len(core), core.shape[3]))
-            legs = [left, site.leg, site.leg.conj(), right.conj()]
-            tensors.append(
-                arrays.Array.from_ndarray(
-                    core.astype(dtype), legs, cutoff=0.0, labels=["wL", "p", "p*", "wR"]
-                )
-            )
-        nowhere = [None] * len(sites)
-        return tenpy.MPO(
-            sites, tensors, "finite", [0, *nowhere], [*nowhere, 0], mps_unit_cell_width=len(sites)
-        )
+        plain = stored.cores, [np.empty((rank, 0), int) for rank in stored.ranks]
+        tensors = _tensors(tenpy, *(_in_blocks(stored, sites) if has_charges else plain), sites)
+        ends = [0, *[None] * count]
+        return tenpy.MPO(sites, tensors, "finite", ends, ends[::-1], mps_unit_cell_width=count)
     if not 0 < (size := norm(stored)) < np.inf:
         raise ValueError(f"x must have a positive, finite norm for TeNPy, got {size}")
-    unit = (stored.astype(dtype) / size).orthogonalize(0)
-    psi = tenpy.MPS.from_Bflat(sites, [core.swapaxes(0, 1) for core in unit.cores], **options)
+    if has_charges:
+        modes, modulo = _charges(sites)
+        try:
+            stored = stored.with_charges(modes, modulo=modulo)
+        except ValueError as error:
+            raise ValueError(f"{error}, or make sites with conserve=None") from None
+    unit = (stored.astype(np.promote_types(stored.dtype, "d")) / size).orthogonalize(0)
+    charges = unit.charges if has_charges else None
+    bonds = charges.bonds if charges else [np.empty((rank, 0), int) for rank in unit.ranks]
+    values = [np.full(rank, rank**-0.5) for rank in unit.ranks]  # placeholders
+    psi = tenpy.MPS(sites, _tensors(tenpy, unit.cores, bonds, sites), values, unit_cell_width=count)
+    if count > 1:
+        psi.canonical_form()
     psi.norm = size
     return psi

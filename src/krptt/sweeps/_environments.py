@@ -66,7 +66,12 @@ class Environments(Generic[E]):
 def position(window: Window) -> tuple[object, ...]:
     """It changes whenever the space of the window's vectors does."""
     left, right = window.sides
-    return left[-1] if left else None, right[-1] if right else None, window.center.shape[1:]
+    return (
+        left[-1] if left else None,
+        right[-1] if right else None,
+        window.center.shape[1:],
+        window.total,
+    )
 
 
 def in_units(values: Array, exponent: int, what: str) -> Array:

@@ -16,6 +16,7 @@ from .._contraction.scaling import ldexp
 from .._kernels.native import deflate, gram, inner, leading_rows, matmul, normalize, side_by_side
 from .._kernels.threads.team import SOLO
 from .._linalg import extend_basis, norm
+from ._block_expansion import BlockSketcher, expand_blocks, grown_window
 from ._environments import Environment, Environments
 from ._growth import grown
 from ._modes import ModeOperator
@@ -90,7 +91,8 @@ class BondExpansion(metaclass=Public):
         if not isinstance(H, ProjectedOperator):
             raise TypeError(f"H must be a ProjectedOperator, got {type(H).__name__}")
         self.H, self._rng = H, validate.generator(rng)
-        H._sketch, H._environments = _Sketcher(self._rng), Environments()
+        H._sketch, H._environments = (sketcher := _Sketcher(self._rng)), Environments()
+        H._block_sketch, H._on_blocks = BlockSketcher(sketcher.noise, GROWTH, MOST_CHANNELS), None
 
     def expand(
         self, *, atol: float = 0.0, max_rank: Ranks | None = None, min_rank: Integer = 1
@@ -116,6 +118,8 @@ class BondExpansion(metaclass=Public):
         H, psi, side = self.H, self.H.psi, side_to_widen(self.H.psi)
         cap = checked_cap(max_rank, psi.window.start, psi.ndim)
         tolerance, least = validate.tolerance(atol, "atol"), validate.integer(min_rank, "min_rank")
+        if blocks := H._blocks():
+            return expand_blocks(blocks, psi._window, tolerance, (least, cap), self._rng)
         window = psi._window
         window.convert(H._prepare())
         bases, before, ahead = window.sides[side], H._environment(side, 1), H._environment(1 - side)
@@ -145,6 +149,7 @@ class BondExpansion(metaclass=Public):
         From a random start, sweeps form domains that no local step removes. Here the train grows
         from its left end, and each bond keeps the best left part for many states on its right, as
         dynamic programming would. The window ends on the last mode, with random numbers.
+        A train with charges stays in its sector.
 
         Parameters
         ----------
@@ -152,6 +157,9 @@ class BondExpansion(metaclass=Public):
             The least rank of each bond, as far as the mode sizes allow.
         """
         H, psi, least = self.H, self.H.psi, validate.integer(rank, "rank")
+        if blocks := H._blocks():
+            psi._window, psi.exponent = grown_window(blocks, psi._window, least, self._rng), 0
+            return
         dtype = H._prepare()
         cores = grown(H._modes[LEFT], dtype, least, self._rng)
         last = self._rng.standard_normal((cores[-1].shape[2] if cores else 1, H._shape[-1], 1))

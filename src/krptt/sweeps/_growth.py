@@ -47,7 +47,9 @@ def _states(core: Array, k: int, largest: int, rng: np.random.Generator) -> Arra
     return np.concatenate([*states, random / row_norms(random)[:, None]]).astype(core.dtype)
 
 
-def _fields(modes: list[ModeOperator], dtype: DType, rng: np.random.Generator) -> list[Array]:
+def product_fields(
+    modes: list[ModeOperator], dtype: DType, rng: np.random.Generator
+) -> list[Array]:
     """For each mode but the last, the environments of the product states on its right, in rows."""
     largest, fields, found = max(mode.size for mode in modes), np.ones((1, 1), dtype), []
     for k, mode in enumerate(modes[:0:-1]):
@@ -65,18 +67,22 @@ def _fields(modes: list[ModeOperator], dtype: DType, rng: np.random.Generator) -
     return found[::-1]
 
 
+def lowest_vectors(matrices: Array, count: int) -> tuple[Array, Array]:
+    """The SVD of so many lowest eigenvectors of each matrix, of which the first weighs most."""
+    name = "heevr" if matrices.dtype.kind == "c" else "syevr"
+    lowest: Any = scipy.linalg.get_lapack_funcs(name, (matrices,))
+    weights = np.array([1, *[SECOND] * (count - 1)], matrices.real.dtype)
+    parts = [lowest(matrix, range="I", iu=count)[1][:, :count] * weights for matrix in matrices]
+    return svd(side_by_side(parts))
+
+
 def _best_left_parts(environment: Array, mode: ModeOperator, fields: Array) -> Array:
     """Orthonormal columns for the lowest eigenvectors in each of these fields."""
     size = len(environment) * mode.size
     eye = np.eye(size, dtype=fields.dtype)
     blocks = mode.after(environment, eye.reshape(-1, mode.size, size)).reshape(size, -1, size)
     matrices = matmul(fields, blocks.swapaxes(0, 1).reshape(-1, size * size))
-    lowest: Any = scipy.linalg.get_lapack_funcs(
-        "heevr" if eye.dtype.kind == "c" else "syevr", (eye,)
-    )
-    weights = np.array([1, SECOND], eye.real.dtype)
-    parts = [lowest(m.reshape(size, size), range="I", iu=2)[1][:, :2] * weights for m in matrices]
-    values, vectors = svd(side_by_side(parts))
+    values, vectors = lowest_vectors(matrices.reshape(-1, size, size), 2)
     return vectors[:, : min(len(fields), np.count_nonzero(values > SECOND**2))]
 
 
@@ -85,7 +91,7 @@ def grown(
 ) -> list[Array]:
     """Orthonormal cores for all modes but the last, of at least that rank."""
     is_small = max(mode.size for mode in modes) <= LARGEST_MODE
-    fields = _fields(modes, dtype, rng) if is_small and least <= LARGEST_RANK else None
+    fields = product_fields(modes, dtype, rng) if is_small and least <= LARGEST_RANK else None
     environment, cores = np.ones((1, 1, 1), dtype), []
     for k, mode in enumerate(modes[:-1]):
         size = len(environment) * mode.size

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from .._base import validate
 from .._base.precision import epsilon
 from .._base.public import Public
 from .._base.types import Array, DType, Integer, Scalar
+from .._contraction.blocks import matrix
+from .._contraction.blocks.symmetry import Symmetry
+from .._contraction.blocks.window import BlockWindow
 from .._contraction.cores.window import LEFT, RIGHT, Basis
 from .._contraction.scaling import Scaled, ldexp
 from .._contraction.sketches import probe
@@ -23,13 +26,16 @@ from .._tensors.expression import Expression, as_expression
 from .._tensors.kronecker import KroneckerOperator
 from .._tensors.operands import with_source
 from .._tensors.operator import Operator, filled
+from .._tensors.operator_blocks import as_one, stored_blocks
 from .._tensors.scalars import as_weight
+from ._block_projections import OperatorOnBlocks, Sketcher, TrainOnBlocks
 from ._environments import Environment, Environments, in_units, position, working_dtype
 from ._lowering import mode_operators, swept_form
 from ._modes import ModeOperator
 from ._train import CanonicalTrain, checked_train
 
 if TYPE_CHECKING:
+    from ._block_local import BlockLocalOperator
     from ._local import LocalOperator
 
 # From this rank of the train on, it pays to fit a shift into the operator's own ranks.
@@ -39,10 +45,11 @@ RESIDUAL_ERROR = 1e-3
 
 
 @functools.cache
-def _local_operator() -> type[LocalOperator]:
-    from ._local import LocalOperator  # SciPy's sparse package is slow to import
+def _local_operators() -> tuple[type[LocalOperator], type[BlockLocalOperator]]:
+    from ._block_local import BlockLocalOperator  # SciPy's sparse package is slow to import
+    from ._local import LocalOperator
 
-    return LocalOperator
+    return LocalOperator, BlockLocalOperator
 
 
 class ProjectedOperator(metaclass=Public):
@@ -54,7 +61,8 @@ class ProjectedOperator(metaclass=Public):
     Parameters
     ----------
     A : any operator
-        It must be square on every mode. Sparse factors stay sparse.
+        It must be square on every mode. Sparse factors stay sparse. If it does not conserve the
+        charges of psi, psi drops them.
     psi : CanonicalTrain
 
     Attributes
@@ -85,6 +93,27 @@ class ProjectedOperator(metaclass=Public):
         self.operator = swept_form(A, psi.shape, working_dtype(psi.dtype, A.dtype))
         self._dtype: DType | None = None
         self._sketch: Callable[[Environment, ModeOperator, Basis, Array], Array] | None = None
+        self._given, self._block_sketch = A, cast("Sketcher | None", None)
+        self._on_blocks: tuple[object, OperatorOnBlocks] | None = None
+        self._blocks()
+
+    def _blocks(self) -> OperatorOnBlocks | None:
+        """For the charges and the dtype that psi has now; None if it has none, or drops them."""
+        if not isinstance(window := self.psi._window, BlockWindow):
+            return None
+        dtype = working_dtype(self.psi.dtype, self.operator.dtype)
+        key = dtype, window.group.modulo, window.modes
+        if self._on_blocks is None or self._on_blocks[0] != key:
+            validate.check_shapes(self._shape, self.psi.shape, "project A on psi, which now has")
+            symmetry = Symmetry(window.group, window.modes)
+            # The given one knows the precision in which it conserves them.
+            forms = (as_one(A, self.psi.shape) for A in (self.operator, self._given))
+            found = next(filter(None, (A and stored_blocks(A, symmetry) for A in forms)), None)
+            if found is None or found.shift:
+                self.psi._drop_charges()
+                return None
+            self._on_blocks = key, OperatorOnBlocks(found, window.group, dtype, self._block_sketch)
+        return self._on_blocks[1]
 
     def _prepare(self) -> DType:
         """For the dtype that psi has now."""
@@ -108,10 +137,10 @@ class ProjectedOperator(metaclass=Public):
         self, before: Environment, mode: ModeOperator, basis: Basis, half: Array
     ) -> Environment:
         """The next environment, from the one `before` times the core: its `half`."""
-        matrix = basis.matrix.astype(half.dtype, copy=False)
-        values = np.ascontiguousarray(inner(matrix, half))
+        columns = basis.matrix.astype(half.dtype, copy=False)
+        values = np.ascontiguousarray(inner(columns, half))
         sketch = self._sketch and self._sketch(before, mode, basis, half)
-        rank = matrix.shape[1]
+        rank = columns.shape[1]
         return Environment.of(values.reshape(rank, -1, rank), before.exponent, sketch)
 
     def _environment(self, side: int, short: int = 0) -> Environment:
@@ -130,7 +159,25 @@ class ProjectedOperator(metaclass=Public):
         exponent = left.exponent + right.exponent + self._exponent
         # In the order of memory that products want.
         scaled = in_units(right.values.transpose(1, 2, 0).copy(), exponent, "A").transpose(2, 0, 1)
-        return _local_operator()(left.values, modes, scaled, lambda: position(psi._window) == where)
+        return _local_operators()[0](
+            left.values, modes, scaled, lambda: position(psi._window) == where
+        )
+
+    def _between_blocks(self, blocks: OperatorOnBlocks) -> LocalOperator:
+        psi, window, where = (
+            self.psi,
+            cast(BlockWindow, self.psi._window),
+            position(self.psi._window),
+        )
+        left, right = (blocks.environment(window, side) for side in (LEFT, RIGHT))
+        scaled = {q: block.T.copy() for q, block in window.facing(right.values).items()}
+        exponent = left.exponent + right.exponent + blocks.exponent
+        in_units(np.array([matrix.largest(scaled)], blocks.dtype), exponent, "A")
+        matrix.multiply_by_power(scaled, max(-5000, min(exponent, 5000)))
+        return _local_operators()[1](
+            (left.values, scaled), blocks.on_window(window), window.layout, blocks.dtype,
+            lambda: position(psi._window) == where,
+        )  # fmt: skip
 
     def local(self) -> LocalOperator:
         """A on the current window, as a SciPy ``LinearOperator`` on vectors like ``psi.local``.
@@ -146,6 +193,8 @@ class ProjectedOperator(metaclass=Public):
             By LU, or by GMRES with a preconditioner that is exact for a Kronecker sum. It
             gives the best that it found, which for a singular system misses the tolerance.
         """
+        if blocks := self._blocks():
+            return self._between_blocks(blocks)
         self._prepare()
         return self._between(self._environment(LEFT), self._environment(RIGHT))
 
@@ -165,6 +214,7 @@ class ProjectedTrain(metaclass=Public):
     """A train or an expression b on the window of `psi`, wherever that is.
 
     Its environments follow `psi` as those of `ProjectedOperator` do. An expression is not formed.
+    If psi has charges, only the part of b in its sector counts.
 
     Examples
     --------
@@ -183,7 +233,20 @@ class ProjectedTrain(metaclass=Public):
         validate.check_shapes(b.shape, psi.shape, "project b on psi, with")
         self._b = with_rounded_factors(b, "b", np.promote_types(b.dtype, psi.dtype))
         self._dtype: DType | None = None
-        self._prepare()
+        self._on_blocks: tuple[object, TrainOnBlocks | None] = None, None
+        if not self._blocks():
+            self._prepare()
+
+    def _blocks(self) -> TrainOnBlocks | None:
+        """None unless b has the kind of charges that psi has now."""
+        if not isinstance(window := self.psi._window, BlockWindow):
+            return None
+        dtype = np.promote_types(self._b.dtype, self.psi.dtype)
+        if self._on_blocks[0] != (key := (dtype, window.group.modulo, window.modes)):
+            source = self._b._block_source("b", dtype)
+            is_alike = source and (source.group.modulo, source.charges) == key[1:]
+            self._on_blocks = key, TrainOnBlocks(source) if source and is_alike else None
+        return self._on_blocks[1]
 
     def _prepare(self) -> DType:
         """The expression from both ends, in one scaling and for the dtype that psi has now."""
@@ -228,8 +291,12 @@ class ProjectedTrain(metaclass=Public):
         return np.ascontiguousarray(matmul(rows, right.values.T)).reshape(-1), exponent
 
     def _scaled_local(self) -> tuple[Array, int]:
+        window: Any = self.psi._window
+        if blocks := self._blocks():
+            return blocks.local(window)
         self._prepare()
-        return self._between(self._environment(LEFT), self._environment(RIGHT))
+        values, exponent = self._between(self._environment(LEFT), self._environment(RIGHT))
+        return window.gathered(values) if isinstance(window, BlockWindow) else values, exponent
 
     def _like_local(self, values: Array, exponent: int) -> Array:
         exponent += normalize(values) - self.psi._checked_exponent()

@@ -33,7 +33,7 @@ class ProjectedResidual(metaclass=Public):
     """The exact residual b − A psi of a linear system, at the cost of a local operation.
 
     Its environments are the R factors of the residual's own orthogonalisation, so they cost
-    n (R r)³ per mode.
+    n (R r)³ per mode. A train with charges drops them.
 
     Parameters
     ----------
@@ -70,6 +70,7 @@ class ProjectedResidual(metaclass=Public):
     def _prepare(self) -> None:
         """All three must be complex if one is."""
         self.psi._require_one("ProjectedResidual")
+        self.psi._drop_charges()
         if self.psi.dtype is self._dtype:
             return
         is_complex = "c" in (self.H._prepare().kind, self.b._prepare().kind)

@@ -13,18 +13,21 @@ from .._base import validate
 from .._base.precision import is_double
 from .._base.public import Public
 from .._base.types import Array, DType, Integer, Ranks, Seed
-from .._contraction.cores.canonical import times_left, times_right
-from .._contraction.cores.window import LEFT, RIGHT, Cut, Window
+from .._contraction.blocks.symmetry import Symmetry
+from .._contraction.blocks.window import BlockWindow
+from .._contraction.cores.window import Cut, Window
 from .._contraction.scaling import Scaled, ldexp
 from .._kernels.native import largest, multiply_by_power, normalize, sum_squares
 from .._rounding.front.round import checked_request
 from .._rounding.front.staging import round_in_stages
 from .._rounding.sweep import options as methods
+from .._tensors.charged import ChargedTrain
 from .._tensors.expression import Expression, Sum, as_expression
-from .._tensors.kronecker import KroneckerOperator
-from .._tensors.operator import Operator, Product, StoredOperator
+from .._tensors.operator import Operator, Product
+from .._tensors.operator_blocks import conserving_form
 from .._tensors.train import TensorTrain
-from .._tensors.tt_operator import TTOperator
+from ._segments import put_back, segment, with_end_modes
+from ._strings import Strings, open_strings
 
 
 def checked_cap(max_rank: Any, bond: int | None, ndim: int) -> int:
@@ -41,20 +44,13 @@ def checked_cap(max_rank: Any, bond: int | None, ndim: int) -> int:
     return min(validate.integer(max_rank[index], f"max_rank[{index}]"), validate.BLAS_MAX)
 
 
-def _with_end_modes(A: StoredOperator, left: int, right: int) -> StoredOperator:
-    """With the identity on one more mode at each end."""
-    if isinstance(A, TTOperator):
-        first, last = (np.eye(n, dtype=A.dtype)[None, :, :, None] for n in (left, right))
-        return TTOperator([first, *A.cores, last])
-    assert isinstance(A, KroneckerOperator)
-    terms = [{k + 1: factor for k, factor in term.items()} for term in A._table]
-    return KroneckerOperator(terms, shape=[left, *A.input_shape, right])
-
-
 class CanonicalTrain(metaclass=Public):
     """A copy of x that changes in place, and is orthonormal on both sides of a window of modes.
 
     The window starts on mode 0. Bond k lies before mode k, as in `ranks`.
+
+    If x has charges, `local` holds only the blocks. An operator that does not conserve them, in
+    `apply`, `multiply` or a `ProjectedOperator`, makes the train drop them.
 
     Parameters
     ----------
@@ -100,8 +96,7 @@ class CanonicalTrain(metaclass=Public):
             rounded = round_in_stages(x, request, None, validate.generator(rng))
             x, self.error = rounded.y, rounded.bound
         assert isinstance(x, TensorTrain)
-        cores, self.exponent = x._canonical(0, "x")
-        self._window, self._shape = Window(cores), list(x.shape)
+        (self._window, self.exponent), self._shape = x._window("x"), list(x.shape)
         self._settle()
 
     def _settle(self) -> None:
@@ -134,9 +129,7 @@ class CanonicalTrain(metaclass=Public):
     @property
     def ranks(self) -> tuple[int, ...]:
         """Those that `to_train` would give. In a window of two modes, that takes their SVD."""
-        window = self._on_one_mode()
-        left, right = ([len(basis.core) for basis in side] for side in window.sides)
-        return (*left, window.center.shape[1], window.center.shape[3], *right[::-1])
+        return self._on_one_mode().ranks()
 
     @property
     def window(self) -> range:
@@ -145,7 +138,7 @@ class CanonicalTrain(metaclass=Public):
 
     @property
     def local_shape(self) -> tuple[int, ...]:
-        """(r, n, …, r′): the array that `local` is in C order."""
+        """(r, n, …, r′): the array that `local` is in C order. With charges it is only flat."""
         return self._window.center.shape[1:]
 
     @property
@@ -235,7 +228,9 @@ class CanonicalTrain(metaclass=Public):
         index = 0 if column is None else validate.integer(column, "column", 0)
         if index >= count or (column is None and count > 1):
             raise ValueError(f"column must pick one of the {count} columns of local, got {column}")
-        x, exponent = TensorTrain(self._on_one_mode().cores(index)), self._checked_exponent()
+        cores: Any = self._on_one_mode().cores(index)
+        x = ChargedTrain(cores) if isinstance(self._window, BlockWindow) else TensorTrain(cores)
+        exponent = self._checked_exponent()
         return x._scaled(Scaled(1.0, exponent)) if exponent else x
 
     def _checked_exponent(self) -> int:
@@ -253,6 +248,62 @@ class CanonicalTrain(metaclass=Public):
             raise TypeError(f"other must be a CanonicalTrain, got {type(other).__name__}")
         self._window, self._shape = other._window.copy(), list(other._shape)
         self.exponent = other.exponent
+
+    def _drop_charges(self) -> None:
+        if isinstance(self._window, BlockWindow):
+            self._window = self._window.without_charges()
+
+    def multiply(self, matrix: ArrayLike, start: Integer) -> None:
+        """Multiply the window's modes from `start`, one or both, by a square matrix.
+
+        Nothing is cut before the window moves on.
+        """
+        first, (values, dtype) = (
+            validate.integer(start, "start", 0),
+            validate.numeric_array(matrix, "matrix"),
+        )
+        stops = range(first + 1, self.window.stop + 1) if first in self.window else ()
+        fitting = [
+            stop for stop in stops if values.shape == (math.prod(self._shape[first:stop]),) * 2
+        ]
+        if not fitting:
+            raise ValueError(
+                f"matrix must be square on modes of the window {self.window} from start={first}, "
+                f"got shape {values.shape}"
+            )
+        if largest(values := np.ascontiguousarray(values, dtype)) == math.inf:
+            raise ValueError("matrix contains NaN or infinity")
+        if dtype.kind == "c" != self.dtype.kind:
+            self._window.convert(np.promote_types(self.dtype, "F"))
+        if not self._window.multiply(values, first, fitting[0]):
+            self._drop_charges()
+            self._window.multiply(values, first, fitting[0])
+
+    def strings(self, bra: CanonicalTrain | None = None) -> Strings:
+        """Overlaps ⟨bra, a₀ ⊗ a₁ ⊗ … psi⟩ of many products at once, in one pass over the modes.
+
+        `bra` is psi by default. The result starts on mode 0, with one open string that has the
+        number 0. Its two methods take None for the identity:
+
+        ``values(matrix, numbers)``
+            Of those open strings, if they end with that matrix on the current mode.
+        ``advance(moves)``
+            Go to the next mode. Each move ``(matrix, numbers)`` extends those strings, and the
+            results are numbered anew in that order.
+        """
+        trains = [self] if bra is None else [self, checked_train(bra, "bra")]
+        validate.check_shapes(trains[-1].shape, self.shape, "take overlaps with")
+        windows, dtype = [], np.result_type(*(psi.dtype for psi in trains))
+        for psi in trains:
+            psi._require_one("strings")
+            windows.append(window := psi._window.copy())
+            window.move(0, 1)
+            window.convert(dtype)
+        exponents = [
+            psi._checked_exponent() + normalize(w.center)
+            for psi, w in zip(trains, windows, strict=True)
+        ]
+        return open_strings(windows[-1], windows[0], exponents[0] + exponents[-1])
 
     def apply(
         self,
@@ -290,24 +341,19 @@ class CanonicalTrain(metaclass=Public):
         request = checked_request(A.ndim + 2, rtol, atol, None if max_rank is None else caps, False)
         mode = min(max(self._window.start, first), last - 1)
         self._window.move(mode, mode + 1)
-        window = self._window
-        left = [basis.core for basis in window.sides[LEFT][first:]]
-        right = [basis.core.T for basis in window.sides[RIGHT][self.ndim - last :]]
-        cores = [*left, window.center[0], *right[::-1]]
-        ends = len(cores[0]), cores[-1].shape[2]
-        eyes = [np.eye(rank, dtype=self.dtype) for rank in ends]
-        x: Expression = TensorTrain([eyes[0][None], *cores, eyes[1][:, :, None]])
-        x = A._act(x, lambda part, y: Product(_with_end_modes(part, *ends), y), Sum)
+        if isinstance(self._window, BlockWindow):
+            A = conserving_form(A, Symmetry(self._window.group, self._window.modes[first:last]))
+        x = self._applied(A, first)
+        if isinstance(self._window, BlockWindow) and (
+            not x.charges or isinstance(options, methods.PublishedKRP)
+        ):
+            self._drop_charges()
+            x = self._applied(A, first)
         rounded = round_in_stages(x, request, options, validate.generator(rng))
-
-        dtype = np.promote_types(self.dtype, "F" if x.dtype.kind == "c" else "f")
-        found, exponent = rounded.y._canonical(0)
-        head, *cores, tail = (core.astype(dtype, copy=False) for core in found)
-        cores[0] = times_left(head[0], cores[0])
-        cores[-1] = times_right(cores[-1], tail[:, :, 0])
-        window.convert(dtype)
-        del window.sides[LEFT][first:], window.sides[RIGHT][self.ndim - last :]
-        window.place(cores)
+        if not isinstance(rounded.y, ChargedTrain):
+            self._drop_charges()
+        self._window.convert(np.promote_types(self.dtype, "F" if x.dtype.kind == "c" else "f"))
+        exponent = put_back(self._window, rounded.y, first, last)
         before, self._shape[first:last] = self._checked_exponent(), x.shape[1:-1]
         self.exponent += exponent
         self._settle()
@@ -315,6 +361,12 @@ class CanonicalTrain(metaclass=Public):
             return 0.0
         size = Scaled.of_log(rounded.log_norm)
         return ldexp(rounded.bound * size.mantissa.real, size.exponent + before - self.exponent)
+
+    def _applied(self, A: Operator, first: int) -> Expression:
+        x = segment(self._window, first, first + A.ndim)
+        ends = x.shape[0], x.shape[-1]
+        start: Expression = x
+        return A._act(start, lambda part, y: Product(with_end_modes(part, *ends), y), Sum)
 
     def _checked_range(self, A: object, start: Integer) -> int:
         if not isinstance(A, Operator):
@@ -336,7 +388,7 @@ class CanonicalTrain(metaclass=Public):
             raise ValueError(f"{action} takes one train, but local has {count} columns")
 
 
-def checked_train(psi: object) -> CanonicalTrain:
+def checked_train(psi: object, name: str = "psi") -> CanonicalTrain:
     if not isinstance(psi, CanonicalTrain):
-        raise TypeError(f"psi must be a CanonicalTrain, got {type(psi).__name__}")
+        raise TypeError(f"{name} must be a CanonicalTrain, got {type(psi).__name__}")
     return psi

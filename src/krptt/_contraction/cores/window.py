@@ -19,6 +19,7 @@ from ..._kernels.native import (
     multiply_by_power,
     normalize,
     sum_squares,
+    svd,
     tall_qr,
     trim,
 )
@@ -41,7 +42,11 @@ class Basis:
 
     @property
     def matrix(self) -> Array:
-        return self.core.reshape(-1, self.core.shape[2])
+        core = self.core
+        return core.reshape(-1, core.shape[2])
+
+    def astype(self, dtype: DType) -> Basis:
+        return Basis(self.core.astype(dtype))
 
 
 class Cut(NamedTuple):
@@ -51,12 +56,19 @@ class Cut(NamedTuple):
     atol: float = 0.0
     cap: int = BLAS_MAX
 
+    def threshold(self, norm: float, exponent: int, dtype: DType) -> float:
+        """For a matrix of that norm, in units of 2**`exponent`."""
+        absolute = self.atol / math.ldexp(0.5, exponent) / 2
+        return min(max(max(self.rtol, round_off(dtype, 0)) * norm, absolute), 2 * norm)
+
 
 class Window:
     """`center` is (vectors, r, n, ..., r'), with any number of modes. `sides` hold the others.
 
     The right side is mirrored, so that one piece of code serves both.
     """
+
+    total = 0  # of the charges, where there are any
 
     def __init__(self, cores: Sequence[Array]) -> None:
         """The cores are orthonormal from the right, but for the first."""
@@ -86,13 +98,22 @@ class Window:
 
     def convert(self, dtype: DType) -> None:
         if dtype != self.center.dtype:
-            left, right = ([Basis(b.core.astype(dtype)) for b in side] for side in self.sides)
+            left, right = ([basis.astype(dtype) for basis in side] for side in self.sides)
             self.sides, self.center = (left, right), self.center.astype(dtype)
+
+    def ranks(self) -> tuple[int, ...]:
+        """For a window of one mode."""
+        left, right = ([basis.core.shape[2] for basis in side] for side in self.sides)
+        return (1, *left, *right[::-1], 1)
 
     def cores(self, vector: int = 0) -> list[Array]:
         """For a window of one mode. Only the centre is a copy."""
         right = (np.ascontiguousarray(basis.core.T) for basis in reversed(self.sides[RIGHT]))
         return [*(basis.core for basis in self.sides[LEFT]), self.center[vector].copy(), *right]
+
+    def singular_values(self) -> Array:
+        """For a window of no mode."""
+        return svd(self.center[0])[0]
 
     def take(self, side: int) -> None:
         """Multiply the nearest core of a side into the centre."""
@@ -133,13 +154,11 @@ class Window:
         if cut is None:
             basis, factor = tall_qr(matrix, SOLO, 0.0, True)
         else:
-            unit = math.ldexp(0.5, exponent)
-            threshold = max(max(cut.rtol, round_off(matrix.dtype, 0)) * norm, cut.atol / unit / 2)
-            threshold = min(threshold, 2 * norm)
+            threshold = cut.threshold(norm, exponent, matrix.dtype)
             basis, factor, error, *_ = trim(matrix, norm, threshold, cut.cap, SOLO, exact=True)
             if self.center.ndim > 4:  # `trim` gives a bound, and beside two modes this is cheap
                 error = math.sqrt(sum_squares(matmul(basis, factor, matrix, -1.0, 1.0)))
-            error *= 2 * unit
+            error *= 2 * math.ldexp(0.5, exponent)
         factor = np.ascontiguousarray(factor)
         multiply_by_power(factor, exponent)
         self.give(side, basis, factor)
@@ -155,15 +174,23 @@ class Window:
         zeros = np.zeros((count, *ranks), self.center.dtype)
         self.center = np.concatenate([self.center, zeros], axis=1 + side)
 
+    def multiply(self, values: Array, first: int, last: int) -> bool:
+        """A matrix times the window's modes in ``range(first, last)``. False if it cannot be."""
+        before = math.prod(self.center.shape[: 2 + first - self.start])
+        block = self.center.reshape(before, len(values), -1)
+        product = along_mode(values.astype(block.dtype, copy=False), block)
+        self.center = product.reshape(self.center.shape)
+        return True
+
     def move(self, start: int, stop: int, cut: Cut | None = None) -> float:
         """The `cut` is for the first bond that it leaves. Two modes always part by one."""
         error = 0.0
         (left, right), behind = self.sides, self.ndim - stop
         while len(left) < start or len(right) < behind:
             side = LEFT if len(left) < start else RIGHT
-            if self.center.ndim == 3:
+            if not (modes := self.ndim - len(left) - len(right)):
                 self.take(1 - side)
-            error += self.split(side, cut or (Cut() if self.center.ndim > 4 else None))
+            error += self.split(side, cut or (Cut() if modes > 1 else None))
             cut = None
         while len(left) > start:
             self.take(LEFT)

@@ -13,7 +13,7 @@ from ..cores.canonical import times_left, times_right
 from ..terms.products import blocks_of
 
 
-def _by_weights(weights: Array, rng: np.random.Generator) -> Array:
+def by_weights(weights: Array, rng: np.random.Generator) -> Array:
     """One column for each row."""
     totals = weights.cumsum(axis=1, dtype=float)
     return np.asarray((totals < totals[:, -1:] * (1 - rng.random((len(totals), 1)))).sum(axis=1))
@@ -23,7 +23,7 @@ def picked(options: Array, rest: Array | None, rng: np.random.Generator) -> Arra
     """For each row of (c, n, r) a slice, by its squared norm after `rest`."""
     flat = options.reshape(-1, options.shape[2])
     weights = column_squares((flat if rest is None else matmul(flat, rest)).T)
-    return _by_weights(weights.reshape(len(options), -1), rng)
+    return by_weights(weights.reshape(len(options), -1), rng)
 
 
 def _by_rejection(rows: Array, core: Array, rng: np.random.Generator) -> Array:
@@ -70,7 +70,7 @@ def from_values(cores: Sequence[Array], count: int, rng: np.random.Generator) ->
                 raise ValueError(
                     "x has negative entries, so it cannot be sampled with squared=False"
                 )
-            indices[some, k] = _by_weights(np.maximum(weights, 0), rng)
+            indices[some, k] = by_weights(np.maximum(weights, 0), rng)
         rows = through_slices(rows, cores[k], indices[:, k])
         rows /= np.sqrt(column_squares(rows.T))[:, None]
     return indices

@@ -27,6 +27,13 @@ class OutOfRange(Exception):
     """The cores hold NaN or infinity, or are too badly scaled to be used as they are."""
 
 
+class DenseAlgebra:
+    """What the sweep does with its matrices. `blocks.matrix` has the same for blocks."""
+
+    matmul, normalize, scaled = staticmethod(matmul), staticmethod(native.normalize), np.multiply
+    sum_squares, term_squares = staticmethod(native.sum_squares), staticmethod(native.term_squares)
+
+
 class Source:
     """An expression as 2**exponent times a train of norm near 1, with `ranks` at its bonds.
 
@@ -36,6 +43,8 @@ class Source:
     The first pass from the right must reach bond 0. It fixes one power of two per term and mode
     that keeps every later contraction and push in range, however long the train.
     """
+
+    algebra = DenseAlgebra
 
     def __init__(
         self,

@@ -30,6 +30,7 @@ from ..sweep import options as methods
 from ..sweep.options import SVD, Gram, Options, OrthRand, PublishedKRP, Sampled
 from ..sweep.request import Approximation, Declined, Request
 from ..sweep.working_memory import require_working_memory
+from .blocks import round_blocks
 from .measure import estimated_norm, relative_to_terms
 from .plan import Attempt, make_plan
 
@@ -110,7 +111,11 @@ def round_quietly(
     x: Expression, request: Request, options: Options | None, rng: Seed, name: str = "x"
 ) -> Rounded:
     """`round` on valid arguments, in one stage."""
-    result, ran = with_source(x, name, lambda source: _run(source, request, options, rng))
+    ran: Options | Sampled
+    if (blocks := x._block_source(name)) and not isinstance(options, PublishedKRP):
+        result, ran = round_blocks(blocks, request, options, rng)
+    else:
+        result, ran = with_source(x, name, lambda source: _run(source, request, options, rng))
     return finished(x, result, request, ran, rng, name)
 
 
@@ -124,8 +129,10 @@ def finished(
 ) -> Rounded:
     """The train and the report, from what a method has made of x."""
     cores, unit = result.cores, result.unit
-    cores[result.center] = np.ascontiguousarray(cores[result.center])
-    precision = absorb(cores, unit + result.exponent, result.center, x._team)
+    if isinstance(cores[0], np.ndarray):
+        cores[result.center] = np.ascontiguousarray(cores[result.center])
+    numbers = cores if isinstance(cores[0], np.ndarray) else [core.data for core in cores]
+    precision = absorb(numbers, unit + result.exponent, result.center, x._team)
     round_off = max(result.round_off, precision * result.norm)
     tolerance = request.tolerance(result.norm, unit)
     converged = request.fixed or math.hypot(result.bound, round_off) <= tolerance * (1 + 1e-12)

@@ -21,6 +21,7 @@ from ..._kernels import native
 from ..._kernels.native import small_norm
 from ..._tensors.expression import Expression, as_expression
 from ..._tensors.operands import with_source
+from ..charged.lossless import block_norm
 from ..deterministic.compiled import is_small
 from ..sweep.working_memory import factor_sizes, require_working_memory
 from .cost import gram_norm_pays
@@ -79,7 +80,9 @@ def _exact_norm(source: Source, allowed: float = HARMLESS_CANCELLATION) -> Scale
 
 def exact_norm(x: Expression, name: str, allowed: float = HARMLESS_CANCELLATION) -> Scaled:
     """Its relative error may be the `allowed` multiple of eps, if that saves time."""
-    return with_source(as_expression(x, name), name, lambda source: _exact_norm(source, allowed))
+    if blocks := as_expression(x, name)._block_source(name):
+        return block_norm(blocks, allowed)
+    return with_source(x, name, lambda source: _exact_norm(source, allowed))
 
 
 def estimated_norm(
@@ -95,4 +98,8 @@ def estimated_norm(
         right = source.image(source.random_sketch(generator, width))
         return Scaled(source.norm(right), source.exponent)
 
-    return with_source(x, name, measure)
+    if not (blocks := x._block_source(name)):
+        return with_source(x, name, measure)
+    if (width := max(least_width, probe.measuring_width(x.shape))) > blocks.largest_sector:
+        return block_norm(blocks, HARMLESS_CANCELLATION)
+    return Scaled(blocks.norm(blocks.sketched(generator, width)[0]), blocks.exponent)

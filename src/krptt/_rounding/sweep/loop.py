@@ -11,7 +11,7 @@ from ..._base.cached import cached_property
 from ..._base.types import Array
 from ..._contraction.scaling import ldexp
 from ..._contraction.terms.source import Source
-from ..._kernels.native import contiguous, inner, matmul, normalize, sum_squares, tall_qr
+from ..._kernels.native import contiguous, inner, tall_qr
 from .request import Approximation, Declined, RoundOff
 
 
@@ -39,6 +39,10 @@ class Step:
         basis = contiguous(basis)
         return Projection(basis, self.source.team.total(inner(basis, self.unfolding)))
 
+    def as_core(self, columns: Array) -> Array:
+        size = self.source.terms[0].sizes[self.mode]
+        return columns.reshape(len(self.carry), size, columns.shape[1])
+
     def lossless(self) -> Projection:
         """No sketch is involved, so none can be ill-conditioned."""
         team = self.source.team
@@ -54,6 +58,8 @@ class Step:
 
 class RangeFinder:
     """Chooses the orthonormal basis at each bond, and keeps account of what it leaves out."""
+
+    step = Step
 
     def __init__(self, source: Source) -> None:
         self.source, self.team = source, source.team
@@ -75,22 +81,23 @@ def sweep(
     This is the loop of the paper's rounding algorithms. `carries` is filled with the carry at
     each inner bond, in the source's units.
     """
-    cores, carry, exponent, scale = [], source.weights, 0, 1.0
+    cores, carry, exponent, scale, algebra = [], source.weights, 0, 1.0, source.algebra
     for k in range(source.ndim - 1):
-        found = finder.project(Step(source, k, carry, scale))
+        found = finder.project(step := finder.step(source, k, carry, scale))
         if isinstance(found, Declined):
             return found
-        cores.append(found.basis.reshape(len(carry), source.terms[0].sizes[k], len(found.carry)))
+        cores.append(step.as_core(found.basis))
         carry = found.carry
         if carries is not None:
-            carries[k + 1] = carry * scale
-        exponent += normalize(carry)
+            carries[k + 1] = algebra.scaled(carry, scale)
+        exponent += algebra.normalize(carry)
         scale = 2.0 ** max(-300, min(300, exponent))
-    last = Step(source, source.ndim - 1, carry, scale).unfolding
-    cores.append(matmul(last, source.right_weights).reshape(len(carry), -1, 1))
+    step = finder.step(source, source.ndim - 1, carry, scale)
+    last = algebra.matmul(step.unfolding, source.right_weights)
+    cores.append(step.as_core(last))
 
-    finder.round_off.observe(last, source.right_weights, cores[-1], scale)
-    kept = ldexp(math.sqrt(source.team.total(sum_squares(cores[-1]))), min(exponent, 300))
+    norm = finder.round_off.observe(step.unfolding, source.right_weights, last, scale)
+    kept = ldexp(norm, min(exponent, 300))
     return Approximation(
         cores,
         unit=source.exponent,

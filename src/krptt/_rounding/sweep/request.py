@@ -12,7 +12,6 @@ from ..._base.precision import round_off
 from ..._base.types import Array
 from ..._contraction.scaling import ldexp
 from ..._contraction.terms.source import Source
-from ..._kernels.native import sum_squares, term_squares
 
 # Far above any norm in the source's units, and still safe to square.
 LARGEST_TOLERANCE = 1e120
@@ -51,15 +50,15 @@ class RoundOff:
     """
 
     def __init__(self, source: Source) -> None:
-        self.team = source.team
+        self.team, self.algebra = source.team, source.algebra
         self.unit = round_off(source.dtype, source.ndim)
         self.absolute = 0.0
         self.relative = 0.0  # to the norm; never falls, because noise once made stays
 
     def observe(self, left: Array, right: Array, product: Array, scale: float) -> float:
         """Take note of product = left · right, and return its norm."""
-        norm = math.sqrt(self.team.total(sum_squares(product)))
-        noise = self.unit * math.sqrt(self.team.total(term_squares(left, right)))
+        norm = math.sqrt(self.team.total(self.algebra.sum_squares(product)))
+        noise = self.unit * math.sqrt(self.team.total(self.algebra.term_squares(left, right)))
         self.absolute = max(self.absolute, noise * scale)
         if noise:
             self.relative = max(self.relative, self.unit, noise / max(norm, noise))

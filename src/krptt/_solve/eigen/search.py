@@ -48,22 +48,27 @@ def _in_units(values: Array | float, exponent: int) -> Array:
 
 def lowest_pairs(
     A: Operator,
-    shape: tuple[int, ...],
+    like: TensorTrain,
     dtype: DType,
     goal: Goal,
     guesses: list[Expression],
     rng: np.random.Generator,
     report: Callable[[float, float, int], object] = lambda *_: None,
 ) -> Found:
-    """`report` gets the lowest value, the relative residual and the rank of each sweep."""
-    size, count = exponent_of(log_stretch(A, shape, dtype)), goal.vectors
+    """Among the trains with the shape and the charges of `like`.
+
+    `report` gets the lowest value, the relative residual and the rank of each sweep.
+    """
+    size, count = exponent_of(log_stretch(A, like.shape, dtype)), goal.vectors
     unit = 0 if is_moderate(size, dtype) else size
     goal = goal._replace(atol=float(_in_units(goal.atol, -unit)))
     schedule, scaled = Schedule(goal.targets), times_power(A, -unit)
-    block, values, cut = start(scaled, shape, dtype, count, goal.caps, guesses, schedule, rng)
+    block, values, cut = start(scaled, like, dtype, count, goal.caps, guesses, schedule, rng)
     schedule.total, schedule.lowest = sum(values), math.inf
     for number in range(1, goal.maxiter + 1):
         found = block.sweep(count, cut, max(count, SEARCH_RANK * (number == 1)), schedule.is_hard)
+        if len(found.values) < count:
+            raise ValueError(f"k must be at most the size of the sector of x0, got {count}")
         schedule.observe(found, sum(block.psi.ranks))
         is_last = schedule.is_over or number == goal.maxiter
         residuals, is_met = np.full(count, schedule.estimate(found)), False

@@ -9,13 +9,14 @@ from typing import Literal
 
 import numpy as np
 
-from ..._api import Expression, Operator, TensorTrain
+from ..._api import Expression, Operator, TensorTrain, linear_combination
 from ..._base import validate
 from ..._base.memory import require_memory
 from ..._base.precision import epsilon
 from ..._base.ranks import parameter_count
 from ..._base.types import Array, DType, Integer, Ranks, Seed
 from ..._base.warnings import warn_of_miss
+from ...sweeps import CanonicalTrain, ProjectedOperator
 from ..shared.problem import ROUND_OFF, Callback, SolveInfo, check_square, checked_callback
 from ..shared.trains import checked_expression, full_ranks, named_log_norm
 from .search import Goal, lowest_pairs
@@ -62,6 +63,19 @@ def _check_hermitian(A: Operator, shape: tuple[int, ...], rtol: float) -> None:
         raise ValueError("A is not Hermitian; if it is meant to be, pass (A + A.H) / 2")
 
 
+def _sector(A: Operator, guesses: list[Expression]) -> TensorTrain | None:
+    """A train of low rank with the charges of the guesses, if they have any."""
+    if not any(x.charges for x in guesses):
+        return None
+    if not linear_combination(guesses, [1] * len(guesses)).charges:
+        raise ValueError("x0 has trains in different sectors, or with and without charges")
+    psi = CanonicalTrain(next(x for x in guesses if x.charges), max_rank=1)
+    ProjectedOperator(A, psi)
+    if not (x := psi.to_train()).charges:
+        raise ValueError("A does not conserve the charges of x0; x0.with_charges(None) drops them")
+    return x
+
+
 def eigsh(
     A: Operator,
     k: Integer = 1,
@@ -90,7 +104,8 @@ def eigsh(
     which : {"SA", "LA"}
         The smallest or the largest values, with their signs.
     x0 : TensorTrain, Expression or a list of those, optional
-        Guesses. They compete with that start, so one in a wrong sector does no harm.
+        Guesses. They compete with that start, so one in a wrong sector does no harm. But if they
+        have charges, all stays in their sector, and A must conserve those.
     rtol, atol : float
         An eigenvalue at zero needs `atol`.
     max_rank : int or sequence of int, optional
@@ -135,7 +150,10 @@ def eigsh(
     progress, generator = checked_callback(callback), validate.generator(rng)
     # Rounding an operator spoils its symmetry a little.
     _check_hermitian(A, shape, min(tolerances[0], 1e-3))
-    guesses = [x for x in given if named_log_norm(x, "x0") > -math.inf]
+    sector = _sector(A, given)
+    guesses = [
+        x if sector else x.with_charges(None) for x in given if named_log_norm(x, "x0") > -math.inf
+    ]
     sign, history, ranks = 1 if which == "SA" else -1, list[float](), list[int]()
 
     def report(value: float, residual: float, rank: int) -> None:
@@ -146,7 +164,15 @@ def eigsh(
         progress(residual)
 
     goal = Goal(count, *tolerances, caps, sweeps)
-    found = lowest_pairs(A if sign > 0 else -A, shape, dtype, goal, guesses, generator, report)
+    found = lowest_pairs(
+        A if sign > 0 else -A,
+        sector or TensorTrain.ones(shape),
+        dtype,
+        goal,
+        guesses,
+        generator,
+        report,
+    )
     if found.stop:
         worst = int(np.argmax(found.residuals - goal.targets(found.values)))
         size = abs(float(found.values[worst])) or 1.0

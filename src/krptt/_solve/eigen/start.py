@@ -46,7 +46,7 @@ def _joined(A: Operator, trains: list[TensorTrain], like: Block) -> Block:
 
 def start(
     A: Operator,
-    shape: tuple[int, ...],
+    like: TensorTrain,
     dtype: DType,
     count: int,
     caps: list[int],
@@ -54,8 +54,8 @@ def start(
     schedule: Schedule,
     rng: np.random.Generator,
 ) -> Start:
-    block = Block(A, CanonicalTrain(TensorTrain.ones(shape, dtype=dtype)), caps, rng)
-    A = block.H.operator
+    block = Block(A, CanonicalTrain(like.astype(dtype)), caps, rng)
+    A, shape = block.H.operator, like.shape
     block.expansion.grow(min(count + SPARE_VECTORS, max(*caps, count)))
     if len(block.psi.local) <= EXACT_CHOICE:
         block.psi.local = eigh(block.H.local().to_dense())[1][:, : count + SPARE_VECTORS]
@@ -70,7 +70,9 @@ def start(
             goal = min(goal, Block(A, psi, caps, rng).H.residual_norm(value))
         else:
             rough.append(x)
-    if count > 1:  # the grown parts are too well chosen to hold every excitation
+    if (
+        count > 1 and not like.charges
+    ):  # the grown parts are too well chosen to hold every excitation
         ranks = [min(rank, SEARCH_RANK) for rank in full_ranks(shape)]
         x = TensorTrain.random(shape, ranks, dtype=dtype, rng=rng)
         rough.append(times_exp(x, -log_norm(x)))

@@ -49,7 +49,7 @@ def by_dense_krylov(
         start_error + epsilon(dtype),
         [],
     )
-    full, longest = psi.to_train(), 0.5
+    full, longest = run.in_sector(psi.to_train()), 0.5
     while run.now < 1:
         length = run.length(step)
         found = [krylov_exponential(A.matvec, vector, length, eps) for vector in (x, noise)]
@@ -65,7 +65,7 @@ def by_dense_krylov(
         if run.arrives(length):
             psi.local = x * cmath.exp(1j * phase) if dtype.kind == "c" else x
             atol = ROUNDING * min(allowed(run.log_norm + growth.real), 0.1)
-            result, _, cut = run.rounded(psi.to_train(), atol, run.caps)
+            result, _, cut = run.rounded(run.in_sector(psi.to_train()), atol, run.caps)
             result = result.astype(dtype)
             errors.append(math.hypot(cut, error, round_off(dtype, psi.ndim)))
         run.record("dense", length, result, growth.real, cut)

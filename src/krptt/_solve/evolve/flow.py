@@ -38,20 +38,23 @@ class Flow:
 
     def _largest(self, weight: complex) -> float:
         """The top of the numerical range of `weight` times A; infinite if A has no adjoint."""
-        shape = self.x.shape
+        shape, x = self.x.shape, self.x
         try:
             negative = (weight * self.given + weight.conjugate() * self.given.H) / -2
         except TypeError:
             return math.inf
-        negative = ProjectedOperator(negative, CanonicalTrain(self.x)).operator
+        negative = ProjectedOperator(negative, psi := CanonicalTrain(x)).operator
         # The Frobenius norm bounds it, and is all it takes where the terms cancel.
         if max(shape) <= SMALL_MODE and (size := log_norm(negative)) <= math.log(NEGLIGIBLE):
             return math.exp(size)
         goal = Goal(1, 0.0, RATE_ERROR, validate.rank_caps(RATE_RANK, len(shape)), RATE_SWEEPS)
-        dtype = np.result_type(negative.dtype, "d")
-        guesses = [self.x] if np.can_cast(self.x.dtype, dtype) else [self.x.real]
-        guesses = [x for x in guesses if log_norm(x) > -math.inf]
-        found = lowest_pairs(negative, shape, dtype, goal, [*guesses], self.rng)
+        # With charges, neither the flow nor its errors leave the sector.
+        has_charges = bool((like := psi.to_train()).charges)
+        dtype = np.result_type(negative.dtype, "d", x.dtype if has_charges else "d")
+        guess = like if np.can_cast(x.dtype, dtype) else like.real
+        guesses = [guess] if log_norm(guess) > -math.inf else []
+        like = like if has_charges else TensorTrain.ones(shape)
+        found = lowest_pairs(negative, like, dtype, goal, guesses, self.rng)
         return float(found.residuals[0] - found.values[0])
 
     @cached_property

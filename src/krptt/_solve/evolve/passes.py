@@ -70,6 +70,12 @@ class Pass:
         step = self.step_before()
         return length * (min(self.tolerance, self.allowed_at(step)) if step else self.tolerance)
 
+    def in_sector(self, y: TensorTrain) -> TensorTrain:
+        """For what was found without the charges of x."""
+        if not (charges := self.x.charges):
+            return y
+        return y.with_charges(charges.modes, modulo=charges.modulo, total=charges.total)
+
     def rounded(
         self, x: Expression, atol: float, caps: list[int]
     ) -> tuple[TensorTrain, float, float]:

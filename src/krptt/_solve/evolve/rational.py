@@ -51,6 +51,7 @@ def _step(run: Pass, length: float, shift: float) -> bool:
         image, residual, _ = solve(system, problem, run.rng)
         if (noise := max(noise, residual)) > 0.1 and residual > accuracy:
             return False
+        image = run.in_sector(image)
         gram = np.array([[vdot(u, v) for v in (*vectors, image)] for u in vectors])
         along = scipy.linalg.lstsq(gram[:, :-1], gram[:, -1])[0]
         rest = linear_combination([image, *vectors], [1, *-along])

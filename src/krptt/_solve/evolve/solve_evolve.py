@@ -16,7 +16,7 @@ from ..._base.public import Public
 from ..._base.stops import Stop
 from ..._base.types import Array, Ranks, Scalar, Seed
 from ..._base.warnings import warn_of_miss
-from ...sweeps import CanonicalTrain
+from ...sweeps import CanonicalTrain, ProjectedOperator
 from ..shared.problem import Callback, check_square, checked_callback
 from ..shared.trains import (
     bounded_exp,
@@ -158,6 +158,8 @@ def expm_multiply(
     report, generator, whole = checked_callback(callback), validate.generator(rng), last * A
     dtype = np.promote_types(whole.dtype, x.dtype)
     start = CanonicalTrain(widened(x, dtype), rtol=0, max_rank=caps, rng=generator)
+    if x.charges:
+        ProjectedOperator(A, start)  # it drops them unless A conserves them
     results, exponent = dict.fromkeys(parts, start.to_train()), take_exponent(start)
     log_x = (log_rest := start.normalize()) + exponent * math.log(2)
 

@@ -100,6 +100,7 @@ class Problem:
         parts = [part for part in (b, x0, *operators) if isinstance(part, Expression | Operator)]
         self.dtype: DType = np.result_type(*(part.dtype for part in parts))
         precision = np.finfo(self.dtype).dtype
+        b, x0 = b.with_charges(None), None if x0 is None else x0.with_charges(None)
         self.b, self.x0 = widened(b, np.promote_types(b.dtype, precision)), x0
         self.log_b = named_log_norm(self.b, "b")
         self.has_guess = x0 is not None and named_log_norm(x0, "x0") > -math.inf

@@ -1,0 +1,1 @@
+"""Trains with conserved charges, whose cores are block-diagonal matrices."""

@@ -1,0 +1,72 @@
+"""Deterministic rounding of blocks, and their norm."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._base.precision import HARMLESS_CANCELLATION, epsilon
+from ..._contraction.blocks import matrix
+from ..._contraction.blocks.source import BlockSource, BlockTerm
+from ..._contraction.scaling import Scaled, ldexp
+from ..._contraction.sketches import probe
+from ..deterministic.gram import NOISE_SHARE
+from ..sweep.loop import complete_sweep, sweep
+from ..sweep.request import Approximation, Declined, Request
+from .bases import BoundedBasis, CutBasis, gram_noise
+
+
+def round_exactly(source: Any, request: Request) -> Approximation:
+    right = source.factored()
+    tolerance = request.tolerance(source.norm(right.pop(0)), source.exponent)
+    finder = CutBasis(source, right, request, tolerance * (1 - 1e-12))
+    result = complete_sweep(source, finder)
+    result.estimated, floor = finder.unseen, finder.round_off.relative
+    if floor <= HARMLESS_CANCELLATION / 2 * finder.lowest_threshold or not result.norm:
+        return result
+    # The early bonds kept what only later turned out to be noise.
+    cores: Any = result.cores
+    stored = BlockSource([BlockTerm(Scaled(1.0, result.exponent), None, cores)], source.dtype, "")
+    noise = Request(floor * math.sqrt(source.ndim - 1), 0.0, request.caps, False, False, True)
+    again = round_exactly(stored, noise)
+    errors = [ldexp(error, again.unit) for error in again.errors]
+    return replace(
+        result,
+        cores=again.cores,
+        exponent=again.unit + again.exponent,
+        errors=list(map(math.hypot, result.errors, errors)),
+        bound=math.hypot(result.bound, *errors),
+    )
+
+
+def round_by_bounds(source: Any, request: Request) -> Approximation | Declined:
+    right = source.factored(by_gram=True)
+    tolerance = request.tolerance(source.norm(right.pop(0)), source.exponent)
+    # The norm is too large by at most the noise of all bonds.
+    tolerance *= math.sqrt(1 - NOISE_SHARE * min(request.rtol, 1) ** 2) * (1 - 1e-12)
+    result = sweep(source, finder := BoundedBasis(source, right, request, tolerance))
+    if isinstance(result, Declined):
+        return result
+    noise = finder.noise() * math.sqrt(source.ndim)
+    if request.fixed and noise > math.sqrt(NOISE_SHARE) * math.hypot(*result.errors):
+        return Declined("the noise is too near the error at these ranks")
+    result.estimated = math.hypot(noise, finder.unseen)
+    return result
+
+
+def block_norm(source: BlockSource, allowed: float) -> Scaled:
+    """Its relative error may be the `allowed` multiple of eps."""
+    relative = allowed * epsilon(source.dtype)
+    if gram_noise(source) ** 2 * source.ndim < relative:
+        right, mirror = source.factored(by_gram=True), source.mirrored()
+        left = mirror.sketched(np.random.default_rng(0), probe.width(source.shape) // 2, stop=1)
+        squares = sum(
+            matrix.term_squares(source.facing(matrix.transposed(left[source.ndim - k])), right[k])
+            for k in range(1, source.ndim)
+        )
+        if gram_noise(source) ** 2 * squares <= 2 * relative * (norm := source.norm(right[0])) ** 2:
+            return Scaled(norm, source.exponent)
+    return Scaled(source.norm(source.factored(only_last=True)[0]), source.exponent)

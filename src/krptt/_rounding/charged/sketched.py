@@ -1,0 +1,221 @@
+"""Randomized rounding of blocks: a rough sweep from the right, and a sweep back that truncates.
+
+The sketch is a plain Khatri-Rao product. It has no charges, so it covers every sector, and needs
+only as many columns as the largest sector has rank. The carries of the rough sweep are the sketch
+of the sweep back. In squares, the error is at most what that cuts plus what the rough sweep lost.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._base.precision import epsilon, is_double
+from ..._base.types import Blocks
+from ..._contraction.blocks import matrix
+from ..._contraction.blocks.core import rank_of
+from ..._contraction.blocks.source import BlockSource, Contractions
+from ..._contraction.sketches import probe
+from ..._kernels.native import leading_blocks
+from ..randomized.adaptive import AIMS, SKETCH_EXCESS
+from ..randomized.columns import FIRST_BLOCK, NARROWER, whole_lanes
+from ..randomized.growth import MARGIN
+from ..randomized.rough import spare_columns
+from ..sweep.loop import Projection, complete_sweep, sweep
+from ..sweep.request import Approximation, Declined, Request
+from .bases import BlockFinder, BlockStep, CutBasis
+
+# Each sector keeps at least this part of a direction to spare, and a wider sketch grows this much.
+SPARE_PER_SECTOR, WIDENING = 1.0, 0.5
+# Single precision serves while the error is this many times its noise.
+RESOLVED = 30
+
+
+def first_width(source: BlockSource, widths: list[int]) -> int:
+    """For ranks that fall on the sectors as those of the operands do."""
+    needed = 0.0
+    for k in range(1, source.ndim):
+        bonds = (source.bond(t, k) for t in range(len(source.terms)))
+        bond = max(bonds, key=rank_of)
+        needed = max(needed, max(bond.values()) * min(widths[k] / rank_of(bond), 1.5))
+    return math.ceil(needed) + MARGIN
+
+
+class RoughBasis(BlockFinder):
+    """Keeps the sketch's leading directions, up to `widths` or until the probe is content."""
+
+    def __init__(
+        self, source: BlockSource, widths: list[int], width: int, rng: np.random.Generator
+    ) -> None:
+        super().__init__(source)
+        self.widths, self.rng, self.widest = widths, rng, math.inf
+        self.width = whole_lanes(max(width, probe.width(source.shape) // NARROWER))
+        self.columns = source.sketched(rng, self.width, stop=1)
+        self.probe: Contractions = {}
+        self.spent = 0.0  # a bound on what it has lost, if it has a probe
+
+    def aim_for(self, request: Request) -> None:
+        source, width = self.source, probe.width(self.source.shape)
+        self.probe = source.sketched(self.rng, width)
+        self.safety = probe.safety_factors(source.shape, width)
+        tolerance = request.tolerance(source.norm(self.probe.pop(0)), source.exponent)
+        self.allowance = AIMS[0][0] * tolerance
+
+    def widen(self, bond: int) -> None:
+        more = whole_lanes(WIDENING * self.width)
+        factor = math.sqrt(more / self.width)  # so that all columns weigh alike
+        for k, new in self.source.sketched(self.rng, more, stop=bond).items():
+            self.columns[k] = matrix.side_by_side([self.columns[k], matrix.scaled(new, factor)])
+        self.width += more
+
+    def is_narrow(self, step: BlockStep, basis: Blocks) -> bool:
+        """Whether a sector has no columns to spare, and could hold more."""
+        return any(
+            block.shape[1] + MARGIN / 2 > self.width < min(step.unfolding[q].shape)
+            for q, block in basis.items()
+        )
+
+    def leading(self, step: BlockStep, relative: float) -> Blocks:
+        """The basis that leaves that part of the sketch."""
+        while True:
+            sketch = matrix.matmul(step.unfolding, self.columns[step.bond])
+            sketch = matrix.astype(sketch, np.promote_types(self.source.dtype, "d"))
+            threshold = relative**2 * matrix.sum_squares(sketch)
+            cap = self.widths[step.bond] + math.ceil(SPARE_PER_SECTOR * len(sketch))
+            basis = leading_blocks(sketch, threshold, cap, rough=True)[0]
+            self.is_full = sum(matrix.widths(basis).values()) == cap
+            if not self.is_narrow(step, basis):
+                return matrix.astype(basis, self.source.dtype)
+            self.widen(step.bond)
+
+    def checked(self, step: BlockStep) -> Blocks:
+        right: Any = self.probe.pop(step.bond)
+        unfolding: Any = step.unfolding
+        sample: Any = matrix.matmul(unfolding, right)
+        norm = self.round_off.observe(unfolding, right, sample, step.scale) or 1.0
+        left, safety = max(self.allowance**2 - self.spent**2, 0.0), self.safety[step.bond]
+        share = math.sqrt(left / (self.source.ndim - step.bond)) / safety / step.scale
+        noise, unit = self.round_off.relative, self.round_off.unit
+        aim = target = max(min(share / norm, 1.0), noise, unit)
+        while True:
+            basis = self.leading(step, aim := aim / SKETCH_EXCESS)
+            error = step.lost(basis, right)
+            if error <= target * norm or self.is_full or aim < unit / SKETCH_EXCESS**2:
+                break
+        self.errors[step.mode] = error * step.scale
+        self.spent = math.hypot(
+            self.spent, (safety if error > noise * norm else 1) * error * step.scale
+        )
+        return basis
+
+    def project(self, step: Any) -> Projection | Declined:
+        if self.probe:
+            basis = self.checked(step)
+        else:
+            basis = self.leading(step, self.round_off.unit)
+        del self.columns[step.bond]
+        if sum(matrix.widths(basis).values()) > self.widest:
+            return Declined(f"bond {step.bond} from the right needs a rank over {self.widest}")
+        found: Projection = step.onto(basis)
+        return found
+
+
+class GivenBasis(BlockFinder):
+    """Measures the errors of a result's bases by a probe."""
+
+    def __init__(self, source: BlockSource, cores: list[Any], rng: np.random.Generator) -> None:
+        super().__init__(source)
+        self.cores, self.probe = cores, source.sketched(rng, probe.width(source.shape), stop=1)
+
+    def project(self, step: Any) -> Projection:
+        basis = self.cores[step.mode].blocks
+        self.errors[step.mode] = step.lost(basis, self.probe.pop(step.bond)) * step.scale
+        found: Projection = step.onto(basis)
+        return found
+
+
+def _both_sweeps(
+    source: Any, rough: RoughBasis, request: Request
+) -> tuple[Approximation, float] | Declined:
+    """The result, with the errors of the sweep back alone, and its tolerance."""
+    carries: Any = {}
+    swept = sweep(rough.source, rough, carries)
+    if isinstance(swept, Declined):
+        return swept
+    tolerance = request.tolerance(swept.norm, swept.unit) * (1 - 1e-12)
+    spent = rough.spent
+    del swept
+    right: Any = _Turned(source, carries)
+    # Where a cap has kept the rough sweep from its aim, the other bonds still cut their share.
+    finder = CutBasis(source, right, request, tolerance, min(spent, AIMS[0][1] * tolerance))
+    result = complete_sweep(source, finder)
+    result.bound, result.estimated = math.hypot(spent, *result.errors), finder.unseen
+    return result, tolerance
+
+
+class _Turned:
+    """The carries of the mirrored sweep as contractions, each freed as it is used."""
+
+    def __init__(self, source: BlockSource, carries: Contractions) -> None:
+        self.source, self.carries = source, carries
+
+    def pop(self, bond: int) -> Blocks:
+        carry = matrix.astype(self.carries.pop(self.source.ndim - bond), self.source.dtype)
+        return self.source.facing(matrix.transposed(carry))
+
+
+def _measured(source: Any, result: Approximation, rng: np.random.Generator) -> Approximation:
+    """The sweep back has seen only the errors within the rough bases."""
+    known = math.hypot(*result.errors)
+    found = complete_sweep(source, GivenBasis(source, result.cores, rng))
+    result.spread(total := max(known, math.hypot(*found.errors)))
+    result.norm = math.sqrt(max(result.norm**2 - known**2, 0.0) + total**2)
+    result.bound, result.estimated = max(result.bound, total), 0.0
+    return result
+
+
+def _widths(request: Request) -> list[int]:
+    return [cap + spare_columns(cap) for cap in request.caps[::-1]]
+
+
+def round_at_caps(
+    source: BlockSource, request: Request, rng: np.random.Generator
+) -> Approximation | Declined:
+    """With no check of the rough sweep, so it declines unless the caps miss any tolerance."""
+    single = np.dtype("F" if source.dtype.kind == "c" else "f")
+    for dtype in [single, source.dtype] if is_double(source.dtype) else [single]:
+        mirrored, widths = source.mirrored().astype(dtype), _widths(request)
+        rough = RoughBasis(mirrored, widths, first_width(mirrored, widths), rng)
+        found = _both_sweeps(source, rough, request)
+        assert not isinstance(found, Declined)
+        (result, tolerance), known = found, math.hypot(*found[0].errors)
+        if not (request.fixed or known > tolerance):
+            return Declined("the caps do not clearly miss the tolerance")
+        if known > RESOLVED * result.round_off * epsilon(dtype) / epsilon(source.dtype):
+            break
+    else:
+        if not request.fixed:
+            return Declined("the caps cut no more than round-off")
+    return _measured(source, result, rng) if request.measure else result
+
+
+def round_checked(
+    source: BlockSource, request: Request, rng: np.random.Generator, widest: float = math.inf
+) -> Approximation | Declined:
+    """It declines if it needs a rank above `widest`, or cannot decide the tolerance."""
+    mirrored = source.mirrored()
+    rough = RoughBasis(mirrored, _widths(request), FIRST_BLOCK, rng)
+    rough.aim_for(request)
+    rough.widest = widest
+    found = _both_sweeps(source, rough, request)
+    if isinstance(found, Declined):
+        return found
+    (result, tolerance), known = found, math.hypot(*found[0].errors)
+    if result.bound <= max(tolerance, result.round_off * math.sqrt(2 * source.ndim)):
+        result.estimated = math.hypot(result.estimated, *rough.errors)
+        return result
+    if known <= tolerance:
+        return Declined("the tolerance is neither confirmed at the caps nor clearly out of reach")
+    return _measured(source, result, rng) if request.measure else result

@@ -1,0 +1,106 @@
+"""From an expression or an operator to blocks."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from .._base.precision import epsilon
+from .._base.types import Array
+from .._contraction.blocks.conserving import with_blocks
+from .._contraction.blocks.operator import BlockMode, BlockOperator
+from .._contraction.blocks.symmetry import Symmetry
+from .._contraction.cores.balance import balanced_if_needed
+from .._contraction.terms.factors import Diagonal, Implicit, ModeFactor, Sparse
+from .kronecker import KroneckerOperator
+from .merging import TooLarge, exact_operator
+from .operator import Operator, StoredOperator, filled
+from .tree import fold
+from .tt_operator import TTOperator
+
+
+def _entries(factor: ModeFactor | None, size: int) -> tuple[Array, Array, Array]:
+    """The rows, the columns and the values."""
+    if factor is None or isinstance(factor, Diagonal):
+        return np.arange(size), np.arange(size), factor.matrix if factor else np.ones(size)
+    if isinstance(factor, Sparse):
+        listed = factor.matrix.tocoo()
+        return listed.row, listed.col, listed.data
+    matrix = factor.to_dense(factor.dtype) if isinstance(factor, Implicit) else factor.matrix
+    rows, columns = np.nonzero(matrix)
+    return rows, columns, matrix[rows, columns]
+
+
+def _of_graph(A: KroneckerOperator, shape: tuple[int, ...]) -> list[BlockMode]:
+    (edges, ranks), modes, known = A._graph, [], dict[object, tuple[Array, Array, Array]]()
+    for k, size in enumerate(shape):
+        for edge in edges[k]:
+            if (edge.factor, size) not in known:
+                known[edge.factor, size] = _entries(edge.factor, size)
+        parts = [known[edge.factor, size] for edge in edges[k]]
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        ends = np.repeat([edge[:2] for edge in edges[k]], [len(part[0]) for part in parts], axis=0)
+        indices = ends[:, 0], columns, rows, ends[:, 1]
+        modes.append(BlockMode.of(indices, values, [0] * ranks[k], [0] * ranks[k + 1]).summed())
+    return modes
+
+
+def _of_cores(A: TTOperator) -> list[BlockMode]:
+    balanced_if_needed(A._merged_cores(), "the operator")  # names a core that holds NaN
+    modes = []
+    for core in A.cores:
+        a, i, j, b = np.nonzero(core)
+        shifts = [0] * len(core), [0] * core.shape[3]
+        modes.append(BlockMode.of((a, j, i, b), core[a, i, j, b], *shifts))
+    return modes
+
+
+def _content(A: StoredOperator) -> object:
+    """Its arrays may be the user's, who may write to them."""
+    if isinstance(A, TTOperator):
+        return [core.tobytes() for core in A.cores]
+    assert isinstance(A, KroneckerOperator)
+    factors = dict.fromkeys(factor for term in A._table for factor in term.values())
+    if any(isinstance(factor, Implicit) for factor in factors):
+        return object()
+    return [factor.matrix.tobytes() for factor in factors if type(factor) is ModeFactor]
+
+
+def stored_blocks(A: StoredOperator, symmetry: Symmetry) -> BlockOperator | None:
+    """None unless it is square, and changes every total by the same amount."""
+    shape = tuple(map(len, symmetry.modes))
+    if filled(A.output_shape, shape) != shape or filled(A.input_shape, shape) != shape:
+        return None
+    key = symmetry.group.modulo, symmetry.modes, _content(A)
+    known: Any = getattr(A, "_blocks", None)
+    if known is None or known[0] != key:
+        modes = _of_graph(A, shape) if isinstance(A, KroneckerOperator) else _of_cores(A)  # type: ignore[arg-type]
+        A._blocks = known = key, with_blocks(modes, symmetry, epsilon(A.dtype))
+    found: BlockOperator | None = known[1]
+    return found
+
+
+def as_one(A: Operator, shape: tuple[int, ...]) -> StoredOperator | None:
+    """None if the rank of a product cannot be kept down."""
+    if isinstance(A, StoredOperator):
+        return A
+    with contextlib.suppress(TooLarge, MemoryError):
+        return exact_operator(A, shape, A.dtype)
+    return None
+
+
+def conserving_form(A: Operator, symmetry: Symmetry) -> Operator:
+    """A, or A multiplied out if only the whole conserves the charges, as XX + YY does."""
+
+    def has_blocks(node: Operator, parts: list[bool]) -> bool:
+        return (
+            bool(stored_blocks(node, symmetry)) if isinstance(node, StoredOperator) else all(parts)
+        )
+
+    shape = tuple(map(len, symmetry.modes))
+    if filled(A.input_shape, shape) != shape or fold(A, has_blocks):
+        return A
+    whole = as_one(A, shape)
+    return whole if whole and stored_blocks(whole, symmetry) else A
