@@ -57,16 +57,19 @@ def round_by_bounds(source: Any, request: Request) -> Approximation | Declined:
     return result
 
 
+def _cancellation(source: BlockSource) -> float:
+    """The terms' squared size summed over the bonds, over the squared norm; an estimate."""
+    rng, width = np.random.default_rng(0), probe.width(source.shape) // 2
+    right, left = source.sketched(rng, width), source.mirrored().sketched(rng, width, stop=1)
+    squares = sum(
+        matrix.term_squares(source.facing(matrix.transposed(left[source.ndim - k])), right[k])
+        for k in range(1, source.ndim)
+    )
+    return squares / norm**2 if (norm := source.norm(right[0])) else math.inf
+
+
 def block_norm(source: BlockSource, allowed: float) -> Scaled:
     """Its relative error may be the `allowed` multiple of eps."""
-    relative = allowed * epsilon(source.dtype)
-    if gram_noise(source) ** 2 * source.ndim < relative:
-        right, mirror = source.factored(by_gram=True), source.mirrored()
-        left = mirror.sketched(np.random.default_rng(0), probe.width(source.shape) // 2, stop=1)
-        squares = sum(
-            matrix.term_squares(source.facing(matrix.transposed(left[source.ndim - k])), right[k])
-            for k in range(1, source.ndim)
-        )
-        if gram_noise(source) ** 2 * squares <= 2 * relative * (norm := source.norm(right[0])) ** 2:
-            return Scaled(norm, source.exponent)
-    return Scaled(source.norm(source.factored(only_last=True)[0]), source.exponent)
+    room = allowed * epsilon(source.dtype) / gram_noise(source) ** 2
+    by_gram = source.ndim < room and _cancellation(source) <= room
+    return Scaled(source.norm(source.factored(by_gram, only_last=True)[0]), source.exponent)

@@ -30,6 +30,7 @@ class Start(NamedTuple):
 
 def _searched(block: Block, count: int, schedule: Schedule) -> tuple[Outcome, float]:
     spare, goal = min(count + SPARE_VECTORS, math.prod(block.psi.shape)), math.inf
+    schedule.lowest = math.inf  # another search's residual says nothing of this one's progress
     for _ in range(SEARCH_SWEEPS):
         found = block.sweep(spare, goal, max(spare, SEARCH_RANK), schedule.is_hard)
         goal = schedule.refined(goal, found, count)
@@ -64,11 +65,13 @@ def start(
     for guess in guesses:
         psi = CanonicalTrain(widened(guess, dtype), rtol=0, max_rank=caps, rng=rng)
         psi.normalize()
-        rivals.append(x := psi.to_train())
+        x = psi.to_train()
         if (value := float(vdot(x, A @ x).real)) <= found.values[:count][-1]:
             values.append(value)
+            rivals.append(x)
             goal = min(goal, Block(A, psi, caps, rng).H.residual_norm(value))
-        else:
+        elif max(x.ranks) > 1 or not x.charges:  # else it only names the sector
+            rivals.append(x)
             rough.append(x)
     if (
         count > 1 and not like.charges
