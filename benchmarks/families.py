@@ -287,6 +287,67 @@ def skewed_gauge(m):
     return Case(krptt.TensorTrain(cores), cores, m.rtol, condition**2)
 
 
+def _in_sector(m, modes, modulo, totals, rank, size=1.0):
+    """Random cores whose bond k has `rank` indices for each of the charges `totals[k]`."""
+    labels = [np.repeat(q, 1 if k in (0, len(modes)) else rank) for k, q in enumerate(totals)]
+    cores = []
+    for mode, left, right in zip(modes, labels, labels[1:], strict=False):
+        gaps = left[:, None, None] + np.array(mode)[:, None] - right
+        cores.append(m.normal(*gaps.shape) * ((gaps % modulo if modulo else gaps) == 0))
+    return with_norm(cores, size)
+
+
+def _sectors(m, d, n):
+    """The arguments of `_in_sector`: for a parity, or for a number near half filling."""
+    if m.rng.random() < 0.3:
+        return [np.arange(n) % 2] * d, 2, [[0], *[[0, 1]] * (d - 1), [1]]
+    middles = [k * (n - 1) // 2 for k in range(d + 1)]
+    reach = [min(2, k, d - k) // (1 + (n == 2 and min(k, d - k) < 4)) for k in range(d + 1)]
+    return (
+        [np.arange(n)] * d,
+        0,
+        [range(q - r, q + r + 1) for q, r in zip(middles, reach, strict=True)],
+    )
+
+
+def charged_sum(m):
+    """Terms in one sector that decay over the tolerance, with blocks of ranks 1 to 3."""
+    modes, modulo, totals = _sectors(m, *m.pick(((4, 9), (8, 3), (20, 2), (40, 2))))
+    count, rank = m.pick((4, 10)), m.pick((1, 3))
+    sizes = np.geomspace(1, m.rtol / m.between(1, 100), count)
+    terms = [_in_sector(m, modes, modulo, totals, rank, size) for size in sizes]
+    trains = [krptt.TensorTrain(cores).with_charges(modes, modulo=modulo) for cores in terms]
+    return Case(sum(trains), ref.add(terms), m.rtol)
+
+
+def charged_hidden_sector(m):
+    """A product state of 0.3 to 3 times rtol, in sectors that the rest hardly has."""
+    d = m.pick((12, 30))
+    modes, totals = (
+        [[0, 1]] * d,
+        [range(k // 2 - (1 < k < d - 1), k // 2 + 1 + (0 < k < d)) for k in range(d + 1)],
+    )
+    wall = with_norm(
+        product_state(np.eye(2)[[1] * (d // 2) + [0] * (d // 2)]), m.between(0.3, 3) * m.rtol
+    )
+    terms = [
+        _in_sector(m, modes, 0, totals, 4),
+        wall,
+        _in_sector(m, modes, 0, totals, 12, m.rtol / 1e3),
+    ]
+    return Case(krptt.TensorTrain(cores := ref.add(terms)).with_charges(modes), cores, m.rtol)
+
+
+def charged_product(m):
+    """A Hamiltonian or a Trotter step, in a mixed gauge, on a state with decaying terms."""
+    d, sizes = m.pick((10, 20)), np.geomspace(1, m.rtol, 3)
+    modes, totals = [[0, 1]] * d, [range(k // 2, k // 2 + 1 + (0 < k < d)) for k in range(d + 1)]
+    cores = ref.add([_in_sector(m, modes, 0, totals, 3, size) for size in sizes])
+    operator = m.pick((physics.heisenberg, physics.trotter_step))(d)
+    x = krptt.TTOperator(operator) @ krptt.TensorTrain(cores).with_charges(modes)
+    return Case(x, ref.apply(operator, cores), m.rtol)
+
+
 FAMILIES = {
     family.__name__.replace("_", " "): family
     for family in (
@@ -312,6 +373,9 @@ FAMILIES = {
         gram_limit,
         cancellation,
         skewed_gauge,
+        charged_sum,
+        charged_hidden_sector,
+        charged_product,
     )
 }
 

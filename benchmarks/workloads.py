@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 import krptt
@@ -81,6 +82,27 @@ def noise_floor(d, n, rank, noise_rank):
     return gallery.perturbed_low_rank(d, n, rank, noise_rank=noise_rank, rng=0)
 
 
+def trotter_gates(d, dt=0.25):
+    """Those of `physics.trotter_step`."""
+    bond = sum(np.kron(spin, spin) for spin in (physics.SX, physics.SY, physics.SZ))
+    gate = scipy.linalg.expm(-1j * dt * bond)
+    return [(gate, (k, k + 1)) for first in (0, 1) for k in range(first, d - 1, 2)]
+
+
+def neel_quench(d, time, rank):
+    """The Néel state after so long under the Heisenberg chain, with its down spins as charges."""
+    x = krptt.TensorTrain.from_vectors(np.eye(2)[np.arange(d) % 2]).with_charges([[0, 1]] * d)
+    return krptt.apply_gates(x, trotter_gates(d) * round(4 * time), max_rank=rank)
+
+
+def charged_step(d=40, rank=128, time=5):
+    return krptt.TTOperator(physics.trotter_step(d)) @ neel_quench(d, time, rank)
+
+
+def charged_chain(d=40, rank=128):
+    return krptt.TTOperator(physics.heisenberg(d)) @ neel_quench(d, 5, rank)
+
+
 def small_step():
     """An explicit step x + 0.1 Δx at rank 4 on 2³⁰ points."""
     x = gallery.perturbed_low_rank(30, 2, 2, rng=0)
@@ -112,6 +134,10 @@ ROUNDING = {
     "W2": (lambda: w2()[0], {"rtol": 1e-4}),
     "rank-8": (lambda: gallery.perturbed_low_rank(30, 2, 4, rng=0), {"rtol": 1e-4}),
     "rank-16": (lambda: gallery.perturbed_low_rank(30, 2, 8, rng=0), {"rtol": 1e-4}),
+    "charged-64": (partial(charged_step, rank=64, time=4), {"max_rank": 64}),
+    "charged-128": (charged_step, {"max_rank": 128}),
+    "charged-256": (partial(charged_step, rank=256, time=6), {"max_rank": 256}),
+    "charged-tight": (charged_chain, {"rtol": 1e-5}),
     "small-step": (small_step, {"rtol": 1e-4}),
 }
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import DTYPES, decaying_cores, dense, eps, error, random_cores, train
+from support import DTYPES, decaying_cores, dense, eps, error, gaussian, random_cores, train
 
 import krptt
 from benchmarks import physics
@@ -123,9 +123,23 @@ def test_a_long_sum_pair_by_pair(rng, dtype):
     truth = sum(w * t.to_dense().astype(complex) for w, t in zip(weights, trains, strict=True))
     assert krptt.norm(x) == pytest.approx(np.linalg.norm(truth), rel=100 * eps(dtype))
     assert krptt.vdot(x, 2 * x) == pytest.approx(2 * np.vdot(truth, truth), rel=100 * eps(dtype))
-    assert krptt.norm(x - x + trains[0]) == pytest.approx(
-        krptt.norm(trains[0]), abs=1e4 * eps(dtype)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64", "complex128", "float32"])
+def test_a_long_sum_that_cancels_takes_linear_memory(rng, dtype):
+    trains = [train(rng, (2,) * 12, int(rng.integers(1, 3)), dtype) for _ in range(500)]
+    weights, small = gaussian(rng, 500, dtype), 1e3 * eps(dtype)
+    others = [x.orthogonalize(5) if j % 50 == 0 else x for j, x in enumerate(trains)]
+    padding = krptt.TensorTrain.ones([40], dtype=dtype)
+    x = krptt.linear_combination(
+        [krptt.kron(padding, y, padding) for y in [*trains, *others, trains[0]]],
+        [*weights, *-weights, small],
     )
+    norm, peak = traced(lambda: krptt.norm(x))
+    # The two copies of a term differ by their round-off: some ten eps, beside 1,000.
+    assert norm == pytest.approx(40 * small * krptt.norm(trains[0]), rel=0.03, abs=0)
+    assert peak < 8 * x._measure().rank ** 2
 
 
 def test_a_sketch_that_is_drawn_in_pieces_is_one_sketch(rng, monkeypatch):

@@ -139,7 +139,7 @@ def test_the_methods_of_a_train(rng, case):
         y = (3 * x).orthogonalize(center)
         assert_close(y, 3 * v)
         assert np.linalg.norm(y.cores[center]) == pytest.approx(3 * np.linalg.norm(v))
-    for y in x.astype("F"), (2 * x / 2).astype("F").astype("D"), -(-x), copy.deepcopy(x):
+    for y in x.astype("F"), (2 * x / 2).astype("F").astype("D"), -1 * -x, copy.deepcopy(x):
         assert case.holds(y)
         assert_close(y, v, 1e-5)
     counts = np.bincount(

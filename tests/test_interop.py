@@ -150,7 +150,7 @@ def test_there_and_back_through_tenpy(rng, dtype):
     np.testing.assert_allclose(dense_matrix(interop.from_tenpy(H)), dense_matrix(A), atol=1e-12)
     energy = tenpy.MPOEnvironment(psi, H, psi).full_contraction(0) * psi.norm**2
     assert energy == pytest.approx(np.vdot(vector, dense_matrix(A) @ vector), rel=1e-5)
-    with pytest.raises(ValueError, match="no single sector.*conserve=None"):
+    with pytest.raises(ValueError, match=r"no single sector.*conserve=None"):
         interop.to_tenpy(TensorTrain.ones([2, 2]), [tenpy.SpinHalfSite("Sz")] * 2)
     with pytest.raises(TypeError, match="tenpy MPS"):
         interop.from_tenpy(x)

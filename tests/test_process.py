@@ -17,10 +17,10 @@ from support import ALL_METHODS, decaying_cores, dense, error, python, train
 
 import krptt
 from krptt._base import limits
+from krptt._contraction.terms.source import DenseAlgebra
 from krptt._kernels import native
 from krptt._kernels.blas import backend
 from krptt._kernels.blas.backend import BACKEND
-from krptt._rounding.sweep import loop as sweep
 
 
 @pytest.mark.slow
@@ -40,7 +40,7 @@ def test_ctrl_c_interrupts_a_sweep(rng, monkeypatch, request):
     # A shell makes its background jobs ignore the signal.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
-    x, steps, normalize = train(rng, (8,) * 200, 30), [], sweep.normalize
+    x, steps, normalize = train(rng, (8,) * 200, 30), [], DenseAlgebra.normalize
 
     def spy(carry):
         steps.append(None)
@@ -50,7 +50,7 @@ def test_ctrl_c_interrupts_a_sweep(rng, monkeypatch, request):
             sender.join()
         return normalize(carry)
 
-    monkeypatch.setattr(sweep, "normalize", spy)
+    monkeypatch.setattr(DenseAlgebra, "normalize", spy)
     with pytest.raises(KeyboardInterrupt):
         krptt.round(x, rtol=1e-3, method="krp")
     assert len(steps) < 10

@@ -10,7 +10,8 @@ import krptt
 from . import SMALL
 
 sys.path.append(str(Path(__file__).parents[2]))
-from benchmarks import chains
+from benchmarks import chains, workloads
+from examples import hubbard
 
 
 class Chains:
@@ -31,3 +32,17 @@ class Chains:
 
     def time_apply_gates(self):
         krptt.apply_gates(chains.neel(self.xx.ndim), self.gates, max_rank=32)
+
+
+class Charges:
+    timeout = 300
+
+    def setup(self):
+        self.rank = 8 if SMALL else 256
+        self.x = workloads.neel_quench(8 if SMALL else 40, 6, self.rank)
+
+    def time_apply_gates(self):
+        krptt.apply_gates(self.x, workloads.trotter_gates(self.x.ndim), max_rank=self.rank)
+
+    def time_hubbard(self):
+        hubbard.ground_state(4 if SMALL else 24, 4.0, rtol=5e-5)

@@ -31,7 +31,10 @@ class Workloads:
         for name, (build, _) in workloads.ROUNDING.items():
             large = "chain", "long", "state", "field", "step", "boundary", "rough", "influence"
             shrunk = SMALL and name.startswith(large) and name != "step-small"
-            x = build(8, 8) if shrunk else workloads.small()[0] if SMALL else build()
+            if SMALL and name.startswith("charged"):
+                x = build(d=8)
+            else:
+                x = build(8, 8) if shrunk else workloads.small()[0] if SMALL else build()
             Path(f"{name}.pickle").write_bytes(pickle.dumps(x))
 
     def setup(self, name, threads):

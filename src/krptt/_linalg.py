@@ -33,6 +33,9 @@ __all__ = [
     "svd",
 ]
 
+# The workspace of LAPACK's blocked routines, per column.
+WORK_PER_COLUMN = 64
+
 
 def norm(values: Array) -> float:
     return math.sqrt(native.sum_squares(values))
@@ -77,5 +80,5 @@ def gmres_cycle(
     target = start * np.eye(len(hessenberg), 1, dtype=residual.dtype)
     solve: Any = scipy.linalg.get_lapack_funcs("gelsy", (hessenberg,))
     pivots, count = np.zeros(len(basis), np.int32), len(basis)
-    weights = solve(hessenberg, target, pivots, noise, 64 * (count + 1))[1][:count]
+    weights = solve(hessenberg, target, pivots, noise, WORK_PER_COLUMN * (count + 1))[1][:count]
     return matmul(basis.T, weights)[:, 0]

@@ -184,6 +184,9 @@ def overlap(
     bra_cores: Sequence[Array], ket_cores: Sequence[Array]
 ) -> tuple[complex, int] | None: ...
 
+# trains/compensated
+def compensated_square(trains: list[list[Array]]) -> float: ...
+
 # trains/environment
 def along_mode(matrix: Array, core: Array) -> Array: ...
 def operator_product(

@@ -7,7 +7,7 @@ cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals, PyErr_Occurred
 from cython cimport floating
 from libc.limits cimport INT_MAX
-from libc.math cimport INFINITY, frexp, ldexp, log, sqrt
+from libc.math cimport INFINITY, fma, frexp, ldexp, log, sqrt
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, memset
 
@@ -42,6 +42,7 @@ include "trains/mttkrp.pxi"
 include "trains/slices.pxi"
 include "trains/small.pxi"
 include "trains/zipper.pxi"
+include "trains/compensated.pxi"
 include "trains/environment.pxi"
 include "trains/arnoldi.pxi"
 include "trains/absorb.pxi"

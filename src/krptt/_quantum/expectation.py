@@ -128,5 +128,5 @@ def expect(
     lower = (
         upper if is_same else of_pairs(lambda: psi.strings(*other), second, first, expander, dtype)
     )
-    odd = ([expander.is_odd(k, m, "") for k, m in enumerate(row)] for row in (first, second))
-    return upper + np.where(np.outer(*odd), -lower.T, lower.T) + np.diag(values)
+    odd = [[expander.is_odd(k, m, "") for k, m in enumerate(row)] for row in (first, second)]
+    return upper + np.where(np.outer(odd[0], odd[1]), -lower.T, lower.T) + np.diag(values)

@@ -32,7 +32,7 @@ class KroneckerOperator(StoredOperator):
         `scipy.sparse.linalg.LinearOperator`, or None for the identity. Factors may be
         rectangular. A mode that is None in every term has size None and fits any train.
         A dict such as ``{0: X, 3: Z}`` names only the modes that its term acts on. In
-        ``{(0, 1): h}``, h is a square matrix on those modes in that order, as `numpy.kron` has them.
+        ``{(0, 1): h}``, h is a square matrix on those modes, in the order of `numpy.kron`.
     shape : sequence of int, optional
         The mode sizes of x in ``A @ x``. It is needed if all terms are dicts.
     parity : vector of ±1, or one per mode, optional

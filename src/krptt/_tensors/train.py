@@ -223,7 +223,7 @@ class TensorTrain(Expression):
 
     def evaluate(self) -> Self:
         """The train itself, with any factor multiplied into its cores."""
-        return self if self._weight is ONE else self._like(self.cores, ONE)
+        return self if self._weight is ONE else self._like(tuple(self.cores), ONE)
 
     def conj(self) -> Self:
         """The complex conjugate."""

@@ -78,7 +78,7 @@ class DistributedTensorTrain(TensorTrain):
             if team.rank != root:
                 return ()
             require_local(train := as_expression(x, "x"), "scatter")
-            return train.evaluate().cores
+            return tuple(train.evaluate().cores)
 
         cores, local = team.together(whole), []
         shapes, dtype = team.comm.bcast(cores and ([c.shape for c in cores], cores[0].dtype), root)

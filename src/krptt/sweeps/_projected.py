@@ -108,7 +108,7 @@ class ProjectedOperator(metaclass=Public):
             symmetry = Symmetry(window.group, window.modes)
             # The given one knows the precision in which it conserves them.
             forms = (as_one(A, self.psi.shape) for A in (self.operator, self._given))
-            found = next(filter(None, (A and stored_blocks(A, symmetry) for A in forms)), None)
+            found = next(filter(None, (stored_blocks(A, symmetry) for A in forms if A)), None)
             if found is None or found.shift:
                 self.psi._drop_charges()
                 return None

@@ -63,7 +63,8 @@ def put_back(window: Window, y: TensorTrain, first: int, last: int) -> int:
         return exponent
     whole, exponent = y._window()
     whole.convert(dtype)
-    before, *blocks, after = stored = whole.cores()  # type: Any
+    stored: list[Any] = whole.cores()
+    before, *blocks, after = stored
     window.total = total_of(stored)
     blocks[0] = blocks[0].times_outer(before.blocks, window.bond(LEFT))
     factor = window.facing(matrix.transposed(after.mirrored(window.total).blocks))

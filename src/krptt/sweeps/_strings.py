@@ -187,8 +187,11 @@ class BlockStrings(Strings):
 
 
 def open_strings(bra: Window, ket: Window, exponent: int) -> Strings:
-    if isinstance(bra, BlockWindow) and isinstance(ket, BlockWindow):
-        if bra.group.modulo == ket.group.modulo and bra.modes == ket.modes:
-            return BlockStrings(bra, ket, exponent)
-    dense = (w.without_charges() if isinstance(w, BlockWindow) else w for w in (bra, ket))
-    return Strings(*dense, exponent)  # type: ignore[call-arg]
+    if (
+        isinstance(bra, BlockWindow)
+        and isinstance(ket, BlockWindow)
+        and (bra.group.modulo, bra.modes) == (ket.group.modulo, ket.modes)
+    ):
+        return BlockStrings(bra, ket, exponent)
+    bra, ket = (w.without_charges() if isinstance(w, BlockWindow) else w for w in (bra, ket))
+    return Strings(bra, ket, exponent)

@@ -35,7 +35,8 @@ cdef int push_sector(void* data, Py_ssize_t sector) except -1 nogil:
     try:
         while first < job.count:
             a, j, last = job.entries[4 * first], job.entries[4 * first + 1], first + 1
-            while last < job.count and job.entries[4 * last] == a and job.entries[4 * last + 1] == j:
+            while (last < job.count and job.entries[4 * last] == a
+                   and job.entries[4 * last + 1] == j):
                 last += 1
             spans, is_formed = job.spans[sector * job.channels + a], False
             for e in range(first, last if spans and spans[j].rows else first):
@@ -43,7 +44,8 @@ cdef int push_sector(void* data, Py_ssize_t sector) except -1 nogil:
                 target = job.targets + sector * job.size + entry[2]
                 if not target.columns:
                     continue
-                out = columns_of(target.rows, target.columns[entry[3]], target.columns[entry[3] + 1])
+                out = columns_of(target.rows, target.columns[entry[3]],
+                                 target.columns[entry[3] + 1])
                 rows = columns_of(carry, columns[a], columns[a + 1])
                 core = packed(job.cores[a] + spans[j].start * item_size(carry.kind), spans[j].rows,
                               spans[j].cols, carry.kind)

@@ -111,10 +111,7 @@ class RoughBasis(BlockFinder):
         return basis
 
     def project(self, step: Any) -> Projection | Declined:
-        if self.probe:
-            basis = self.checked(step)
-        else:
-            basis = self.leading(step, self.round_off.unit)
+        basis = self.checked(step) if self.probe else self.leading(step, self.round_off.unit)
         del self.columns[step.bond]
         if sum(matrix.widths(basis).values()) > self.widest:
             return Declined(f"bond {step.bond} from the right needs a rank over {self.widest}")

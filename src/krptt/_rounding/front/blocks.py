@@ -24,7 +24,7 @@ logger = logging.getLogger("krptt.round")
 
 # At caps, two sweeps beat Gram matrices once the ranks fall by this factor, in blocks of this size.
 LEAST_FALL, LEAST_SECTOR = 2.5, 48
-# To a tolerance they need twice that, and blocks of this many times the columns of their first pass.
+# To a tolerance they need twice that, and blocks of this many times their first pass's columns.
 SECTORS_PER_COLUMN = 6
 
 Attempts = Iterator[tuple[Options, Callable[[], Approximation | Declined]]]

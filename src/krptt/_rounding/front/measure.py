@@ -25,7 +25,10 @@ from ..charged.lossless import block_norm
 from ..deterministic.compiled import is_small
 from ..sweep.working_memory import factor_sizes, require_working_memory
 from .cost import gram_norm_pays
-from .pairs import zipped
+from .pairs import cancelling_norm, zipped
+
+# From so many terms of like rank on, their pairs in twice the precision cost less than a QR of all.
+MANY_TERMS = 200
 
 
 def relative_to_terms(source: Source, size: float) -> float:
@@ -50,6 +53,11 @@ def _cancellation(source: Source) -> float:
     return total / source.ndim / square if square else math.inf
 
 
+def _has_many_terms(source: Source) -> bool:
+    ranks = [max(term.ranks) for term in source.terms]
+    return sum(ranks) ** 2 >= MANY_TERMS * sum(rank**2 for rank in ranks)
+
+
 def _norm_by_gram(source: Source, allowed: float = HARMLESS_CANCELLATION) -> Scaled | None:
     """None unless that is cheaper than orthogonalising, and as accurate."""
     is_long_sum = len(source.terms) > 1 and max(factor_sizes(source)) > BATCH // 4
@@ -58,7 +66,8 @@ def _norm_by_gram(source: Source, allowed: float = HARMLESS_CANCELLATION) -> Sca
     require_working_memory(source, probe.STORED)
     # A norm from Gram matrices has an error of about eps times the squared cancellation.
     if not _cancellation(source) <= allowed:
-        return None
+        is_many = source.team.size == 1 and _has_many_terms(source)
+        return cancelling_norm(source) if is_long_sum and is_many else None
     if is_long_sum and (square := zipped(source, source)):
         return Scaled(max(square.mantissa.real, 0.0), square.exponent).sqrt()
     if not gram_norm_pays(source):

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from ..._base.types import Array
+from ..._contraction.cores.balance import balanced, is_tame
 from ..._contraction.cores.canonical import times_left
-from ..._contraction.scaling import Scaled, total
+from ..._contraction.scaling import Scaled, common_exponent, total
 from ..._contraction.sketches.families import DenseCore
 from ..._contraction.terms.source import OutOfRange, Source
 from ..._contraction.terms.term import Term, Train
@@ -76,6 +78,24 @@ def zipped(bra: Source, ket: Source) -> Scaled | None:
             return None
         values.append(value)
     return total(values)
+
+
+def cancelling_norm(source: Source) -> Scaled:
+    """From the inner products of all pairs of terms, in twice the precision."""
+    dtype, trains, sizes = np.promote_types(source.dtype, "d"), [], []
+    for weight, term in zip(source.coefficients, source.terms, strict=True):
+        cores = [term.core(k, dtype) for k in range(source.ndim)]
+        if not is_tame(cores, source.team) and not source.balanced:
+            raise OutOfRange
+        even, exponent = balanced(cores, source.name, source.team)
+        trains.append([np.ascontiguousarray(even[k]) for k in range(source.ndim)])
+        # A zero has no scale, and must not set that of the others.
+        is_zero = not trains[-1][0].any()
+        sizes.append(weight.times(Scaled(float(not is_zero), term.exponent + exponent)))
+    weights, exponent = common_exponent(sizes)
+    pairs = zip(weights, trains, strict=True)
+    square = native.compensated_square([[np.full((1, 1, 1), w, dtype), *c] for w, c in pairs])
+    return Scaled(math.sqrt(max(square, 0.0)), exponent)
 
 
 class _TermCore:

@@ -49,9 +49,10 @@ def _overlap(x: Expression | Operator, y: Expression | Operator) -> Scaled:
     )
     dtype = np.promote_types(x.dtype, y.dtype)
     x, y = with_rounded_factors(x, "x", dtype), with_rounded_factors(y, "y", dtype)
-    if (bra := x._block_source("x", dtype)) and (ket := y._block_source("y", dtype)):
-        if bra.group.modulo == ket.group.modulo and bra.charges == ket.charges:
-            return bra.overlap(ket)
+    bra = x._block_source("x", dtype)
+    ket = bra and y._block_source("y", dtype)
+    if bra and ket and (bra.group.modulo, bra.charges) == (ket.group.modulo, ket.charges):
+        return bra.overlap(ket)
     try:
         return _sum_overlaps(x, y, balanced=False)
     except OutOfRange:

@@ -14,7 +14,7 @@ from ..._base.types import DType
 from ..._linalg import krylov_exponential, norm
 from ...sweeps import CanonicalTrain, ProjectedOperator, ProjectedTrain
 from ..shared.trains import bounded_exp, full_ranks
-from .passes import Pass
+from .passes import LOOSEST, Pass
 
 # Up to this many entries, a product with the whole vector costs less than one sweep or rounding.
 LARGEST_DENSE = 1 << 14
@@ -22,6 +22,11 @@ LARGEST_DENSE = 1 << 14
 REACH = 4
 # The part of the tolerance that the rounding of a result takes.
 ROUNDING = 0.5
+# A step that needs too many Krylov vectors shrinks by the first factor, and sets a ceiling. Steps
+# that succeed grow by the second, and the ceiling by the third, since failures are dear.
+SHRINKAGE, GROWTH, CREEP = 1.5, 1.25, 1.01
+# No step is over half the way, so that the noise shows its growth after it has settled.
+LONGEST = 0.5
 
 
 def _whole_space(shape: tuple[int, ...], dtype: DType) -> CanonicalTrain:
@@ -43,28 +48,24 @@ def by_dense_krylov(
     A, x = ProjectedOperator(run.A, psi).local(), ProjectedTrain(run.x, psi).local()
     noise = run.rng.standard_normal(len(x)).astype(x.dtype)
     noise, eps, dtype = noise / norm(noise), epsilon(x.dtype), run.x.dtype
-    step, phase, error, errors = (
-        min(REACH / (spread or 1), 0.5),
-        0.0,
-        start_error + epsilon(dtype),
-        [],
-    )
-    full, longest = run.in_sector(psi.to_train()), 0.5
+    step, phase, errors = min(REACH / (spread or 1), LONGEST), 0.0, []
+    error = start_error + epsilon(dtype)
+    full, longest = run.in_sector(psi.to_train()), LONGEST
     while run.now < 1:
         length = run.length(step)
         found = [krylov_exponential(A.matvec, vector, length, eps) for vector in (x, noise)]
         if found[0] is None or found[1] is None:
-            step = longest = length / 1.5
+            step = longest = length / SHRINKAGE
             continue
         (x, growth), (noise, of_noise) = found[0], found[1]
-        step, longest = min(1.25 * step, longest), 1.01 * longest
+        step, longest = min(GROWTH * step, longest), CREEP * longest
         # The steps are in double precision, but A has only its own.
         error += 4 * eps + epsilon(dtype) * (abs(growth) + length * spread) / 2
         error = min(error * bounded_exp(of_noise.real - growth.real), 1e300)
         result, cut, phase = full, 0.0, phase + growth.imag
         if run.arrives(length):
             psi.local = x * cmath.exp(1j * phase) if dtype.kind == "c" else x
-            atol = ROUNDING * min(allowed(run.log_norm + growth.real), 0.1)
+            atol = ROUNDING * min(allowed(run.log_norm + growth.real), LOOSEST)
             result, _, cut = run.rounded(run.in_sector(psi.to_train()), atol, run.caps)
             result = result.astype(dtype)
             errors.append(math.hypot(cut, error, round_off(dtype, psi.ndim)))

@@ -16,7 +16,7 @@ from ..shared.problem import Callback
 from ..shared.trains import bounded_exp, full_ranks, times_exp
 from .dense import LARGEST_DENSE, by_dense_krylov
 from .flow import NEGLIGIBLE, Flow
-from .passes import Pass, Result, Step
+from .passes import LOOSEST, Pass, Result, Step
 from .rational import by_rational_krylov, longest_step
 from .taylor import by_taylor
 from .tdvp import MANY_STEPS, Stepper
@@ -27,6 +27,15 @@ STIFF, DENSE_STIFF = 200, 2000
 # A first pass that only shows how the flow amplifies may be this much rougher.
 ROUGHER = 4
 MOST_PASSES = 5
+# In eps: the least error that a pass aims for, and the noise of a sweep per √d and unit of ‖A‖.
+FLOOR, SWEEP_NOISE = 64, 50
+# Steps that have settled above this norm of A's local part are held back by stiffness.
+STIFF_STEP = 0.2
+# A pass is at most so much finer than the last, and this much finer than its miss asks for.
+MOST_REFINEMENT, MARGIN = 100, 1.5
+# The progress that is reported after a rough first pass, after another, and the part of the rest
+# that each later one leaves.
+AFTER_ROUGH, AFTER_FIRST, LEFT_BY_PASS = 0.3, 0.99, 0.1
 
 
 class Verdict(NamedTuple):
@@ -54,7 +63,7 @@ class Evolution:
     ) -> None:
         """`allowed` gives the relative error for a result of that log norm."""
         self.flow, self.stops, self.caps, self.callback = flow, stops, caps, callback
-        self.start_error, self.floor, self.done = start_error, 64 * epsilon(flow.x.dtype), 0.0
+        self.start_error, self.floor, self.done = start_error, FLOOR * epsilon(flow.x.dtype), 0.0
         self.asked = allowed
 
     def allowed(self, log_size: float) -> float:
@@ -79,13 +88,13 @@ class Evolution:
             by_rational_krylov(run, flow)
             return run
         single = np.dtype("F" if dtype.kind == "c" else "f")
-        noise = 50 * epsilon(single) * math.sqrt(run.x.ndim) * (4 + flow.norm)
+        noise = SWEEP_NOISE * epsilon(single) * math.sqrt(run.x.ndim) * (4 + flow.norm)
         stepper = Stepper(run, flow, single if run.allowed_cut(1) > noise else dtype)
         while run.now < 1:
             if not stepper.is_slow:
                 stepper.try_step()
             elif (
-                flow.local_spread * stepper.step > 0.2
+                flow.local_spread * stepper.step > STIFF_STEP
                 and longest_step(flow) > MANY_STEPS * stepper.step
             ):
                 by_rational_krylov(run, flow)
@@ -137,12 +146,12 @@ class Evolution:
         # Cuts at round-off may bring a lost part back. If they do not, they must not cost much.
         widest = 2 * max(run.ranks) + 16 if is_hopeless else max(self.caps)
         caps = [min(cap, widest) for cap in self.caps]
-        new = self.new_pass(tolerance, 1 - (1 - self.done) / 10, caps)
+        new = self.new_pass(tolerance, 1 - (1 - self.done) * LEFT_BY_PASS, caps)
         new.earlier, new.allowed_at = run.steps, allowed_at
         return new
 
-    def dense(self, tolerance: float) -> tuple[Pass, float, Stop | None]:
-        run = self.new_pass(tolerance, 1.0, self.caps)
+    def dense(self) -> tuple[Pass, float, Stop | None]:
+        run = self.new_pass(0.0, 1.0, self.caps)  # it cuts only its results
         errors = by_dense_krylov(run, self.flow.spread, self.start_error, self.allowed)
         is_met = all(
             e <= self.allowed(y.log_norm) for e, y in zip(errors, run.results, strict=True)
@@ -151,16 +160,16 @@ class Evolution:
 
     def confirmed(self) -> tuple[Pass, float, Stop | None]:
         """The last pass, its relative error, and why that is not confirmed, if it is not."""
-        flow, tolerance, shape = self.flow, min(self.allowed(0.0), 0.1), self.flow.x.shape
+        flow, tolerance, shape = self.flow, min(self.allowed(0.0), LOOSEST), self.flow.x.shape
         is_small = math.prod(shape) <= LARGEST_DENSE
         is_free = is_small and all(map(int.__ge__, self.caps, full_ranks(shape)))
         if is_free and not self.is_stiff(DENSE_STIFF):
-            return self.dense(tolerance)
+            return self.dense()
         # If x already grows about as fast as anything can, one pass will do.
         lag = max(flow.growth - float(vdot(flow.x, flow.A @ flow.x).real), 0.0)
         is_rough = lag > math.log(2)
         first = ROUGHER * tolerance if is_rough else tolerance / math.exp(lag)
-        run = self.finish(self.new_pass(first, 0.3 if is_rough else 0.99, self.caps))
+        run = self.finish(self.new_pass(first, AFTER_ROUGH if is_rough else AFTER_FIRST, self.caps))
         verdict = self.judge(run, None)
         for number in range(1, MOST_PASSES):
             is_limited = run.error > 2 * run.tolerance and (number > 1 or lag <= NEGLIGIBLE)
@@ -168,7 +177,8 @@ class Evolution:
             if verdict.is_met or is_limited or (is_hopeless and number > 1):
                 break
             # At first the distance is mostly what the pass before has cut.
-            finer = ROUGHER if number <= 2 else min(max(1.5 * verdict.excess, ROUGHER), 100)
+            needed = min(max(MARGIN * verdict.excess, ROUGHER), MOST_REFINEMENT)
+            finer = ROUGHER if number <= 2 else needed
             earlier, run = run, self.following(run, run.tolerance / finer, is_hopeless)
             verdict = self.judge(self.finish(run), earlier)
         self.callback(1.0)

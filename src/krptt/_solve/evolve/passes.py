@@ -16,6 +16,9 @@ from ...sweeps import CanonicalTrain
 
 logger = logging.getLogger("krptt.expm_multiply")
 
+# However loose the tolerance, a pass keeps this relative accuracy: errors add up only while small.
+LOOSEST = 0.1
+
 
 class Step(NamedTuple):
     start: float

@@ -30,6 +30,12 @@ ADVANCE = 1 / 32
 UNCHECKED = 2
 # A pass confirms the one before it only if its steps are at least this much shorter.
 SHORTER = 0.6
+# The first step has this norm of A's local part.
+FIRST_STEP = 0.1
+# The usual control of a step's length: its safety factor, and the least and the most of a change.
+SAFETY, LEAST_CHANGE, MOST_CHANGE = 0.9, 0.2, 2.0
+# The length has settled once a check allows less than this growth.
+SETTLED = 1.3
 # The parts of a step, by its order. Those of order 4 are Suzuki's (Phys. Lett. A 146, 1990).
 OUTER = 1 / (4 - 4 ** (1 / 3))
 STAGES = {2: [1.0], 4: [OUTER, OUTER, 1 - 4 * OUTER, OUTER, OUTER]}
@@ -92,7 +98,7 @@ class Stepper:
         self.keeps_norm = abs(flow.growth) <= NEGLIGIBLE
         self.psi, self.phase = self.splitting.psi.copy(), 0.0
         self.floor = 8 * epsilon(dtype) * math.sqrt(run.x.ndim)
-        self.step, self.order = 0.1 / max(flow.local_spread, 0.1), 2
+        self.step, self.order = FIRST_STEP / max(flow.local_spread, FIRST_STEP), 2
         self.spread = flow.spread
         self.is_slow = False  # settled, with many steps to go
         self.unchecked = 0  # steps to go until the next check
@@ -120,12 +126,13 @@ class Stepper:
         noise = self.floor * len(STAGES[self.order]) * (1 + abs(new.growth))
         error, budget = math.sqrt(max(unexplained - noise**2, 0.0)) / 2, DRIFT * run.tolerance
         room = max(budget * length, (budget - run.error) * ADVANCE, new.lost / 2, self.floor)
-        factor = min(max(0.9 * (room / error) ** (1 / self.order) if error else 2.0, 0.2), 2.0)
+        factor = SAFETY * (room / error) ** (1 / self.order) if error else MOST_CHANGE
+        factor = min(max(factor, LEAST_CHANGE), MOST_CHANGE)
         self.step = length * factor if factor < 1 else max(self.step, length * factor)
         if error > room:
             return False
         self.density = math.sqrt(unexplained) / 2 / length
-        if factor < 1.3 and len(run.ranks) > 1:
+        if factor < SETTLED and len(run.ranks) > 1:
             self.is_slow = self.order == 2 and 1 - run.now > MANY_STEPS * self.step
             self.unchecked = 0 if self.is_slow else UNCHECKED
         return True
@@ -145,9 +152,8 @@ class Stepper:
             return
         self.psi, self.phase = new.psi, self.phase + new.growth.imag
         x, cut = self.train(new.psi, 1j * self.phase), math.hypot(new.lost, self.floor / 4)
-        noise = (
-            epsilon(self.psi.dtype) * (abs(new.growth) + length * self.spread) / 2
-        )  # of A itself
+        # A itself is known only to its precision.
+        noise = epsilon(self.psi.dtype) * (abs(new.growth) + length * self.spread) / 2
         drift = math.hypot(self.density * length, noise)
         self.run.record("tdvp", length, x, new.growth.real, cut, drift)
 
