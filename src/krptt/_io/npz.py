@@ -90,7 +90,7 @@ def _read_archive(archive: zipfile.ZipFile, limit: int) -> TensorTrain | TTOpera
             )
         kind, ndim = str(_member(archive, "kind", limit)), _integer(archive, "ndim", limit)
         if (kind, version) == (CHARGED, 2):
-            return charged.from_members(lambda name: _member(archive, name, limit))
+            return charged.ChargedTrain._from_members(lambda name: _member(archive, name, limit))
         if kind not in KINDS:
             raise ValueError(f"it is corrupt: its kind is {kind!r}, not 'train' or 'operator'")
         return KINDS[kind]([_member(archive, f"core_{k}", limit) for k in range(ndim)])

@@ -1,3 +1,3 @@
 """Trains, operators and lazy expressions. Each node lowers itself to terms."""
 
-from . import expression as expression  # before its nodes, which it imports last
+from . import charged as charged  # TensorTrain.with_charges needs it

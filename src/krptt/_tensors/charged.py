@@ -186,20 +186,54 @@ class ChargedTrain(TensorTrain):
         self._scale_center(window.center, exponent)
         return type(self)(window.cores())  # type: ignore[arg-type]
 
+    @staticmethod
+    def _of(x: TensorTrain, charges: Any, modulo: Any, total: Any) -> TensorTrain:
+        if charges is None:
+            if total is not None:
+                raise ValueError("total needs charges, but charges is None")
+            return x._without_charges()  # type: ignore[return-value]
+        symmetry = checked_symmetry(charges, modulo, x.shape)
+        wanted = None if total is None else checked_total(total, symmetry.group)
+        if isinstance(x, ChargedTrain) and wanted in (None, total_of(x._blocks)):
+            own = symmetry_of(x._blocks)
+            if own.matches(symmetry) and own.group.is_scalar == symmetry.group.is_scalar:
+                return x
+        blocks, exponent = train_blocks(x._stored, symmetry, wanted, "x")
+        return ChargedTrain(blocks, x._weight.times(Scaled(1.0, exponent)))
 
-def with_charges(x: TensorTrain, charges: Any, modulo: Any, total: Any) -> TensorTrain:
-    if charges is None:
-        if total is not None:
-            raise ValueError("total needs charges, but charges is None")
-        return x._without_charges()  # type: ignore[return-value]
-    symmetry = checked_symmetry(charges, modulo, x.shape)
-    wanted = None if total is None else checked_total(total, symmetry.group)
-    if isinstance(x, ChargedTrain) and wanted in (None, total_of(x._blocks)):
-        own = symmetry_of(x._blocks)
-        if own.matches(symmetry) and own.group.is_scalar == symmetry.group.is_scalar:
-            return x
-    blocks, exponent = train_blocks(x._stored, symmetry, wanted, "x")
-    return ChargedTrain(blocks, x._weight.times(Scaled(1.0, exponent)))
+    @staticmethod
+    def _from_members(member: Callable[[str], Array]) -> ChargedTrain:
+        ndim = validate.integer(member("ndim")[()], "ndim")
+        modes = [np.atleast_1d(member(f"mode_{k}")) for k in range(ndim)]
+        group, charges = checked_symmetry(modes, member("modulo"), tuple(map(len, modes)))
+        blocks, outer = list[BlockCore](), {0: 1}
+        for k, mode in enumerate(charges):
+            labels, inner = np.atleast_1d(member(f"bond_{k + 1}")), Bond()
+            if (
+                labels.dtype.kind != "i"
+                or labels.shape[1:] != modes[0].shape[1:]
+                or not len(labels)
+            ):
+                raise ValueError(f"it is corrupt: bond_{k + 1} does not hold charges like mode_0")
+            for charge in map(group.packed, labels.reshape(len(labels), -1).tolist()):
+                inner[charge] = inner.get(charge, 0) + 1
+            data, dtype = validate.numeric_array(member(f"blocks_{k}"), f"blocks_{k}")
+            layout, outer = Layout(group, outer, mode, inner), inner
+            if (
+                data.shape != (layout.size,)
+                or not data.size
+                or (blocks and dtype != blocks[0][1].dtype)
+            ):
+                raise ValueError(f"it is corrupt: blocks_{k} does not fit its charges")
+            blocks.append(BlockCore(layout, np.require(data, dtype, ["C", "A"])))
+            if largest(blocks[-1].data) == np.inf:
+                raise ValueError(f"blocks_{k} contains NaN or infinity")
+        if rank_of(outer) != 1:
+            raise ValueError("it is corrupt: its last rank is not 1")
+        return ChargedTrain(blocks)
+
+
+TensorTrain._charged = ChargedTrain
 
 
 def members(x: ChargedTrain) -> dict[str, Array]:
@@ -210,30 +244,3 @@ def members(x: ChargedTrain) -> dict[str, Array]:
         found |= {f"mode_{k}": charges.modes[k], f"bond_{k + 1}": charges.bonds[k + 1]}
         found[f"blocks_{k}"] = core.data
     return found
-
-
-def from_members(member: Callable[[str], Array]) -> ChargedTrain:
-    ndim = validate.integer(member("ndim")[()], "ndim")
-    modes = [np.atleast_1d(member(f"mode_{k}")) for k in range(ndim)]
-    group, charges = checked_symmetry(modes, member("modulo"), tuple(map(len, modes)))
-    blocks, outer = list[BlockCore](), {0: 1}
-    for k, mode in enumerate(charges):
-        labels, inner = np.atleast_1d(member(f"bond_{k + 1}")), Bond()
-        if labels.dtype.kind != "i" or labels.shape[1:] != modes[0].shape[1:] or not len(labels):
-            raise ValueError(f"it is corrupt: bond_{k + 1} does not hold charges like mode_0")
-        for charge in map(group.packed, labels.reshape(len(labels), -1).tolist()):
-            inner[charge] = inner.get(charge, 0) + 1
-        data, dtype = validate.numeric_array(member(f"blocks_{k}"), f"blocks_{k}")
-        layout, outer = Layout(group, outer, mode, inner), inner
-        if (
-            data.shape != (layout.size,)
-            or not data.size
-            or (blocks and dtype != blocks[0][1].dtype)
-        ):
-            raise ValueError(f"it is corrupt: blocks_{k} does not fit its charges")
-        blocks.append(BlockCore(layout, np.require(data, dtype, ["C", "A"])))
-        if largest(blocks[-1].data) == np.inf:
-            raise ValueError(f"blocks_{k} contains NaN or infinity")
-    if rank_of(outer) != 1:
-        raise ValueError("it is corrupt: its last rank is not 1")
-    return ChargedTrain(blocks)

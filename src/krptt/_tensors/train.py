@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self, overload
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -31,6 +31,9 @@ from .scalars import reduce_product, weighted_dtype
 from .selection import Reduction
 from .tolerances import dense_goal, report
 from .tree import Size
+
+if TYPE_CHECKING:
+    from .charged import ChargedTrain
 
 
 class TensorTrain(Expression):
@@ -66,6 +69,7 @@ class TensorTrain(Expression):
 
     # The train is `_weight` times `_stored`. `_formed` has the weight in its cores, once needed.
     __slots__ = ("_formed", "_stored", "_weight")
+    _charged: ClassVar[type[ChargedTrain]]  # which derives from this class, and so sets it
 
     def __init__(self, cores: Iterable[ArrayLike]) -> None:
         self._hold(validate.chain(cores, modes=1), ONE, SOLO)
@@ -209,17 +213,13 @@ class TensorTrain(Expression):
         >>> x.ranks, x.charges.total, round(float(x.sum()), 12)
         ((1, 2, 2, 2, 1), 1, 4.0)
         """
-        from .charged import with_charges  # it derives from this class
-
         require_local(self, "with_charges()")
-        return with_charges(self, charges, modulo, total)
+        return self._charged._of(self, charges, modulo, total)
 
     @staticmethod
     def _from_blocks(members: dict[str, Array]) -> TensorTrain:
         """Pickles name this for good."""
-        from .charged import from_members
-
-        return from_members(members.__getitem__)
+        return TensorTrain._charged._from_members(members.__getitem__)
 
     def evaluate(self) -> Self:
         """The train itself, with any factor multiplied into its cores."""

@@ -170,8 +170,8 @@ def to_tenpy(x: Expression | Operator, sites: Sequence[Any] | None = None) -> An
     has_charges, count = bool(sites[0].leg.chinfo.qnumber), len(sites)
     if isinstance(stored, TTOperator):
         plain = stored.cores, [np.empty((rank, 0), int) for rank in stored.ranks]
-        cores, bonds = _in_blocks(stored, sites) if has_charges else plain
-        tensors = _tensors(tenpy, cores, bonds, sites)
+        blocks, labels = _in_blocks(stored, sites) if has_charges else plain
+        tensors = _tensors(tenpy, blocks, labels, sites)
         ends = [0, *[None] * count]
         return tenpy.MPO(sites, tensors, "finite", ends, ends[::-1], mps_unit_cell_width=count)
     if not 0 < (size := norm(stored)) < np.inf:
