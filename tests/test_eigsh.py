@@ -183,3 +183,29 @@ def test_the_largest_value_is_logged_with_its_sign(caplog):
         (value,), _, _ = krptt.eigsh(chains.heisenberg(6), which="LA", rng=0)
     assert value == pytest.approx(1.25)
     assert "value 1.25" in caplog.text
+
+
+@pytest.mark.parametrize("k", [1, 2])
+def test_values_that_settle_at_a_cap(rng, k):
+    H, exact = chains.ising(24), chains.ising_energy(24)
+    values, vectors, info = krptt.eigsh(H, k, max_rank=4, rng=rng)  # a warning would raise
+    assert info.converged
+    assert info.residual > 1e-5
+    assert max(vectors[0].ranks) == 4
+    assert len(info.value_history) == info.iterations
+    assert info.value_history[-1] == tuple(values)
+    with pytest.warns(krptt.AccuracyWarning, match="max_rank"):
+        best, _, longer = krptt.eigsh(H, k, max_rank=4, rtol=1e-9, rng=rng)
+    assert longer.iterations > info.iterations
+    assert abs(values[0] - best[0]) < 0.1 * (best[0] - exact)
+
+
+def test_values_that_have_not_settled_warn(rng):
+    with pytest.warns(krptt.AccuracyWarning):
+        assert not krptt.eigsh(chains.heisenberg(60), max_rank=40, maxiter=1, rng=rng)[2].converged
+
+
+def test_the_history_of_the_largest_values(rng):
+    values, _, info = krptt.eigsh(1e200 * chains.ising(12), 2, which="LA", rng=rng)
+    assert info.value_history[-1] == tuple(values)
+    assert values[0] == pytest.approx(-1e200 * chains.ising_energy(12))

@@ -94,7 +94,7 @@ def returns(value):
         (lambda: krptt.linear_combination([X], ["a"]), TypeError, r"weights\[0\]"),
         (lambda: X[0, 0, 0, 0], IndexError, "3 modes, but got 4"),
         (lambda: X[0, 3, 0], IndexError, "index 3.*mode 1 of size 3"),
-        (lambda: X[0, [1], 0], TypeError, "integers, slices.*entries"),
+        (lambda: X[0, 0.5, 0], TypeError, "integers, slices.*entries"),
         (lambda: X.entries([[0.5, 0, 0]]), TypeError, "indices must be integers"),
         (lambda: X.entries([0, 0, 0]), ValueError, r"indices must have shape \(m, 3\)"),
         (lambda: X.orthogonalize(3), ValueError, "center"),

@@ -139,8 +139,8 @@ def test_progress_rises_to_one_and_repeats(caplog, threads, t):
         ({"t": "1"}, TypeError, "t must"),
         ({"t": []}, TypeError, "t must"),
         ({"t": np.inf}, ValueError, "t must be finite"),
-        ({"t": [1, -1]}, ValueError, "one ray"),
-        ({"t": [1, 1j]}, ValueError, "one ray"),
+        ({"t": [1, -1 + 1e-6j]}, ValueError, "one line"),
+        ({"t": [1, 1j]}, ValueError, "one line"),
         ({"atol": -1}, ValueError, "atol"),
         ({"max_rank": 0}, ValueError, "max_rank"),
         ({"callback": 3}, TypeError, "callback"),
@@ -227,3 +227,48 @@ def test_single_precision_limits_a_long_flow(rng):
     H = TTOperator([core.astype("f") for core in chains.heisenberg(4).cores])
     with pytest.warns(krptt.AccuracyWarning, match="round-off of complex64"):
         krptt.expm_multiply(H, chains.neel(4).astype("f"), -300.1j, rtol=1e-5, rng=rng)
+
+
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.parametrize("direction", [1, -1j, 0.3 + 1j])
+def test_times_of_both_signs(rng, direction):
+    H, x, progress = chains.heisenberg(6), train(rng, [2] * 6, 2), []
+    times = direction * np.array([0.5, -0.2, 0, -0.7, 0.1, -0.2])
+    found, info = krptt.expm_multiply(H, x, times, rtol=1e-6, rng=rng, callback=progress.append)
+    for t, y in zip(times, found, strict=True):
+        truth = scipy.linalg.expm(t * H.to_dense()) @ dense(x).ravel()
+        assert error(y, truth.reshape(x.shape)) <= 1e-6
+    assert info.converged
+    assert progress == sorted(progress)
+    assert progress[-1] == pytest.approx(1)
+
+
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.parametrize("columns", [(2, 1, 2), (30, 2, 40)])
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_an_operator_in_place_of_x(rng, columns, dtype):
+    rows, rtol = (3, 2, 2), 1e-3
+    A = TTOperator(random_cores(rng, [(n, n) for n in rows], 2, dtype))
+    B = TTOperator(random_cores(rng, list(zip(rows, columns, strict=True)), 2, dtype))
+    K = KroneckerOperator([[gaussian(rng, (3, 3), dtype), None, None]])
+    for flow, start in ((A, B), (K, B), (K - A @ A, A @ B - B), (A, K)):
+        found, _ = krptt.expm_multiply(flow, start, [0.4, -0.2], rtol=rtol, rng=rng)
+        matrix, block = ((TTOperator.eye(rows) @ C).to_dense() for C in (flow, start))
+        for t, C in zip([0.4, -0.2], found, strict=True):
+            truth = scipy.linalg.expm(t * matrix) @ block
+            assert (type(C), C.dtype) == (TTOperator, dtype)
+            assert np.linalg.norm(C.to_dense() - truth) <= rtol * np.linalg.norm(truth)
+    with pytest.warns(krptt.AccuracyWarning, match="max_rank"):
+        assert krptt.expm_multiply(A, B, max_rank=[1, 2], rng=rng)[0].ranks == (1, 1, 2, 1)
+    with pytest.raises(ValueError, match="mode 0 has sizes"):
+        krptt.expm_multiply(A, B.T)
+
+
+def test_the_partition_function_of_free_fermions(rng):
+    d, beta = 20, 1.0
+    levels = np.cos(np.pi * np.arange(1, d + 1) / (d + 1))
+    H, eye = chains.heisenberg(d, anisotropy=0.0), TTOperator.eye([2] * d)
+    half = krptt.expm_multiply(H, eye, -beta / 2, rtol=1e-5, rng=rng)[0]
+    assert 2 * krptt.log_norm(half) == pytest.approx(
+        np.log1p(np.exp(-beta * levels)).sum(), abs=2e-5
+    )

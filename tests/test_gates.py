@@ -167,7 +167,7 @@ X = TensorTrain.ones([2, 3])
         (lambda: krptt.apply_gates(X, [(np.eye(2), 1)]), ValueError, r"shape \(3, 3\)"),
         (lambda: krptt.apply_gates(X, [(np.eye(2), 2)]), ValueError, r"a mode of gates\[0\]"),
         (lambda: krptt.apply_gates(X, [(np.eye(4), (0, 0))]), ValueError, "twice"),
-        (lambda: krptt.apply_gates(X, [(np.eye(1), ())]), ValueError, "one or two"),
+        (lambda: krptt.apply_gates(X, [(np.eye(1), ())]), ValueError, "at least one"),
         (lambda: krptt.apply_gates(X, [(np.nan * np.eye(2), 0)]), ValueError, "NaN"),
         (lambda: krptt.expect(X, np.eye(2)), ValueError, "a must have shape"),
         (lambda: krptt.expect(X, [np.eye(2)]), ValueError, "one per mode"),
@@ -231,3 +231,47 @@ def test_gates_at_both_ends_do_not_cross_the_train_each_time(rng, monkeypatch):
     gates = [(np.eye(4)[::-1], (k, k + 1)) for k in (0, 97, 1, 98)] * 20
     krptt.apply_gates(TensorTrain.ones([2] * 100), gates)
     assert sum(moves) <= 2 * 100 + len(gates)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("unitary", [True, False])
+def test_gates_on_any_number_of_modes(rng, dtype, unitary):
+    x, gates = train(rng, SHAPE, 2, dtype), []
+    truth = dense(x)
+    for count in (3, 1, 4, 2, 3, 5, 3):
+        modes = rng.choice(len(SHAPE), count, replace=False).tolist()
+        size = np.prod([SHAPE[k] for k in modes])
+        matrix = np.linalg.qr(gaussian(rng, (size, size), dtype))[0]
+        gates.append((matrix if unitary else matrix * np.linspace(1, 2, size, dtype="f"), modes))
+        truth = applied(truth, *gates[-1])
+    assert error(krptt.apply_gates(x, gates), truth) < 1e3 * eps(dtype)
+    assert error(krptt.apply_gates(x, gates, rtol=0.3), truth) <= 0.3
+
+
+def test_a_fredkin_gate_keeps_charges(rng):
+    x = train(rng, [2] * 6, 3).with_charges([[0, 1]] * 6, total=3)
+    fredkin = np.eye(8)[[0, 1, 2, 3, 4, 6, 5, 7]]
+    y = krptt.apply_gates(x, [(fredkin, (4, 0, 2))])
+    assert y.charges.total == 3
+    assert error(y, applied(dense(x), fredkin, (4, 0, 2))) < 1e-13
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_terms_on_several_modes_and_their_expectations(rng, dtype):
+    x, bra = train(rng, SHAPE, 3, dtype), train(rng, SHAPE, 2, dtype)
+    keys = [[(0, 1)], [(5, 1, 4)], [(3, 0), (6,)], [(1,), (4,), (5,)], []]
+    sizes = {key: np.prod([SHAPE[k] for k in key]) for term in keys for key in term}
+    terms = [{key: gaussian(rng, (sizes[key],) * 2, dtype) for key in term} for term in keys]
+    images = [dense(x)] * len(terms)
+    for j, term in enumerate(terms):
+        for key, matrix in term.items():
+            images[j] = applied(images[j], matrix, key)
+    assert error((KroneckerOperator(terms, shape=SHAPE) @ x).evaluate(), sum(images)) < 1e-13
+    own = [np.vdot(dense(x), image) / np.vdot(dense(x), dense(x)) for image in images]
+    np.testing.assert_allclose(krptt.expect(x, terms), own, atol=1e-12)
+    assert krptt.expect(x, terms[1]) == pytest.approx(own[1])
+    mixed = [np.vdot(dense(bra), image) for image in images]
+    np.testing.assert_allclose(krptt.expect(x, terms, bra=bra), mixed, atol=1e-12)
+    matrices = [None, terms[3][1,], *[None] * 5]
+    truth = np.vdot(dense(bra), applied(dense(x), matrices[1], [1]))
+    np.testing.assert_allclose(krptt.expect(x, matrices, bra=bra)[:2], [mixed[-1], truth])

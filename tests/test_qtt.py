@@ -67,3 +67,38 @@ def test_fifty_bits(rng):
 def test_bad_arguments(call, kind, text):
     with pytest.raises(kind, match=text):
         call()
+
+
+@pytest.mark.parametrize(
+    "modes", [range(3), range(4, 8), [2, 4, 6], [6, 0, 5], [7], range(7, 3, -1), (-2, -1)]
+)
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_transforms_along_some_modes(rng, modes, dtype):
+    x = krptt.TensorTrain(decaying_cores(rng, [2, 2, 2, 5, 2, 2, 2, 2], 1, dtype))
+    ends = range(-len(modes), 0)
+    moved = np.moveaxis(dense(x), modes, ends)
+    flat = moved.reshape(-1, 2 ** len(modes))
+    for ours, theirs in ((qtt.fft, np.fft.fft), (qtt.ifft, np.fft.ifft)):
+        truth = np.moveaxis(theirs(flat).reshape(moved.shape), ends, modes)
+        y = ours(x, modes=modes)
+        assert y.dtype == np.promote_types(dtype, "F")
+        assert error(y, truth) < 500 * eps(dtype)
+        assert error(ours(x - 0 * x, modes=modes, rtol=0.05), truth) <= 0.05
+    with pytest.warns(krptt.AccuracyWarning, match="max_rank"):
+        assert max(qtt.fft(x, modes=modes, rtol=1e-3, max_rank=1).ranks) == 1
+
+
+def test_a_plane_wave_on_a_large_grid():
+    wave = krptt.kron(qtt.exp(20, 2j * np.pi * 5), qtt.exp(20, 2j * np.pi * 3))
+    for modes in (range(20), range(20, 40)):
+        wave = qtt.fft(wave, modes=modes, rtol=1e-9)
+    assert max(wave.ranks) == 1
+    assert wave[(*[0] * 17, 1, 0, 1, *[0] * 18, 1, 1)] == pytest.approx(2.0**40)
+
+
+@pytest.mark.parametrize(
+    ("modes", "text"), [([], "empty"), ([0, 0], "twice"), ([3], "less than"), ([1], "size 2")]
+)
+def test_bad_modes_of_a_transform(modes, text):
+    with pytest.raises(ValueError, match=text):
+        qtt.fft(krptt.TensorTrain.ones((2, 3, 2)), modes=modes)

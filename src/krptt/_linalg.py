@@ -6,7 +6,7 @@ It goes through krptt's BLAS: NumPy bundles another, whose idle threads would sp
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ __all__ = [
     "normalize",
     "row_norms",
     "svd",
+    "with_gaps",
 ]
 
 # The workspace of LAPACK's blocked routines, per column.
@@ -82,3 +83,15 @@ def gmres_cycle(
     pivots, count = np.zeros(len(basis), np.int32), len(basis)
     weights = solve(hessenberg, target, pivots, noise, WORK_PER_COLUMN * (count + 1))[1][:count]
     return matmul(basis.T, weights)[:, 0]
+
+
+def with_gaps(cores: Sequence[Array], places: Sequence[int], sizes: Sequence[int]) -> list[Array]:
+    """The cores of an operator at these rising places, and the identity on the other modes."""
+    given, found, rank = dict(zip(places, cores, strict=True)), [], 1
+    for k, size in enumerate(sizes):
+        if k not in given:
+            eye = np.eye(rank, dtype=cores[0].dtype), np.eye(size, dtype=cores[0].dtype)
+            given[k] = np.einsum("ab,ij->aijb", *eye)
+        found.append(given[k])
+        rank = given[k].shape[3]
+    return found

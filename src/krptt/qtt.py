@@ -11,18 +11,23 @@ from typing import Literal
 import numpy as np
 
 from ._base import validate
-from ._base.types import Array, DType, Integer, Ranks, Scalar
+from ._base.stops import Stop
+from ._base.types import Array, Axes, DType, Integer, Ranks, Scalar
 from ._base.validate import require_local
 from ._base.warnings import warn_of_miss
 from ._contraction.scaling import ONE, Scaled
 from ._kernels.native import read_only
+from ._linalg import with_gaps
 from ._rounding.front.round import checked_request
 from ._rounding.front.staging import round_in_stages
+from ._rounding.sweep.request import Request
+from ._tensors.analysis import transposed
 from ._tensors.combinations import from_log
 from ._tensors.expression import Expression, as_expression
 from ._tensors.scalars import as_weight
 from ._tensors.train import TensorTrain
 from ._tensors.tt_operator import TTOperator
+from .sweeps import CanonicalTrain
 
 __all__ = ["exp", "fft", "grid", "ifft", "laplacian", "shift"]
 
@@ -151,26 +156,64 @@ def _fourier(bits: int, sign: int, dtype: DType) -> TTOperator:
     return TTOperator(core.astype(dtype) for core in [cores[0][:1], *cores[1:]])
 
 
-def _transformed(
-    x: Expression, sign: int, rtol: float | None, max_rank: Ranks | None
-) -> TensorTrain:
-    name = "fft" if sign < 0 else "ifft"
-    require_local(as_expression(x, "x"), name)
-    if set(x.shape) != {2}:
-        raise ValueError(f"x must have modes of size 2, got {validate.brief(x.shape)}: reshape it")
-    request = checked_request(x.ndim, rtol, 0.0, max_rank, False).mirrored()
+def _whole(x: Expression, sign: int, request: Request) -> tuple[TensorTrain, float, Stop | None]:
+    """Along all modes, where the output's reversed bits cost nothing."""
     operator = _fourier(x.ndim, sign, np.promote_types(x.dtype, np.complex64))
     scale = x._weight if isinstance(x, TensorTrain) else ONE  # it may not fit in the cores
     x = x._like(x._stored, ONE) if isinstance(x, TensorTrain) else x
-    y, info, stop, *_ = round_in_stages(operator @ x, request, None, 0)
+    y, info, stop, *_ = round_in_stages(operator @ x, request.mirrored(), None, 0)
+    return y._like(read_only(core.T for core in y.cores[::-1]), scale), info.error, stop
+
+
+def _along(
+    x: Expression, sign: int, modes: list[int], rtol: float, caps: list[int]
+) -> tuple[TensorTrain, float, Stop | None]:
+    """Sort the modes, transform, and put the output's bits in their places. The errors add."""
+    places, dtype = sorted(modes), np.promote_types(x.dtype, np.complex64)
+    before, after = list(range(x.ndim)), list(range(x.ndim))
+    for place, mode, reverse in zip(places, modes, places[::-1], strict=True):
+        before[place], after[mode] = mode, reverse
+    share, free = rtol / (2 if places == modes else 3), validate.rank_caps(None, x.ndim)
+    start = CanonicalTrain(x.with_charges(None), rng=0)
+    y, error = transposed(start.to_train(), before, 0.0 if places == modes else share, free)
+    first, sizes = places[0], y.shape[places[0] : places[-1] + 1]
+    cores = with_gaps(_fourier(len(modes), sign, dtype).cores, [k - first for k in places], sizes)
+    psi = CanonicalTrain(y)
+    cut = psi.apply(TTOperator(cores), first, rtol=share or None, rng=0)
+    error += start.error + cut / (float(np.linalg.norm(psi.local)) or 1)
+    y, lost = transposed(psi.to_train(), after, max(rtol - error, 0.0), caps)
+    is_capped = any(map(int.__eq__, y.ranks[1:-1], caps[1:-1]))
+    stop = Stop.MAX_RANK if is_capped else Stop.ROUND_OFF
+    return y, error + lost, stop if error + lost > rtol else None
+
+
+def _transformed(
+    x: Expression, sign: int, modes: Axes, rtol: float | None, max_rank: Ranks | None
+) -> TensorTrain:
+    name = "fft" if sign < 0 else "ifft"
+    require_local(as_expression(x, "x"), name)
+    if not (chosen := validate.axes(modes, x.ndim, "modes")):
+        raise ValueError("modes is empty: at least one is needed")
+    if any(x.shape[k] != 2 for k in chosen):
+        sizes = validate.brief([x.shape[k] for k in chosen])
+        raise ValueError(f"x must have modes of size 2, got {sizes}: reshape it")
+    request = checked_request(x.ndim, rtol, 0.0, max_rank, False)
+    if chosen == list(range(x.ndim)):
+        y, error, stop = _whole(x, sign, request)
+    else:
+        y, error, stop = _along(x, sign, chosen, rtol or 0.0, validate.rank_caps(max_rank, x.ndim))
     if rtol is not None and stop:
-        warn_of_miss(name, stop.text(dtype=y.dtype), info.error, request.rtol, depth=2)
-    cores = read_only(core.T for core in y.cores[::-1])
-    return y._like(cores, scale.times(Scaled(1.0, 0 if sign < 0 else -x.ndim)))
+        warn_of_miss(name, stop.text(dtype=y.dtype), error, request.rtol, depth=2)
+    return y._scaled(Scaled(1.0, 0 if sign < 0 else -len(chosen)))
 
 
-def fft(x: Expression, *, rtol: float | None = None, max_rank: Ranks | None = None) -> TensorTrain:
-    """`numpy.fft.fft` of the flattened train. `rtol` and `max_rank` are as for `round`.
+def fft(
+    x: Expression, *, modes: Axes = None, rtol: float | None = None, max_rank: Ranks | None = None
+) -> TensorTrain:
+    """`numpy.fft.fft` along the index that `modes` make up, the highest bit first.
+
+    By default that is the flattened train. Other modes may have any size. `rtol` and `max_rank`
+    are as for `round`.
 
     Examples
     --------
@@ -180,11 +223,13 @@ def fft(x: Expression, *, rtol: float | None = None, max_rank: Ranks | None = No
     >>> round(float(abs(spectrum[(0,) * 37 + (1, 0, 1)])) / 2**40, 9)
     1.0
     """
-    return _transformed(x, -1, rtol, max_rank)
+    return _transformed(x, -1, modes, rtol, max_rank)
 
 
-def ifft(x: Expression, *, rtol: float | None = None, max_rank: Ranks | None = None) -> TensorTrain:
-    """`numpy.fft.ifft` of the flattened train: the inverse of `fft`.
+def ifft(
+    x: Expression, *, modes: Axes = None, rtol: float | None = None, max_rank: Ranks | None = None
+) -> TensorTrain:
+    """`numpy.fft.ifft`: the inverse of `fft`, with the same arguments.
 
     Examples
     --------
@@ -192,4 +237,4 @@ def ifft(x: Expression, *, rtol: float | None = None, max_rank: Ranks | None = N
     >>> qtt.ifft(qtt.fft(qtt.grid(2, 1, 5))).to_dense().ravel().real.round(9)
     array([1., 2., 3., 4.])
     """
-    return _transformed(x, 1, rtol, max_rank)
+    return _transformed(x, 1, modes, rtol, max_rank)

@@ -8,3 +8,5 @@ CACHE_BYTES = 1 << 20
 # The numbers that a loop in pieces holds at a time: far more than Python's time would need, and
 # far less than any memory.
 BATCH = 1 << 22
+# Up to this mode size, dense factors and cores are the fastest, whatever their zeros.
+DENSE_MODE = 64

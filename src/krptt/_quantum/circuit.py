@@ -42,14 +42,15 @@ def _checked(gates: Gates, shape: tuple[int, ...]) -> list[Gate]:
         if not (isinstance(item, tuple | list) and len(item) == 2) or item[1] is None:
             raise TypeError(f"gates[{j}] must be a pair (matrix, modes), got {type(item).__name__}")
         modes = validate.axes(item[1], len(shape), f"a mode of gates[{j}]")
-        if len(modes) not in (1, 2):
-            raise ValueError(f"gates[{j}] must act on one or two modes, got {len(modes)}")
-        sizes, is_reversed = tuple(shape[k] for k in modes), modes[0] > modes[-1]
+        if not modes:
+            raise ValueError(f"gates[{j}] must act on at least one mode")
+        sizes, rising = tuple(shape[k] for k in modes), tuple(sorted(modes))
+        order = tuple(map(modes.index, rising))
         matrix = checked_matrix(item[0], sizes, f"the matrix of gates[{j}]")
         # By content: a generator may fill one array again and again.
-        if (key := (matrix.tobytes(), matrix.dtype, sizes, is_reversed)) not in known:
-            known[key] = Matrix.of(matrix, sizes, is_reversed)
-        found.append(Gate(known[key], min(modes), max(modes)))
+        if (key := (matrix.tobytes(), matrix.dtype, sizes, order)) not in known:
+            known[key] = Matrix.of(matrix, sizes, order)
+        found.append(Gate(known[key], rising[0], rising[-1], rising))
     return found
 
 
@@ -82,7 +83,7 @@ def apply_gates(
     max_rank: Ranks | None = None,
     full_output: bool = False,
 ) -> Any:
-    """x after a sequence of gates, with a cut after each that acts on two modes.
+    """x after a sequence of gates, with a cut after each that acts on several modes.
 
     The tolerance holds for the whole sequence. Gates that are not unitary may amplify earlier
     cuts, by the product of their norms over what they do to the norm of the train. The sequence
@@ -95,8 +96,8 @@ def apply_gates(
     ----------
     x : TensorTrain or Expression
     gates : iterable of (matrix, modes)
-        `modes` is one mode, or two in any order and at any distance. The matrix acts on them in
-        that order, as ``numpy.kron(first, second)`` would.
+        `modes` is one mode, or several in any order and at any distance. The matrix acts on them
+        in that order, as ``numpy.kron(first, second)`` would.
     rtol, atol, max_rank, full_output
         As for `round`, for the result. ``info.error`` adds the cuts in squares, as they mostly
         do, and ``info.converged`` takes their plain sum.

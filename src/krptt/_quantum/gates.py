@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._api import KroneckerOperator
+from .._api import KroneckerOperator, Operator, TTOperator
 from .._base.precision import epsilon
 from .._base.types import Array
-from .._linalg import inner, normalize, svd
+from .._linalg import inner, normalize, svd, with_gaps
 
 # The sweep turns round if the next gate ahead is this many times further than one behind.
 DETOUR = 4
 
 
 class Matrix(NamedTuple):
-    """exp(`log_norm`) · 2**`exponent` · `values`, which stretch no vector; lower mode first."""
+    """exp(`log_norm`) · 2**`exponent` · `values`, which stretch no vector; lower modes first."""
 
     values: Array
     log_norm: float
@@ -26,8 +26,9 @@ class Matrix(NamedTuple):
     is_unitary: bool
 
     @staticmethod
-    def of(matrix: Array, sizes: tuple[int, ...], is_reversed: bool) -> Matrix:
-        axes = (1, 0, 3, 2) if is_reversed else range(2 * len(sizes))
+    def of(matrix: Array, sizes: tuple[int, ...], order: tuple[int, ...]) -> Matrix:
+        """`order` sorts its modes."""
+        axes = *order, *(len(order) + j for j in order)
         values = matrix.reshape(sizes * 2).transpose(axes).reshape(matrix.shape).copy()
         defect = np.abs(inner(values, values) - np.eye(len(values))).max()
         if defect <= 16 * len(values) * epsilon(values.dtype):
@@ -43,9 +44,19 @@ class Gate(NamedTuple):
     matrix: Matrix
     first: int
     last: int
+    modes: tuple[int, ...]
 
-    def operator(self, sizes: tuple[int, ...]) -> KroneckerOperator:
-        """As a sum of products on the modes from the first to the last, of these sizes."""
+    def operator(self, sizes: tuple[int, ...]) -> Operator:
+        """On all modes from the first to the last, of these sizes."""
+        return self.as_products(sizes) if len(self.modes) == 2 else self.as_cores(sizes)
+
+    def as_cores(self, sizes: tuple[int, ...]) -> TTOperator:
+        places = [k - self.first for k in self.modes]
+        own = TTOperator.from_dense(self.matrix.values, [sizes[j] for j in places])
+        return TTOperator(with_gaps(own.cores, places, sizes))
+
+    def as_products(self, sizes: tuple[int, ...]) -> KroneckerOperator:
+        """The modes in between then cost nothing."""
         n, m = sizes[0], sizes[-1]
         flat = self.matrix.values.reshape(n, m, n, m).swapaxes(1, 2).reshape(n * n, m * m)
         values, here = svd(flat)
@@ -64,10 +75,10 @@ def in_sweeping_order(gates: list[Gate]) -> list[Gate]:
     latest, waits = dict[int, int](), [0] * len(gates)
     followers: list[list[int]] = [[] for _ in gates]
     for j, gate in enumerate(gates):
-        for before in {latest[k] for k in (gate.first, gate.last) if k in latest}:
+        for before in {latest[k] for k in gate.modes if k in latest}:
             followers[before].append(j)
             waits[j] += 1
-        latest[gate.first] = latest[gate.last] = j
+        latest |= dict.fromkeys(gate.modes, j)
     places = [gate.first + gate.last for gate in gates]  # in half modes
     ready = sorted((places[j], j) for j in range(len(gates)) if not waits[j])
     ordered, here, way = [], 0, 1

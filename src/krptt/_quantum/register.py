@@ -47,7 +47,7 @@ class Register:
             self.account(window[1:], cut)
 
     def apply(self, gate: Gate) -> None:
-        psi, (matrix, first, last) = self.psi, gate
+        psi, (matrix, first, last, _) = self.psi, gate
         if last > first + 1:
             self.focus(first, first + 1)
             A, share = gate.operator(self.shape[first : last + 1]), self.share()

@@ -38,7 +38,7 @@ from .charges import Charges, record
 from .numpy_protocol import NumpyProtocol
 from .operands import check_operands, with_source
 from .rewrites import promoted, shallow
-from .scalars import PickledProduct, as_weight, reciprocal, weighted_dtype
+from .scalars import PickledProduct, as_weight, reciprocal, weighted_dtype, whole_exponent
 from .tree import Recipe, Size, fold
 
 if TYPE_CHECKING:
@@ -51,6 +51,8 @@ T = TypeVar("T")
 MINUS_ONE = Scaled(-1.0, 0)
 # The entries of a longer sum are taken one term at a time, rather than all held at once.
 MOST_HELD = 8
+# What Python's objects take for one node or term, roughly.
+BYTES_PER_NODE = 2000
 # What a train has and a lazy expression lacks.
 ONLY_OF_TRAINS = (
     "cores",
@@ -69,9 +71,9 @@ class Expression(NumpyProtocol):
     """A tensor in train form, stored or implied: the type that krptt's functions accept.
 
     ``x + y``, ``x - y``, the entrywise ``x * y`` and ``x ** 3``, and ``A @ x`` only record their
-    operands. A number that is added goes to every entry. A scalar can make an expression complex,
-    but never changes its precision. This class is for annotations and ``isinstance``, not for
-    subclassing.
+    operands. Modes of size 1 broadcast, and a number that is added goes to every entry. A scalar
+    can make an expression complex, but never changes its precision. This class is for annotations
+    and ``isinstance``, not for subclassing.
     """
 
     __slots__ = ("_dtype", "_shape", "_team")
@@ -148,7 +150,7 @@ class Expression(NumpyProtocol):
         return any(child._children for part in parts for child in part._children)
 
     def _require_room(self, name: str) -> None:
-        size = self._measure().terms * (2000 + 100 * self.ndim)  # bytes of Python objects
+        size = self._measure().terms * (BYTES_PER_NODE + 100 * self.ndim)
         require_memory(size, f"multiplying out {name}", "round() its factors first")
 
     def _terms(self, name: str, balance: bool) -> Weighted:
@@ -271,7 +273,17 @@ class Expression(NumpyProtocol):
         is_plain = type(index) is tuple and not any(item is ... for item in index)
         if is_plain and (found := self._absorbed(index)) is not None:
             return found
-        items, new = selection.full_index(index, self.shape)
+        items, new, listed = selection.full_index(index, self.shape)
+        result = self._indexed(items, new)
+        if listed is None:
+            return result
+        result = result._reduced(selection.by_lists({listed.axis: listed.rows}, result.shape))
+        if not listed.goes_first:
+            return result
+        others = (k for k in range(result.ndim) if k != listed.axis)
+        return result.evaluate().transpose(listed.axis, *others)
+
+    def _indexed(self, items: list[int | slice], new: list[int]) -> Any:
         if not new and (found := self._absorbed(tuple(items))) is not None:
             return found
         if not any(isinstance(item, slice) for item in items):
@@ -280,6 +292,12 @@ class Expression(NumpyProtocol):
             items[0], new = slice(items[0], items[0] + 1), new[1:]  # type: ignore[operator]
         result = self._reduced(selection.selection(items, self.shape))
         return result._padded(new) if new else result
+
+    def _broadcast(self, other: Expression) -> Expression:
+        if self.shape == other.shape or self._team.is_distributed or other._team.is_distributed:
+            return self
+        repeats = selection.broadcast(self.shape, other.shape)
+        return self._reduced(repeats) if repeats else self
 
     def sum(self, axis: Axes = None, *, weights: Iterable[ArrayLike] | None = None) -> Any:
         """The sum over some modes, or a number if none is left.
@@ -364,7 +382,7 @@ class Expression(NumpyProtocol):
 
     def _plus(self, first: Scaled, other: Any, second: Scaled) -> Expression:
         if isinstance(other, Expression):
-            return Sum([(first, self), (second, other)])
+            return Sum([(first, self._broadcast(other)), (second, other._broadcast(self))])
         constant = second.times(as_weight(other, "the constant"))
         if not constant.mantissa:  # the built-in sum starts from 0
             return self if first is ONE else self._scaled(first)
@@ -389,7 +407,7 @@ class Expression(NumpyProtocol):
 
     def _times(self, other: Any) -> Expression:
         if isinstance(other, Expression):
-            return Hadamard(self, other)
+            return Hadamard(self._broadcast(other), other._broadcast(self))
         return self._scaled(as_weight(other, "the factor"))
 
     def __mul__(self, other: Expression | Scalar) -> Expression:
@@ -414,13 +432,9 @@ class Expression(NumpyProtocol):
             )
 
     def _power(self, exponent: Any) -> Expression:
-        if np.iscomplexobj(exponent) or not (exponent >= 0 and exponent % 1 == 0):
-            raise ValueError(
-                f"the exponent must be a whole number from 0 on, got {exponent}; "
-                "krptt.entrywise takes any function"
-            )
-        result: Expression = self if exponent else self._ones().astype(self.dtype)
-        for bit in f"{int(exponent):b}"[1:]:
+        count = whole_exponent(exponent, "; krptt.entrywise takes any function")
+        result: Expression = self if count else self._ones().astype(self.dtype)
+        for bit in f"{count:b}"[1:]:
             result = Hadamard(result, result)
             result = Hadamard(result, self) if bit == "1" else result
         return result

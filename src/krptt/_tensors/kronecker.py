@@ -19,7 +19,7 @@ from .._contraction.terms.lowering import Leaves, Weighted
 from .expression import Expression
 from .operator import Operator, Product, Shape, StoredOperator, filled
 from .train import TensorTrain
-from .tt_operator import TTOperator, operator_of
+from .tt_operator import DiagonalOperator, TTOperator, operator_of
 
 
 class KroneckerOperator(StoredOperator):
@@ -130,6 +130,11 @@ class KroneckerOperator(StoredOperator):
         ones = TensorTrain.ones(shape, dtype=np.promote_types(self.dtype, precision))
         return KroneckerOperator(terms, shape=shape) @ ones
 
+    def _identity(self, shape: Shape, dtype: DType) -> Operator:
+        if None in shape:
+            return KroneckerOperator([{}], shape=shape)
+        return TTOperator.eye(shape, dtype=dtype)
+
     def _all_factors(self) -> list[list[Any]]:
         """The terms with one factor per mode, as far as possible the given objects."""
         named = (dict(_named_modes(term, "", self.ndim)) for term in self._products)
@@ -146,6 +151,10 @@ class KroneckerOperator(StoredOperator):
     def terms(self) -> tuple[Any, ...]:
         """The factors as they were given."""
         return self._terms
+
+
+# Those that have their factors as a `_graph`, and no cores.
+GraphOperator = KroneckerOperator | DiagonalOperator
 
 
 def _flipped_factor(factor: Any, transpose: bool, conjugate: bool) -> Any:

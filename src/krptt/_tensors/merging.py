@@ -24,7 +24,7 @@ from .kronecker import KroneckerOperator
 from .operator import Operator, OperatorProduct, OperatorSum, Shape, StoredOperator, filled
 from .train import TensorTrain
 from .tree import fold
-from .tt_operator import TTOperator, operator_of
+from .tt_operator import DiagonalOperator, TTOperator, operator_of
 
 
 class TooLarge(Exception):
@@ -75,6 +75,8 @@ class _Algebra:
 
 
 def _table_of(A: Operator) -> Table | None:
+    if isinstance(A, DiagonalOperator) and max(A.ranks) == 1:
+        A = KroneckerOperator([[edge.factor for [edge] in A._graph[0]]])
     cores = A.cores if isinstance(A, TTOperator) and max(A.ranks) == 1 else ()
     if cores and all(largest(core) < math.inf for core in cores):
         A = KroneckerOperator([[core[0, :, :, 0] for core in cores]])

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .._base.validate import is_scalar
+from .joining import concatenate
 from .tree import Node
 
 # NumPy turns `scalar * x` into a call of its ufunc: these lead back to the methods.
@@ -30,6 +31,13 @@ OF_TRAINS: dict[str, Any] = {
     "imag": lambda val: val.imag,
     "sum": lambda a, axis=None: a.sum(axis),
     "mean": lambda a, axis=None: a.mean(axis),
+    "transpose": lambda a, axes=None: a.evaluate().transpose(axes),
+    "concatenate": concatenate,
+}
+# By name and number of arguments.
+OF_OPERATORS: dict[tuple[str, int], Any] = {
+    ("transpose", 1): operator.attrgetter("T"),
+    ("matrix_power", 2): operator.pow,
 }
 INSTEAD = {"norm": "krptt.norm"} | dict.fromkeys(["vdot", "dot", "inner"], "krptt.vdot")
 
@@ -78,7 +86,8 @@ class NumpyProtocol(Node):
                 if any(map(is_scalar, inputs)):
                     return name == "not_equal"
             known = all(is_scalar(v) or isinstance(v, NumpyProtocol) for v in inputs)
-            if known and name in UNARY and (self._is_tensor or name != "square"):
+            known &= self._is_tensor or name not in ("square", "power")  # these are entrywise
+            if known and name in UNARY:
                 return UNARY[name](self)
             if known and name in BINARY:
                 first, second = inputs
@@ -101,7 +110,9 @@ class NumpyProtocol(Node):
             return function._implementation(*args, **options)
         if scales or any(map(_is_container, args)):  # then it is meant as one element
             return function._implementation(*map(_boxed, args), **options)
-        is_plain = len(args) + len(options) <= 2 and set(options) <= {"a", "val", "axis"}
+        is_plain = len(args) + len(options) <= 2 and set(options) <= {"a", "val", "axis", "axes"}
         if self._is_tensor and name in OF_TRAINS and is_plain:
             return OF_TRAINS[name](*args, **options)
+        if not self._is_tensor and (name, len(args)) in OF_OPERATORS and not options:
+            return OF_OPERATORS[name, len(args)](*args)
         self._refuse(name)

@@ -11,14 +11,15 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 import numpy as np
 
 from .._base import validate
-from .._base.types import Array, DType, Scalar
+from .._base.memory import require_memory
+from .._base.types import Array, DType, Integer, Scalar
 from .._base.validate import check_shapes, is_scalar, require_local
 from .._contraction.dense import entries as dense
 from .._contraction.scaling import ONE, Scaled
 from .._contraction.terms.lowering import Leaves, Weighted
-from .expression import MINUS_ONE, Expression, Sum, Unary, as_expression
+from .expression import BYTES_PER_NODE, MINUS_ONE, Expression, Sum, Unary, as_expression
 from .numpy_protocol import NumpyProtocol
-from .scalars import PickledProduct, as_weight, reciprocal, weighted_dtype
+from .scalars import PickledProduct, as_weight, reciprocal, weighted_dtype, whole_exponent
 from .tree import Size, fold
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ Entries = tuple[Expression | None, Shape]
 
 
 class Operator(NumpyProtocol):
-    """Mode sizes, a dtype, and the lazy ``A @ x``, ``A + B``, ``c * A`` and ``A @ B``."""
+    """Mode sizes, a dtype, and the lazy ``A @ x``, ``A + B``, ``c * A``, ``A @ B``, ``A ** n``."""
 
     __slots__ = ("_dtype", "_input_shape", "_output_shape")
     _is_tensor = False
@@ -239,6 +240,24 @@ class Operator(NumpyProtocol):
 
     def __truediv__(self, other: Scalar) -> Operator:
         return OperatorSum([(reciprocal(other), self)]) if is_scalar(other) else NotImplemented
+
+    def __pow__(self, other: Integer) -> Operator:
+        if not is_scalar(other):
+            return NotImplemented
+        count = whole_exponent(other, "; krptt.amen solves with an operator")
+        check_shapes(self.output_shape, self.input_shape, "form A ** n with output and input")
+        # Each product with it has that many nodes.
+        require_memory(count * BYTES_PER_NODE, f"A ** {count}", "round() lower powers first")
+        result = self if count else self._identity(self.input_shape, self.dtype)
+        for bit in f"{count:b}"[1:]:
+            result = result @ result @ self if bit == "1" else result @ result
+        return result
+
+    def _identity(self, shape: Shape, dtype: DType) -> Operator:
+        first = self
+        while first._children:
+            first = first._children[0]
+        return first._identity(shape, dtype)
 
     def _describe(self, *details: str) -> str:
         shapes = validate.brief(self.output_shape), validate.brief(self.input_shape)

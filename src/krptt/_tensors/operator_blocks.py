@@ -14,11 +14,11 @@ from .._contraction.blocks.operator import BlockMode, BlockOperator
 from .._contraction.blocks.symmetry import Symmetry
 from .._contraction.cores.balance import balanced_if_needed
 from .._contraction.terms.factors import Diagonal, Implicit, ModeFactor, Sparse
-from .kronecker import KroneckerOperator
+from .kronecker import GraphOperator, KroneckerOperator
 from .merging import TooLarge, exact_operator
 from .operator import Operator, StoredOperator, filled
 from .tree import fold
-from .tt_operator import TTOperator
+from .tt_operator import DiagonalOperator, TTOperator
 
 
 def _entries(factor: ModeFactor | None, size: int) -> tuple[Array, Array, Array]:
@@ -33,7 +33,7 @@ def _entries(factor: ModeFactor | None, size: int) -> tuple[Array, Array, Array]
     return rows, columns, matrix[rows, columns]
 
 
-def _of_graph(A: KroneckerOperator, shape: tuple[int, ...]) -> list[BlockMode]:
+def _of_graph(A: GraphOperator, shape: tuple[int, ...]) -> list[BlockMode]:
     (edges, ranks), modes, known = A._graph, [], dict[object, tuple[Array, Array, Array]]()
     for k, size in enumerate(shape):
         for edge in edges[k]:
@@ -59,6 +59,8 @@ def _of_cores(A: TTOperator) -> list[BlockMode]:
 
 def _content(A: StoredOperator) -> object:
     """Its arrays may be the user's, who may write to them."""
+    if isinstance(A, DiagonalOperator):
+        return None  # it has its own copy
     if isinstance(A, TTOperator):
         return [core.tobytes() for core in A.cores]
     assert isinstance(A, KroneckerOperator)
@@ -76,7 +78,7 @@ def stored_blocks(A: StoredOperator, symmetry: Symmetry) -> BlockOperator | None
     key = symmetry.group.modulo, symmetry.modes, _content(A)
     known: Any = getattr(A, "_blocks", None)
     if known is None or known[0] != key:
-        modes = _of_graph(A, shape) if isinstance(A, KroneckerOperator) else _of_cores(A)  # type: ignore[arg-type]
+        modes = _of_graph(A, shape) if isinstance(A, GraphOperator) else _of_cores(A)  # type: ignore[arg-type]
         A._blocks = known = key, with_blocks(modes, symmetry, epsilon(A.dtype))
     found: BlockOperator | None = known[1]
     return found

@@ -52,3 +52,9 @@ class PickledProduct:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduce_product(self.x, self.weight)
+
+
+def whole_exponent(exponent: Any, advice: str) -> int:
+    if np.iscomplexobj(exponent) or not (exponent >= 0 and exponent % 1 == 0):
+        raise ValueError(f"the exponent must be a whole number from 0 on, got {exponent}{advice}")
+    return int(exponent)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ class Reduction(NamedTuple):
     factors: tuple[ModeFactor | None, ...]
     kept: tuple[int, ...]
     weight: Scaled
-    items: tuple[int | slice, ...] | None = None  # None for a sum
+    indices: tuple[tuple[Any, ...], ...] | None = None  # to apply in turn; None for a sum
 
     def conj(self) -> Reduction:
         factors = tuple(factor and factor.conj() for factor in self.factors)
@@ -28,8 +29,8 @@ class Reduction(NamedTuple):
 
     def recipe(self) -> Any:
         """A function of a train that reduces it so, but for the weight, by a public method."""
-        if self.items is not None:
-            return operator.itemgetter(self.items)
+        if self.indices is not None:
+            return functools.partial(functools.reduce, operator.getitem, self.indices)
         rows = {k: factor.matrix for k, factor in enumerate(self.factors) if factor}
         return operator.methodcaller(
             "sum", list(rows), weights=[row.ravel() for row in rows.values()]
@@ -44,36 +45,87 @@ class Reduction(NamedTuple):
         return np.promote_types(before, np.complex64) if is_complex else before
 
 
+class Listed(NamedTuple):
+    """A list of indices. It is applied to what the rest of the index leaves."""
+
+    axis: int
+    rows: Array
+    goes_first: bool  # as in NumPy, where something stands between it and an integer
+
+
+class Index(NamedTuple):
+    items: list[int | slice]  # one per mode
+    new: list[int]  # the places of the result at which None adds a mode
+    listed: Listed | None
+
+
 def _is_integer(item: object) -> bool:
     return type(item) is int or (hasattr(item, "__index__") and np.ndim(item) == 0)  # type: ignore[arg-type]
 
 
-def full_index(index: Any, shape: tuple[int, ...]) -> tuple[list[int | slice], list[int]]:
-    """One item per mode, and the places of the result at which None adds a mode."""
+def _is_list(item: object) -> bool:
+    return isinstance(item, list | tuple | range | np.ndarray) and not _is_integer(item)
+
+
+def _rows(item: Any, mode: int, size: int) -> Array:
+    rows = validate.numeric_array(item, "a list in an index")[0]
+    if rows.ndim != 1 or (rows.dtype.kind not in "biu" and rows.size):
+        raise TypeError(
+            "a list in an index must be a vector of integers or a mask, "
+            f"got shape {rows.shape} and dtype {rows.dtype}; see entries()"
+        )
+    if rows.dtype.kind == "b":
+        if len(rows) != size:
+            raise IndexError(f"the mask has {len(rows)} entries, but mode {mode} has size {size}")
+        rows = np.flatnonzero(rows)
+    if not rows.size:
+        raise IndexError(f"the list leaves nothing of mode {mode} of size {size}")
+    for extreme in (int(rows.min()), int(rows.max())):
+        if not -size <= extreme < size:
+            raise IndexError(f"index {extreme} is out of range for mode {mode} of size {size}")
+    return rows.astype(np.intp) % size
+
+
+def _checked_items(index: Any) -> list[Any]:
     items = list(index) if isinstance(index, tuple) else [index]
     for item in items:
-        if not (item is None or item is ... or isinstance(item, slice) or _is_integer(item)):
+        is_plain = item is None or item is ... or isinstance(item, slice)
+        if not (is_plain or _is_integer(item) or _is_list(item)):
             raise TypeError(
-                f"an index holds integers, slices, None and ..., got {item!r}; see entries()"
+                f"an index holds integers, slices, None, ... and one list, got {item!r}; "
+                "see entries()"
             )
+    if sum(map(_is_list, items)) > 1:
+        raise TypeError(
+            "an index can hold only one list, for NumPy would pair several: "
+            "use entries() for that, or index one mode after the other"
+        )
+    if sum(item is ... for item in items) > 1:
+        raise IndexError("an index can hold only one ...")
+    return items
+
+
+def full_index(index: Any, shape: tuple[int, ...]) -> Index:
+    items = _checked_items(index)
     given = sum(item is not None and item is not ... for item in items)
     if given > len(shape):
         raise IndexError(f"the train has {len(shape)} modes, but got {given} indices")
-    dots = [place for place, item in enumerate(items) if item is ...]
-    if len(dots) > 1:
-        raise IndexError("an index can hold only one ...")
-    place = dots[0] if dots else len(items)
+    picks = [place for place, item in enumerate(items) if _is_integer(item) or _is_list(item)]
+    place = next((place for place, item in enumerate(items) if item is ...), len(items))
     items[place : place + 1] = [slice(None)] * (len(shape) - given)
     axes = [item for item in items if not _is_integer(item)]
-    found: list[int | slice] = []
+    found, listed = list[int | slice](), None
     for k, (item, size) in enumerate(zip((i for i in items if i is not None), shape, strict=True)):
         if isinstance(item, slice):
             if not range(size)[item]:
                 raise IndexError(f"{item} leaves nothing of mode {k} of size {size}")
+        elif _is_list(item):
+            axis, is_apart = list(map(_is_list, axes)).index(True), np.ptp(picks) >= len(picks)
+            listed, item = Listed(axis, _rows(item, k, size), bool(axis and is_apart)), slice(None)
         elif not -size <= (item := operator.index(item)) < size:
             raise IndexError(f"index {item} is out of range for mode {k} of size {size}")
         found.append(item if isinstance(item, slice) else item % size)
-    return found, [place for place, item in enumerate(axes) if item is None]
+    return Index(found, [place for place, item in enumerate(axes) if item is None], listed)
 
 
 def selection(items: list[int | slice], shape: tuple[int, ...]) -> Reduction:
@@ -84,7 +136,23 @@ def selection(items: list[int | slice], shape: tuple[int, ...]) -> Reduction:
         for item, size in zip(items, shape, strict=True)
     )
     kept = tuple(k for k, item in enumerate(items) if isinstance(item, slice))
-    return Reduction(factors, kept, ONE, tuple(items))
+    return Reduction(factors, kept, ONE, (tuple(items),))
+
+
+def by_lists(lists: dict[int, Array], shape: tuple[int, ...]) -> Reduction:
+    """These indices of each of these modes."""
+    factors = tuple(Selector(lists[k], n) if k in lists else None for k, n in enumerate(shape))
+    indices = tuple((*[slice(None)] * k, rows) for k, rows in lists.items())
+    return Reduction(factors, tuple(range(len(shape))), ONE, indices)
+
+
+def broadcast(shape: tuple[int, ...], other: tuple[int, ...]) -> Reduction | None:
+    """Repeats the modes of size 1 that are longer in `other`, if the shapes then fit."""
+    pairs = list(zip(shape, other, strict=False))
+    if len(shape) != len(other) or any(n != m and 1 not in (n, m) for n, m in pairs):
+        return None
+    lists = {k: np.zeros(m, np.intp) for k, (n, m) in enumerate(pairs) if n < m}
+    return by_lists(lists, shape) if lists else None
 
 
 def _weight_vectors(weights: Any, axes: list[int], shape: tuple[int, ...]) -> list[Array]:

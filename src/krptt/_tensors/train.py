@@ -320,7 +320,11 @@ class TensorTrain(Expression):
         return analysis.sample(self, validate.integer(count, "count", 0), squared, rng)
 
     def transpose(
-        self, axes: Axes = None, *, rtol: float | None = None, max_rank: Ranks | None = None
+        self,
+        axes: Axes = None,
+        *more: Integer,
+        rtol: float | None = None,
+        max_rank: Ranks | None = None,
     ) -> TensorTrain:
         """The modes in another order, as in `numpy.transpose`; by default in reverse.
 
@@ -329,12 +333,12 @@ class TensorTrain(Expression):
         Examples
         --------
         >>> import krptt
-        >>> krptt.TensorTrain.ones((2, 3, 4)).transpose((1, 2, 0)).shape
+        >>> krptt.TensorTrain.ones((2, 3, 4)).transpose(1, 2, 0).shape
         (3, 4, 2)
         """
         require_local(self, "transpose()")
         goal = dense_goal(rtol, 0.0, max_rank, self.ndim)
-        result, error = analysis.transposed(self, axes, goal[0], goal[2])
+        result, error = analysis.transposed(self, (axes, *more) if more else axes, goal[0], goal[2])
         report("transpose", Decomposition(list(result._stored), error, 1.0), rtol, goal)
         return result
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import operator
+import pkgutil
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, overload
 
@@ -10,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._base import validate
+from .._base.hardware import DENSE_MODE
 from .._base.memory import require_memory
 from .._base.report import RoundInfo
 from .._base.types import Array, DType, Integer, Ranks
@@ -21,15 +24,17 @@ from .._contraction.dense.sparse import decompose_sparse
 from .._contraction.dense.streamed import decompose_array, is_on_disk
 from .._contraction.passes.gains import log_operator_norm
 from .._contraction.scaling import Scaled
+from .._contraction.terms.factors import Diagonal, Edge
+from .._contraction.terms.graph import Graph
 from .._contraction.terms.lowering import Leaves, Weighted
 from .._contraction.terms.products import Applied
-from .._kernels.native import largest
-from .expression import Expression, as_expression
+from .._kernels.native import largest, read_only
+from .expression import Expression, Hadamard, as_expression
 from .operator import Operator, Product, Shape, StoredOperator
 from .rewrites import promoted
 from .tolerances import dense_goal, report
 from .train import TensorTrain
-from .tree import MAX_DEPTH
+from .tree import MAX_DEPTH, Recipe
 
 
 class TTOperator(StoredOperator):
@@ -126,23 +131,27 @@ class TTOperator(StoredOperator):
         cores = list(map(product_core, first, second, self.input_shape))
         return TensorTrain(cores)._scaled(train._weight.times(Scaled(1.0, shift + exponent)))
 
+    def _identity(self, shape: Shape, dtype: DType) -> Operator:
+        return TTOperator.eye(shape, dtype=dtype)
+
     @staticmethod
     def eye(shape: Sequence[Integer], *, dtype: DTypeLike = np.float64) -> TTOperator:
-        """The identity on trains of this shape."""
+        """The identity on trains of this shape. Like `diag`, it suits modes of any size."""
         target = validate.requested_dtype(dtype)
         return TTOperator.diag(TensorTrain.ones(shape, dtype=target))
 
     @staticmethod
     def diag(x: Expression) -> TTOperator:
-        """The operator that multiplies entrywise by x. An expression is evaluated first."""
+        """The operator that multiplies entrywise by x. An expression is evaluated first.
+
+        On long modes only the diagonals are stored. Products, norms and solvers use those, and
+        the square `cores` are formed when they are asked for.
+        """
         require_local(as_expression(x, "x"), "TTOperator.diag")
         cores = x.evaluate().cores
-        size = sum(core.nbytes * core.shape[1] for core in cores)
-        require_memory(size, "the operator", "use x * y, or a sparse KroneckerOperator")
-        squares = [np.zeros((len(c), c.shape[1], *c.shape[1:]), c.dtype) for c in cores]
-        for square, core in zip(squares, cores, strict=True):
-            square[:, range(core.shape[1]), range(core.shape[1])] = core
-        return TTOperator(squares)
+        if max(x.shape) > DENSE_MODE:
+            return DiagonalOperator(TensorTrain([core.copy() for core in cores]))
+        return TTOperator(_squares(cores))
 
     @overload
     @staticmethod
@@ -223,6 +232,70 @@ class TTOperator(StoredOperator):
             found = decompose_array(_interleaved(a, outputs, inputs), sizes, dtype, on_disk, *goal)
         A, info = operator_of(found.cores, outputs, inputs), report("from_dense", found, rtol, goal)
         return (A, info) if full_output else A
+
+
+class DiagonalOperator(TTOperator):
+    """One that holds only its diagonal. What does not know of that sees square `_cores`."""
+
+    __slots__ = ("_values",)
+
+    def __init__(self, values: TensorTrain) -> None:
+        self._values = values
+        Operator.__init__(self, values.shape, values.shape, values.dtype)
+
+    @property
+    def _cores(self) -> tuple[Array, ...]:  # type: ignore[override]
+        return _squares(self._values.cores)
+
+    @property
+    def _graph(self) -> Graph:
+        cores = self._values.cores
+        balanced_if_needed(cores, "the operator")  # names a core that holds NaN
+        edges = [
+            [
+                Edge(a, b, Diagonal(core[a, :, b].copy(), self.dtype, "the operator"))
+                for a, b in np.ndindex(len(core), core.shape[2])
+            ]
+            for core in cores
+        ]
+        return edges, list(self.ranks)
+
+    def _recipe(self) -> tuple[Any, ...]:
+        diag = Recipe((pkgutil.resolve_name, ("krptt:TTOperator.diag",)))
+        return operator.call, (diag, self._values)
+
+    def __repr__(self) -> str:
+        return f"TTOperator({super().__repr__().partition('(')[2]}"
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return self._values.ranks
+
+    @property
+    def nbytes(self) -> int:
+        return self._values.nbytes
+
+    def _lower(self, leaves: Leaves, product: Product) -> Weighted:
+        return Hadamard(self._values, product.operand)._lower(leaves, True)
+
+    def _log_norm_bound(self, order: float) -> float:
+        cores, exponent = balanced_if_needed(self._values.cores, "the operator")
+        return log_operator_norm([core[:, :, None] for core in cores], math.inf) + exponent * LOG_2
+
+    def _flipped_node(self, parts: list[Operator], transpose: bool, conjugate: bool) -> Operator:
+        return DiagonalOperator(self._values.conj()) if conjugate else self
+
+    def _diagonal(self, shape: Shape, precision: DType) -> Expression:
+        return promoted(self._values, precision)
+
+
+def _squares(cores: Sequence[Array]) -> tuple[Array, ...]:
+    size = sum(core.nbytes * core.shape[1] for core in cores)
+    require_memory(size, "the cores of a diagonal operator", "keep to products, norms and solvers")
+    squares = [np.zeros((len(c), c.shape[1], *c.shape[1:]), c.dtype) for c in cores]
+    for square, core in zip(squares, cores, strict=True):
+        square[:, range(core.shape[1]), range(core.shape[1])] = core
+    return read_only(squares)
 
 
 def _interleaved(matrix: Array, outputs: Shape, inputs: Shape) -> Array:

@@ -8,21 +8,20 @@ import math
 
 import numpy as np
 
+from .._base.hardware import DENSE_MODE
 from .._base.precision import is_double
 from .._base.types import DType
 from .._contraction.cores.balance import balanced, is_tame
 from .._contraction.scaling import Scaled, common_exponent
 from .._kernels.native import normalize
 from .._kernels.threads.team import SOLO
-from .._tensors.kronecker import KroneckerOperator
+from .._tensors.kronecker import GraphOperator
 from .._tensors.merging import TooLarge, exact_operator, merged
 from .._tensors.operator import Operator, OperatorProduct, OperatorSum, StoredOperator
 from .._tensors.tree import fold
 from .._tensors.tt_operator import TTOperator
 from ._modes import GraphMode, ModeOperator, ProductMode, SumMode
 
-# Up to this mode size, dense factors and cores are the fastest, whatever their zeros.
-DENSE_MODE = 64
 # Products are multiplied out and compressed up to this rank. Beyond it they stay factors.
 MERGED_RANK = 256
 # So few cores of moderate size cannot drift out of range, and need no balancing.
@@ -62,9 +61,7 @@ def swept_form(A: Operator, shape: tuple[int, ...], dtype: DType) -> Operator:
         return A
     is_large = max(shape) > DENSE_MODE
     A = merged(A, shape, dtype, products=is_large)
-    is_sparse = is_large and fold(
-        A, lambda B, parts: any(parts) or isinstance(B, KroneckerOperator)
-    )
+    is_sparse = is_large and fold(A, lambda B, parts: any(parts) or isinstance(B, GraphOperator))
     if not is_sparse and _product_rank(A) <= MERGED_RANK:
         with contextlib.suppress(TooLarge):
             wide = np.promote_types(A.dtype, np.finfo(dtype).dtype)
@@ -72,7 +69,7 @@ def swept_form(A: Operator, shape: tuple[int, ...], dtype: DType) -> Operator:
     return A
 
 
-def _of_graph(A: KroneckerOperator, shape: tuple[int, ...], dtype: DType) -> Modes:
+def _of_graph(A: GraphOperator, shape: tuple[int, ...], dtype: DType) -> Modes:
     (edges, ranks), bound = A._graph, A._log_norm_bound(2)
     exponent = max(-1000, min(1000, round(bound / math.log(2)))) if math.isfinite(bound) else 0
     scales = [2.0**-exponent, *[1.0] * (len(shape) - 1)]
@@ -105,7 +102,7 @@ def mode_operators(A: Operator, shape: tuple[int, ...], dtype: DType) -> Modes:
         return isinstance(node, OperatorProduct) and not all(map(_is_square, node._children))
 
     def visit(node: Operator, parts: list[Modes]) -> Modes:
-        if isinstance(node, KroneckerOperator):
+        if isinstance(node, GraphOperator):
             return _of_graph(node, shape, dtype)
         if isinstance(node, TTOperator) or not parts:
             return _of_cores(node, shape, dtype)

@@ -16,11 +16,14 @@ from .._tensors.charged import ChargedTrain
 from .._tensors.kronecker import KroneckerOperator
 from .._tensors.operator import StoredOperator
 from .._tensors.train import TensorTrain
-from .._tensors.tt_operator import TTOperator
+from .._tensors.tt_operator import DiagonalOperator, TTOperator
 
 
 def with_end_modes(A: StoredOperator, left: int, right: int) -> StoredOperator:
     """With the identity on one more mode at each end."""
+    if isinstance(A, DiagonalOperator):
+        first, last = (np.ones((1, n, 1), A.dtype) for n in (left, right))
+        return DiagonalOperator(TensorTrain([first, *A._values.cores, last]))
     if isinstance(A, TTOperator):
         first, last = (np.eye(n, dtype=A.dtype)[None, :, :, None] for n in (left, right))
         return TTOperator([first, *A.cores, last])

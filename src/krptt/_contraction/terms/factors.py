@@ -74,16 +74,19 @@ class Summation(ModeFactor):
 
 
 class Selector(ModeFactor):
-    """Some rows of the identity."""
+    """Some rows of the identity. Listed ones may repeat."""
 
-    def __init__(self, rows: slice, size: int) -> None:
-        self.rows, self.shape, self.dtype = rows, (len(range(size)[rows]), size), np.dtype("f")
+    def __init__(self, rows: slice | Array, size: int) -> None:
+        count = len(range(size)[rows] if isinstance(rows, slice) else rows)
+        self.rows, self.shape, self.dtype = rows, (count, size), np.dtype("f")
 
     def apply(self, block: Array) -> Array:
         return block[:, self.rows]
 
     def norm_bound(self, order: float) -> float:
-        return 1.0
+        if isinstance(self.rows, slice) or order == math.inf:
+            return 1.0
+        return math.sqrt(np.bincount(self.rows).max())
 
 
 class Diagonal(ModeFactor):

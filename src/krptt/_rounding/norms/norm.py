@@ -7,8 +7,9 @@ import warnings
 
 from ..._base.types import Seed
 from ..._contraction.scaling import Scaled
-from ..._tensors.expression import Expression
-from ..._tensors.operator import Operator, as_tensor
+from ..._tensors.expression import Expression, as_expression
+from ..._tensors.operator import Operator
+from ..._tensors.sparse_entries import comparable_entries
 from ..front.measure import estimated_norm, exact_norm
 from ..front.staging import with_rounded_factors
 
@@ -21,6 +22,12 @@ def as_number(number: Scaled, what: str) -> complex:
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return value
+
+
+def _measured(x: Expression | Operator) -> Expression:
+    if isinstance(x, Operator):
+        [x] = comparable_entries([x], x._sized_inputs("x"), x.dtype)
+    return with_rounded_factors(as_expression(x, "x"), "x")
 
 
 def norm(x: Expression | Operator) -> float:
@@ -36,7 +43,7 @@ def norm(x: Expression | Operator) -> float:
     >>> round(krptt.norm(krptt.TensorTrain.ones((3, 3))), 12)
     3.0
     """
-    return as_number(exact_norm(with_rounded_factors(as_tensor(x, "x"), "x"), "x"), "the norm").real
+    return as_number(exact_norm(_measured(x), "x"), "the norm").real
 
 
 def log_norm(x: Expression | Operator) -> float:
@@ -48,7 +55,7 @@ def log_norm(x: Expression | Operator) -> float:
     >>> round(krptt.log_norm(krptt.TensorTrain.ones([100] * 1000)) / math.log(10), 6)
     1000.0
     """
-    return exact_norm(with_rounded_factors(as_tensor(x, "x"), "x"), "x").log()
+    return exact_norm(_measured(x), "x").log()
 
 
 def estimate_norm(x: Expression | Operator, *, rng: Seed = None) -> float:
@@ -63,6 +70,6 @@ def estimate_norm(x: Expression | Operator, *, rng: Seed = None) -> float:
     rng : int, numpy.random.Generator or None
         The source of randomness, as for `numpy.random.default_rng`.
     """
-    x = with_rounded_factors(as_tensor(x, "x"), "x")
+    x = _measured(x)
     generator = x._team.generator(rng)
     return as_number(estimated_norm(x, "x", generator), "the norm").real

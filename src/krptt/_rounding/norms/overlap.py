@@ -14,6 +14,7 @@ from ..._tensors.combinations import team_of
 from ..._tensors.expression import Expression, as_expression
 from ..._tensors.operands import check_operands
 from ..._tensors.operator import Operator
+from ..._tensors.sparse_entries import comparable_entries
 from ..._tensors.train import TensorTrain
 from ..front.pairs import term_by_term, zipped
 from ..front.staging import with_rounded_factors
@@ -34,7 +35,8 @@ def _entries_of(A: object, B: object) -> tuple[Expression, Expression]:
     check_shapes(A.input_shape, B.input_shape, "take vdot of operators with input")
     check_shapes(A.output_shape, B.output_shape, "take vdot of operators with output")
     inputs, dtype = (A + B)._sized_inputs("x"), np.promote_types(A.dtype, B.dtype)
-    return A._train(inputs, dtype), B._train(inputs, dtype)
+    first, second = comparable_entries([A, B], inputs, dtype)
+    return first, second
 
 
 def _overlap(x: Expression | Operator, y: Expression | Operator) -> Scaled:

@@ -24,6 +24,8 @@ CAUTION = 1.3
 # A problem is hard if a sweep gains less than this factor, while the residual is this many times
 # what its cuts leave.
 SLOW_GAIN, ABOVE_CUTS = 1.5, 3
+# The values are still if a sweep and the sweep back each move them by this part of the residual.
+STILL = 1e-4
 
 
 class Schedule:
@@ -31,8 +33,8 @@ class Schedule:
         self.targets, self.share = targets, CUTS
         self.correction = 1.0  # the true residual over a sweep's estimate
         self.lowest, self.widest, self.total = math.inf, 0, math.inf
-        self.stalls, self.is_hard = 0, False
-        self.is_stalled = self.is_settled = self.is_over = False
+        self.stalls, self.is_hard, self.move = 0, False, math.inf
+        self.is_stalled = self.is_settled = self.is_still = self.is_over = False
 
     def estimate(self, found: Outcome) -> float:
         return self.correction * found.residual
@@ -44,6 +46,7 @@ class Schedule:
         self.is_stalled = estimate > STALLED * self.lowest and size < RANKS_MOVE * self.widest
         self.stalls = self.stalls + 1 if self.is_stalled and fall <= VALUES_MOVE * estimate else 0
         self.widest = max(self.widest, size)
+        self.is_still, self.move = max(self.move, abs(fall)) <= STILL * estimate, abs(fall)
         self.is_settled = max(estimate, fall) <= self.targets(found.values).min()
         self.is_over = self.stalls >= (1 if estimate <= ROUND_OFF * found.floor else MOST_STALLS)
 

@@ -23,6 +23,7 @@ class Goal(NamedTuple):
     atol: float
     caps: list[int]
     maxiter: int
+    may_settle: bool = False  # values that no longer move are as good as the tolerance
 
     def targets(self, values: Array) -> Array:
         return np.asarray(np.maximum(self.rtol * np.abs(values), self.atol))
@@ -53,11 +54,11 @@ def lowest_pairs(
     goal: Goal,
     guesses: list[Expression],
     rng: np.random.Generator,
-    report: Callable[[float, float, int], object] = lambda *_: None,
+    report: Callable[[Array, float, int], object] = lambda *_: None,
 ) -> Found:
     """Among the trains with the shape and the charges of `like`.
 
-    `report` gets the lowest value, the relative residual and the rank of each sweep.
+    `report` gets the values, the relative residual and the rank of each sweep.
     """
     size, count = exponent_of(log_stretch(A, like.shape, dtype)), goal.vectors
     unit = 0 if is_moderate(size, dtype) else size
@@ -70,7 +71,9 @@ def lowest_pairs(
         if len(found.values) < count:
             raise ValueError(f"k must be at most the size of the sector of x0, got {count}")
         schedule.observe(found, sum(block.psi.ranks))
-        is_last = schedule.is_over or number == goal.maxiter
+        is_still = schedule.is_still and is_capped(block.psi, goal.caps, count)
+        has_settled = goal.may_settle and (is_still or schedule.is_over)
+        is_last = has_settled or schedule.is_over or number == goal.maxiter
         residuals, is_met = np.full(count, schedule.estimate(found)), False
         if is_last or schedule.is_settled:
             pairs = enumerate(found.values)
@@ -78,7 +81,7 @@ def lowest_pairs(
             is_met = bool((residuals <= goal.targets(found.values)).all())
             schedule.correct(found, float(residuals.max()))
         relative = _relative(residuals, found.values)
-        report(float(_in_units(found.values[0], unit)), relative, max(block.psi.ranks))
+        report(_in_units(found.values, unit), relative, max(block.psi.ranks))
         if is_met or is_last:
             break
         cut = schedule.refined(cut, found, count)
@@ -89,4 +92,4 @@ def lowest_pairs(
     elif is_capped(vectors[0], goal.caps, count):
         stop = Stop.MAX_RANK
     levels, residuals = _in_units(found.values, unit), _in_units(residuals, unit)
-    return Found(levels, vectors, residuals, relative, None if is_met else stop)
+    return Found(levels, vectors, residuals, relative, None if is_met or has_settled else stop)

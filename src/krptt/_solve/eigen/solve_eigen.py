@@ -23,6 +23,9 @@ from .search import Goal, lowest_pairs
 
 logger = logging.getLogger("krptt.eigsh")
 
+# The error of a value goes with the square of the residual, so this gives about ten digits.
+DEFAULT_RTOL = 1e-5
+
 
 def _guesses(x0: object) -> list[Expression]:
     given = [] if x0 is None else list(x0) if isinstance(x0, list | tuple) else [x0]
@@ -82,7 +85,7 @@ def eigsh(
     *,
     which: Literal["SA", "LA"] = "SA",
     x0: Expression | Sequence[Expression] | None = None,
-    rtol: float = 1e-5,
+    rtol: float | None = None,
     atol: float = 0.0,
     max_rank: Ranks | None = None,
     maxiter: int | None = None,
@@ -107,9 +110,11 @@ def eigsh(
         Guesses. They compete with that start, so one in a wrong sector does no harm. But if they
         have charges, all stays in their sector, and A must conserve those.
     rtol, atol : float
-        An eigenvalue at zero needs `atol`.
+        `rtol` is 1e-5 by default. An eigenvalue at zero needs `atol`.
     max_rank : int or sequence of int, optional
         As for `round`. The k vectors share all cores but one, so they need more rank than one does.
+        If no tolerance is given, it also stops once the values have settled at this cap, and does
+        not warn. ``info.residual`` tells how good they are.
     maxiter : int, optional
         Sweeps after that search; 100 by default.
     rng : int, numpy.random.Generator or None
@@ -145,7 +150,8 @@ def eigsh(
     _check_count(count, shape, caps := validate.rank_caps(max_rank, len(shape)), dtype)
     if which not in ("SA", "LA"):
         raise ValueError(f"which must be 'SA' or 'LA', got {which!r}")
-    tolerances = validate.tolerance(rtol, "rtol"), validate.tolerance(atol, "atol")
+    relative = DEFAULT_RTOL if rtol is None else validate.tolerance(rtol, "rtol")
+    tolerances = relative, validate.tolerance(atol, "atol")
     sweeps = validate.integer(100 if maxiter is None else maxiter, "maxiter")
     progress, generator = checked_callback(callback), validate.generator(rng)
     # Rounding an operator spoils its symmetry a little.
@@ -155,15 +161,19 @@ def eigsh(
         x if sector else x.with_charges(None) for x in given if named_log_norm(x, "x0") > -math.inf
     ]
     sign, history, ranks = 1 if which == "SA" else -1, list[float](), list[int]()
+    levels = list[tuple[float, ...]]()
 
-    def report(value: float, residual: float, rank: int) -> None:
+    def report(values: Array, residual: float, rank: int) -> None:
+        levels.append(tuple((sign * values).tolist()))
         history.append(residual)
         ranks.append(rank)
         text = "sweep %d: value %.12g, residual %.2e, rank %d"
-        logger.info(text, len(ranks), sign * value, residual, rank)
+        logger.info(text, len(ranks), levels[-1][0], residual, rank)
         progress(residual)
 
-    goal = Goal(count, *tolerances, caps, sweeps)
+    goal = Goal(
+        count, *tolerances, caps, sweeps, max_rank is not None and rtol is None and not atol
+    )
     found = lowest_pairs(
         A if sign > 0 else -A,
         sector or TensorTrain.ones(shape),
@@ -178,5 +188,6 @@ def eigsh(
         size = abs(float(found.values[worst])) or 1.0
         cause = found.stop.text(dtype=dtype, maxiter=sweeps)
         warn_of_miss("eigsh", cause, found.residuals[worst] / size, *tolerances, size, "residual")
-    info = SolveInfo(not found.stop, found.relative, len(ranks), tuple(history), tuple(ranks))
+    histories = tuple(history), tuple(ranks), tuple(levels)
+    info = SolveInfo(not found.stop, found.relative, len(ranks), *histories)
     return (sign * found.values).astype(np.finfo(dtype).dtype), found.vectors, info

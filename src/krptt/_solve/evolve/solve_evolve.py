@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, overload
 
 import numpy as np
 
-from ..._api import Expression, Operator, TensorTrain, log_norm
+from ..._api import Expression, Operator, TensorTrain, TTOperator, log_norm
 from ..._base import validate
 from ..._base.public import Public
 from ..._base.stops import Stop
@@ -26,6 +26,7 @@ from ..shared.trains import (
     times_exp,
     widened,
 )
+from .columns import Columns
 from .evolution import Evolution
 from .flow import Flow
 
@@ -56,8 +57,8 @@ class EvolveInfo(metaclass=Public):
     method: str = ""
 
 
-def _ray(t: Any) -> tuple[complex, list[float]]:
-    """The time that is furthest from 0, and each as a part of it."""
+def _line(t: Any) -> tuple[complex, list[float]]:
+    """The time that is furthest from 0, and each as a part of it, from −1 to 1."""
     given = [t] if validate.is_scalar(t) else validate.sequence(t, "t", "numbers")
     if not given or not all(map(validate.is_scalar, given)):
         raise TypeError(f"t must be a number, or a sequence of at least one, got {t!r}")
@@ -66,12 +67,22 @@ def _ray(t: Any) -> tuple[complex, list[float]]:
         raise ValueError(f"t must be finite, got {t}")
     last = max(times, key=abs)
     last = complex(last) if any(isinstance(time, complex) for time in times) else last
-    parts = [abs(time) / abs(last or 1) for time in times]
+    parts = [math.copysign(abs(time) / abs(last or 1), (time / (last or 1)).real) for time in times]
     if any(
         abs(time - part * last) > 1e-12 * abs(last) for time, part in zip(times, parts, strict=True)
     ):
-        raise ValueError(f"t must lie along one ray from 0, got {validate.brief(times)}")
+        raise ValueError(f"t must lie on one line through 0, got {validate.brief(times)}")
     return last, parts
+
+
+def _rays(parts: list[float], report: Callback) -> Iterator[tuple[float, list[float], Callback]]:
+    """For each side of 0 its furthest part, its parts from 0 outwards, and its own progress."""
+    whole, done = max(parts) - min(0.0, *parts), 0.0
+    for sign in (1, -1):
+        if side := sorted({part for part in parts if sign * part > 0}, key=abs):
+            share = abs(side[-1]) / whole
+            yield side[-1], side, lambda way, a=done, b=share: report(min(a + b * way, 1.0))  # type: ignore[misc]
+            done += share
 
 
 @overload
@@ -98,9 +109,33 @@ def expm_multiply(
     rng: Seed = ...,
     callback: Callback | None = ...,
 ) -> tuple[list[TensorTrain], EvolveInfo]: ...
+@overload
 def expm_multiply(
     A: Operator,
-    x: Expression,
+    x: Operator,
+    t: Scalar = ...,
+    *,
+    rtol: float = ...,
+    atol: float = ...,
+    max_rank: Ranks | None = ...,
+    rng: Seed = ...,
+    callback: Callback | None = ...,
+) -> tuple[TTOperator, EvolveInfo]: ...
+@overload
+def expm_multiply(
+    A: Operator,
+    x: Operator,
+    t: Sequence[Scalar] | Array,
+    *,
+    rtol: float = ...,
+    atol: float = ...,
+    max_rank: Ranks | None = ...,
+    rng: Seed = ...,
+    callback: Callback | None = ...,
+) -> tuple[list[TTOperator], EvolveInfo]: ...
+def expm_multiply(
+    A: Operator,
+    x: Expression | Operator,
     t: Scalar | Sequence[Scalar] | Array = 1.0,
     *,
     rtol: float = 1e-5,
@@ -108,7 +143,7 @@ def expm_multiply(
     max_rank: Ranks | None = None,
     rng: Seed = None,
     callback: Callback | None = None,
-) -> tuple[TensorTrain | list[TensorTrain], EvolveInfo]:
+) -> tuple[Any, EvolveInfo]:
     """exp(t A) x, with an estimated error of at most ``max(rtol * norm(result), atol)``.
 
     It chooses its method, steps and ranks for that tolerance over the whole way. A flow that is
@@ -119,10 +154,12 @@ def expm_multiply(
     ----------
     A : TTOperator, KroneckerOperator, or a sum or product of those
         It need not be Hermitian.
-    x : TensorTrain or Expression
+    x : TensorTrain, Expression or any operator
+        An operator gives a `TTOperator`, and the norm is then Frobenius's. From `TTOperator.eye`
+        that is exp(t A) itself.
     t : number or sequence of numbers
         It may be complex: ``-1j * time`` gives the dynamics of a Hamiltonian. Several times must
-        lie along one ray from 0, in any order.
+        lie on one line through 0, in any order and on either side.
     rtol, atol : float
     max_rank : int or sequence of int, optional
         As for `round`.
@@ -133,7 +170,7 @@ def expm_multiply(
 
     Returns
     -------
-    y : TensorTrain, or a list with one per time
+    y : TensorTrain or TTOperator, or a list with one per time
         Its norm may lie beyond the floating-point range.
     info : EvolveInfo
 
@@ -152,8 +189,11 @@ def expm_multiply(
     >>> bool(np.isclose(krptt.vdot(up, psi), np.cos(0.5) ** (d - 1), atol=1e-5))
     True
     """
-    check_square(A, checked_expression(x, "x", "expm_multiply").shape, "x")
-    (last, parts), caps = _ray(t), validate.rank_caps(max_rank, x.ndim)
+    if columns := Columns(A, x, max_rank) if isinstance(x, Operator) else None:
+        A, x, max_rank = columns.operator, columns.train, None if max_rank is None else columns.caps
+    x = checked_expression(x, "x", "expm_multiply")
+    check_square(A, x.shape, "x")
+    (last, parts), caps = _line(t), validate.rank_caps(max_rank, x.ndim)
     rtol, atol = validate.tolerance(rtol, "rtol"), validate.tolerance(atol, "atol")
     report, generator, whole = checked_callback(callback), validate.generator(rng), last * A
     dtype = np.promote_types(whole.dtype, x.dtype)
@@ -168,14 +208,21 @@ def expm_multiply(
 
     error, ranks, methods = start.error, list[int](), list[str]()
     stop = Stop.MAX_RANK if max_rank is not None and error > allowed(0.0) else None
-    if last and log_x > -math.inf:
-        stops, flow = sorted(set(parts) - {0.0}), Flow(whole, start.to_train(), generator)
-        run, error, stop = Evolution(flow, stops, allowed, caps, error, report).confirmed()
-        for part, (unit, growth) in zip(stops, run.results, strict=True):
+    worst = max(parts)
+    for end, side, progress in _rays(parts, report) if log_x > -math.inf else ():
+        flow = Flow(whole if end == 1 else end * whole, start.to_train(), generator)
+        stops = [part / end for part in side]
+        run, missed, cause = Evolution(
+            flow, stops, allowed, caps, start.error, progress
+        ).confirmed()
+        for part, (unit, growth) in zip(side, run.results, strict=True):
             results[part] = times_exp(unit, log_rest + growth, exponent)
-        ranks, methods = run.ranks, run.methods
+        if end == 1 or (cause and not stop):
+            stop, worst = cause, end
+        error, ranks = missed if end == 1 else max(error, missed), ranks + run.ranks
+        methods += run.methods[run.methods[:1] == methods[-1:] :]
     if stop:
-        y, is_far = results[max(parts)], error > allowed(0.0) / 2
+        y, is_far = results[worst], error > allowed(0.0) / 2
         if is_far and (
             is_capped(y, caps) or is_capped(start.to_train(), caps) or 1 < max(caps) in ranks
         ):
@@ -183,5 +230,5 @@ def expm_multiply(
         size = bounded_exp(log_norm(y))
         warn_of_miss("expm_multiply", stop.text(dtype=dtype), error, rtol, atol, size)
     info = EvolveInfo(not stop, error, len(ranks), tuple(ranks), "+".join(methods))
-    found = [results[part] for part in parts]
+    found = [columns.restored(results[p]) if columns else results[p] for p in parts]
     return found[0] if validate.is_scalar(t) else found, info

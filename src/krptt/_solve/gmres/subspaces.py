@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.hardware import DENSE_MODE
 from ..._base.precision import epsilon
 from ..._base.types import Array, DType
 from ..._contraction.terms.factors import ModeFactor
@@ -24,8 +25,6 @@ from ..._tensors.train import TensorTrain
 TRIAL_STEPS, WORTHWHILE, LARGEST = 10, 0.75, 512
 # In eps, what is left of a vector that the basis already holds.
 NOISE = 16
-# Up to this size, a dense factor is the fastest, whatever its zeros.
-DENSE_MODE = 64
 
 
 class ModeBasis:

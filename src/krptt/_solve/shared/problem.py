@@ -38,7 +38,8 @@ class SolveInfo(metaclass=Public):
     Attributes
     ----------
     converged : bool
-        Whether the true residual meets the tolerance.
+        Whether the true residual meets the tolerance. For `eigsh` with `max_rank` and no
+        tolerance, whether the values have settled.
     residual : float
         ‖b − A x‖ / ‖b‖, computed from the returned x.
         For `eigsh`, the largest ‖A x − λ x‖ / abs(λ).
@@ -48,6 +49,8 @@ class SolveInfo(metaclass=Public):
         The relative residual that each step predicted, or that each sweep reached or estimated.
     rank_history : tuple of int
         The largest rank of each step's Krylov vector, or of each sweep's iterate.
+    value_history : tuple of tuples of float
+        For `eigsh`, the k eigenvalues after each sweep.
     """
 
     converged: bool
@@ -55,6 +58,7 @@ class SolveInfo(metaclass=Public):
     iterations: int
     residual_history: tuple[float, ...]
     rank_history: tuple[int, ...]
+    value_history: tuple[tuple[float, ...], ...] = ()
 
 
 def check_square(A: object, shape: Sequence[int | None], other: str, advice: str = "") -> Operator:

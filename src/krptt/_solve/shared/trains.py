@@ -99,7 +99,7 @@ def full_ranks(shape: tuple[int, ...]) -> list[int]:
     return attainable(validate.rank_caps(None, len(shape)), shape)
 
 
-def is_capped(x: TensorTrain, caps: list[int], count: int = 1) -> bool:
+def is_capped(x: TensorTrain | CanonicalTrain, caps: list[int], count: int = 1) -> bool:
     """Whether a bond has reached a cap that keeps it below its full rank for `count` trains."""
     bonds = list(zip(x.ranks, caps, full_ranks(x.shape), strict=True))[1:-1]
     return any(rank >= cap and cap < count * full for rank, cap, full in bonds)
