@@ -1,6 +1,7 @@
-"""W2 on one and on two single-threaded processes; the counted traffic; the model's projection."""
+"""Rounding and a solve on one and on two single-threaded processes; their traffic; a model."""
 
 import argparse
+import json
 import math
 import statistics
 import time
@@ -90,6 +91,47 @@ def speed(world, alone):
         print_table(header, rows, "mpi")
 
 
+def solve(world):
+    """One process solves with a plain train, which is the faster. Prints its figures."""
+    problem = krptt.gallery.cookies(4, 100, cells=130)
+    b = problem.rhs if world.size == 1 else DistributedTensorTrain.scatter(problem.rhs, world)
+    start = time.perf_counter()
+    x, info = krptt.gmres(problem.operator, b, rtol=1e-6, M=problem.preconditioner, rng=0)
+    found = {"seconds": time.perf_counter() - start, "peak": max(world.allgather(peak_bytes()))}
+    found |= {"residual": info.residual, "steps": info.iterations, "rank": max(x.ranks)}
+    for name in "calls", "bytes":
+        found[name] = dict(getattr(b._team, name, {}))
+    if world.rank == 0:
+        print(json.dumps(found))
+
+
+def solves(turns=3):
+    runs = {1: [], 2: []}
+    for _ in range(turns):
+        for processes, found in runs.items():
+            output = launch.run(processes, ["-m", __spec__.name, "--part", "solve"], timeout=600)
+            found.append(json.loads(output.splitlines()[-1]))
+    middle = {
+        p: sorted(found, key=lambda run: run["seconds"])[turns // 2] for p, found in runs.items()
+    }
+    rows = [
+        [
+            processes,
+            f"{run['seconds']:.1f}",
+            f"{middle[1]['seconds'] / run['seconds']:.2f}",
+            f"{run['peak'] / 1e9:.2f}",
+            f"{run['residual']:.1e}",
+            run["steps"],
+            run["rank"],
+            sum(run["calls"].values()),
+            f"{run['bytes'].get('all-to-all', 0) / 1e9:.1f}",
+        ]
+        for processes, run in middle.items()
+    ]
+    header = ["processes", "s", "speed-up", "peak GB of each", "true residual", "steps", "rank"]
+    print_table([*header, "collectives", "GB in all-to-all"], rows, "mpi.cookies")
+
+
 def project():
     calls, volume = mpi_model.fixed_rank_traffic(D, RANK, TARGET)
     square = np.ones((1000, 1000))
@@ -108,17 +150,21 @@ def project():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--part", choices=["memory", "speed", "model"], help=argparse.SUPPRESS)
+    parser.add_argument(
+        "--part", choices=["memory", "speed", "solve", "model"], help=argparse.SUPPRESS
+    )
     part = parser.parse_args().part
     if part is None:
         for processes, name in ((1, "memory"), (2, "memory"), (2, "speed"), (1, "model")):
-            print(launch.run(processes, ["-m", "benchmarks.mpi", "--part", name], timeout=600))
+            print(launch.run(processes, ["-m", __spec__.name, "--part", name], timeout=600))
+        solves()
         return
     from mpi4py import MPI
 
     parts = {
         "memory": lambda: memory(MPI.COMM_WORLD),
         "speed": lambda: speed(MPI.COMM_WORLD, MPI.COMM_SELF),
+        "solve": lambda: solve(MPI.COMM_WORLD),
         "model": project,
     }
     parts[part]()

@@ -2,6 +2,8 @@
 
 import math
 
+from krptt._contraction.sketches.families import OWN_ROWS
+
 # At a bond, a sample's R goes up a tree and is broadcast, and so is its inverse with it; a Gram
 # matrix is reduced, and its factor and inverse are broadcast: 5 calls with 7 matrices of l × l.
 QR_CALLS, QR_MATRICES = 5, 7
@@ -19,8 +21,17 @@ def seconds(d, n, r, l, processes, rate, latency=2e-6, bandwidth=1e10):  # noqa:
     """Divided flops, repeated work, and log2(P) messages per collective."""
     per_slice = 4 * r * r * l + 4 * r * l * l + 4 * l**3
     divided = (d - 2) * math.ceil(n / processes) * per_slice / rate
-    # Every process draws the whole sketch, at about 20 ns a number; one factors the Gram matrix.
-    repeated = 2e-8 * d * n * l + (d - 1) * (4 * l**3 / (0.1 * rate) + 2e-4)
+    # A random number takes about 20 ns, and only those of a long mode are shared out. One process
+    # factors the Gram matrix.
+    repeated = 2e-8 * d * l * (n if n < OWN_ROWS else n / processes) + (d - 1) * (
+        4 * l**3 / (0.1 * rate) + 2e-4
+    )
     calls, volume = fixed_rank_traffic(d, r, l)
     steps = math.ceil(math.log2(processes))
     return divided + repeated + steps * (calls * latency + volume / bandwidth)
+
+
+def exchange_traffic(n, columns, processes):
+    """The same for a factor on an n × columns block: one all-to-all there, and one back."""
+    leaving = 8 * n * columns * (processes - 1) // processes**2
+    return (2, 2 * leaving) if processes > 1 else (0, 0)

@@ -1,22 +1,35 @@
 """The mean and the variance of a diffusion problem's solution over all values of its parameters.
 
-Needs the extra `fem`.
+Needs the extra `fem`. Under `mpiexec -n 2 python cookies.py` the processes share every train.
 """
 
 import importlib.util
 import math
+import os
+
+import numpy as np
 
 import krptt
+from krptt.mpi import DistributedTensorTrain
 
 
-def statistics(problem, rtol=1e-6):
+def statistics(problem, rtol=1e-6, comm=None):
     """Both as arrays over the mesh's inner nodes."""
-    u, _ = krptt.gmres(problem.operator, problem.rhs, rtol=rtol, M=problem.preconditioner, rng=0)
-    parameters = tuple(range(1, u.ndim))
-    mean = u.mean(parameters)
+    b = problem.rhs if comm is None else DistributedTensorTrain.scatter(problem.rhs, comm)
+    u, _ = krptt.gmres(problem.operator, b, rtol=rtol, M=problem.preconditioner, rng=0)
+    parameters, nodes = range(1, u.ndim), np.arange(u.shape[0])[:, None]
     # Subtracting the mean first keeps the digits of a small variance.
-    deviation = u - krptt.kron(mean, krptt.TensorTrain.ones(u.shape[1:]))
-    return mean.to_dense(), (deviation * deviation).mean(parameters).to_dense()
+    average = krptt.KroneckerOperator([[None, *(np.full((n, n), 1 / n) for n in u.shape[1:])]])
+    deviation = krptt.round(u - average @ u, rtol=rtol, rng=0)
+    return [x.mean(parameters).entries(nodes) for x in (u, deviation * deviation)]
+
+
+def launched_processes():
+    if not {"PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK"} & set(os.environ):
+        return None
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
 
 
 def draw(mean, variance):
@@ -31,7 +44,9 @@ def draw(mean, variance):
 
 
 if __name__ == "__main__":
-    fields = statistics(krptt.gallery.cookies(discs=4, n=100))
-    print("largest mean {:.4f}, largest variance {:.2e}".format(*map(max, fields)))
-    if importlib.util.find_spec("matplotlib"):
-        draw(*fields)
+    comm = launched_processes()
+    fields = statistics(krptt.gallery.cookies(discs=4, n=100), comm=comm)
+    if comm is None or comm.rank == 0:
+        print("largest mean {:.4f}, largest variance {:.2e}".format(*map(max, fields)))
+        if importlib.util.find_spec("matplotlib"):
+            draw(*fields)

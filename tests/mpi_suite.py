@@ -7,7 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from contract import CASES, check_contract
-from mpi4py import MPI
+from mpi_support import LAST, comm, everywhere, run, scatter, split_unevenly
 from support import DTYPES, METHODS, decaying_cores, dense, error, random_cores, train
 from threadpoolctl import threadpool_limits
 
@@ -18,32 +18,6 @@ from krptt import TensorTrain
 from krptt._kernels import native
 from krptt._rounding.front.cost import CostModel
 from krptt.mpi import DistributedTensorTrain
-
-comm = MPI.COMM_WORLD
-LAST = comm.rank == comm.size - 1
-
-
-def scatter(x):
-    return DistributedTensorTrain.scatter(x if comm.rank == 0 else None, comm)
-
-
-def everywhere(x):
-    assert isinstance(x, DistributedTensorTrain)
-    whole = x.gather(root=comm.size - 1)
-    assert (whole is not None) == LAST
-    return comm.bcast(whole, comm.size - 1)
-
-
-def split_unevenly(rng, cores):
-    cuts = [
-        [0, *np.sort(rng.integers(c.shape[1] + 1, size=comm.size - 1)), c.shape[1]] for c in cores
-    ]
-    slices = tuple(slice(*cut[comm.rank : comm.rank + 2]) for cut in cuts)
-    x = DistributedTensorTrain.from_local(
-        [c[:, s] for c, s in zip(cores, slices, strict=True)], comm
-    )
-    assert (x.local_slices, x.comm) == (slices, comm)
-    return x
 
 
 def contract(rng):
@@ -197,14 +171,20 @@ def unsupported(rng):
         (x + x).to_dense,
         lambda: x[0, 0],
         lambda: x[0],
-        x.sum,
-        x.mean,
+        lambda: x[:, [0, 1]],
+        lambda: np.concatenate([x, x]),
+        lambda: x.with_charges([range(4)] * 2, total=3),
+        lambda: scatter(TensorTrain.ones((4, 4)).with_charges([range(4)] * 2, total=3)),
         lambda: x.reshape([16]),
         lambda: x.singular_values(1),
         lambda: krptt.kron(x, x),
         lambda: krptt.TTOperator.diag(x),
-        lambda: identity @ x,
-        lambda: krptt.gmres(identity, x),
+        lambda: krptt.TTOperator.eye((4, 4)) @ x,
+        lambda: krptt.gmres(identity + krptt.TTOperator.eye((4, 4)), x),
+        lambda: krptt.amen(identity, x),
+        lambda: krptt.eigsh(identity, x0=x),
+        lambda: krptt.expm_multiply(identity, x),
+        lambda: krptt.sweeps.CanonicalTrain(x),
         lambda: krptt.save("x.npz", x),
         lambda: krptt.interop.to_seemps(x),
         lambda: pickle.dumps(x),
@@ -237,7 +217,4 @@ if __name__ == "__main__":
         extremes,
     ]
     parts += [cores_larger_than_a_message]
-    for part in [*parts, bad_input_on_one_process, unsupported, traffic_matches_the_model]:
-        part(np.random.default_rng(comm.size))
-    if all(comm.allgather(True)) and comm.rank == 0:
-        print(f"passed on {comm.size}")
+    run([*parts, bad_input_on_one_process, unsupported, traffic_matches_the_model])

@@ -130,16 +130,16 @@ def test_a_long_sum_pair_by_pair(rng, dtype):
 def test_a_long_sum_that_cancels_takes_linear_memory(rng, dtype):
     trains = [train(rng, (2,) * 12, int(rng.integers(1, 3)), dtype) for _ in range(500)]
     weights, small = gaussian(rng, 500, dtype), 1e3 * eps(dtype)
-    others = [x.orthogonalize(5) if j % 50 == 0 else x for j, x in enumerate(trains)]
+    # Exactly the same tensors, with each bond's indices in reverse.
+    others = [TensorTrain([core[::-1, :, ::-1] for core in x.cores]) for x in trains]
     padding = krptt.TensorTrain.ones([40], dtype=dtype)
     x = krptt.linear_combination(
         [krptt.kron(padding, y, padding) for y in [*trains, *others, trains[0]]],
         [*weights, *-weights, small],
     )
     norm, peak = traced(lambda: krptt.norm(x))
-    # The two copies of a term differ by their round-off: some ten eps, beside 1,000.
     assert norm == pytest.approx(40 * small * krptt.norm(trains[0]), rel=0.03, abs=0)
-    assert peak < 8 * x._measure().rank ** 2
+    assert peak < np.promote_types(dtype, "d").itemsize * x._measure().rank ** 2
 
 
 def test_a_sketch_that_is_drawn_in_pieces_is_one_sketch(rng, monkeypatch):

@@ -1,7 +1,9 @@
-"""Launches mpi_suite.py. Skipped without mpi4py and an mpiexec."""
+"""Launches the suites. Skipped without mpi4py and an mpiexec."""
 
 import importlib.util
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -17,12 +19,23 @@ HERE = Path(__file__).parent
 
 
 @pytest.mark.parametrize("processes", [1, 2, 3, 4])
+@pytest.mark.parametrize("suite", ["mpi_suite.py", "mpi_solver_suite.py"])
 @pytest.mark.slow
-def test_suite(processes):
-    output = launch.run(processes, [str(HERE / "mpi_suite.py")], timeout=240)
+def test_suite(suite, processes):
+    output = launch.run(processes, [str(HERE / suite)], timeout=240)
     assert f"passed on {processes}" in output
 
 
 def test_example():
     output = launch.run(2, [str(HERE.parent / "examples" / "distributed.py")], timeout=60)
     assert "(1, 10, 10, 10, 10, 10, 1)" in output
+
+
+@pytest.mark.slow
+def test_the_cookies_example(tmp_path, monkeypatch):
+    pytest.importorskip("skfem")
+    monkeypatch.chdir(tmp_path)  # for its picture
+    path = str(HERE.parent / "examples" / "cookies.py")
+    alone = subprocess.run([sys.executable, path], capture_output=True, text=True, check=True)
+    assert alone.stdout.startswith("largest mean 0.0")
+    assert launch.run(2, [path], timeout=120).count(alone.stdout) == 1

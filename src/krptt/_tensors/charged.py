@@ -20,7 +20,7 @@ from .._contraction.blocks.window import BlockWindow
 from .._contraction.cores.window import Window
 from .._contraction.scaling import ONE, Scaled, absorb
 from .._kernels.native import Layout, largest, read_only
-from .._kernels.threads.team import SOLO
+from .._kernels.threads.team import SOLO, Team
 from .charges import Charges, checked_symmetry, checked_total, record
 from .expression import Expression, Sum
 from .operator import Operator, Product
@@ -67,7 +67,7 @@ class ChargedTrain(TensorTrain):
         require_memory(size * self.dtype.itemsize, "dropping the charges", advice)
         return read_only(core.to_dense() for core in self._blocks)
 
-    def _like(self, cores: tuple[Array, ...], weight: Scaled) -> Any:
+    def _like(self, cores: tuple[Array, ...], weight: Scaled, team: Team | None = None) -> Any:
         result = object.__new__(TensorTrain)
         result._hold(cores, weight, SOLO)
         return result

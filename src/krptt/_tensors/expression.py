@@ -116,7 +116,11 @@ class Expression(NumpyProtocol):
 
     def _as_result(self, cores: list[Array]) -> TensorTrain:
         """A train of this expression's kind, local or distributed, from valid cores."""
-        return self._first_train()._as_result(cores)
+        first: Any = self._first_train()
+        result: TensorTrain = first._as_result(cores)
+        return (
+            result if first._team is self._team else result._like(result._stored, ONE, self._team)
+        )
 
     def _lower_blocks(self, x: Expression, name: str, dtype: DType) -> BlockSource | None:
         """x, whose first train this is, if all of it lies in one sector."""
@@ -156,7 +160,7 @@ class Expression(NumpyProtocol):
     def _terms(self, name: str, balance: bool) -> Weighted:
         if self._may_multiply_out():
             self._require_room(name)
-        return self._lower(Leaves(self, name, self._team, balance), in_product=False)
+        return self._lower(Leaves(self, name, balance), in_product=False)
 
     def _source(self, name: str, balanced: bool, dtype: DType | None = None) -> Source:
         dtype = self.dtype if dtype is None else dtype
@@ -175,7 +179,9 @@ class Expression(NumpyProtocol):
     def _compacted(self) -> Expression:
         """A nested operand of few entries is made dense, rather than multiplied out."""
         size, count = self._measure(), math.prod(self.shape)
-        if count > 4 * BATCH or size.rank <= max(4 * size.stored_rank**2, math.isqrt(count)):
+        if self._team.is_distributed or count > 4 * BATCH:
+            return self
+        if size.rank <= max(4 * size.stored_rank**2, math.isqrt(count)):
             return self
         mantissas, exponent = self._values(None)
         cores = decompose(mantissas.astype(self.dtype), self.shape).cores
@@ -185,9 +191,22 @@ class Expression(NumpyProtocol):
         return Sum([(weight, self)])
 
     def _ones(self) -> TensorTrain:
-        real, shares = np.finfo(self.dtype).dtype, map(self._team.share, range(self.ndim))
-        sizes = (len(range(n)[share]) for n, share in zip(self.shape, shares, strict=True))
+        real, sizes = np.finfo(self.dtype).dtype, self._team.held(self.shape)
         return self._as_result([np.ones((1, size, 1), real) for size in sizes])
+
+    def _zeros(self, dtype: DType) -> TensorTrain:
+        return self._as_result([np.zeros((1, n, 1), dtype) for n in self._team.held(self.shape)])
+
+    def _sends(self) -> bool:
+        """Whether each push through this node is collective."""
+        return False
+
+    def _as_factor(self, leaves: Leaves) -> Weighted:
+        """Its terms in an entrywise product, which pushes as often as its local sizes ask."""
+        terms = self._lower(leaves, True)
+        if self._team.size == 1 or not fold(self, lambda node, parts: any(parts) or node._sends()):
+            return terms
+        return [(weight, term.stored(np.promote_types(self.dtype, "d"))) for weight, term in terms]
 
     def _reduced(self, reduction: selection.Reduction) -> Expression:
         return Reduced(self, reduction)
@@ -263,8 +282,9 @@ class Expression(NumpyProtocol):
 
     def entries(self, indices: ArrayLike) -> Array:
         """The m entries at an ``(m, d)`` array of integer indices."""
-        require_local(self, "reading entries")
-        checked = validate.multi_indices(indices, self.shape)
+        checked = self._team.together(
+            lambda: validate.multi_indices(indices, self.shape), same=np.ndarray.tobytes
+        )
         mantissas, exponents = self._values(checked)
         return ldexp_array(mantissas.astype(self.dtype), exponents)
 
@@ -311,21 +331,22 @@ class Expression(NumpyProtocol):
         >>> (x * x).sum(0, weights=[[1, 10]]).to_dense()
         array([11., 11., 11.])
         """
-        require_local(self, "sum()")
-        axes = validate.axes(axis, self.ndim)
+        axes = self._team.together(lambda: validate.axes(axis, self.ndim), same=list)
         summed = set(axes)
         picks = tuple(... if k in summed else slice(None) for k in range(self.ndim))
         if weights is None and (found := self._absorbed(picks)) is not None:
             return found
-        reduction = selection.summation(axes, weights, self.shape, self.dtype)
+        reduction = self._team.together(
+            lambda: selection.summation(axes, weights, self.shape, self.dtype),
+            same=lambda found: [found.weight, *(f and f.matrix.tobytes() for f in found.factors)],
+        )
         if reduction.kept:
             return self._reduced(reduction)
-        return self._reduced(reduction._replace(kept=(0,)))[0]
+        return self._reduced(reduction._replace(kept=(0,)))._indexed([0], [])
 
     def mean(self, axis: Axes = None) -> Any:
         """The mean over some modes, or a number if none is left."""
-        require_local(self, "mean()")
-        axes = validate.axes(axis, self.ndim)
+        axes = self._team.together(lambda: validate.axes(axis, self.ndim), same=list)
         return self.sum(axes, weights=[np.full(self.shape[k], 1 / self.shape[k]) for k in axes])
 
     def conj(self) -> Expression:
@@ -530,7 +551,7 @@ class Hadamard(Expression):
         return Hadamard(*children)
 
     def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
-        first, second = self.first._lower(leaves, True), self.second._lower(leaves, True)
+        first, second = self.first._as_factor(leaves), self.second._as_factor(leaves)
         return [(a.times(b), hadamard(s, t)) for a, s in first for b, t in second]
 
     def _size(self, parts: list[Size]) -> Size:
@@ -551,8 +572,10 @@ class Unary(Expression):
 
     __slots__ = ("operand",)
 
-    def __init__(self, operand: Expression, shape: tuple[int, ...], dtype: DType) -> None:
-        super().__init__(shape, dtype, operand._team, operand._depth + 1)
+    def __init__(
+        self, operand: Expression, shape: tuple[int, ...], dtype: DType, team: Team | None = None
+    ) -> None:
+        super().__init__(shape, dtype, team or operand._team, operand._depth + 1)
         self.operand = operand
 
     @property
@@ -599,18 +622,26 @@ class Reduced(Unary):
     __slots__ = ("reduction",)
 
     def __init__(self, operand: Expression, reduction: selection.Reduction) -> None:
-        super().__init__(operand, reduction.shape(operand.shape), reduction.dtype(operand.dtype))
+        team = reduction.team(operand._team).of_modes(reduction.kept)
+        super().__init__(
+            operand, reduction.shape(operand.shape), reduction.dtype(operand.dtype), team
+        )
         self.reduction = reduction
 
     def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
         return Reduced(children[0], self.reduction.conj() if conjugate else self.reduction)
 
     def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
-        factors, kept, scale = self.reduction[:3]
+        reduction, x = self.reduction, self.operand
+        factors, team = reduction.local_factors(x._team), reduction.team(x._team)
+        layout = factors, reduction.kept, reduction.sizes(x.shape), self.dtype, team
         return [
-            (weight.times(scale), reduced(term, factors, kept, self.dtype, leaves))
-            for weight, term in self.operand._lower(leaves, True)
+            (weight.times(reduction.weight), reduced(term, *layout, leaves))
+            for weight, term in x._lower(leaves, True)
         ]
+
+    def _sends(self) -> bool:
+        return True
 
     def _log_gains(self, order: float) -> list[float]:
         gains = (math.log(f.norm_bound(order) or 1e-300) for f in self.reduction.factors if f)

@@ -16,6 +16,7 @@ from .._contraction.terms.factor_graph import kronecker
 from .._contraction.terms.factors import Diagonal, ModeFactor, mode_factor
 from .._contraction.terms.graph import Table, graph_cores, share_work
 from .._contraction.terms.lowering import Leaves, Weighted
+from .._contraction.terms.shared_factors import local_edges
 from .expression import Expression
 from .operator import Operator, Product, Shape, StoredOperator, filled
 from .train import TensorTrain
@@ -87,11 +88,17 @@ class KroneckerOperator(StoredOperator):
         graphs = [self._graph]
         if leaves.balance:  # only separate terms can have separate scales
             graphs = [share_work([term], self.ndim) for term in self._table]
+        teams, sizes = (product.operand._team, product._team), product._team.held(product.shape)
+        graphs = [(local_edges(edges, *teams), ranks) for edges, ranks in graphs]
         return [
-            (weight, kronecker(*graph, product.shape, term))
+            (weight, kronecker(*graph, sizes, term))
             for weight, term in product.operand._lower(leaves, True)
             for graph in graphs
         ]
+
+    def _outline(self, parts: list[object]) -> object:
+        edges = [[(a, b, type(f).__name__) for a, b, f in mode] for mode in self._graph[0]]
+        return self.output_shape, self.dtype, edges
 
     def _rank(self) -> int:
         return max(self._graph[1])

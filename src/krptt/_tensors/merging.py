@@ -22,6 +22,7 @@ from .._kernels.threads.team import SOLO
 from .expression import Sum
 from .kronecker import KroneckerOperator
 from .operator import Operator, OperatorProduct, OperatorSum, Shape, StoredOperator, filled
+from .scalars import weighted_dtype
 from .train import TensorTrain
 from .tree import fold
 from .tt_operator import DiagonalOperator, TTOperator, operator_of
@@ -51,7 +52,9 @@ class _Algebra:
                 if isinstance(weight.mantissa, complex) and any(f.dtype.kind != "c" for f in parts):
                     raise TooLarge  # a real solver may not take the complex columns
             with np.errstate(under="ignore"):
-                product = weight.value() * functools.reduce(lambda a, b: a @ b, matrices)
+                # A Python number would make a LinearOperator double.
+                number = weighted_dtype(self.precision, weight).type(weight.value())
+                product = number * functools.reduce(lambda a, b: a @ b, matrices)
             self.known[key] = mode_factor(product, parts[0].name)
         return self.known[key]
 

@@ -13,7 +13,7 @@ import numpy as np
 from .._base import validate
 from .._base.memory import require_memory
 from .._base.types import Array, DType, Integer, Scalar
-from .._base.validate import check_shapes, is_scalar, require_local
+from .._base.validate import check_shapes, is_scalar
 from .._contraction.dense import entries as dense
 from .._contraction.scaling import ONE, Scaled
 from .._contraction.terms.lowering import Leaves, Weighted
@@ -99,6 +99,10 @@ class Operator(NumpyProtocol):
         train = self._act(identity, multiply, add)[0]
         assert train is not None
         return train
+
+    def _outline(self, parts: list[object]) -> object:
+        """What processes must agree on to take the same steps with it."""
+        return type(self).__name__, self.dtype, parts
 
     def _scaled(self, weight: Scaled) -> Operator:
         return OperatorSum([(weight, self)])
@@ -199,8 +203,12 @@ class Operator(NumpyProtocol):
     def __matmul__(self, x: Operator | Expression) -> Operator | Expression:
         if isinstance(x, Operator):
             return OperatorProduct(self, x)
-        require_local(as_expression(x, "x in A @ x"), "A @ x")
-        check_shapes(self.input_shape, x.shape, "form A @ x with input and train")
+
+        def check() -> object:
+            check_shapes(self.input_shape, x.shape, "form A @ x with input and train")
+            return x._team.is_distributed and fold(self, lambda A, parts: A._outline(parts))
+
+        as_expression(x, "x in A @ x")._team.together(check, same=lambda outline: outline)
         return (x._first_train()._prepared(self) if self._depth else self)._apply(x)
 
     def __add__(self, other: Operator | int) -> Operator:
@@ -310,7 +318,8 @@ class Product(Unary):
 
     def __init__(self, operator: StoredOperator, operand: Expression) -> None:
         shape = filled(operator.output_shape, operand.shape)
-        super().__init__(operand, shape, np.promote_types(operator.dtype, operand.dtype))
+        dtype = np.promote_types(operator.dtype, operand.dtype)
+        super().__init__(operand, shape, dtype, operand._team.resized(shape))
         self.operator = operator
 
     def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Expression:
@@ -318,6 +327,9 @@ class Product(Unary):
 
     def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
         return self.operator._lower(leaves, self)
+
+    def _sends(self) -> bool:
+        return True
 
     def _size(self, parts: list[Size]) -> Size:
         return parts[0].times(Size(self.operator._rank(), 1, 1))
@@ -363,6 +375,9 @@ class OperatorSum(Operator):
     def _flipped_node(self, parts: list[Operator], transpose: bool, conjugate: bool) -> Operator:
         weights = (weight.conj() if conjugate else weight for weight, _ in self.parts)
         return OperatorSum(zip(weights, parts, strict=True))
+
+    def _outline(self, parts: list[object]) -> object:
+        return [weight for weight, _ in self.parts], parts
 
     def _diagonal(self, shape: Shape, precision: DType) -> Expression:
         return Sum([(weight, part._diagonal(shape, precision)) for weight, part in self.parts])

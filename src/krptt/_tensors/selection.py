@@ -12,7 +12,9 @@ from .._base import validate
 from .._base.types import Array, DType
 from .._contraction.scaling import ONE, Scaled
 from .._contraction.terms.factors import ModeFactor, Selector, Summation
+from .._contraction.terms.shared_factors import local_factor
 from .._kernels.native import largest, normalize
+from .._kernels.threads.team import Team
 
 
 class Reduction(NamedTuple):
@@ -36,9 +38,19 @@ class Reduction(NamedTuple):
             "sum", list(rows), weights=[row.ravel() for row in rows.values()]
         )
 
+    def sizes(self, before: tuple[int, ...]) -> tuple[int, ...]:
+        """Of all modes, before any go."""
+        return tuple(f.shape[0] if f else n for f, n in zip(self.factors, before, strict=True))
+
     def shape(self, before: tuple[int, ...]) -> tuple[int, ...]:
-        factors = self.factors
-        return tuple(f.shape[0] if (f := factors[k]) else before[k] for k in self.kept)
+        return tuple(map(self.sizes(before).__getitem__, self.kept))
+
+    def team(self, before: Team) -> Team:
+        """Before any modes go. Only sums are distributed."""
+        return before.summing({k for k, factor in enumerate(self.factors) if factor})
+
+    def local_factors(self, team: Team) -> list[ModeFactor | None]:
+        return [f and local_factor(f, k, team, team) for k, f in enumerate(self.factors)]
 
     def dtype(self, before: DType) -> DType:
         is_complex = any(factor and factor.dtype.kind == "c" for factor in self.factors)

@@ -23,7 +23,7 @@ from .._contraction.passes.values import Values, Wanted
 from .._contraction.scaling import ONE, Scaled, fits_one_core
 from .._contraction.terms.lowering import Leaves, Weighted
 from .._kernels.native import absorbed, largest, multiply_by_power, read_only
-from .._kernels.threads.team import SOLO
+from .._kernels.threads.team import SOLO, Team
 from . import analysis
 from .expression import Expression
 from .gaussian import gaussian_cores
@@ -80,9 +80,9 @@ class TensorTrain(Expression):
         dtype = weighted_dtype(cores[0].dtype, weight)
         Expression.__init__(self, team.whole_shape(cores), dtype, team)
 
-    def _like(self, cores: tuple[Array, ...], weight: Scaled) -> Self:
+    def _like(self, cores: tuple[Array, ...], weight: Scaled, team: Team | None = None) -> Self:
         result = object.__new__(type(self))
-        result._hold(cores, weight, self._team)
+        result._hold(cores, weight, team or self._team)
         return result
 
     def _as_result(self, cores: list[Array]) -> Self:
@@ -91,15 +91,18 @@ class TensorTrain(Expression):
     def _scaled(self, weight: Scaled) -> Self:
         return self._like(self._stored, weight.times(self._weight))
 
-    def _with_cores(self, cores: list[Array], exponent: int, weight: Scaled = ONE) -> Self:
+    def _with_cores(
+        self, cores: list[Array], exponent: int, weight: Scaled = ONE, team: Team | None = None
+    ) -> Self:
         """2**exponent times these cores in place of the stored ones, times `weight`."""
-        return self._like(read_only(cores), self._weight.times(weight).times(Scaled(1.0, exponent)))
+        scale = self._weight.times(weight).times(Scaled(1.0, exponent))
+        return self._like(read_only(cores), scale, team)
 
     def _rebuilt(self, children: Sequence[Expression], conjugate: bool = False) -> Self:
         return self.conj() if conjugate else self
 
     def _lower(self, leaves: Leaves, in_product: bool) -> Weighted:
-        return [(self._weight, leaves.term(self, self._stored, "train", in_product))]
+        return [(self._weight, leaves.term(self, self._stored, "train", in_product, self._team))]
 
     def _size(self, parts: list[Size]) -> Size:
         return Size(rank := max(self.ranks), 1, rank)
@@ -107,12 +110,15 @@ class TensorTrain(Expression):
     def _combine(self, parts: list[Values], wanted: Wanted) -> Values:
         indices, dtype = wanted.indices, np.promote_types(self._stored[0].dtype, wanted.precision)
         cores = [core.astype(dtype, copy=False) for core in self._stored]
-        values = Values(*(dense.expand(cores) if indices is None else dense.gather(cores, indices)))
+        values = Values(
+            *(dense.expand(cores) if indices is None else dense.gather(cores, indices, self._team))
+        )
         return values.normalized() if self._weight is ONE else values.times(self._weight)
 
     def _reduced(self, reduction: Reduction) -> Self:
-        cores, exponent = modes.reduce_modes(self._stored, reduction.factors, reduction.kept)
-        return self._with_cores(cores, exponent, reduction.weight)
+        factors, team = reduction.local_factors(self._team), reduction.team(self._team)
+        found = modes.reduce_modes(self._stored, factors, reduction.kept, self._team, team)
+        return self._with_cores(*found, reduction.weight, team.of_modes(reduction.kept))
 
     def _absorbed(self, picks: tuple[object, ...]) -> Any:
         """By one compiled call, as for `absorbed`. None leaves it to the general way."""
@@ -213,7 +219,8 @@ class TensorTrain(Expression):
         >>> x.ranks, x.charges.total, round(float(x.sum()), 12)
         ((1, 2, 2, 2, 1), 1, 4.0)
         """
-        require_local(self, "with_charges()")
+        if charges is not None:
+            require_local(self, "with_charges()")
         return self._charged._of(self, charges, modulo, total)
 
     @staticmethod

@@ -95,6 +95,12 @@ class TTOperator(StoredOperator):
         operand = product.operand._lower(leaves, True)
         return [(weight, Applied(matrix, product.shape, term)) for weight, term in operand]
 
+    def _outline(self, parts: list[object]) -> object:
+        raise NotImplementedError(
+            "a TTOperator is not supported on distributed trains: write A as a KroneckerOperator, "
+            "or gather() the train first"
+        )
+
     def _rank(self) -> int:
         return max(self.ranks)
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import itertools
 import pickle
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -23,6 +24,18 @@ T = TypeVar("T")
 
 # Before MPI-4 a message holds less than 2 GiB.
 MESSAGE_BYTES = 1 << 30
+# Marks an error that every process is raising.
+AGREED = "_krptt_is_everywhere"
+
+Parts = tuple[slice, ...]  # of a mode, one for each process
+
+
+def consecutive(counts: Sequence[int]) -> Parts:
+    return tuple(itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(counts)])))
+
+
+def even_parts(size: int, count: int) -> Parts:
+    return consecutive([size // count + (p < size % count) for p in range(count)])
 
 
 def _mpi() -> Any:
@@ -47,8 +60,8 @@ def _portable(error: Exception, rank: int) -> Exception:
     """An error of the same type, or of its nearest base that every process can unpickle."""
     for kind in type(error).__mro__:
         with contextlib.suppress(Exception):
-            copy: Exception = pickle.loads(pickle.dumps(kind(f"{error} (on process {rank})")))
-            return copy
+            plain: Exception = pickle.loads(pickle.dumps(kind(f"{error} (on process {rank})")))
+            return plain
     return error
 
 
@@ -59,25 +72,32 @@ def _by_value(item: Any) -> Any:
     return item + 0 if isinstance(item, float | complex) else item
 
 
+def _packed(views: list[Array], peers: list[int]) -> tuple[list[Any], dict[int, Array]]:
+    """An empty buffer with its counts, as MPI takes it, and its part for each peer's view."""
+    counts = [view.size if p in peers else 0 for p, view in enumerate(views)]
+    buffer, parts = np.empty(sum(counts), views[0].dtype), consecutive(counts)
+    return [buffer, counts], {p: buffer[parts[p]].reshape(views[p].shape) for p in peers}
+
+
 class MPITeam(Team):
-    """Process p holds indices ``bounds[k][p]:bounds[k][p + 1]`` of mode k."""
+    """Process p holds the indices ``parts[k][p]`` of mode k."""
 
     is_distributed = True
 
     def __init__(self, comm: Any) -> None:
         self.given, self.comm, self.ops = comm, _private(comm), _mpi()
         self.size, self.rank = self.comm.size, self.comm.rank
-        self.bounds = np.zeros((0, self.size + 1), np.int64)
+        self.shape: tuple[int, ...] = ()
+        self.parts: tuple[Parts, ...] = ()
+        # A mode that an operator has resized is split as before, once it has its old size again.
+        self.earlier: dict[tuple[int, int], Parts] = {}
         # This process's operations and their payloads, for the cost model.
         self.calls: Counter[str] = Counter()
         self.bytes: Counter[str] = Counter()
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, MPITeam)
-            and self.comm == other.comm
-            and np.array_equal(self.bounds, other.bounds)
-        )
+        is_alike = isinstance(other, MPITeam) and self.comm == other.comm
+        return is_alike and (self.shape, self.parts) == (other.shape, other.parts)  # type: ignore[attr-defined]
 
     def __reduce__(self) -> str:
         raise NotImplementedError("pickling is not supported on distributed trains")
@@ -127,16 +147,79 @@ class MPITeam(Team):
             else:
                 move(part, peer, sends=not to_root)
 
-    def share(self, mode: int) -> slice:
-        return slice(*self.bounds[mode, self.rank : self.rank + 2].tolist())
+    def _all_to_all(self, outgoing: list[Array], incoming: list[Array], longest: int) -> None:
+        """One view for each process. No process moves more than `longest` bytes."""
+        incoming[self.rank][...] = outgoing[self.rank]
+        peers = [p for p in range(self.size) if p != self.rank]
+        rounds = -(-longest // MESSAGE_BYTES) if peers else 0
+        for turn in range(rounds):
+            sent, received = (
+                [view[turn::rounds] for view in views] for views in (outgoing, incoming)
+            )
+            (source, packed), (target, unpacked) = _packed(sent, peers), _packed(received, peers)
+            for p in peers:
+                packed[p][...] = sent[p]
+            self.comm.Alltoallv(source, target)
+            self._count("all-to-all", source[0].nbytes)
+            for p in peers:
+                received[p][...] = unpacked[p]
 
-    def mirrored(self) -> Team:
+    def to_columns(self, mode: int, rows: Array) -> Array:
+        size, shares = self.shape[mode], even_parts(rows.shape[1], self.size)
+        columns = np.empty((size, rows[:, shares[self.rank]].shape[1]), rows.dtype)
+        incoming = [columns[part] for part in self.parts[mode]]
+        self._all_to_all(
+            [rows[:, s] for s in shares], incoming, size * rows.shape[1] * rows.itemsize
+        )
+        return columns
+
+    def to_rows(self, mode: int, columns: Array, count: int) -> Array:
+        rows = np.empty((len(columns[self.share(mode)]), count), columns.dtype)
+        incoming = [rows[:, share] for share in even_parts(count, self.size)]
+        outgoing = [columns[part] for part in self.parts[mode]]
+        self._all_to_all(outgoing, incoming, len(columns) * count * rows.itemsize)
+        return rows
+
+    def share(self, mode: int) -> slice:
+        return self.parts[mode][self.rank]
+
+    def held(self, shape: Sequence[int]) -> tuple[int, ...]:
+        return tuple(len(range(size)[self.share(k)]) for k, size in enumerate(shape))
+
+    def split(self, shape: Sequence[int], parts: Sequence[Parts]) -> MPITeam:
+        """The same processes, with another train."""
+        if (tuple(shape), tuple(parts)) == (self.shape, self.parts):
+            return self
         team = object.__new__(MPITeam)
-        team.__dict__.update(self.__dict__, bounds=self.bounds[::-1])
+        team.__dict__.update(self.__dict__, shape=tuple(shape), parts=tuple(parts), earlier={})
         return team
 
+    def resized(self, shape: Sequence[int], cyclic: Collection[int] = ()) -> Team:
+        if tuple(shape) == self.shape and not cyclic:
+            return self
+        known = self.earlier | dict(zip(enumerate(self.shape), self.parts, strict=True))
+        turns = tuple(slice(p, None, self.size) for p in range(self.size))
+        parts = [
+            turns if k in cyclic or old == turns else known.get((k, n)) or even_parts(n, self.size)
+            for k, (n, old) in enumerate(zip(shape, self.parts, strict=True))
+        ]
+        team = self.split(shape, parts)
+        team.earlier = known
+        return team
+
+    def summing(self, modes: Collection[int]) -> Team:
+        shape = [1 if k in modes else size for k, size in enumerate(self.shape)]
+        whole = (slice(0, 1),) * self.size
+        return self.split(shape, [whole if k in modes else p for k, p in enumerate(self.parts)])
+
+    def of_modes(self, modes: Sequence[int]) -> Team:
+        return self.split([self.shape[k] for k in modes], [self.parts[k] for k in modes])
+
+    def mirrored(self) -> Team:
+        return self.split(self.shape[::-1], self.parts[::-1])
+
     def whole_shape(self, cores: Sequence[Array]) -> tuple[int, ...]:
-        return tuple(self.bounds[:, -1].tolist())
+        return self.shape
 
     def generator(self, rng: Seed) -> np.random.Generator:
         seed = self.together(lambda: validate.generator(rng)).integers(2**63, size=2)
@@ -150,14 +233,17 @@ class MPITeam(Team):
                 text = repr(_by_value(same(result))).encode()
                 digest = int.from_bytes(hashlib.blake2b(text, digest_size=7).digest())
         except Exception as error:
+            if hasattr(error, AGREED):  # by a vote inside `function`, which stood for this one
+                raise
             failure = _portable(error, self.rank)
         votes = np.array([self.rank if failure else -1, digest, -digest], np.int64)
         culprit, highest, lowest = self.maximum(votes).tolist()
-        if culprit >= 0:
-            raise self._broadcast(failure, culprit)
-        if highest != -lowest:
-            raise ValueError("the arguments differ between processes; all must pass the same")
-        return cast(T, result)
+        if culprit < 0 and highest == -lowest:
+            return cast(T, result)
+        differing = ValueError("the arguments differ between processes; all must pass the same")
+        agreed = differing if culprit < 0 else self._broadcast(failure, culprit)
+        setattr(agreed, AGREED, True)
+        raise agreed
 
     def total(self, part: T) -> T:
         return self._reduce(part, self.ops.SUM)

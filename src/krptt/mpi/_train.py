@@ -14,7 +14,7 @@ from .._base.validate import require_local
 from .._contraction.scaling import ONE
 from .._tensors.expression import Expression, as_expression
 from .._tensors.train import TensorTrain
-from ._team import MPITeam
+from ._team import MPITeam, consecutive, even_parts
 
 
 def _check_root(root: object, team: MPITeam) -> int:
@@ -30,9 +30,10 @@ class DistributedTensorTrain(TensorTrain):
     Each process holds a consecutive range of slices of every core, in the order of its rank.
     A range may be empty. Build one with `from_local` or `scatter`.
 
-    `krptt.round`, the norms, `krptt.vdot`, sums, scalar multiples and entrywise products work as
-    on a `TensorTrain`, and are collective: every process must call them alike. `shape` and
-    `ranks` describe the whole train; `cores` and `nbytes` describe this process's part.
+    `krptt.round`, the norms, `krptt.vdot`, sums, multiples, entrywise products, ``A @ x`` with a
+    `KroneckerOperator`, `krptt.gmres`, `sum`, `mean` and `entries` work as on a `TensorTrain`.
+    They are collective: every process must call them alike. `shape` and `ranks` describe the
+    whole train; `cores` and `nbytes` describe this process's part.
     """
 
     __slots__ = ()
@@ -59,13 +60,11 @@ class DistributedTensorTrain(TensorTrain):
                     f"cores have ranks {validate.brief([1, *ranks])} and dtype {dtype} on process "
                     f"{process}, but {validate.brief([1, *first_ranks])} and {first_dtype} on 0"
                 )
-        counts = np.array([[0] * len(local), *(sizes for _, sizes in reports)])
-        team.bounds = counts.cumsum(axis=0).T
-        if not team.bounds[:, -1].all():
-            k = int(np.argmin(team.bounds[:, -1]))
-            raise ValueError(f"cores[{k}] has a mode of size zero on every process")
+        counts = list(zip(*(sizes for _, sizes in reports), strict=True))
+        if 0 in (shape := list(map(sum, counts))):
+            raise ValueError(f"cores[{shape.index(0)}] has a mode of size zero on every process")
         result = object.__new__(DistributedTensorTrain)
-        result._hold(local, ONE, team)
+        result._hold(local, ONE, team.split(shape, list(map(consecutive, counts))))
         return result
 
     @staticmethod
@@ -78,14 +77,18 @@ class DistributedTensorTrain(TensorTrain):
             if team.rank != root:
                 return ()
             require_local(train := as_expression(x, "x"), "scatter")
+            if train.charges:
+                raise NotImplementedError(
+                    "charges are not supported on distributed trains: pass x.with_charges(None)"
+                )
             return tuple(train.evaluate().cores)
 
         cores, local = team.together(whole), []
         shapes, dtype = team.comm.bcast(cores and ([c.shape for c in cores], cores[0].dtype), root)
         for k, (left, size, right) in enumerate(shapes):
-            count = size // team.size + (team.rank < size % team.size)
-            local.append(np.empty((left, count, right), dtype))
-            parts = np.array_split(cores[k], team.size, axis=1) if cores else []
+            shares = even_parts(size, team.size)
+            local.append(np.empty((left, len(range(size)[shares[team.rank]]), right), dtype))
+            parts = [cores[k][:, share] for share in shares] if cores else []
             team.exchange(local[-1], parts, root, to_root=False)
         return DistributedTensorTrain.from_local(local, comm)
 
@@ -98,7 +101,7 @@ class DistributedTensorTrain(TensorTrain):
             parts = []
             if team.rank == root:
                 cores.append(np.empty((len(core), self.shape[k], core.shape[2]), self.dtype))
-                parts = np.split(cores[-1], team.bounds[k, 1:-1], axis=1)
+                parts = [cores[-1][:, share] for share in team.parts[k]]
             team.exchange(core, parts, root, to_root=True)
         return TensorTrain(cores) if cores else None
 
@@ -109,5 +112,8 @@ class DistributedTensorTrain(TensorTrain):
 
     @property
     def local_slices(self) -> tuple[slice, ...]:
-        """The indices of each mode that this process holds."""
+        """The indices of each mode that this process holds.
+
+        ``x.cores[k]`` is ``core[:, x.local_slices[k]]`` of the whole core k.
+        """
         return tuple(map(self._team.share, range(self.ndim)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -17,7 +18,9 @@ from ..._kernels.native import (
     multiply_by_power,
     normalize,
 )
+from ..._kernels.threads.team import SOLO, Team
 from ..cores.balance import balanced_if_needed
+from ..scaling import ldexp_array, magnitudes
 
 # A batch holds a few arrays of one row per entry; together they take this much per rank index.
 BYTES_PER_RANK = 32
@@ -62,14 +65,31 @@ def expand(cores: Sequence[Array]) -> tuple[Array, int]:
     return matmul(left, right).reshape(-1), exponent
 
 
-def gather(cores: Sequence[Array], indices: Array) -> tuple[Array, Array]:
+def _gather_shared(cores: Sequence[Array], indices: Array, team: Team) -> tuple[Array, Array]:
+    """At each mode, the process that holds an entry's slice takes its row on."""
+    cores, exponent = balanced_if_needed(cores, "the train", team)
+    rows, exponents = np.ones((len(indices), 1), cores[0].dtype), np.full(len(indices), exponent)
+    for k, size in enumerate(team.whole_shape(cores)):
+        core, places = cores[k], team.places(k, size)[indices[:, k]]
+        pushed = np.zeros((len(rows), core.shape[2]), rows.dtype)
+        order = np.argsort(places)
+        held, starts = np.unique(places[order], return_index=True)
+        for place, some in zip(held, np.split(order, starts[1:]), strict=False):
+            if place >= 0:
+                pushed[some] = matmul(rows[some], core[:, place])
+        pushed = team.total(pushed)
+        steps = np.frexp(magnitudes(pushed).max(axis=1))[1]
+        rows, exponents = ldexp_array(pushed, -steps[:, None]), exponents + steps
+    return rows[:, 0], exponents
+
+
+def gather(cores: Sequence[Array], indices: Array, team: Team = SOLO) -> tuple[Array, Array]:
     """The entries at valid (m, d) `indices`, and an exponent for each."""
-    rank, size = max(map(len, cores)), max(core.shape[1] for core in cores)
+    rank, size = max(map(len, cores)), max(team.whole_shape(cores))
+    batch = gather_batch if team.size == 1 else functools.partial(_gather_shared, team=team)
     # A batch stays in the cache, unless that leaves too few rows for each slice.
     count = 1 + min(
         max(CACHE_BYTES // (BYTES_PER_RANK * rank), ROWS_PER_SLICE * size), BATCH // rank
     )
-    parts = [
-        gather_batch(cores, indices[j : j + count]) for j in range(0, len(indices) or 1, count)
-    ]
+    parts = [batch(cores, indices[j : j + count]) for j in range(0, len(indices) or 1, count)]
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])

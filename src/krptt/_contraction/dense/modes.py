@@ -10,18 +10,23 @@ import numpy as np
 from ..._base.memory import require_memory
 from ..._base.precision import round_off
 from ..._base.types import Array
-from ..._kernels.native import dominant_basis, inner, normalize, sum_squares
-from ..._kernels.threads.team import SOLO
+from ..._kernels.native import dominant_basis, inner, sum_squares
+from ..._kernels.threads.team import SOLO, Team
 from ..cores.balance import balanced, balanced_if_needed
 from ..cores.canonical import canonical_form, times_left, times_right
+from ..scaling import normalize_core
 from ..terms.factors import ModeFactor
 
 
 def reduce_modes(
-    cores: Sequence[Array], factors: Sequence[ModeFactor | None], kept: Sequence[int]
+    cores: Sequence[Array],
+    factors: list[ModeFactor | None],
+    kept: tuple[int, ...],
+    before: Team,
+    after: Team,
 ) -> tuple[list[Array], int]:
     """Apply a factor to each mode, and merge the modes that are not kept into their neighbours."""
-    cores, exponent = balanced_if_needed(cores, "the train")
+    cores, exponent = balanced_if_needed(cores, "the train", before)
     applied = []
     for core, factor in zip(cores, factors, strict=True):
         if factor and factor.dtype.kind == "c":
@@ -31,11 +36,12 @@ def reduce_modes(
     if len(kept) == len(applied):
         return applied, exponent
     applied = [core.astype(np.result_type(*{c.dtype for c in applied})) for core in applied]
-    scaled, shift = balanced(applied, "the weighted train", SOLO)
+    scaled, shift = balanced(applied, "the weighted train", after)
     result, carry, keeps = [], None, set(kept)
     for k, core in enumerate(scaled):
+        core = core if k in keeps else after.total(core)
         core = core if carry is None else times_left(carry, core)
-        exponent += normalize(core)
+        exponent += normalize_core(core, after)
         if k in keeps:
             result.append(core)
         carry = None if k in keeps else core[:, 0]

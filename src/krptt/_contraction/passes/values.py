@@ -78,7 +78,10 @@ def gather_source(source: Source, indices: Array) -> Values:
         for k, size in enumerate(source.shape):
             # Entries with one prefix share a row.
             prefixes, owners = np.unique(owners * size + some[:, k], return_inverse=True)
-            rows = source.push(k, rows).reshape(-1, source.ranks[k + 1])[prefixes]
+            places, pushed = source.team.places(k, size)[prefixes % size], source.push(k, rows)
+            rows, mine = np.zeros((len(prefixes), pushed.shape[2]), source.dtype), places >= 0
+            rows[mine] = pushed[prefixes[mine] // size, places[mine]]
+            rows = source.team.total(rows)
             step = np.frexp(magnitudes(rows).max(axis=1))[1]
             rows, shifts = ldexp_array(rows, -step[:, None]), shifts[prefixes // size] + step
         mantissas[start : start + count] = rows.sum(axis=1)[owners]

@@ -19,6 +19,8 @@ from ..._kernels.threads.team import Team
 
 # The random numbers that are held at a time, if a sketch has more: a few megabytes.
 DRAWN = 1 << 18
+# Of a mode this long, each process draws only the rows that it holds.
+OWN_ROWS = 1024
 
 
 class Core(Protocol):
@@ -90,6 +92,8 @@ class KhatriRao:
         self.start = self.first_columns().astype(dtype)[None]
         # A long train needs many columns, so its modes are drawn a few at a time, and not kept.
         self.step = max(1, DRAWN * len(shape) // (sum(shape) * sum(groups)))
+        if team.size > 1 and self.step < len(shape) and max(shape) >= OWN_ROWS:
+            self.step = 1
         self.seed = int(rng.integers(2**63)) if self.step < len(shape) else 0
         self.drawn = {} if self.step < len(shape) else {0: self.modes(rng, shape)}
 
@@ -117,12 +121,23 @@ class KhatriRao:
 
     def core(self, k: int) -> KhatriRaoCore:
         piece, j = divmod(k, self.step)
+        if self.team.size > 1 and self.step == 1 < len(self.shape) and self.shape[k] >= OWN_ROWS:
+            return self.own_core(k)
         if piece not in self.drawn:
             rng, shape = np.random.default_rng([self.seed, piece]), self.shape[k - j :][: self.step]
             self.drawn = {piece: self.modes(rng, shape)}
         weights, shifts, starts = self.drawn[piece]
         rows, share = slice(starts[j], starts[j] + self.sizes[k]), self.team.share(k)
-        return KhatriRaoCore(weights[rows][share], shifts[rows][share], self.bounds)
+        mine = (np.ascontiguousarray(part[rows][share]) for part in (weights, shifts))
+        return KhatriRaoCore(*mine, self.bounds)  # type: ignore[call-arg]
+
+    def own_core(self, k: int) -> KhatriRaoCore:
+        held, used = (len(range(s[k])[self.team.share(k)]) for s in (self.shape, self.sizes))
+        if k not in self.drawn:
+            rng = np.random.default_rng([self.seed, k, 1 + self.team.rank])
+            self.drawn = {k: self.modes(rng, [max(held, 1)])}
+        weights, shifts, _ = self.drawn[k]
+        return KhatriRaoCore(weights[:used], shifts[:used], self.bounds)
 
 
 class ShiftedKhatriRao(KhatriRao):

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 import sys
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..._base.cached import cached_property
 from ..._base.types import Array, DType
+from ..._kernels.threads.team import Team
 from ..cores.canonical import push_core
 from ..scaling import ONE
 from ..sketches.families import Core
@@ -15,6 +18,7 @@ from .factors import Edge, ModeFactor
 from .lowering import Leaves
 from .merged import Merged
 from .products import Composite
+from .shared_factors import Exchanged, completed
 from .source import Source
 from .term import Entrywise, Term, Train, sum_core_slices
 
@@ -63,6 +67,11 @@ class KroneckerApplied(Composite):
     def smallest(self, k: int) -> float:
         return self.inner.smallest(k)
 
+    def operand(self) -> Train | None:
+        # By the factors, since one process's sizes may agree where the whole ones do not.
+        shapes = (edge.factor.shape for mode in self.edges for edge in mode if edge.factor)
+        return super().operand() if all(rows == columns for rows, columns in shapes) else None
+
     def formed(self, dtype: DType) -> Sequence[Array] | None:
         cores = self.inner.formed(dtype)
         if cores is None:
@@ -77,13 +86,18 @@ class KroneckerOnTrain(KroneckerApplied):
     inner: Train
     mapping: tuple[Entrywise, DType] | None = None
 
+    def product(self, k: int, j: int, core: Array) -> Array:
+        """The factor of edge j times core k."""
+        factor = self.edges[k][j].factor
+        with np.errstate(all="ignore"):
+            return np.ascontiguousarray(factor.apply(core)) if factor else core
+
     def blocks(self, k: int, dtype: DType) -> Iterator[tuple[slice, slice, Array]]:
         """The nonzero blocks of core k, one at a time: rows, columns and values."""
         core = self.inner.core(k, self.mapping[1] if self.mapping else dtype)
         rows, _, columns = core.shape
-        for left, right, factor in self.edges[k]:
-            with np.errstate(all="ignore"):
-                values = np.ascontiguousarray(factor.apply(core)) if factor else core
+        for j, (left, right, _) in enumerate(self.edges[k]):
+            values = self.product(k, j, core)
             yield (
                 slice(left * rows, (left + 1) * rows),
                 slice(right * columns, (right + 1) * columns),
@@ -125,26 +139,66 @@ class KroneckerOnTrain(KroneckerApplied):
         return self.inner.flops() * [len(edges) for edges in self.edges]
 
 
+class KroneckerOnSharedTrain(KroneckerOnTrain):
+    """An exchange costs more than the product, so each pass over the term reuses the first's."""
+
+    origin: KroneckerOnSharedTrain | None = None  # of which this is the mirror image
+
+    @cached_property
+    def known(self) -> dict[tuple[int, int, DType], Array]:
+        return {}
+
+    def product(self, k: int, j: int, core: Array) -> Array:
+        if not isinstance(self.edges[k][j].factor, Exchanged):
+            return super().product(k, j, core)
+        if self.origin:
+            return self.origin.product(len(self.sizes) - 1 - k, j, core.T).T
+        if (key := (k, j, core.dtype)) not in self.known:
+            self.known[key] = super().product(k, j, core)
+        return self.known[key]
+
+    def mapped(self, function: Entrywise, dtype: DType) -> Term:
+        term = copy.copy(self)
+        term.known, term.mapping = self.known, (function, dtype)
+        return term
+
+    def mirrored(self) -> Term:
+        term = super().mirrored()
+        assert isinstance(term, KroneckerOnSharedTrain)
+        term.origin = self
+        return term
+
+
 def kronecker(
     edges: list[list[Edge]], ranks: list[int], output_shape: Sequence[int], inner: Term
 ) -> Term:
-    kind = KroneckerOnTrain if isinstance(inner, Train) else KroneckerApplied
+    if not isinstance(inner, Train):
+        return KroneckerApplied(edges, ranks, output_shape, inner)
+    is_shared = any(isinstance(edge.factor, Exchanged) for mode in edges for edge in mode)
+    kind = KroneckerOnSharedTrain if is_shared else KroneckerOnTrain
     return kind(edges, ranks, output_shape, inner)
 
 
 def reduced(
     term: Term,
-    factors: Sequence[ModeFactor | None],
-    kept: Sequence[int],
+    factors: list[ModeFactor | None],
+    kept: tuple[int, ...],
+    shape: tuple[int, ...],
     dtype: DType,
+    team: Team,
     leaves: Leaves,
 ) -> Term:
-    """One factor on each mode, and the modes that are not `kept` merged away."""
-    shape = tuple(f.shape[0] if f else n for f, n in zip(factors, term.sizes, strict=True))
-    term = kronecker([[Edge(0, 0, f)] for f in factors], [1] * (len(shape) + 1), shape, term)
+    """One factor on each mode, which gives `shape`, and the modes not `kept` merged away."""
+
+    def times(row: list[ModeFactor | None]) -> Term:
+        edges = [[Edge(0, 0, factor)] for factor in row]
+        return kronecker(edges, [1] * (len(shape) + 1), team.held(shape), term)
+
     if len(kept) == len(shape):
-        return term
-    source = Source([(ONE, term)], shape, dtype, leaves.team, leaves.name, leaves.balance)
+        return times(factors)
+    source = Source([(ONE, times(factors))], shape, dtype, team, leaves.name, leaves.balance)
     source.fix_scales()
     shifts = [source.shifts[k][0] for k in range(len(shape))]
-    return Merged(term, kept, [2.0**-shift for shift in shifts], term.exponent + sum(shifts))
+    whole = times(completed(factors, kept, team))
+    scales, exponent = [2.0**-shift for shift in shifts], term.exponent + sum(shifts)
+    return Merged(whole, kept, scales, exponent, shape if team.size > 1 else ())

@@ -10,7 +10,7 @@ from ..._base.memory import require_memory
 from ..._base.ranks import parameter_count
 from ..._base.types import Array, DType
 from ..._kernels.native import extents
-from ..._kernels.threads.team import Team
+from ..._kernels.threads.team import SOLO, Team
 from ..cores.balance import balanced, balanced_if_needed
 from ..scaling import Scaled, absorb
 from .term import Term, Train
@@ -21,11 +21,13 @@ Weighted = list[tuple[Scaled, Term]]
 class Leaves:
     """The stored trains of one expression, each prepared once however often it occurs."""
 
-    def __init__(self, root: object, name: str, team: Team, balance: bool) -> None:
-        self.root, self.name, self.team, self.balance = root, name, team, balance
+    def __init__(self, root: object, name: str, balance: bool) -> None:
+        self.root, self.name, self.balance = root, name, balance
         self.known: dict[tuple[int, bool], Train] = {}
 
-    def term(self, owner: object, cores: Sequence[Array], kind: str, in_product: bool) -> Train:
+    def term(
+        self, owner: object, cores: Sequence[Array], kind: str, in_product: bool, team: Team = SOLO
+    ) -> Train:
         """The cores of `owner` as a term. An error message calls the owner `kind`."""
         key = (id(owner), in_product)
         if key not in self.known:
@@ -35,7 +37,7 @@ class Leaves:
                 where = f"the {kind} at operand {len(self.known)} of {self.name}"
                 prepare = balanced if self.balance else balanced_if_needed
                 label = self.name if owner is self.root else where
-                scaled, exponent = prepare(cores, label, self.team)
+                scaled, exponent = prepare(cores, label, team)
             self.known[key] = Train(scaled, *extents(cores), exponent)
         return self.known[key]
 

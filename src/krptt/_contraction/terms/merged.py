@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.memory import require_memory
 from ..._base.types import Array, DType
 from ..._kernels.native import matmul
 from ..cores.canonical import push_core
@@ -26,8 +27,11 @@ class Merged(Term):
         kept: Sequence[int],
         factors: Sequence[float],
         exponent: int,
+        shared_shape: Sequence[int] = (),
         is_mirrored: bool = False,
     ) -> None:
+        """`shared_shape` is the inner term's whole shape, if several processes share it."""
+        self.shared_shape = shared_shape
         self.inner, self.kept, self.factors, self.exponent = inner, kept, factors, exponent
         self.is_mirrored = is_mirrored  # then it takes in those after it
         cuts = kept[1:] if is_mirrored else [mode + 1 for mode in kept[:-1]]
@@ -39,10 +43,22 @@ class Merged(Term):
         return range(self.bonds[k], self.bonds[k + 1])
 
     def through(self, modes: Sequence[int], block: Array, backward: bool) -> Array:
-        for mode in modes[:: -1 if backward else 1]:
+        order = modes[:: -1 if backward else 1]
+        for j, mode in enumerate(order):
             block = self.inner.pushed(mode, block, backward, self.factors[mode])
             block = block.reshape(-1, block.shape[2])
+            if self.shared_shape and mode in self.kept and (rest := sorted(order[j + 1 :])):
+                # These rows are this process's own, so no sum over all processes can take them.
+                matrix = self.as_matrix(rest, block.dtype)
+                return matmul(block, matrix.T if backward else matrix)
         return block
+
+    def as_matrix(self, modes: Sequence[int], dtype: DType) -> Array:
+        """The product of a run of dropped modes."""
+        left, right = self.inner.ranks[modes[0]], self.inner.ranks[modes[-1] + 1]
+        require_memory(left * right * dtype.itemsize, "a sum over inner modes", "round() x first")
+        found = self.through(modes, np.eye(min(left, right), dtype=dtype), right < left)
+        return found.T if right < left else found
 
     def end_core(self, k: int, dtype: DType) -> Array | None:
         """The first or the last core, which takes a push of only one row; else None."""
@@ -72,7 +88,8 @@ class Merged(Term):
             sum_core_slices(core, per_slice, out)
             return
         for mode in self.modes(k)[::-1]:
-            per_slice = per_slice.reshape(len(per_slice), self.inner.sizes[mode], -1)
+            rest = out.shape[1] if mode == self.kept[k] else per_slice[0].size
+            per_slice = per_slice.reshape(len(per_slice), self.inner.sizes[mode], rest)
             closed = np.empty((self.inner.ranks[mode], per_slice.shape[2]), out.dtype)
             self.inner.sum_slices(mode, per_slice, closed)
             per_slice = self.factors[mode] * closed
@@ -83,18 +100,19 @@ class Merged(Term):
         power = math.log2(function(np.full(1, 2.0, dtype)).real[0])
         factors = [math.inf if abs(math.log2(f)) * power > 1000 else f**power for f in self.factors]
         inner = self.inner.mapped(function, dtype)
-        return Merged(inner, self.kept, factors, self.exponent, self.is_mirrored)
+        return Merged(inner, self.kept, factors, self.exponent, self.shared_shape, self.is_mirrored)
 
     def mirrored(self) -> Term:
         kept = [len(self.factors) - 1 - mode for mode in self.kept[::-1]]
         inner = self.inner.mirrored()
-        return Merged(inner, kept, self.factors[::-1], self.exponent, not self.is_mirrored)
+        factors, shape = self.factors[::-1], self.shared_shape[::-1]
+        return Merged(inner, kept, factors, self.exponent, shape, not self.is_mirrored)
 
     def flops(self) -> Array:
         return np.add.reduceat(self.inner.flops(), self.bonds[:-1])
 
     def stored_size(self, shape: Sequence[int]) -> int:
-        return self.inner.stored_size(self.inner.sizes)
+        return self.inner.stored_size(self.shared_shape or self.inner.sizes)
 
     def smallest(self, k: int) -> float:
         return min(map(self.inner.smallest, self.modes(k)))

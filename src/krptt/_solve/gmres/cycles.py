@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ..._rounding.sweep import options as methods
 from ..._rounding.sweep.request import Request
 from ..._tensors.combinations import from_log
 from ..._tensors.expression import Expression, as_expression
+from ..._tensors.operands import check_operands
 from ..._tensors.operator import Operator
 from ..._tensors.train import TensorTrain
 from ..shared.problem import Map, Problem
@@ -45,21 +46,28 @@ HARMLESS_STRETCH = 8.0
 MOST_ROUNDINGS = 4
 
 
-def as_function(value: object, name: str) -> Map:
+def check_map(value: object, name: str) -> None:
     if not (isinstance(value, Operator) or (callable(value) and not hasattr(value, "matvec"))):
         raise TypeError(
             f"{name} must be a TTOperator, a KroneckerOperator or a function of a train, "
             f"got {type(value).__name__}"
         )
 
-    def apply(x: Expression) -> Expression:
+
+def as_function(value: LinearMap, name: str) -> Map:
+    def checked(x: Expression, argument: Any) -> Expression:
         if isinstance(value, Operator):
             check_shapes(value.input_shape, x.shape, f"solve with {name} and b of")
-            result = with_rounded_factors(value @ x, name)
-        else:
-            result = as_expression(value(x.evaluate()), f"the result of {name}")
+        result = value @ x if isinstance(value, Operator) else value(argument)
+        result = as_expression(result, f"the result of {name}")
         check_shapes(result.shape, x.shape, f"solve with {name}, which is not square, with")
+        check_operands(result, x, f"solve with {name}, which gives")
         return result
+
+    def apply(x: Expression) -> Expression:
+        argument = x if isinstance(value, Operator) else x.evaluate()
+        result = x._team.together(lambda: checked(x, argument))
+        return with_rounded_factors(result, name) if isinstance(value, Operator) else result
 
     return apply
 
@@ -82,7 +90,8 @@ class Solver:
         self.problem, self.b, self.options, self.rng = problem, b, options, rng
         self.operator, self.preconditioner = operator, preconditioner
         self.dtype, self.log_b = problem.dtype, problem.log_b
-        noise = TensorTrain.random(b.shape, 1, dtype=self.dtype, rng=rng)
+        whole = TensorTrain.random(b.shape, 1, dtype=self.dtype, rng=rng).cores
+        noise = b._as_result([core[:, b._team.share(k)].copy() for k, core in enumerate(whole)])
         stretched = estimated_norm(self.apply(noise), "A @ x", rng)
         self.log_noise_stretch = stretched.log() - exact_norm(noise, "x").log()
         # Krylov vectors have several times the rank of the solution.

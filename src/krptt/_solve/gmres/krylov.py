@@ -59,6 +59,7 @@ class Krylov:
         round_to: Rounder,
     ) -> None:
         self.round_to, self.dtype, self.eps = round_to, dtype, epsilon(dtype)
+        self.once = start._team.once  # all processes must take the same decisions
         width = OVERSAMPLING * max(steps, 2 * probe.width(shape))
         self.sketch = ShiftedKhatriRao(rng, shape, dtype, start._team, [width])
         image = self.embed(start)
@@ -94,13 +95,13 @@ class Krylov:
         It is rounded within `atol` times `tightening` of the norm of `w`.
         """
         image = self.embed(w)
-        (chosen, weights), atol = self._choose(image), atol * tightening(_norm(image))
+        (chosen, weights), atol = self.once(self._choose, image), atol * tightening(_norm(image))
         terms = [w, *(self.vectors[i] for i in chosen)]
         rest, error = self.round_to(combination(terms, [1, *-weights]), atol)
         image = self.embed(rest)
         length = _norm(image)
         self.images = np.column_stack([self.images, image / (length or 1)])
-        smallest = float(scipy.linalg.svdvals(self.images)[-1])
+        smallest = float(self.once(scipy.linalg.svdvals, self.images)[-1])
         self.exhausted = length <= 16 * self.eps * np.abs(weights).sum() or smallest < DEPENDENT
         self.vectors.append(rest / (length or 1))
         if smallest < LEFT_IN_SPAN:
@@ -115,13 +116,15 @@ class Krylov:
         gram = np.zeros((len(self.vectors),) * 2, self.images.dtype)
         for i, first in enumerate(self.vectors):
             gram[i, i:] = [vdot(*aligned([first, second])) for second in self.vectors[i:]]
-        squares, axes = scipy.linalg.eigh(gram, lower=False)
+        squares, axes = self.once(lambda: scipy.linalg.eigh(gram, lower=False))
         images: Array = np.sqrt(np.maximum(squares, 0))[:, None] * axes.conj().T
         return images
 
     def solve(self, exact: bool = False) -> tuple[Array, float, float, Array]:
         """The best weights, their residual, its uncertainty from E, and A's singular values."""
-        images = self.exact_images() if exact else self.images
+        return self.once(self._least_squares, self.exact_images() if exact else self.images, exact)
+
+    def _least_squares(self, images: Array, exact: bool) -> tuple[Array, float, float, Array]:
         matrix, target = matmul(images, self.hessenberg), images[:, 0] * self.start_norm
         # Directions below the noise in H would only give a singular system a huge solution.
         weights, _, _, values = scipy.linalg.lstsq(matrix, target, cond=64 * self.eps)

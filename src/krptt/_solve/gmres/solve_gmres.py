@@ -16,6 +16,7 @@ from ..._contraction.sketches.probe import MIN_SAFETY
 from ..._rounding.front.measure import estimated_norm
 from ..._rounding.front.staging import with_rounded_factors
 from ..._rounding.sweep import options as methods
+from ..._tensors.combinations import team_of
 from ..._tensors.expression import Expression
 from ..._tensors.kronecker import KroneckerOperator
 from ..._tensors.merging import merged
@@ -23,7 +24,8 @@ from ..._tensors.operator import Operator
 from ..._tensors.train import TensorTrain
 from ..shared.problem import Map, Problem, SolveInfo
 from ..shared.trains import bounded_exp
-from .cycles import LinearMap, Solver, as_function
+from .cycles import LinearMap, Solver, as_function, check_map
+from .problem import TeamProblem
 from .subspaces import Subspaces
 
 # Up to this many multiply-adds, a residual from small bases is computed again in full. Beyond it
@@ -97,6 +99,7 @@ def gmres(
     A : TTOperator, KroneckerOperator or callable
         A callable takes a `TensorTrain` and returns a train or an expression.
     b : TensorTrain or Expression
+        If it is distributed, so is x. The call is then collective, and takes no `TTOperator`.
     x0 : TensorTrain or Expression, optional
         The first guess; zero by default.
     rtol, atol : float
@@ -137,34 +140,46 @@ def gmres(
     >>> info.converged and krptt.norm(b - A @ x) <= 1e-8 * krptt.norm(b)
     True
     """
-    steps = 400 if maxiter is None else maxiter
-    problem = Problem("gmres", b, x0, rtol, atol, max_rank, steps, callback, [A, M])
-    restart = validate.integer(40 if restart is None else restart, "restart")
-    options, generator = methods.parse(method), validate.generator(rng)
+    settings = rtol, atol, max_rank, 400 if maxiter is None else maxiter, callback
+
+    def checked() -> tuple[int, methods.Options | None, list[str]]:
+        check_map(A, "A")
+        if M is not None:
+            check_map(M, "M")
+        kinds = [type(item).__name__ for item in (A, M, x0)]
+        return (
+            validate.integer(40 if restart is None else restart, "restart"),
+            methods.parse(method),
+            kinds,
+        )
+
+    team = team_of(b, x0)
+    steps, options, _ = team.together(checked, same=lambda found: found)
+    problem, generator = TeamProblem(b, x0, *settings, [A, M]), team.generator(rng)
     operator, preconditioner = as_function(A, "A"), None if M is None else as_function(M, "M")
-    zero = TensorTrain.zeros(b.shape, dtype=b.dtype)
+    zero = problem.b._zeros(b.dtype)
     sample = operator(preconditioner(zero) if preconditioner else zero)
     if epsilon(sample.dtype) < epsilon(problem.dtype):  # a function's precision shows only now
-        problem = Problem("gmres", b, x0, rtol, atol, max_rank, steps, callback, [sample])
+        problem = TeamProblem(b, x0, *settings, [sample])
     problem.dtype = np.promote_types(problem.dtype, sample.dtype)
     problem.b = with_rounded_factors(problem.b, "b")
     if isinstance(A, Operator):
-        A = merged(A, b.shape, problem.dtype, products=False)
+        A = team.together(functools.partial(merged, A, b.shape, problem.dtype, products=False))
         operator = as_function(A, "A")
     if isinstance(M, Operator):
-        M = merged(M, b.shape, problem.dtype, products=False)
+        M = team.together(functools.partial(merged, M, b.shape, problem.dtype, products=False))
         preconditioner = as_function(M, "M")
     x = zero.astype(problem.dtype)
     if problem.is_zero:
         return problem.finish(x, 0.0, None)
     if problem.x0 is not None:
         x = problem.compact(problem.x0, generator, problem.caps)
-    found = _in_small_bases(problem, A, M, x, restart, options, generator)
+    found = _in_small_bases(problem, A, M, x, steps, options, generator)
     x, residual, stop = found or (x, math.inf, None)
     if residual > problem.target and not stop:
         keeping = _keeping_ranks(M, preconditioner)
         solver = Solver(problem, problem.b, operator, keeping, options, generator)
-        x, residual, stop = solver.solve(x, restart, lambda _: True)
+        x, residual, stop = solver.solve(x, steps, lambda _: True)
     stop = stop if residual > problem.target else None
     return problem.finish(x, residual, stop, _advice(stop, M))
 

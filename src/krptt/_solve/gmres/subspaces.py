@@ -6,6 +6,7 @@ Arnoldi basis of those, F U = U H holds to round-off, so the small system is the
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +15,10 @@ import numpy as np
 from ..._base.hardware import DENSE_MODE
 from ..._base.precision import epsilon
 from ..._base.types import Array, DType
+from ..._contraction.scaling import ONE, normalize_core
 from ..._contraction.terms.factors import ModeFactor
-from ..._kernels.native import batched_matmul, inner, normalize, orthogonalize, sum_squares
+from ..._contraction.terms.shared_factors import local_factor
+from ..._kernels.native import batched_matmul, inner, matmul, read_only, sum_squares
 from ..._tensors.combinations import linear_combination
 from ..._tensors.expression import Expression
 from ..._tensors.kronecker import KroneckerOperator
@@ -30,24 +33,30 @@ NOISE = 16
 class ModeBasis:
     """Block Arnoldi, one vector at a time. Vectors are rows."""
 
-    def __init__(self, size: int, factors: Sequence[ModeFactor], dtype: DType) -> None:
-        self.factors, self.noise = factors, NOISE * epsilon(dtype)
-        self.rows = np.empty((0, size), dtype)
+    def __init__(self, x: Expression, k: int, factors: Sequence[ModeFactor], dtype: DType) -> None:
+        """For mode k of x. Each process holds its own part of every vector."""
+        self.team, self.size, self.noise = x._team, x.shape[k], NOISE * epsilon(dtype)
+        self.rows = np.empty((0, x._team.held(x.shape)[k]), dtype)
+        self.factors = {factor: local_factor(factor, k, x._team, x._team) for factor in factors}
         self.images: dict[ModeFactor, list[Array]] = {factor: [] for factor in factors}
         self.start = 0  # the size that holds b and x0
         self.reaches: list[int] = []  # the size that holds all images of the first j + 1 vectors
 
+    def coordinates(self, columns: Array, count: int) -> Array:
+        return self.team.total(inner(self.rows[:count].T, columns))
+
     def absorb(self, vector: Array) -> Array:
         """The coordinates of a vector, after adding what is new in it."""
-        rows = np.concatenate([self.rows, np.asarray(vector, self.rows.dtype)[None]])
-        exponent = normalize(rows[-1])
-        norm = sum_squares(rows[-1]) ** 0.5
-        # Twice, since the vector mostly lies in the basis but for round-off.
-        (first, _), (second, length) = orthogonalize(rows), orthogonalize(rows)
-        coordinates = first + second
-        if length > self.noise * norm and len(self.rows) < rows.shape[1]:
-            rows[-1] /= length
-            self.rows, coordinates = rows, np.append(coordinates, np.array(length, rows.dtype))
+        rest, count = np.array(vector, self.rows.dtype)[:, None], len(self.rows)
+        exponent = normalize_core(rest, self.team)
+        norm, coordinates = self.team.total(sum_squares(rest)) ** 0.5, np.zeros(count, rest.dtype)
+        for _ in range(2):  # twice, since the vector mostly lies in the basis but for round-off
+            part = self.coordinates(rest, count)
+            rest, coordinates = rest - matmul(self.rows.T, part), coordinates + part[:, 0]
+        length = self.team.total(sum_squares(rest)) ** 0.5
+        if length > self.noise * norm and count < self.size:
+            self.rows = np.concatenate([self.rows, rest.T / length])
+            coordinates = np.append(coordinates, np.array(length, rest.dtype))
         coordinates[np.abs(coordinates) < self.noise / NOISE * norm] = 0
         return np.asarray(
             coordinates.ravel() * 2.0 ** (exponent // 2) * 2.0 ** (exponent - exponent // 2)
@@ -58,7 +67,7 @@ class ModeBasis:
         while len(self.reaches) < count and len(self.rows) <= limit:
             vector = self.rows[len(self.reaches)][None, :, None]
             for factor, images in self.images.items():
-                images.append(self.absorb(factor.apply(vector)[0, :, 0]))
+                images.append(self.absorb(self.factors[factor].apply(vector)[0, :, 0]))
             self.reaches.append(len(self.rows))
         return self.reaches[count - 1] if len(self.reaches) >= count else len(self.rows)
 
@@ -82,9 +91,9 @@ def _mode_basis(
     limit = min(WORTHWHILE * size, LARGEST)
     if any(x.ranks[k] * x.ranks[k + 1] > 16 * size for x in trains):
         return None
-    basis = ModeBasis(size, [factor for some in factors for factor in some], dtype)
+    basis = ModeBasis(trains[0], k, [factor for some in factors for factor in some], dtype)
     for x in trains:
-        for vector in x._stored[k].swapaxes(1, 2).reshape(-1, size):
+        for vector in itertools.chain.from_iterable(x._stored[k].swapaxes(1, 2)):
             if len(basis.rows) <= limit:
                 basis.absorb(vector)
     basis.start = count = len(basis.rows)
@@ -103,12 +112,13 @@ def padded(x: Expression, shape: tuple[int, ...]) -> Expression:
     if x.shape == shape:
         return x
     if isinstance(x, TensorTrain):
-        pairs = zip(x._stored, shape, strict=True)
+        team = x._team.resized(shape)
+        pairs = zip(x._stored, team.held(shape), strict=True)
         cores = [
             c if c.shape[1] == n else np.pad(c, ((0, 0), (0, n - c.shape[1]), (0, 0)))
             for c, n in pairs
         ]
-        return x._with_cores(cores, 0)
+        return x._with_cores(cores, 0, team=team)
     if x._is_entrywise():
         return x._rebuilt([padded(part, shape) for part in x._children])
     sizes = zip(shape, x.shape, strict=True)
@@ -133,30 +143,32 @@ class Subspaces:
     ) -> None:
         found = {k: _mode_basis(k, trains, operators, dtype) for k in range(trains[0].ndim)}
         self.bases = {k: basis for k, basis in found.items() if basis}
-        self.dtype = dtype
+        self.dtype, self.team = dtype, trains[0]._team
 
     def inside(self, x: TensorTrain) -> TensorTrain:
         """The coordinates of one of the trains that the bases started from."""
         cores = [core.astype(self.dtype) for core in x._stored]
+        shape = [self.bases[k].start if k in self.bases else n for k, n in enumerate(x.shape)]
+        team = self.team.resized(shape, cyclic=self.bases)
         for k, basis in self.bases.items():
-            vectors = cores[k].swapaxes(0, 1).reshape(cores[k].shape[1], -1)
-            coordinates = inner(basis.rows[: basis.start].T, vectors)
-            cores[k] = coordinates.reshape(basis.start, len(cores[k]), -1).swapaxes(0, 1)
-        return x._with_cores(cores, 0)
+            left, size, right = cores[k].shape
+            vectors = cores[k].swapaxes(0, 1).reshape(size, left * right)
+            coordinates = basis.coordinates(vectors, basis.start).reshape(-1, left, right)
+            cores[k] = coordinates[team.share(k)].swapaxes(0, 1)
+        return x._with_cores(cores, 0, team=team)
 
     def outside(self, x: TensorTrain) -> TensorTrain:
         cores = list(x.astype(self.dtype).cores)
         for k, basis in self.bases.items():
-            rows = basis.rows[: cores[k].shape[1]]
-            full = np.empty((len(cores[k]), rows.shape[1], cores[k].shape[2]), self.dtype)
-            batched_matmul(rows.T[None, None], cores[k][None], full[None])
-            cores[k] = full
-        return TensorTrain(cores)
+            rows, (left, _, right) = basis.rows[: x.shape[k]], cores[k].shape
+            small = np.zeros((left, len(rows), right), self.dtype)
+            small[:, x._team.share(k)] = cores[k]
+            cores[k] = np.empty((left, rows.shape[1], right), self.dtype)
+            batched_matmul(rows.T[None, None], self.team.total(small)[None], cores[k][None])
+        return x._like(read_only(cores), ONE, self.team)
 
     def still_pay(self, x: TensorTrain) -> bool:
-        return all(
-            x.shape[k] <= max(DENSE_MODE, b.rows.shape[1] / 2) for k, b in self.bases.items()
-        )
+        return all(x.shape[k] <= max(DENSE_MODE, b.size / 2) for k, b in self.bases.items())
 
     def apply(self, operator: KroneckerOperator, x: Expression) -> Expression:
         shape = list(x.shape)

@@ -6,15 +6,16 @@ import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
-from ..._api import Expression, Operator, TensorTrain, estimate_norm
+from ..._api import Expression, Operator, TensorTrain, estimate_norm, log_norm
 from ..._base import validate
 from ..._base.precision import epsilon
 from ..._base.public import Public
 from ..._base.stops import Stop
-from ..._base.types import DType, Ranks
+from ..._base.types import Array, DType, Ranks
 from ..._base.warnings import warn_of_miss
 from ..._linalg import norm
 from ...sweeps import CanonicalTrain
@@ -27,6 +28,7 @@ UNSEEN = 1e-4
 # A solver that ends above this residual has not found even the first digits.
 FAR_OFF = 0.01
 
+T = TypeVar("T")
 Callback = Callable[[float], object]
 Map = Callable[[Expression], Expression]
 
@@ -92,20 +94,23 @@ class Problem:
         callback: Callable[[float], object] | None,
         operators: Sequence[object],
     ) -> None:
-        checked_expression(b, "b", solver)
-        if x0 is not None:
-            shape = checked_expression(x0, "x0", solver).shape
-            validate.check_shapes(shape, b.shape, "solve with x0 and b of")
-        self.rtol, self.atol = validate.tolerance(rtol, "rtol"), validate.tolerance(atol, "atol")
-        self.caps = validate.rank_caps(max_rank, b.ndim)
-        self.maxiter = validate.integer(maxiter, "maxiter", 0)
-        self.solver, self.callback = solver, checked_callback(callback)
-        self.logger = logging.getLogger(f"krptt.{solver}")
-        parts = [part for part in (b, x0, *operators) if isinstance(part, Expression | Operator)]
-        self.dtype: DType = np.result_type(*(part.dtype for part in parts))
+        def checked() -> tuple[float, float, list[int], int, DType]:
+            self.check_trains(b, x0)
+            self.callback = checked_callback(callback)
+            parts = [p for p in (b, x0, *operators) if isinstance(p, Expression | Operator)]
+            return (
+                validate.tolerance(rtol, "rtol"),
+                validate.tolerance(atol, "atol"),
+                validate.rank_caps(max_rank, b.ndim),
+                validate.integer(maxiter, "maxiter", 0),
+                np.result_type(*(part.dtype for part in parts)),
+            )
+
+        self.solver, self.logger = solver, logging.getLogger(f"krptt.{solver}")
+        self.rtol, self.atol, self.caps, self.maxiter, self.dtype = self.agreed(checked)
         precision = np.finfo(self.dtype).dtype
         b, x0 = b.with_charges(None), None if x0 is None else x0.with_charges(None)
-        self.b, self.x0 = widened(b, np.promote_types(b.dtype, precision)), x0
+        self.b, self.x0 = self.widened(b, np.promote_types(b.dtype, precision)), x0
         self.log_b = named_log_norm(self.b, "b")
         self.has_guess = x0 is not None and named_log_norm(x0, "x0") > -math.inf
         self.is_zero = self.log_b == -math.inf
@@ -115,14 +120,38 @@ class Problem:
         self.residuals: list[float] = []
         self.ranks: list[int] = []
 
+    # What a solver on distributed trains does in its own way.
+
+    def check_trains(self, b: Expression, x0: Expression | None) -> None:
+        checked_expression(b, "b", self.solver)
+        if x0 is not None:
+            shape = checked_expression(x0, "x0", self.solver).shape
+            validate.check_shapes(shape, b.shape, "solve with x0 and b of")
+
+    def agreed(self, function: Callable[[], T]) -> T:
+        return function()
+
+    def widened(self, x: Expression, dtype: DType) -> Expression:
+        return widened(x, dtype)
+
+    def like(self, x: TensorTrain, cores: list[Array]) -> TensorTrain:
+        return TensorTrain(cores)
+
+    def rounded(
+        self, x: Expression, rng: np.random.Generator, caps: list[int] | None
+    ) -> TensorTrain:
+        return CanonicalTrain(x, rtol=0, max_rank=caps, rng=rng).to_train()
+
+    # What is built on that.
+
     def compact(
         self, x: Expression, rng: np.random.Generator, caps: list[int] | None = None
     ) -> TensorTrain:
         """x as a train of the problem's dtype, rounded only if it is lazy or above `caps`."""
-        x = widened(x, self.dtype)
+        x = self.widened(x, self.dtype)
         if isinstance(x, TensorTrain) and all(map(int.__le__, x.ranks, caps or x.ranks)):
             return x
-        return CanonicalTrain(x, rtol=0, max_rank=caps, rng=rng).to_train()
+        return self.rounded(x, rng, caps)
 
     def compact_rhs(self, rng: np.random.Generator) -> TensorTrain:
         """b as a train, which takes its place in the residuals if that cannot show."""
@@ -141,16 +170,17 @@ class Problem:
         self, residual: float, apply: Map, x: TensorTrain, rng: np.random.Generator
     ) -> bool:
         """Whether changes in the last digits of x would move the residual about as much."""
-        eps, psi = epsilon(self.dtype), CanonicalTrain(x)
-        if (log_x := psi.normalize()) == -math.inf:
+        eps, own = epsilon(self.dtype), np.random.default_rng(rng.integers(2**63))
+        if (log_x := log_norm(x)) == -math.inf:
             return residual <= ROUND_OFF * eps
         # Larger changes, scaled back, so that their effect is not itself lost in round-off.
-        unit, factor = psi.to_train(), log_x - self.log_b + math.log(eps) / 2
-        sizes = (norm(core) * math.sqrt(eps / core.size) for core in unit.cores)
-        shaken = TensorTrain(
-            core + (size * rng.standard_normal(core.shape)).astype(core.dtype)
+        unit, factor = times_exp(x, -log_x).orthogonalize(0), log_x - self.log_b + math.log(eps) / 2
+        sizes = (norm(core) * math.sqrt(eps / max(core.size, 1)) for core in unit.cores)
+        cores = [
+            core + (size * own.standard_normal(core.shape)).astype(core.dtype)
             for core, size in zip(unit.cores, sizes, strict=True)
-        )
+        ]
+        shaken = self.like(unit, cores)
         moved = estimate_norm(apply(times_exp(shaken, factor) - times_exp(unit, factor)), rng=rng)
         return residual <= ROUND_OFF * max(moved, eps)
 
@@ -164,7 +194,11 @@ class Problem:
         self.residuals.append(residual)
         self.ranks.append(rank)
         self.logger.info("iteration %d: residual %.2e, rank %d", len(self.ranks), residual, rank)
-        self.callback(residual)
+
+        def call_back() -> None:
+            self.callback(residual)
+
+        self.agreed(call_back)
 
     def finish(
         self, x: TensorTrain, residual: float, stop: Stop | None, advice: str = ""

@@ -52,7 +52,7 @@ def widened(x: Expression, dtype: DType) -> Expression:
 
 def times_power(x: T, exponent: int) -> T:
     """x · 2**exponent, exactly and for any exponent."""
-    if isinstance(x, TensorTrain) and abs(exponent) > LARGEST_POWER:
+    if isinstance(x, TensorTrain) and abs(exponent) > LARGEST_POWER**2:  # too many steps
         psi = CanonicalTrain(x)
         psi.exponent += exponent
         return psi.to_train()
