@@ -1,1 +1,1 @@
-"""Baselines, comparisons and studies. Run each from the checkout: python -m benchmarks.NAME."""
+"""Baselines, timings and studies. Run each from the checkout: python -m benchmarks.FOLDER.NAME."""

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from support import DTYPES, METHODS, dense, eps, error, gaussian, random_cores, train
 
 import krptt
-from benchmarks.mpi_model import exchange_traffic
+from benchmarks.timings.mpi_model import exchange_traffic
 from krptt import KroneckerOperator, TensorTrain
 from krptt.gallery._cookies import from_matrices
 

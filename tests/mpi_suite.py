@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import krptt
 from benchmarks import reference as ref
-from benchmarks.mpi_model import fixed_rank_traffic
+from benchmarks.timings.mpi_model import fixed_rank_traffic
 from krptt import TensorTrain
 from krptt._kernels import native
 from krptt._rounding.front.cost import CostModel

@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 from support import DTYPES, dense, dense_matrix, eps, error, gaussian, random_cores, train
 
 import krptt
-from benchmarks import physics
+from benchmarks.inputs import physics
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 
 

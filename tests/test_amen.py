@@ -8,7 +8,7 @@ from support import dense, gaussian, train
 from test_gmres import kronecker_sum, residual, system
 
 import krptt
-from benchmarks import physics, workloads
+from benchmarks.inputs import physics, workloads
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 from krptt._solve.amen.solve_amen import Amen
 

@@ -5,9 +5,9 @@ import pytest
 from support import DTYPES, decaying_cores, dense, eps, error, gaussian, random_cores, train
 
 import krptt
-from benchmarks import physics
 from benchmarks import reference as ref
-from benchmarks.memory import traced
+from benchmarks.inputs import physics
+from benchmarks.tools.memory import traced
 from krptt import TensorTrain, TTOperator
 from krptt._contraction.sketches import families, probe
 from krptt._kernels.native import Budget

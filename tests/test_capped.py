@@ -5,9 +5,10 @@ import pytest
 from support import DTYPES, decaying_cores, dense, error, random_cores
 
 import krptt
-from benchmarks import beside_cap, capped, physics
 from benchmarks import reference as ref
-from benchmarks.capped_families import FAMILIES
+from benchmarks.inputs import physics
+from benchmarks.inputs.capped_families import FAMILIES
+from benchmarks.studies import beside_cap, capped
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 from krptt._base.precision import is_double
 from krptt._rounding.front.cost import CostModel

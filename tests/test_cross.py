@@ -3,8 +3,8 @@ import pytest
 from support import dense, error, train
 
 import krptt
-from benchmarks import cross as study
 from benchmarks import reference as ref
+from benchmarks.studies import cross as study
 from krptt import gallery
 from krptt._cross.search import change
 from krptt._sampling.interpolation import Fit

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import krptt
-from benchmarks import manual
+from benchmarks.tools import manual
 
 ROOT = Path(__file__).parent.parent
 MODULES = ["krptt", "krptt.gallery", "krptt.interop", "krptt.mpi", "krptt.sweeps"]

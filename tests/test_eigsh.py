@@ -8,8 +8,9 @@ import scipy.sparse.linalg
 from support import DTYPES, dense, dense_matrix, eps, random_cores
 
 import krptt
-from benchmarks import chains, dynamics, ground_states
-from benchmarks.dynamics import X, Z
+from benchmarks.inputs import models, spin_chains
+from benchmarks.inputs.models import X, Z
+from benchmarks.studies import dynamics, ground_states
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 
 
@@ -46,21 +47,21 @@ def test_study_slice(rng, family, index):
 
 
 def test_a_multiplet_from_a_product_state_in_another_sector(rng):
-    H, up = chains.heisenberg(8), TensorTrain.from_vectors([[1, 0]] * 8)
+    H, up = spin_chains.heisenberg(8), TensorTrain.from_vectors([[1, 0]] * 8)
     values, *_ = check(H, dense_matrix(H), 4, 1e-7, x0=[up, 0 * up], rng=rng)
     assert np.ptp(values[1:]) < 1e-9
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 def test_closed_form_at_any_scale(rng, scale):
-    (value,), _, _ = krptt.eigsh(scale * chains.ising(30, 1.0), rtol=1e-5, rng=rng)
+    (value,), _, _ = krptt.eigsh(scale * spin_chains.ising(30, 1.0), rtol=1e-5, rng=rng)
     assert value / scale == pytest.approx(1 - 1 / np.sin(np.pi / 122), rel=1e-8)
 
 
 @pytest.mark.slow
 def test_long_sparse_and_implicit_modes(rng):
-    T = dynamics.second_difference(400)
-    for factor in T, scipy.sparse.linalg.aslinearoperator(dynamics.second_difference(70)):
+    T = models.second_difference(400)
+    for factor in T, scipy.sparse.linalg.aslinearoperator(models.second_difference(70)):
         n = factor.shape[0]
         A = KroneckerOperator([{k: factor} for k in range(3)], shape=[n] * 3)
         (value,), _, _ = krptt.eigsh(A, rng=rng)
@@ -69,8 +70,8 @@ def test_long_sparse_and_implicit_modes(rng):
 
 @pytest.mark.slow
 def test_a_thousand_sites(rng):
-    (value,), _, _ = krptt.eigsh(chains.ising(1000, 3.0), rng=rng)
-    assert value == pytest.approx(chains.ising_energy(1000, 3.0), rel=1e-6)
+    (value,), _, _ = krptt.eigsh(spin_chains.ising(1000, 3.0), rng=rng)
+    assert value == pytest.approx(spin_chains.ising_energy(1000, 3.0), rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +79,7 @@ def test_a_thousand_sites(rng):
     [({"maxiter": 1}, "maxiter=1"), ({"max_rank": 3}, "max_rank"), ({"rtol": 1e-19}, "round-off")],
 )
 def test_out_of_reach(rng, options, cause):
-    H = chains.heisenberg(10)
+    H = spin_chains.heisenberg(10)
     with pytest.warns(krptt.AccuracyWarning, match=cause):
         (value,), (x,), info = krptt.eigsh(H, rng=rng, **{"rtol": 1e-9} | options)
     vector = dense(x).ravel()
@@ -98,7 +99,7 @@ def test_a_zero_eigenvalue_needs_atol(rng):
 
 
 def test_progress_is_reported_and_repeats(caplog, threads):
-    H, seen = chains.ising(12), []
+    H, seen = spin_chains.ising(12), []
     with caplog.at_level(logging.INFO, "krptt.eigsh"):
         _, (x,), info = krptt.eigsh(H, rng=1, callback=seen.append)
     assert tuple(seen) == info.residual_history
@@ -111,7 +112,7 @@ def test_progress_is_reported_and_repeats(caplog, threads):
     [
         ({"A": np.eye(8)}, TypeError, "A must be"),
         ({"A": KroneckerOperator([[X, np.triu(X), Z]])}, ValueError, "not Hermitian"),
-        ({"A": 1j * chains.ising(3)}, ValueError, "not Hermitian"),
+        ({"A": 1j * spin_chains.ising(3)}, ValueError, "not Hermitian"),
         ({"A": KroneckerOperator([[np.ones((3, 2))]])}, ValueError, "not square"),
         ({"A": KroneckerOperator([[X, None]])}, ValueError, "no size"),
         ({"A": TTOperator([np.full((1, 2, 2, 1), np.nan)] * 3)}, ValueError, "NaN"),
@@ -129,7 +130,7 @@ def test_progress_is_reported_and_repeats(caplog, threads):
 )
 def test_bad_arguments(change, kind, text):
     with pytest.raises(kind, match=text):
-        krptt.eigsh(**{"A": chains.ising(3)} | change)
+        krptt.eigsh(**{"A": spin_chains.ising(3)} | change)
 
 
 @pytest.mark.parametrize("family", ground_states.FAMILIES)
@@ -151,7 +152,7 @@ def test_a_guess_in_a_valley_that_no_search_finds(rng):
 
 @pytest.mark.parametrize("k", [1, 3])
 def test_its_own_solution_takes_two_sweeps(rng, k):
-    H = chains.heisenberg(12)
+    H = spin_chains.heisenberg(12)
     assert krptt.eigsh(H, k, x0=krptt.eigsh(H, k, rng=rng)[1], rng=rng)[2].iterations <= 2
 
 
@@ -167,27 +168,27 @@ def test_its_own_solution_takes_two_sweeps(rng, k):
     ],
 )
 def test_any_count_beside_any_modes(rng, shape, k):
-    A, matrix = dynamics.operator(
-        [{j: dynamics.second_difference(n)} for j, n in enumerate(shape)], shape
+    A, matrix = models.operator(
+        [{j: models.second_difference(n)} for j, n in enumerate(shape)], shape
     )
     check(A, matrix.toarray(), k, 1e-6, rng=rng)
 
 
 def test_a_count_that_cannot_fit_is_refused():
     with pytest.raises(MemoryError, match="k = 100000"):
-        krptt.eigsh(chains.ising(60), 100_000)
+        krptt.eigsh(spin_chains.ising(60), 100_000)
 
 
 def test_the_largest_value_is_logged_with_its_sign(caplog):
     with caplog.at_level(logging.INFO, "krptt.eigsh"):
-        (value,), _, _ = krptt.eigsh(chains.heisenberg(6), which="LA", rng=0)
+        (value,), _, _ = krptt.eigsh(spin_chains.heisenberg(6), which="LA", rng=0)
     assert value == pytest.approx(1.25)
     assert "value 1.25" in caplog.text
 
 
 @pytest.mark.parametrize("k", [1, 2])
 def test_values_that_settle_at_a_cap(rng, k):
-    H, exact = chains.ising(24), chains.ising_energy(24)
+    H, exact = spin_chains.ising(24), spin_chains.ising_energy(24)
     values, vectors, info = krptt.eigsh(H, k, max_rank=4, rng=rng)  # a warning would raise
     assert info.converged
     assert info.residual > 1e-5
@@ -202,10 +203,12 @@ def test_values_that_settle_at_a_cap(rng, k):
 
 def test_values_that_have_not_settled_warn(rng):
     with pytest.warns(krptt.AccuracyWarning):
-        assert not krptt.eigsh(chains.heisenberg(60), max_rank=40, maxiter=1, rng=rng)[2].converged
+        assert not krptt.eigsh(spin_chains.heisenberg(60), max_rank=40, maxiter=1, rng=rng)[
+            2
+        ].converged
 
 
 def test_the_history_of_the_largest_values(rng):
-    values, _, info = krptt.eigsh(1e200 * chains.ising(12), 2, which="LA", rng=rng)
+    values, _, info = krptt.eigsh(1e200 * spin_chains.ising(12), 2, which="LA", rng=rng)
     assert info.value_history[-1] == tuple(values)
-    assert values[0] == pytest.approx(-1e200 * chains.ising_energy(12))
+    assert values[0] == pytest.approx(-1e200 * spin_chains.ising_energy(12))

@@ -7,9 +7,9 @@ import pytest
 from support import DTYPES, decaying_cores, dense, eps, error, random_cores, train
 
 import krptt
-from benchmarks import entrywise as study
-from benchmarks import physics
 from benchmarks import reference as ref
+from benchmarks.inputs import physics
+from benchmarks.studies import entrywise as study
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 from krptt._rounding.randomized import sampled
 from krptt._sampling.sides import drawn

@@ -9,7 +9,8 @@ import scipy.sparse.linalg
 from support import DTYPES, dense, dense_matrix, eps, error, gaussian, random_cores, train
 
 import krptt
-from benchmarks import chains, dynamics, physics
+from benchmarks.inputs import models, physics, spin_chains
+from benchmarks.studies import dynamics
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 from krptt._kernels import native
 from krptt._solve.evolve import evolution
@@ -61,16 +62,16 @@ def test_study_slice(rng, family):
 
 
 def test_a_quench_keeps_the_norm_and_the_energy(rng):
-    H = chains.heisenberg(24, 0.0) + KroneckerOperator([{}], shape=[2] * 24)
-    psi, _ = krptt.expm_multiply(H, chains.neel(24), -1.5j, rtol=1e-3, rng=rng)
-    assert chains.magnetisation_error(psi, 1.5) <= 1e-3
+    H = spin_chains.heisenberg(24, 0.0) + KroneckerOperator([{}], shape=[2] * 24)
+    psi, _ = krptt.expm_multiply(H, spin_chains.neel(24), -1.5j, rtol=1e-3, rng=rng)
+    assert spin_chains.magnetisation_error(psi, 1.5) <= 1e-3
     assert krptt.norm(psi) == pytest.approx(1, abs=1e-5)
     assert krptt.vdot(psi, H @ psi) == pytest.approx(1, abs=1e-4)
 
 
 def test_a_coupling_across_a_product_state(rng):
     d, up = 40, TensorTrain.from_vectors([[1, 0]] * 40)
-    H = KroneckerOperator([{2: dynamics.X, d - 3: dynamics.X}], shape=[2] * d)
+    H = KroneckerOperator([{2: models.X, d - 3: models.X}], shape=[2] * d)
     psi, _ = krptt.expm_multiply(-1j * H, up, 1.2, rtol=1e-4, rng=rng)
     assert krptt.norm(psi - np.cos(1.2) * up + 1j * np.sin(1.2) * (H @ up)) <= 1e-4
 
@@ -103,7 +104,7 @@ def test_growth_beyond_the_range_and_trivial_flows(rng):
     ("options", "cause"), [({"max_rank": 2}, "max_rank"), ({"rtol": 0}, "round-off")]
 )
 def test_out_of_reach(rng, t, options, cause):
-    H, x = chains.heisenberg(5), chains.neel(5)
+    H, x = spin_chains.heisenberg(5), spin_chains.neel(5)
     with pytest.warns(krptt.AccuracyWarning, match=cause):
         y, info = krptt.expm_multiply(H, x, t, rng=rng, **options)
     values, vectors = np.linalg.eigh(dense_matrix(H))
@@ -118,7 +119,7 @@ def test_out_of_reach(rng, t, options, cause):
 @pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("t", [-0.5j, -0.5])
 def test_progress_rises_to_one_and_repeats(caplog, threads, t):
-    H, x, seen = chains.ising(8), chains.neel(8), []
+    H, x, seen = spin_chains.ising(8), spin_chains.neel(8), []
     with caplog.at_level(logging.INFO, "krptt.expm_multiply"):
         y, info = krptt.expm_multiply(H, x, t, rtol=1e-2, rng=1, callback=seen.append)
     assert seen == sorted(seen)
@@ -132,7 +133,7 @@ def test_progress_rises_to_one_and_repeats(caplog, threads, t):
     ("change", "kind", "text"),
     [
         ({"A": np.eye(8)}, TypeError, "A must be"),
-        ({"A": chains.ising(4)}, ValueError, "A and x"),
+        ({"A": spin_chains.ising(4)}, ValueError, "A and x"),
         ({"A": TTOperator([np.full((1, 2, 2, 1), np.nan)] * 3)}, ValueError, "NaN"),
         ({"x": np.ones(8)}, TypeError, "x must"),
         ({"x": TensorTrain([np.full((1, 2, 1), np.nan)] * 3)}, ValueError, "x contains NaN"),
@@ -148,7 +149,7 @@ def test_progress_rises_to_one_and_repeats(caplog, threads, t):
 )
 def test_bad_arguments(change, kind, text):
     with pytest.raises(kind, match=text):
-        krptt.expm_multiply(**{"A": chains.ising(3), "x": chains.neel(3)} | change)
+        krptt.expm_multiply(**{"A": spin_chains.ising(3), "x": spin_chains.neel(3)} | change)
 
 
 def spins(bits):
@@ -164,7 +165,7 @@ def check(A, x, t, rtol, rng):
 
 @pytest.mark.usefixtures("either_way")
 def test_a_small_part_that_takes_over(rng):
-    check(chains.heisenberg(6), spins([0] * 6) + 1e-7 * chains.neel(6), -10.0, 1e-4, rng)
+    check(spin_chains.heisenberg(6), spins([0] * 6) + 1e-7 * spin_chains.neel(6), -10.0, 1e-4, rng)
 
 
 @pytest.mark.usefixtures("either_way")
@@ -180,7 +181,7 @@ def test_a_small_part_that_outlasts_diffusion(rng, stiffness):
 @pytest.mark.usefixtures("either_way")
 def test_round_off_that_would_take_over_gets_a_warning(rng):
     with pytest.warns(krptt.AccuracyWarning, match="amplify"):
-        info = krptt.expm_multiply(chains.heisenberg(4), spins([0] * 4), -40.0, rng=rng)[1]
+        info = krptt.expm_multiply(spin_chains.heisenberg(4), spins([0] * 4), -40.0, rng=rng)[1]
     assert not info.converged
 
 
@@ -189,9 +190,7 @@ def test_round_off_that_would_take_over_gets_a_warning(rng):
 )
 def test_a_loss_or_gain_in_one_corner(rng, rate, d):
     up = np.diag([1.0, 0])
-    terms = [{k: -1j * dynamics.Z} for k in range(d)] + [
-        dict.fromkeys(range(d), up) | {0: rate * up}
-    ]
+    terms = [{k: -1j * models.Z} for k in range(d)] + [dict.fromkeys(range(d), up) | {0: rate * up}]
     y, _ = krptt.expm_multiply(KroneckerOperator(terms, shape=[2] * d), spins([0] * d), rng=rng)
     assert y[(0,) * d] == pytest.approx(np.exp(rate - 1j * d), rel=2e-5)
 
@@ -199,8 +198,8 @@ def test_a_loss_or_gain_in_one_corner(rng, rate, d):
 @pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("decay", [0, 1e3])
 def test_a_slow_swap_beside_fast_phases(rng, decay):
-    swap = [{0: -0.3j * a, 2: a.T} for a in (dynamics.UP, dynamics.UP.T)]
-    terms = [{k: -1000j * dynamics.Z} for k in range(3)] + swap + [{3: np.diag([0, -decay])}]
+    swap = [{0: -0.3j * a, 2: a.T} for a in (models.UP, models.UP.T)]
+    terms = [{k: -1000j * models.Z} for k in range(3)] + swap + [{3: np.diag([0, -decay])}]
     x = spins([1, 0, 0, 0]) + 0.01 * spins([0, 0, 0, 0]) + spins([0, 0, 1, 1])
     assert (
         "rational" not in check(KroneckerOperator(terms, shape=[2] * 4), x, 1.0, 1e-4, rng).method
@@ -209,14 +208,14 @@ def test_a_slow_swap_beside_fast_phases(rng, decay):
 
 def test_taylor_steps_take_over_where_sweeps_must_be_short(rng, monkeypatch):
     monkeypatch.setattr(evolution, "LARGEST_DENSE", 0)
-    A = dynamics.lindblad(np.random.default_rng(0), 8)[0]
+    A = models.lindblad(np.random.default_rng(0), 8)[0]
     x = TensorTrain.from_vectors([np.eye(4)[3]] * 4)
     assert check(A, x, 2.0, 1e-7, rng).method == "tdvp+taylor"
 
 
 def test_an_operator_without_an_adjoint_cannot_be_confirmed(rng):
     halve = scipy.sparse.linalg.LinearOperator((2, 2), matvec=lambda v: -v / 2, dtype=float)
-    A, x = KroneckerOperator([{0: halve}], shape=[2] * 20), chains.neel(20)
+    A, x = KroneckerOperator([{0: halve}], shape=[2] * 20), spin_chains.neel(20)
     with pytest.warns(krptt.AccuracyWarning, match="could not confirm"):
         y, _ = krptt.expm_multiply(A, x, rng=rng)
     assert krptt.norm(y - np.exp(-0.5) * x) <= 1e-5
@@ -224,15 +223,15 @@ def test_an_operator_without_an_adjoint_cannot_be_confirmed(rng):
 
 @pytest.mark.usefixtures("either_way")
 def test_single_precision_limits_a_long_flow(rng):
-    H = TTOperator([core.astype("f") for core in chains.heisenberg(4).cores])
+    H = TTOperator([core.astype("f") for core in spin_chains.heisenberg(4).cores])
     with pytest.warns(krptt.AccuracyWarning, match="round-off of complex64"):
-        krptt.expm_multiply(H, chains.neel(4).astype("f"), -300.1j, rtol=1e-5, rng=rng)
+        krptt.expm_multiply(H, spin_chains.neel(4).astype("f"), -300.1j, rtol=1e-5, rng=rng)
 
 
 @pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("direction", [1, -1j, 0.3 + 1j])
 def test_times_of_both_signs(rng, direction):
-    H, x, progress = chains.heisenberg(6), train(rng, [2] * 6, 2), []
+    H, x, progress = spin_chains.heisenberg(6), train(rng, [2] * 6, 2), []
     times = direction * np.array([0.5, -0.2, 0, -0.7, 0.1, -0.2])
     found, info = krptt.expm_multiply(H, x, times, rtol=1e-6, rng=rng, callback=progress.append)
     for t, y in zip(times, found, strict=True):
@@ -267,7 +266,7 @@ def test_an_operator_in_place_of_x(rng, columns, dtype):
 def test_the_partition_function_of_free_fermions(rng):
     d, beta = 20, 1.0
     levels = np.cos(np.pi * np.arange(1, d + 1) / (d + 1))
-    H, eye = chains.heisenberg(d, anisotropy=0.0), TTOperator.eye([2] * d)
+    H, eye = spin_chains.heisenberg(d, anisotropy=0.0), TTOperator.eye([2] * d)
     half = krptt.expm_multiply(H, eye, -beta / 2, rtol=1e-5, rng=rng)[0]
     assert 2 * krptt.log_norm(half) == pytest.approx(
         np.log1p(np.exp(-beta * levels)).sum(), abs=2e-5

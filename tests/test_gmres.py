@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 from support import dense, dense_matrix, error, gaussian, random_cores, train
 
 import krptt
-from benchmarks import physics, workloads
+from benchmarks.inputs import physics, workloads
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 from krptt._solve.gmres.subspaces import Subspaces
 

@@ -18,8 +18,8 @@ from support import (
 )
 
 import krptt
-from benchmarks import physics
 from benchmarks import reference as ref
+from benchmarks.inputs import physics
 from krptt import KRP, SVD, Gram, KroneckerOperator, TensorTrain, TTOperator
 from krptt._base.validate import rank_caps
 from krptt._rounding.deterministic import compiled

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import manual
+from benchmarks.tools import manual
 
 ROOT = Path(__file__).parent.parent
 PAGE = """# Title

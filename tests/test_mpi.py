@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import launch
+from benchmarks.tools import launch
 
 pytestmark = pytest.mark.skipif(
     not os.environ.get("KRPTT_REQUIRE_MPI")

@@ -13,6 +13,7 @@ from public_api import describe
 
 import krptt
 
+RELEASES = ["0.1.0", "0.2.0", "0.3.0"]
 FOLDER = Path(__file__).parent / "data" / "released-0.1.0"
 TRAIN = np.arange(24.0).reshape(2, 3, 4) + 1j
 OPERATOR = np.kron(np.arange(6.0).reshape(3, 2), np.eye(12))
@@ -38,7 +39,7 @@ def stored(request):
     return PublicOnly(io.BytesIO(pickle.dumps(objects))).load()
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
 @pytest.mark.parametrize(("name", "expected"), [("train", TRAIN), ("operator", OPERATOR)])
 def test_files(name, expected, suffix, release):
@@ -68,8 +69,9 @@ def test_pickled_records_and_functions(stored):
 
 
 @pytest.mark.parametrize("again", [False, True])
-def test_pickles_with_public_names(again):
-    data = (FOLDER.with_name("released-0.2.0") / "objects.pickle").read_bytes()
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_pickles_with_public_names(release, again):
+    data = (FOLDER.with_name(f"released-{release}") / "objects.pickle").read_bytes()
     stored = PublicOnly(io.BytesIO(pickle.dumps(pickle.loads(data)) if again else data)).load()
     kronecker = np.kron(np.eye(2)[::-1], np.eye(12))
     kronecker += np.kron(np.kron(np.eye(2), np.eye(3, k=1)), np.eye(4))
@@ -83,6 +85,10 @@ def test_pickles_with_public_names(again):
         np.testing.assert_allclose(found.to_dense(), expected, atol=1e-9)
     assert stored["options"][-1] == krptt.Gram()
     assert stored["amen_info"].converged
+    if release != "0.2.0":
+        np.testing.assert_allclose(stored["named_terms"].to_dense(), kronecker, atol=1e-12)
+        assert (stored["evolve_info"].converged, stored["evolve_info"].method) == (True, "")
+        assert (stored["eigsh_info"].converged, stored["eigsh_info"].value_history) == (True, ())
 
 
 def breaks(released, present):
@@ -104,7 +110,7 @@ def breaks(released, present):
     ]
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("release", RELEASES)
 def test_no_released_name_or_argument_disappears(release):
     names = (FOLDER.with_name(f"released-{release}") / "api.json").read_text(encoding="utf-8")
     assert not breaks(json.loads(names), describe())

@@ -5,9 +5,9 @@ import pytest
 import scipy.io
 
 import krptt
-from benchmarks import probe, reliability
 from benchmarks import reference as ref
-from benchmarks.families import FAMILIES
+from benchmarks.inputs.families import FAMILIES
+from benchmarks.studies import probe, reliability
 
 # From the files' description: the norm of x and the relative residual.
 FILES = {

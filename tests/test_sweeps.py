@@ -13,7 +13,7 @@ from support import DTYPES, dense, eps, error, gaussian, train
 from test_expressions import kronecker_operator, tt_operator
 
 import krptt
-from benchmarks import chains
+from benchmarks.inputs import spin_chains
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 from krptt._kernels import native
 from krptt.sweeps import (
@@ -152,14 +152,14 @@ def test_apply_rounds_a_range(rng, dtype, start):
 
 def test_work_does_not_grow_with_the_length(monkeypatch):
     def products(d):
-        psi, calls = CanonicalTrain(chains.neel(d)), []
-        H = ProjectedOperator(chains.ising(d), psi)
+        psi, calls = CanonicalTrain(spin_chains.neel(d)), []
+        H = ProjectedOperator(spin_chains.ising(d), psi)
         H.local()
         with monkeypatch.context() as patch:
             closed = ProjectedOperator._closed
             patch.setattr(ProjectedOperator, "_closed", lambda *a: calls.append(1) or closed(*a))
             for k in [*range(6), *range(6, -1, -1)]:
-                psi.apply(chains.ising(3), k, rtol=1e-3, rng=0)
+                psi.apply(spin_chains.ising(3), k, rtol=1e-3, rng=0)
                 H.local()
         return len(calls)
 
@@ -268,23 +268,27 @@ def reshaped(psi, H):
         (lambda psi, H: psi.focus(1, 2, max_rank=0), ValueError, "max_rank"),
         (lambda psi, H: setattr(psi, "local", np.ones(5)), ValueError, "flat vector of 2"),
         (lambda psi, H: setattr(psi, "local", [np.inf, 0]), ValueError, "infinity"),
-        (lambda psi, H: psi.apply(chains.ising(3), 1), ValueError, "pass the train"),
+        (lambda psi, H: psi.apply(spin_chains.ising(3), 1), ValueError, "pass the train"),
         (lambda psi, H: (psi.local.fill(np.nan), psi.focus(1, 2)), ValueError, "NaN"),
         (lambda psi, H: psi.apply(np.eye(2)), TypeError, "A must"),
-        (lambda psi, H: ProjectedOperator(chains.ising(4), psi), ValueError, "project A"),
+        (lambda psi, H: ProjectedOperator(spin_chains.ising(4), psi), ValueError, "project A"),
         (lambda psi, H: ProjectedOperator(H.operator, psi.to_train()), TypeError, "psi must"),
-        (lambda psi, H: ProjectedTrain(chains.neel(4), psi), ValueError, "project b"),
+        (lambda psi, H: ProjectedTrain(spin_chains.neel(4), psi), ValueError, "project b"),
         (lambda psi, H: BondExpansion(H).expand(), ValueError, "left a mode"),
-        (lambda psi, H: tangent_projection(chains.neel(4), chains.neel(3)), ValueError, "project"),
+        (
+            lambda psi, H: tangent_projection(spin_chains.neel(4), spin_chains.neel(3)),
+            ValueError,
+            "project",
+        ),
     ],
 )
 def test_misuse(call, kind, text):
-    psi = CanonicalTrain(chains.neel(3))
+    psi = CanonicalTrain(spin_chains.neel(3))
     with pytest.raises(kind, match=text):
-        call(psi, ProjectedOperator(chains.ising(3), psi))
+        call(psi, ProjectedOperator(spin_chains.ising(3), psi))
 
 
 def test_every_operator_is_an_operator():
-    A, B = chains.ising(3), TTOperator.eye([2] * 3)
+    A, B = spin_chains.ising(3), TTOperator.eye([2] * 3)
     assert all(isinstance(C, krptt.Operator) for C in (A, B, A + B, A @ B))
-    assert not isinstance(A @ chains.neel(3), krptt.Operator)
+    assert not isinstance(A @ spin_chains.neel(3), krptt.Operator)

@@ -8,7 +8,7 @@ import pytest
 from support import dense, error, gaussian, train
 
 import krptt
-from benchmarks import physics
+from benchmarks.inputs import physics
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 
 NAMES = [

@@ -10,7 +10,7 @@ import krptt
 from . import SMALL
 
 sys.path.append(str(Path(__file__).parents[2]))
-from benchmarks import chains, workloads
+from benchmarks.inputs import spin_chains, workloads
 from examples import hubbard
 
 
@@ -18,9 +18,9 @@ class Chains:
     timeout = 300
 
     def setup(self):
-        self.heisenberg = chains.heisenberg(10 if SMALL else 100)
-        self.xx = chains.heisenberg(8 if SMALL else 40, anisotropy=0.0)
-        gate = scipy.linalg.expm(-0.25j * chains.heisenberg(2).to_dense())
+        self.heisenberg = spin_chains.heisenberg(10 if SMALL else 100)
+        self.xx = spin_chains.heisenberg(8 if SMALL else 40, anisotropy=0.0)
+        gate = scipy.linalg.expm(-0.25j * spin_chains.heisenberg(2).to_dense())
         d = self.xx.ndim
         self.gates = [(gate, (k, k + 1)) for j in range(d) for k in range(j % 2, d - 1, 2)]
 
@@ -28,10 +28,10 @@ class Chains:
         krptt.eigsh(self.heisenberg, rtol=8e-6, rng=0)
 
     def time_expm_multiply(self):
-        krptt.expm_multiply(self.xx, chains.neel(self.xx.ndim), -4j, rtol=1.5e-2, rng=0)
+        krptt.expm_multiply(self.xx, spin_chains.neel(self.xx.ndim), -4j, rtol=1.5e-2, rng=0)
 
     def time_apply_gates(self):
-        krptt.apply_gates(chains.neel(self.xx.ndim), self.gates, max_rank=32)
+        krptt.apply_gates(spin_chains.neel(self.xx.ndim), self.gates, max_rank=32)
 
 
 class Charges:

@@ -116,7 +116,7 @@ class Kernels:
 
 
 if __name__ == "__main__":
-    from benchmarks.report import print_table
+    from benchmarks.tools.report import print_table
 
     header, rows = ["kernel"], [[name] for name in KERNELS]
     for shape in SHAPES:

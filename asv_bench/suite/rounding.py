@@ -14,7 +14,7 @@ from krptt import TensorTrain, gallery
 from . import SMALL
 
 sys.path.append(str(Path(__file__).parents[2]))
-from benchmarks import workloads
+from benchmarks.inputs import workloads
 
 METHODS = {name: name for name in ("auto", "svd", "gram", "krp", "rand-orth", "orth-rand")}
 METHODS["published"] = krptt.PublishedKRP(compress=True)

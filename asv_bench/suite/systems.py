@@ -10,7 +10,7 @@ import krptt
 from . import SMALL
 
 sys.path.append(str(Path(__file__).parents[2]))
-from benchmarks import workloads
+from benchmarks.inputs import workloads
 
 
 class Systems:

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 import krptt
 
-from ..report import folder, save_plot
+from ..tools.report import folder, save_plot
 from . import cookies, estimation, rounding
 
 # How each is measured, and how its results become a table and a plot.

@@ -11,11 +11,11 @@ from tqdm import tqdm
 
 import krptt
 
-from .. import workloads
-from ..memory import peak_bytes
-from ..plots import label_at, new_figure, style
-from ..report import print_table
-from ..timing import LONG
+from ..inputs import workloads
+from ..tools.memory import peak_bytes
+from ..tools.plots import label_at, new_figure, style
+from ..tools.report import print_table
+from ..tools.timing import LONG
 from . import solvers
 
 SOLVERS = {

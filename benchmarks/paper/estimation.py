@@ -6,8 +6,8 @@ from tqdm import trange
 import krptt
 from krptt._contraction.sketches.families import KhatriRao, ShiftedKhatriRao
 
-from ..plots import STYLES, label_at, new_figure
-from ..report import print_table
+from ..tools.plots import STYLES, label_at, new_figure
+from ..tools.report import print_table
 
 WIDTHS = [4, 8, 16, 32, 64]
 # Each sketch, and the method that stops by it.

@@ -12,10 +12,10 @@ import krptt
 from krptt import KRP, OrthRand, PublishedKRP, RandOrth
 
 from .. import reference as ref
-from ..memory import peak_bytes
-from ..plots import label_at, new_figure, style
-from ..report import print_table, print_text
-from ..timing import race
+from ..tools.memory import peak_bytes
+from ..tools.plots import label_at, new_figure, style
+from ..tools.report import print_table, print_text
+from ..tools.timing import race
 
 BASELINE = "NumPy classical"
 

@@ -23,8 +23,13 @@ from .search import Goal, lowest_pairs
 
 logger = logging.getLogger("krptt.eigsh")
 
+
+class NotGiven(float):
+    """A default that can be told from the same number given by the user."""
+
+
 # The error of a value goes with the square of the residual, so this gives about ten digits.
-DEFAULT_RTOL = 1e-5
+DEFAULT_RTOL = NotGiven(1e-5)
 
 
 def _guesses(x0: object) -> list[Expression]:
@@ -85,7 +90,7 @@ def eigsh(
     *,
     which: Literal["SA", "LA"] = "SA",
     x0: Expression | Sequence[Expression] | None = None,
-    rtol: float | None = None,
+    rtol: float = DEFAULT_RTOL,
     atol: float = 0.0,
     max_rank: Ranks | None = None,
     maxiter: int | None = None,
@@ -110,7 +115,7 @@ def eigsh(
         Guesses. They compete with that start, so one in a wrong sector does no harm. But if they
         have charges, all stays in their sector, and A must conserve those.
     rtol, atol : float
-        `rtol` is 1e-5 by default. An eigenvalue at zero needs `atol`.
+        An eigenvalue at zero needs `atol`.
     max_rank : int or sequence of int, optional
         As for `round`. The k vectors share all cores but one, so they need more rank than one does.
         If no tolerance is given, it also stops once the values have settled at this cap, and does
@@ -150,8 +155,7 @@ def eigsh(
     _check_count(count, shape, caps := validate.rank_caps(max_rank, len(shape)), dtype)
     if which not in ("SA", "LA"):
         raise ValueError(f"which must be 'SA' or 'LA', got {which!r}")
-    relative = DEFAULT_RTOL if rtol is None else validate.tolerance(rtol, "rtol")
-    tolerances = relative, validate.tolerance(atol, "atol")
+    tolerances = validate.tolerance(rtol, "rtol"), validate.tolerance(atol, "atol")
     sweeps = validate.integer(100 if maxiter is None else maxiter, "maxiter")
     progress, generator = checked_callback(callback), validate.generator(rng)
     # Rounding an operator spoils its symmetry a little.
@@ -172,7 +176,7 @@ def eigsh(
         progress(residual)
 
     goal = Goal(
-        count, *tolerances, caps, sweeps, max_rank is not None and rtol is None and not atol
+        count, *tolerances, caps, sweeps, max_rank is not None and rtol is DEFAULT_RTOL and not atol
     )
     found = lowest_pairs(
         A if sign > 0 else -A,

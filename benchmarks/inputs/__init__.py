@@ -1,0 +1,1 @@
+"""Seeded trains, operators and models, which the tests use too."""

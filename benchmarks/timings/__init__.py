@@ -1,0 +1,1 @@
+"""Times and memory, alone and beside other libraries. They need an idle machine."""

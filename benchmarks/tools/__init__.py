@@ -1,0 +1,1 @@
+"""What runs and reports a measurement, and puts its figures into the manual."""
