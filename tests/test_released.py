@@ -100,7 +100,7 @@ def breaks(released, present):
         return (
             [argument[:2] for argument in new[: len(positional)]] == positional
             and all(name in defaults and value in (None, defaults[name]) for name, _, value in old)
-            and all(value is not None for name, value in defaults.items() if name not in known)
+            and all(v is not None or n in known or "VAR_" in kind for n, kind, v in new)
         )
 
     return [

@@ -109,6 +109,9 @@ cdef class Budget:
     `ranks` bound those of the result. With `highest`, the highest rank before the sweep's first
     bond, they may be far too high; without it they are a forecast. `even` is the classical
     threshold, and `spent` what earlier bonds have taken of the total.
+
+    A bond's share is in proportion to the parameters on its two sides, and what it leaves goes to
+    the rest. It may take more where that lowers its rank steeply. Near a cap the split stays even.
     """
 
     cdef Scratch scratch

@@ -1,4 +1,9 @@
-"""Which methods to try, and in which order. A plan depends only on sizes and on the request."""
+"""Which methods to try, and in which order. A plan depends only on sizes and on the request.
+
+A sketch is tried if it may gain more than a false start would lose. It gives way to the next if its
+blocks grow too wide, as do Gram matrices that meet their noise. Those are left out if they would
+take many times the memory of the input.
+"""
 
 from __future__ import annotations
 

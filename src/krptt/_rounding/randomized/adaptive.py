@@ -3,6 +3,15 @@
 This departs from the paper's adaptive algorithm, whose stopping rule reuses the sketch. The
 sweep takes a small part of the tolerance, counted with a safety factor. A pass of truncations,
 whose errors are known, takes the rest.
+
+1. The probe is contracted once.
+2. At each bond, blocks of other columns extend the basis, in steps that follow the observed decay.
+   What the basis leaves of the probe estimates the residual.
+3. On a noise floor the sweep may take most of the tolerance: the floor is cut at once, at the
+   sketch's leading singular vectors, with a wider probe if its smaller factor makes that fit.
+4. The sweep is an orthogonal projection, so its result gives the norm for the truncations.
+5. If the probe overestimated that norm by too much, or the result is clearly larger than the
+   classical one, the sweep is repeated more strictly.
 """
 
 from __future__ import annotations

@@ -2,6 +2,13 @@
 
 A rough sweep from the right, a little wider than the cap, finds subspaces. Its carries are the
 sketch of the sweep back, which gives the result. Only that one needs the input's precision.
+
+If the input resembles its operand, the operand's cores are the first sketch, with some random
+columns to spare. If those find more than the operand's did, both sweeps run again without it.
+
+With a tolerance in reach, `remainder` gives the error. Where the tolerance is scarce, the bonds
+below the cap are cut less than classical rounding would, so the result can meet one that "svd"
+misses. Gram matrices or SVDs settle an undecided check, if that takes at most three times as long.
 """
 
 from __future__ import annotations

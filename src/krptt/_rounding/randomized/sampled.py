@@ -2,6 +2,9 @@
 
 A sketch of a product costs r³ for each of its columns, and a sample costs r². The probe's few
 columns are the only ones that pass through the product itself.
+
+While the probe finds too much, indices drawn from the residual join the samples. After a few such
+checks the product is sketched instead.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""`amen`: check the arguments, sweep until the true residual is small, report."""
+"""`amen`: check the arguments, sweep until the true residual is small, report.
+
+If the sweeps stagnate, as they can on an indefinite A, they go on with the normal equations. A last
+pass spends what is left of the tolerance on lower ranks.
+"""
 
 from __future__ import annotations
 

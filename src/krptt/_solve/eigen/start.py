@@ -1,4 +1,9 @@
-"""Where the sweeps start. They only go downhill, so this decides which level they end on."""
+"""Where the sweeps start. They only go downhill, so this decides which level they end on.
+
+From a random start, an ordered chain forms domains that no local step removes. So the start is
+grown from one end, and keeps at each bond the best left part for many states on its right, as
+dynamic programming would. A few sweeps at a low rank, with vectors to spare, then search from it.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Choose the method, and take passes over the whole way until one is confirmed."""
+"""Choose the method, and take passes over the whole way until one is confirmed.
+
+If a first pass does not meet the tolerance by the bound on its amplified cuts, another cuts that
+much finer, with shorter steps. The bound must then hold for its cuts, and the distance between the
+two passes shows the rest.
+"""
 
 from __future__ import annotations
 
