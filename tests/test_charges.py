@@ -366,3 +366,13 @@ def test_a_corrupt_file_with_charges(rng, tmp_path, change):
     np.savez(path, **members | change)
     with pytest.raises(ValueError, match="cannot load"):
         krptt.load(path)
+
+
+@pytest.mark.parametrize("options", [{"max_rank": 6}, {"rtol": 0.2}])
+def test_a_large_sketch_is_held_at_every_other_bond(rng, case, options, monkeypatch):
+    x, y = case.train(rng, "complex128")[0], case.train(rng, "complex128")[0]
+    whole = krptt.round(x + y, method="krp", rng=1, **options)
+    monkeypatch.setattr("krptt._contraction.blocks.source.LARGE_SKETCH", 0)
+    thinned = krptt.round(x + y, method="krp", rng=1, **options)
+    assert thinned.ranks == whole.ranks
+    assert krptt.norm(thinned - whole) <= 1e-4 * krptt.norm(whole)

@@ -14,7 +14,7 @@ from .._base import validate
 from .._base.precision import round_off
 from .._base.report import RoundInfo
 from .._base.stops import Stop
-from .._base.types import Integer, Ranks
+from .._base.types import DType, Integer, Ranks
 from .._base.warnings import warn_of_miss
 from .._solve.shared.trains import (
     bounded_exp,
@@ -52,6 +52,12 @@ def _checked(gates: Gates, shape: tuple[int, ...]) -> list[Gate]:
             known[key] = Matrix.of(matrix, sizes, order)
         found.append(Gate(known[key], rising[0], rising[-1], rising))
     return found
+
+
+def _unit(x: Expression, dtype: DType) -> tuple[CanonicalTrain, int, float]:
+    """x over its norm, which is 2 to the first number times e to the second."""
+    psi = CanonicalTrain(widened(x, dtype))
+    return psi, take_exponent(psi), psi.normalize()
 
 
 @overload
@@ -120,9 +126,9 @@ def apply_gates(
     absolute, caps = validate.tolerance(atol, "atol"), validate.rank_caps(max_rank, len(shape))
     ordered = in_sweeping_order(_checked(gates, shape))
     dtype = np.result_type(x.dtype, *{gate.matrix.values.dtype for gate in ordered})
-    start, noise = CanonicalTrain(widened(x, dtype)), round_off(dtype, len(shape) + len(ordered))
-    exponent = (power := take_exponent(start)) + sum(gate.matrix.exponent for gate in ordered)
-    log_rest = (of_x := start.normalize()) + math.fsum(gate.matrix.log_norm for gate in ordered)
+    (psi, power, of_x), noise = _unit(x, dtype), round_off(dtype, len(shape) + len(ordered))
+    exponent = power + sum(gate.matrix.exponent for gate in ordered)
+    log_rest = of_x + math.fsum(gate.matrix.log_norm for gate in ordered)
     # All errors are in units of the largest norm that the result could have.
     log_unit = log_rest + exponent * math.log(2)
     if log_unit == -math.inf:
@@ -133,8 +139,9 @@ def apply_gates(
     # The result may be far below that unit, so a first run relates `atol` to x.
     budget = min(max(relative, floor, bounded_exp(log_atol - of_x - power * math.log(2))), 1.0)
     is_given, limit = rtol is not None or absolute > 0, math.inf
-    for _ in range(MOST_RUNS):
-        register = Register(start.copy(), caps, budget, limit)
+    for run in range(MOST_RUNS):
+        # A second run is rare, and a copy kept for it would take as much memory as the result.
+        register = Register(_unit(x, dtype)[0] if run else psi, caps, budget, limit)
         y = register.run(ordered)
         allowed = max(relative * math.exp(register.log_norm), floor)
         is_met = not is_given or max(register.bound, noise) <= allowed * (1 + 1e-9)

@@ -8,7 +8,7 @@ of the sweep back. In squares, the error is at most what that cuts plus what the
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -32,6 +32,8 @@ SPARE_PER_SECTOR, WIDENING = 1.0, 0.5
 # Single precision serves while the error is this many times its noise.
 RESOLVED = 30
 
+Swept = tuple[Approximation, float]
+
 
 def first_width(source: BlockSource, widths: list[int]) -> int:
     """For ranks that fall on the sectors as those of the operands do."""
@@ -43,8 +45,15 @@ def first_width(source: BlockSource, widths: list[int]) -> int:
     return math.ceil(needed) + MARGIN
 
 
+class CarryStep(BlockStep):
+    def as_core(self, columns: Blocks) -> Any:
+        return None  # only the carries of the rough sweep are used
+
+
 class RoughBasis(BlockFinder):
     """Keeps the sketch's leading directions, up to `widths` or until the probe is content."""
+
+    step = CarryStep
 
     def __init__(
         self, source: BlockSource, widths: list[int], width: int, rng: np.random.Generator
@@ -52,7 +61,8 @@ class RoughBasis(BlockFinder):
         super().__init__(source)
         self.widths, self.rng, self.widest = widths, rng, math.inf
         self.width = whole_lanes(max(width, probe.width(source.shape) // NARROWER))
-        self.columns = source.sketched(rng, self.width, stop=1)
+        # Each part of the sketch, with the factor that makes all columns weigh alike.
+        self.parts = [(source.sketched(rng, self.width, 1, may_thin=True), 1.0)]
         self.probe: Contractions = {}
         self.spent = 0.0  # a bound on what it has lost, if it has a probe
 
@@ -65,10 +75,14 @@ class RoughBasis(BlockFinder):
 
     def widen(self, bond: int) -> None:
         more = whole_lanes(WIDENING * self.width)
-        factor = math.sqrt(more / self.width)  # so that all columns weigh alike
-        for k, new in self.source.sketched(self.rng, more, stop=bond).items():
-            self.columns[k] = matrix.side_by_side([self.columns[k], matrix.scaled(new, factor)])
+        part = self.source.sketched(self.rng, more, bond, may_thin=True)
+        self.parts.append((part, math.sqrt(more / self.width)))
         self.width += more
+
+    def columns(self, bond: int) -> Blocks:
+        first, rest = self.parts[0][0][bond], self.parts[1:]
+        later = [matrix.scaled(part[bond], factor) for part, factor in rest]
+        return matrix.side_by_side([first, *later]) if later else first
 
     def is_narrow(self, step: BlockStep, basis: Blocks) -> bool:
         """Whether a sector has no columns to spare, and could hold more."""
@@ -80,7 +94,8 @@ class RoughBasis(BlockFinder):
     def leading(self, step: BlockStep, relative: float) -> Blocks:
         """The basis that leaves that part of the sketch."""
         while True:
-            sketch = matrix.matmul(step.unfolding, self.columns[step.bond])
+            columns = self.columns(step.bond)  # first, as that may take a push of its own
+            sketch = matrix.matmul(step.unfolding, columns)
             sketch = matrix.astype(sketch, np.promote_types(self.source.dtype, "d"))
             threshold = relative**2 * matrix.sum_squares(sketch)
             cap = self.widths[step.bond] + math.ceil(SPARE_PER_SECTOR * len(sketch))
@@ -112,7 +127,8 @@ class RoughBasis(BlockFinder):
 
     def project(self, step: Any) -> Projection | Declined:
         basis = self.checked(step) if self.probe else self.leading(step, self.round_off.unit)
-        del self.columns[step.bond]
+        for part, _ in self.parts:
+            del part[step.bond]
         if sum(matrix.widths(basis).values()) > self.widest:
             return Declined(f"bond {step.bond} from the right needs a rank over {self.widest}")
         found: Projection = step.onto(basis)
@@ -133,9 +149,7 @@ class GivenBasis(BlockFinder):
         return found
 
 
-def _both_sweeps(
-    source: Any, rough: RoughBasis, request: Request
-) -> tuple[Approximation, float] | Declined:
+def _both_sweeps(source: Any, rough: RoughBasis, request: Request) -> Swept | Declined:
     """The result, with the errors of the sweep back alone, and its tolerance."""
     carries: Any = {}
     swept = sweep(rough.source, rough, carries)
@@ -185,13 +199,14 @@ def round_at_caps(
     for dtype in [single, source.dtype] if is_double(source.dtype) else [single]:
         mirrored, widths = source.mirrored().astype(dtype), _widths(request)
         rough = RoughBasis(mirrored, widths, first_width(mirrored, widths), rng)
-        found = _both_sweeps(source, rough, request)
-        assert not isinstance(found, Declined)
-        (result, tolerance), known = found, math.hypot(*found[0].errors)
+        result, tolerance = cast(Swept, _both_sweeps(source, rough, request))  # it has no `widest`
+        known = math.hypot(*result.errors)
         if not (request.fixed or known > tolerance):
             return Declined("the caps do not clearly miss the tolerance")
         if known > RESOLVED * result.round_off * epsilon(dtype) / epsilon(source.dtype):
             break
+        if dtype != source.dtype:
+            del result  # before the next try needs its memory
     else:
         if not request.fixed:
             return Declined("the caps cut no more than round-off")
