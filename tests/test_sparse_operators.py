@@ -103,6 +103,7 @@ def test_no_square_matrix_on_modes_of_100_000():
         eye, D = TTOperator.eye(shape), TTOperator.diag(TensorTrain.from_vectors([ramp] * 2))
         A = eye + KroneckerOperator([{k: second_difference(n)} for k in range(2)], shape=shape)
         assert krptt.norm(A) == pytest.approx(n * np.sqrt(25 + 4 * (n - 1) / n))
+        assert (eye @ A @ D).trace() == pytest.approx(5 * ramp.sum() ** 2)
         assert krptt.norm(D @ D) == pytest.approx(np.sum(ramp**4))
         assert (eye.trace(), krptt.vdot(eye, A)) == pytest.approx((n**2, 5 * n**2))
         assert krptt.amen(A + D, TensorTrain.ones(shape), rtol=1e-3, rng=0)[1].converged

@@ -20,7 +20,7 @@ from .._contraction.terms.lowering import Leaves, Weighted
 from .expression import BYTES_PER_NODE, MINUS_ONE, Expression, Sum, Unary, as_expression
 from .numpy_protocol import NumpyProtocol
 from .scalars import PickledProduct, as_weight, reciprocal, weighted_dtype, whole_exponent
-from .tree import Size, fold
+from .tree import MAX_DEPTH, Size, fold
 
 if TYPE_CHECKING:
     from .train import TensorTrain
@@ -37,6 +37,7 @@ class Operator(NumpyProtocol):
 
     __slots__ = ("_dtype", "_input_shape", "_output_shape")
     _is_tensor = False
+    _is_diagonal = False  # True only where that is known without a look at the entries
 
     def __init__(self, outputs: Shape, inputs: Shape, dtype: DType, depth: int = 0) -> None:
         self._output_shape, self._input_shape = outputs, inputs
@@ -405,6 +406,11 @@ class OperatorProduct(Operator):
 
     def _flipped_node(self, parts: list[Operator], transpose: bool, conjugate: bool) -> Operator:
         return OperatorProduct(*parts[:: -1 if transpose else 1])
+
+    def _diagonal(self, shape: Shape, precision: DType) -> Expression:
+        if self._depth > MAX_DEPTH or not (self.left._is_diagonal or self.right._is_diagonal):
+            return super()._diagonal(shape, precision)
+        return self.left._diagonal(shape, precision) * self.right._diagonal(shape, precision)
 
     def _recipe(self) -> tuple[Any, ...]:
         return operator.matmul, (self.left, self.right)

@@ -244,6 +244,7 @@ class DiagonalOperator(TTOperator):
     """One that holds only its diagonal. What does not know of that sees square `_cores`."""
 
     __slots__ = ("_values",)
+    _is_diagonal = True
 
     def __init__(self, values: TensorTrain) -> None:
         self._values = values
