@@ -129,16 +129,18 @@ def test_a_long_sum_pair_by_pair(rng, dtype):
 @pytest.mark.parametrize("dtype", ["float64", "complex128", "float32"])
 def test_a_long_sum_that_cancels_takes_linear_memory(rng, dtype):
     trains = [train(rng, (2,) * 12, int(rng.integers(1, 3)), dtype) for _ in range(500)]
-    weights, small = gaussian(rng, 500, dtype), 1e3 * eps(dtype)
+    weights = gaussian(rng, 500, dtype)
+    # Thirty times the round-off of the terms.
+    small = 30 * eps(dtype) * float(np.linalg.norm(weights * [krptt.norm(x) for x in trains]))
     # Exactly the same tensors, with each bond's indices in reverse.
     others = [TensorTrain([core[::-1, :, ::-1] for core in x.cores]) for x in trains]
     padding = krptt.TensorTrain.ones([40], dtype=dtype)
     x = krptt.linear_combination(
         [krptt.kron(padding, y, padding) for y in [*trains, *others, trains[0]]],
-        [*weights, *-weights, small],
+        [*weights, *-weights, small / krptt.norm(trains[0])],
     )
     norm, peak = traced(lambda: krptt.norm(x))
-    assert norm == pytest.approx(40 * small * krptt.norm(trains[0]), rel=0.03, abs=0)
+    assert norm == pytest.approx(40 * small, rel=0.03, abs=0)
     assert peak < np.promote_types(dtype, "d").itemsize * x._measure().rank ** 2
 
 

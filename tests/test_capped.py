@@ -174,8 +174,15 @@ def test_200_steps_keep_the_charge_and_the_error_of_svds(rng):
 
 
 @pytest.mark.parametrize(
-    ("family", "index"), [("plateau", 15), ("plateau", 26), ("entrywise product", 29)]
+    ("family", "index"),
+    [
+        ("plateau", 15),
+        ("plateau", 26),
+        ("entrywise product", 29),
+        ("plateau", 38),
+        ("rectangular", 41),
+    ],
 )
 def test_a_cautious_check_does_not_inflate_the_ranks(family, index):
-    """Cutting less than the classical rule would leave these 1.2 to 1.35 times as large."""
+    """Cutting less than the classical rule would leave these 1.2 to 1.7 times as large."""
     assert max(run.size for run in beside_cap.run_case(family, index, 0)) <= 1.1
