@@ -70,7 +70,7 @@ def draw(level, cases):
         text = f"{ratio(summary):.1f}× {library(summary)}"
         axis.text(1.03 * max(ratio(summary), 1), place, text, va="center")
     axis.axvline(1, color="black", linewidth=1)
-    axis.set(xscale="log", xlim=(0.9 * ratios.min(initial=1), 3 * ratios.max(initial=1)))
+    axis.set(xscale="log", xlim=(0.9 * ratios.min(initial=1), 5 * ratios.max(initial=1)))
     axis.set(xlabel=f"times as fast as the fastest other library (1 thread, {LEVELS[level]})")
     axis.invert_yaxis()
     axis.grid(False, axis="y")
