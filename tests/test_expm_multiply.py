@@ -19,7 +19,7 @@ from krptt._solve.evolve import evolution
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("size", [1, 5, 300])
 def test_the_kernel(rng, dtype, size):
-    matrix, start = gaussian(rng, (size, size), dtype) / size**0.5, gaussian(rng, (size, 1), dtype)
+    matrix, start = gaussian(rng, (size, size), dtype) / size**0.5, gaussian(rng, (size,), dtype)
     matrix += 40 * np.eye(size, dtype=dtype)
     vector, growth = native.krylov_exponential(matrix.__matmul__, start, -1.5, 10 * eps(dtype))
     exact = scipy.linalg.expm(-1.5 * matrix.astype(complex)) @ start

@@ -236,7 +236,7 @@ def test_the_product_kernel_refuses_what_does_not_fit():
         (left, core[:1, :1, :3], [matrix], [4], None),
         (left, core, [matrix[:, :7].copy()], [4], None),
         (left, core.astype("f"), [matrix], [4], None),
-        (left, core, [matrix], [4], np.ones((7, 2))),
+        (left, core, [matrix], [4], np.ones((1, 7, 2))),
     ]:
         with pytest.raises(ValueError, match="fit"):
             native.operator_product(*arguments)

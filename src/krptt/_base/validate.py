@@ -14,6 +14,7 @@ import numpy as np
 from .types import Array, DType, Seed
 
 BLAS_MAX = 2**31 - 1
+BLAS_DTYPES = frozenset(map(np.dtype, "fdFD"))
 
 
 def working_dtype(dtype: DType, name: str) -> DType:
@@ -58,6 +59,8 @@ def refuse_sparse(value: Any, name: str) -> None:
 
 def numeric_array(value: Any, name: str) -> tuple[Array, DType]:
     """`value` as an array, not yet converted, and the dtype to convert it to."""
+    if type(value) is np.ndarray and value.dtype in BLAS_DTYPES:
+        return value, value.dtype
     refuse_sparse(value, name)
     if isinstance(value, np.ma.MaskedArray) and np.any(value.mask):
         raise ValueError(f"{name} has masked entries; fill them first")

@@ -31,13 +31,13 @@ MOST_SECTORS = 48
 
 
 class BlockSketcher:
-    """As `_Sketcher`, with its noise, its `growth` and its limit on the channels."""
+    """Random rows of what the operator leads out of the bases, in this core or in one before."""
 
     def __init__(self, noise: Callable[[int, int, Array], Array], growth: float, most: int) -> None:
         self.noise, self.growth, self.most = noise, growth, most
 
     def __call__(
-        self, before: BlockEnvironment, mode: BlockMode, core: BlockCore, half: Blocks
+        self, before: BlockEnvironment, mode: BlockMode, core: BlockCore, product: Blocks
     ) -> Blocks:
         layout, passed = core.layout, Blocks()
         if before.sketch:
@@ -49,13 +49,13 @@ class BlockSketcher:
             Blocks(),
             max(min(len(mode.after), self.most) / len(layout.inner), LEAST_COLUMNS),
         )
-        half = {q: block for q, block in half.items() if len(block) > layout.inner.get(q, 0)}
-        for q, block in (half | passed).items():
+        product = {q: block for q, block in product.items() if len(block) > layout.inner.get(q, 0)}
+        for q, block in (product | passed).items():
             width = math.ceil(self.growth * layout.inner.get(q, 0) + least)
             sketch[q] = np.zeros((width, block.shape[1]), block.dtype)
-        for part in half, passed:
+        for part in product, passed:
             noise = {q: self.noise(len(block), len(sketch[q]), block) for q, block in part.items()}
-            if part is half:
+            if part is product:
                 matrix.deflate(core.blocks, noise)
             multiply_blocks(noise, part, True, sketch, 1.0, 1.0)
         for block in sketch.values():
@@ -126,16 +126,16 @@ def expand_blocks(
     return ldexp(left, exponent)
 
 
-def _best_parts(half: Array, starts: list[int], fields: Array, least: int) -> Array:
+def _best_parts(product: Array, starts: list[int], fields: Array, least: int) -> Array:
     """For one sector. `starts` are the columns of the channels that keep the charge."""
-    size = len(half)
+    size = len(product)
     if size <= least:
-        return np.eye(size, dtype=half.dtype)
-    blocks = np.array([half[:, start : start + size].ravel() for start in starts])
+        return np.eye(size, dtype=product.dtype)
+    blocks = np.array([product[:, start : start + size].ravel() for start in starts])
     matrices = matmul(fields, blocks)
     # Where only hopping crosses the bond, the fields differ by no more than a constant.
     matrices[:, :: size + 1] -= matrices[:, :: size + 1].mean(axis=1, keepdims=True)
-    is_one = norm(matrices - matrices[0]) <= math.sqrt(epsilon(half.dtype)) * norm(matrices)
+    is_one = norm(matrices - matrices[0]) <= math.sqrt(epsilon(product.dtype)) * norm(matrices)
     values, vectors = lowest_vectors(
         matrices[: 1 if is_one else None].reshape(-1, size, size), least
     )
@@ -165,16 +165,16 @@ def grown_window(H: OperatorOnBlocks, old: Any, least: int, rng: np.random.Gener
         nearest = [sectors[j] for j in np.argsort(distances, kind="stable")[:MOST_SECTORS]]
         kept = {q: rows[q] for q in (*nearest, *own[k]) if q in rows}
         neutral = [b for b, shift in enumerate(mode.after) if not shift]
-        bases, half = Blocks(), Blocks()
+        bases, product = Blocks(), Blocks()
         if fields and neutral:
-            half = mode.push(
+            product = mode.push(
                 environment, BlockCore.of(group, outer, charges, matrix.identity(kept, dtype))
             )
         for q, size in kept.items():
-            if fields and q in half:
+            if fields and q in product:
                 starts = [0, *itertools.accumulate(kept.get(group[q - s], 0) for s in mode.after)]
                 bases[q] = _best_parts(
-                    half[q], [starts[b] for b in neutral], fields[k][:, neutral], least
+                    product[q], [starts[b] for b in neutral], fields[k][:, neutral], least
                 )
             else:
                 bases[q] = extend_basis(

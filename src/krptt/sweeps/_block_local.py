@@ -69,13 +69,13 @@ class BlockLocalOperator(LocalOperator):
         vars(other).update(changes, _factors=())
         return other
 
-    def _times(self, vector: Array) -> Array:
+    def _product(self, vector: Array) -> Array:
         (left, right), layout, vector = self._ends, self._layout, vector.ravel()
         cores = [(layout, vector)] * len(self._mode.before)
-        half = push_blocks(left, layout.rows, *self._fusions, cores, *self._mode[:2], right)
+        product = push_blocks(left, layout.rows, *self._fusions, cores, *self._mode[:2], right)
         shift = self._shift if self.dtype.kind == "c" else self._shift.real
         out: Array = -shift * vector if shift else np.zeros_like(vector)
-        multiply_blocks(half, right, False, layout.split(out), 1.0, 1.0)
+        multiply_blocks(product, right, False, layout.split(out), 1.0, 1.0)
         return out
 
     def _dense_ends(self) -> tuple[Array, Array]:

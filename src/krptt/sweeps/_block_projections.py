@@ -47,15 +47,14 @@ class OperatorOnBlocks:
         self.environments = Environments[BlockEnvironment]()
         self.end = BlockEnvironment({0: np.ones((1, 1), dtype)})
 
-    def environment(self, window: BlockWindow, side: int, short: int = 0) -> BlockEnvironment:
-        def extended(before: BlockEnvironment, k: int, basis: Any) -> BlockEnvironment:
-            mode, core = self.modes[side][k], basis.stored.astype(self.dtype)
-            half = mode.push(before.values, core)
-            sketch = self.sketch and self.sketch(before, mode, core, half)
-            return BlockEnvironment.of(matrix.inner(core.blocks, half), before.exponent, sketch)
+    def extended(self, side: int, before: BlockEnvironment, k: int, basis: Any) -> BlockEnvironment:
+        mode, core = self.modes[side][k], basis.stored.astype(self.dtype)
+        product = mode.push(before.values, core)
+        sketch = self.sketch and self.sketch(before, mode, core, product)
+        return BlockEnvironment.of(matrix.inner(core.blocks, product), before.exponent, sketch)
 
-        bases: Any = window.sides[side]
-        return self.environments.of(bases, len(bases) - short, self.end, extended)
+    def environment(self, window: BlockWindow, side: int, short: int = 0) -> BlockEnvironment:
+        return self.environments.of(window, side, short, self.end, self.extended)
 
     def on_window(self, window: BlockWindow) -> BlockMode:
         """Its modes as one."""
@@ -70,21 +69,17 @@ class TrainOnBlocks:
     """The environments of an expression with the same kind of charges."""
 
     def __init__(self, source: BlockSource) -> None:
-        self.sources, self.environments = (
-            (source, source.mirrored()),
-            Environments[BlockEnvironment](),
-        )
+        self.sources = source, source.mirrored()
+        self.environments = Environments[BlockEnvironment]()
+
+    def extended(self, side: int, before: BlockEnvironment, k: int, basis: Any) -> BlockEnvironment:
+        core = basis.stored.astype(self.sources[side].dtype)
+        pushed = self.sources[side].push(k, before.values, core.layout.rows, core.layout.inner)
+        return BlockEnvironment.of(matrix.inner(core.blocks, pushed), before.exponent)
 
     def environment(self, window: BlockWindow, side: int) -> BlockEnvironment:
-        source = self.sources[side]
-
-        def extended(before: BlockEnvironment, k: int, basis: Any) -> BlockEnvironment:
-            core = basis.stored.astype(source.dtype)
-            pushed = source.push(k, before.values, core.layout.rows, core.layout.inner)
-            return BlockEnvironment.of(matrix.inner(core.blocks, pushed), before.exponent)
-
-        bases: Any = window.sides[side]
-        return self.environments.of(bases, len(bases), BlockEnvironment(source.weights), extended)
+        end = BlockEnvironment(self.sources[side].weights)
+        return self.environments.of(window, side, 0, end, self.extended)
 
     def local(self, window: BlockWindow) -> tuple[Array, int]:
         source = self.sources[LEFT]

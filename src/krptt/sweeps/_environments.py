@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import math
 import weakref
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._base.precision import is_double
 from .._base.types import Array, DType
 from .._contraction.cores.window import Basis, Window
-from .._kernels.native import largest, multiply_by_power, normalize
+from .._kernels.native import next_environment
 
 E = TypeVar("E")
 
@@ -21,22 +19,20 @@ class Environment(NamedTuple):
     """`values` · 2**`exponent`. An operator's has the axes (bra, operator rank, ket)."""
 
     values: Array
-    exponent: int = 0
-    sketch: Array | None = None  # of what the operator leads out of the bases, in the same units
+    exponent: int
+    rows: Array  # the values, and under them any sketch of what the operator leads out of the bases
 
     @staticmethod
-    def of(values: Array, exponent: int, sketch: Array | None = None) -> Environment:
-        """It scales both arrays in place, so that no length of train leaves the range."""
-        values = np.ascontiguousarray(values)
-        # The sketch may be all that is left where the bases miss the operator.
-        top = max(largest(values), 0.0 if sketch is None else largest(sketch))
-        if top == math.inf:
-            raise OverflowError(f"an environment overflows {values.dtype}")
-        shift = math.frexp(top)[1]
-        multiply_by_power(values, -shift)
-        if sketch is not None:
-            multiply_by_power(sketch, -shift)
-        return Environment(values, exponent + shift, sketch)
+    def of(values: Array, exponent: int = 0) -> Environment:
+        return Environment(values, exponent, values)
+
+    def through(
+        self, core: Array, product: Array, shape: tuple[int, ...], noise: Array | None = None
+    ) -> Environment:
+        """The next one, whose rows have that shape. `product` is this one times the ket's core."""
+        rows, shift = next_environment(core, product, noise)
+        rows = rows.reshape(len(rows), *shape)
+        return Environment(rows[: core.shape[2]], self.exponent + shift, rows)
 
 
 class Environments(Generic[E]):
@@ -49,9 +45,19 @@ class Environments(Generic[E]):
         return Environments, ()
 
     def of(
-        self, bases: list[Basis], depth: int, end: E, extended: Callable[[E, int, Basis], E]
+        self,
+        window: Window,
+        side: int,
+        short: int,
+        end: E,
+        extended: Callable[[int, E, int, Any], E],
     ) -> E:
-        """Of the first `depth` cores. `extended` takes one through core k from the `end`."""
+        """Of a side, but for its `short` nearest cores.
+
+        `extended` takes the side, the environment before core k from the `end`, k and its basis.
+        """
+        bases = window.sides[side]
+        depth = len(bases) - short
         if depth and (found := self.known.get(bases[depth - 1])) is not None:
             return found
         known = depth
@@ -59,7 +65,7 @@ class Environments(Generic[E]):
             known -= 1
         found = self.known[bases[known - 1]] if known else end
         for k in range(known, depth):
-            found = self.known[bases[k]] = extended(found, k, bases[k])
+            found = self.known[bases[k]] = extended(side, found, k, bases[k])
         return found
 
 
@@ -72,15 +78,6 @@ def position(window: Window) -> tuple[object, ...]:
         window.center.shape[1:],
         window.total,
     )
-
-
-def in_units(values: Array, exponent: int, what: str) -> Array:
-    """values · 2**exponent, in place."""
-    top, limit = exponent + normalize(values), 1024 if is_double(values.dtype) else 128
-    if top > limit and values.any():
-        raise OverflowError(f"{what} is about 2**{top} on this window, beyond {values.dtype}")
-    multiply_by_power(values, max(min(top, limit), -4 * limit))
-    return values
 
 
 def working_dtype(own: DType, other: DType) -> DType:

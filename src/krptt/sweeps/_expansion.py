@@ -10,16 +10,14 @@ from .._base import validate
 from .._base.hardware import LANES
 from .._base.public import Public
 from .._base.types import Array, Integer, Ranks, Seed
-from .._contraction.cores.canonical import times_right
 from .._contraction.cores.window import LEFT, Basis, Window
 from .._contraction.scaling import ldexp
-from .._kernels.native import deflate, gram, inner, leading_rows, matmul, normalize, side_by_side
+from .._kernels.native import deflate, gram, leading_rows, matmul, normalize, side_by_side
 from .._kernels.threads.team import SOLO
-from .._linalg import extend_basis, norm
+from .._linalg import along_mode, extend_basis, norm
 from ._block_expansion import BlockSketcher, expand_blocks, grown_window
-from ._environments import Environment, Environments
+from ._environments import Environments
 from ._growth import grown
-from ._modes import ModeOperator
 from ._projected import ProjectedOperator
 from ._train import CanonicalTrain, checked_cap
 
@@ -51,15 +49,14 @@ def new_directions(
     columns; random ones fill up to the least.
     """
     deflate(basis, residual, SOLO)
-    least, most = (min(count, len(basis) - basis.shape[1]) for count in counts)
-    left, parts = norm(residual), [basis[:, :0]]
+    room, left, new = len(basis) - basis.shape[1], norm(residual), basis[:, :0]
+    least, most = counts[0], min(counts[1], room)
     if most > 0 and left > tolerance:
         unit = 2.0 ** normalize(residual)
         rows, tails, _ = leading_rows(gram(residual), True, (tolerance / unit) ** 2, most)
-        parts, left = [matmul(residual, rows.conj())], math.sqrt(tails[-1]) * unit
-    if (missing := min(least, most) - parts[0].shape[1]) > 0:
-        parts.append(rng.standard_normal((len(basis), missing)).astype(basis.dtype))
-    new = side_by_side(parts) if len(parts) > 1 else np.ascontiguousarray(parts[0])
+        new, left = matmul(residual, rows.conj()), math.sqrt(tails[-1]) * unit
+    if (missing := min(least, most) - new.shape[1]) > 0:
+        new = side_by_side([new, rng.standard_normal((len(basis), missing)).astype(basis.dtype)])
     return (extend_basis(basis, new) if new.size else new), left
 
 
@@ -91,8 +88,9 @@ class BondExpansion(metaclass=Public):
         if not isinstance(H, ProjectedOperator):
             raise TypeError(f"H must be a ProjectedOperator, got {type(H).__name__}")
         self.H, self._rng = H, validate.generator(rng)
-        H._sketch, H._environments = (sketcher := _Sketcher(self._rng)), Environments()
-        H._block_sketch, H._on_blocks = BlockSketcher(sketcher.noise, GROWTH, MOST_CHANNELS), None
+        noise = Noise(self._rng)
+        H._noise, H._environments = noise.for_sketch, Environments()
+        H._block_sketch, H._on_blocks = BlockSketcher(noise.take, GROWTH, MOST_CHANNELS), None
 
     def expand(
         self, *, atol: float = 0.0, max_rank: Ranks | None = None, min_rank: Integer = 1
@@ -123,24 +121,24 @@ class BondExpansion(metaclass=Public):
         window = psi._window
         window.convert(H._prepare())
         bases, before, ahead = window.sides[side], H._environment(side, 1), H._environment(1 - side)
-        mode, rank = H._mode(side, len(bases) - 1, bases[-1].core.shape[1]), bases[-1].core.shape[2]
-        if ahead.sketch is None:  # the end of the train: nothing lies outside
+        if not window.sides[1 - side]:  # the end of the train: nothing lies outside
             return 0.0
-        half = mode.after(before.values, bases[-1].core)
-        factors = window.center.copy()
+        basis, sketch = bases[-1].matrix, ahead.rows[len(ahead.values) :]
+        mode, rank = H._mode(side, len(bases) - 1, bases[-1].core.shape[1]), basis.shape[1]
+        product = mode.after(before.rows, bases[-1].core)
+        factors = (window.center if side else window.center.swapaxes(1, 2)).copy()
         exponent = normalize(factors) + before.exponent + ahead.exponent + H._exponent
-        parts = [times_right(ahead.sketch, f if side else f.T) for f in factors]
-        seen = np.concatenate(parts) if len(parts) > 1 else parts[0]
-        residual = matmul(half, seen.reshape(len(seen), -1).T)
-        counts = least - rank, min(cap - rank, max(len(seen), least - rank))
+        seen = along_mode(sketch.reshape(-1, sketch.shape[2]), factors)
+        residual = matmul(product[: len(basis)], seen.reshape(-1, product.shape[1]).T)
+        counts = least - rank, min(cap - rank, max(residual.shape[1], least - rank))
         threshold = min(ldexp(tolerance, -exponent), 2 * norm(residual))
-        new, left = new_directions(bases[-1].matrix, residual, threshold, counts, self._rng)
+        new, left = new_directions(basis, residual, threshold, counts, self._rng)
         if added := new.shape[1]:
-            more = mode.after(before.values, new.reshape(-1, mode.size, added))
-            half = side_by_side([half.reshape(-1, rank), more.reshape(-1, added)])
+            more = mode.after(before.rows, new.reshape(-1, mode.size, added))
+            both = side_by_side([product.reshape(-1, rank), more.reshape(-1, added)])
+            product = both.reshape(len(product), -1)
             window.widen(side, new)
-        closed = H._closed(before, mode, bases[-1], half.reshape(len(new), -1))
-        H._environments.known[bases[-1]] = closed
+        H._environments.known[bases[-1]] = H._closed(before, bases[-1].core, product)
         return ldexp(left, exponent)
 
     def grow(self, rank: Integer = 1) -> None:
@@ -168,28 +166,20 @@ class BondExpansion(metaclass=Public):
         psi._window, psi._shape, psi.exponent = window, list(H._shape), 0
 
 
-class _Sketcher:
-    """Random rows of what the operator leads out of the bases, in this core or in one before."""
+class Noise:
+    """Independent entries of variance 1, from a stock: a draw costs more than a product."""
 
     def __init__(self, rng: np.random.Generator) -> None:
         self.rng, self.stock = rng, np.empty(0)
 
-    def noise(self, rows: int, columns: int, like: Array) -> Array:
-        """Independent entries of variance 1, from a stock: a draw costs more than a product."""
+    def take(self, rows: int, columns: int, like: Array) -> Array:
         if len(self.stock) < rows * columns or self.stock.dtype != like.dtype:
             values = self.rng.random(max(rows * columns, STOCK), like.real.dtype) - np.float32(0.5)
             self.stock = np.asarray(values * math.sqrt(12), like.dtype)
         taken, self.stock = self.stock[: rows * columns], self.stock[rows * columns :]
         return taken.reshape(rows, columns)
 
-    def __call__(self, before: Environment, mode: ModeOperator, basis: Basis, half: Array) -> Array:
-        rank = basis.core.shape[2]
-        width = LANES * math.ceil((GROWTH * rank + min(mode.ranks[1], MOST_CHANNELS)) / LANES)
-        leaving = self.noise(len(half), width, half)
-        deflate(basis.matrix.astype(half.dtype, copy=False), leaving, SOLO)
-        sketch = np.ascontiguousarray(inner(leaving, half))
-        if before.sketch is not None:
-            passed = mode.after(before.sketch, basis.core)
-            matmul(self.noise(len(passed), width, half).T, passed, sketch, 1.0, 1.0)
-        sketch *= width**-0.5
-        return sketch.reshape(width, -1, rank)
+    def for_sketch(self, product: Array, rank: int) -> Array:
+        """To sketch an environment times a core of that rank. Products work on whole vectors."""
+        width = GROWTH * rank + min(product.shape[1] // rank, MOST_CHANNELS)
+        return self.take(len(product), LANES * math.ceil(width / LANES), product)

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from .._base.types import Array, DType
-from .._kernels.native import inner, matmul, normalize, side_by_side
+from .._kernels.native import matmul, next_environment, normalize, side_by_side
 from .._linalg import eigh, extend_basis, row_norms, svd
 from ._modes import ModeOperator
 
@@ -103,7 +103,6 @@ def grown(
             basis = side_by_side([basis, extend_basis(basis if basis.size else None, random)])
         rank = basis.shape[1]
         cores.append(np.ascontiguousarray(basis).reshape(-1, mode.size, rank))
-        closed = inner(basis, mode.after(environment, cores[-1]))
-        environment = np.ascontiguousarray(closed).reshape(rank, -1, rank)
-        normalize(environment)
+        rows = next_environment(cores[-1], mode.after(environment, cores[-1]), None)[0]
+        environment = rows.reshape(rank, -1, rank)
     return cores

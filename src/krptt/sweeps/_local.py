@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._base import validate
 from .._base.memory import require_memory
-from .._base.types import Array
+from .._base.types import Array, DType
 from .._contraction.cores.canonical import times_left, times_right
 from .._kernels.native import eigh, inner, largest, matmul, operator_product
 from .._linalg import environment_times_core, gmres_cycle, norm
@@ -38,52 +39,64 @@ def _diagonals(environment: Array) -> Array:
     return np.ascontiguousarray(environment.diagonal(0, 0, 2))
 
 
+@functools.lru_cache(1024)
+def _scipy_attributes(dtype: DType, shape: tuple[int, int]) -> dict[str, Any]:
+    """What SciPy's constructor sets. Its checks take as long as a few small products."""
+    blank = object.__new__(LocalOperator)
+    LinearOperator.__init__(blank, dtype, shape)  # type: ignore[call-arg]
+    return vars(blank)
+
+
 class LocalOperator(LinearOperator):
     """Σ left[a] ⊗ modes[a, b] ⊗ right[b]. The environments have the axes (bra, rank, ket)."""
 
     dtype: np.dtype[Any]
+    _factors: tuple[Array, ...] = ()  # of LU, once they were needed
 
     def __init__(
-        self, left: Array, modes: list[ModeOperator], right: Array, is_current: Callable[[], bool]
+        self, left: Array, modes: list[ModeOperator], ending: Array, is_current: Callable[[], bool]
     ) -> None:
-        self._left, self._modes, self._right, self._is_current = left, modes, right, is_current
-        self._flat_right = np.ascontiguousarray(right.reshape(len(right), -1).T)
-        self._factors: tuple[Array, ...] = ()  # of LU, once they were needed
-        self._sizes = [mode.size for mode in modes]
+        """`ending` is the right environment as products want it: (rank, ket, bra) in C order."""
+        self._left, self._modes, self._ending, self._is_current = left, modes, ending, is_current
         self._matrices = [mode.matrix for mode in modes if mode.matrix is not None]
+        self._sizes = [mode.size for mode in modes]
         size = math.prod(self._sizes)
-        shape = len(left) * size * len(right), left.shape[2] * size * right.shape[2]
-        super().__init__(left.dtype, shape)  # type: ignore[call-arg]
+        shape = len(left) * size * ending.shape[2], left.shape[2] * size * ending.shape[1]
+        vars(self).update(_scipy_attributes(left.dtype, shape))
+
+    @property
+    def _right(self) -> Array:
+        return self._ending.transpose(2, 0, 1)
 
     def _like(self, left: Array, modes: list[ModeOperator], right: Array) -> LocalOperator:
         self._require_current()
-        return LocalOperator(left, modes, right, self._is_current)
+        ending = np.ascontiguousarray(right.transpose(1, 2, 0))
+        return LocalOperator(left, modes, ending, self._is_current)
 
     def _require_current(self) -> None:
         if not self._is_current():
             raise RuntimeError("the window has moved since local() gave this: call local() again")
 
-    def _times(self, vector: Array) -> Array:
+    def _product(self, vector: Array) -> Array:
         if len(self._matrices) == len(self._modes):
-            return operator_product(
-                self._left, vector, self._matrices, self._sizes, self._flat_right
-            )
+            return operator_product(self._left, vector, self._matrices, self._sizes, self._ending)
         block = environment_times_core(self._left, vector.reshape(self._left.shape[2], 1, -1))
         for mode in self._modes:
             block = mode.apply(block.reshape(len(block), mode.ranks[0], mode.size, -1))
             block = block.reshape(-1, *block.shape[2:])
-        return matmul(block.reshape(len(block), -1), self._flat_right).reshape(-1)
+        ending = self._ending.reshape(-1, self._ending.shape[2])
+        return matmul(block.reshape(len(block), -1), ending).reshape(-1)
 
     def _matvec(self, x: Array) -> Array:
         self._require_current()
         if x.dtype.kind == "c" and self.dtype.kind != "c":
             return self._matvec(x.real) + 1j * self._matvec(x.imag)
-        return self._times(np.ascontiguousarray(x, self.dtype))
+        return self._product(np.ascontiguousarray(x, self.dtype))
 
     def matvec(self, x: Any) -> Any:
         # SciPy's checks take as long as a small product.
         is_plain = type(x) is np.ndarray and x.shape == self.shape[1:] and x.dtype == self.dtype
-        return self._times(x) if is_plain and self._is_current() else super().matvec(x)
+        return self._product(x) if is_plain and self._is_current() else super().matvec(x)
 
     def _adjoint(self) -> LocalOperator:
         left, right = (side.T.conj().copy() for side in (self._left, self._right))
@@ -148,13 +161,13 @@ class LocalOperator(LinearOperator):
         self, residual: Array, tolerance: float, steps: int, precondition: Callable[[Array], Array]
     ) -> tuple[Array, float]:
         def matvec(vector: Array) -> Array:
-            return self._times(precondition(vector))
+            return self._product(precondition(vector))
 
         correction, rest, reached = np.zeros_like(residual), residual, norm(residual)
         for _ in range(-(-steps // RESTART)):
             step = gmres_cycle(matvec, rest, tolerance, min(RESTART, residual.size))
             trial = correction + precondition(step)
-            rest, before = residual - self._times(trial), reached
+            rest, before = residual - self._product(trial), reached
             if not norm(rest) < before:
                 break
             correction, reached = trial, norm(rest)
@@ -179,7 +192,7 @@ class LocalOperator(LinearOperator):
             return self.astype(np.promote_types(self.dtype, "F")).solve(b, x0, rtol=rtol, atol=atol)
         residual = self._checked(b, "b")
         guess = np.zeros_like(residual) if x0 is None else self._checked(x0, "x0")
-        residual = residual if x0 is None else residual - self._times(guess)
+        residual = residual if x0 is None else residual - self._product(guess)
         start = reached = norm(residual)
         tolerance = max(validate.tolerance(atol, "atol"), validate.tolerance(rtol, "rtol") * start)
         if start <= tolerance:
@@ -193,7 +206,7 @@ class LocalOperator(LinearOperator):
         if reached > max(tolerance, 10 * rtol * start * (guess.size > DIRECT)) and can_be_direct:
             with np.errstate(all="ignore"):
                 exact = self._direct(residual)
-                if largest(exact) < 1e150 and norm(residual - self._times(exact)) < reached / 2:
+                if largest(exact) < 1e150 and norm(residual - self._product(exact)) < reached / 2:
                     best = exact
                 elif guess.size <= DIRECT:
                     best = self._iterated(residual, tolerance, RESTART)[0]

@@ -19,7 +19,7 @@ from .._contraction.cores.window import LEFT, RIGHT, Basis
 from .._contraction.scaling import Scaled, ldexp
 from .._contraction.sketches import probe
 from .._contraction.terms.source import Source
-from .._kernels.native import inner, matmul, normalize
+from .._kernels.native import in_units, matmul, normalize
 from .._rounding.front.measure import exact_norm
 from .._rounding.front.staging import with_rounded_factors
 from .._tensors.expression import Expression, as_expression
@@ -29,7 +29,7 @@ from .._tensors.operator import Operator, filled
 from .._tensors.operator_blocks import as_one, stored_blocks
 from .._tensors.scalars import as_weight
 from ._block_projections import OperatorOnBlocks, Sketcher, TrainOnBlocks
-from ._environments import Environment, Environments, in_units, position, working_dtype
+from ._environments import Environment, Environments, position, working_dtype
 from ._lowering import mode_operators, swept_form
 from ._modes import ModeOperator
 from ._train import CanonicalTrain, checked_train
@@ -92,7 +92,7 @@ class ProjectedOperator(metaclass=Public):
         validate.check_shapes(outputs, psi.shape, "project A, which is not square, with")
         self.operator = swept_form(A, psi.shape, working_dtype(psi.dtype, A.dtype))
         self._dtype: DType | None = None
-        self._sketch: Callable[[Environment, ModeOperator, Basis, Array], Array] | None = None
+        self._noise: Callable[[Array, int], Array] | None = None  # for a sketch, if one is kept
         self._given, self._block_sketch = A, cast("Sketcher | None", None)
         self._on_blocks: tuple[object, OperatorOnBlocks] | None = None
         self._blocks()
@@ -124,7 +124,7 @@ class ProjectedOperator(metaclass=Public):
             modes, self._exponent = mode_operators(self.operator, tuple(self._shape), dtype)
             self._modes = modes, [mode.mirrored() for mode in modes[::-1]]
             self._dtype, self._environments = dtype, Environments[Environment]()
-            self._end = Environment(np.ones((1, 1, 1), dtype))
+            self._end = Environment.of(np.ones((1, 1, 1), dtype))
         return dtype
 
     def _mode(self, side: int, k: int, size: int) -> ModeOperator:
@@ -133,35 +133,30 @@ class ProjectedOperator(metaclass=Public):
             validate.check_shapes(self._shape, self.psi.shape, "project A on psi, which now has")
         return mode
 
-    def _closed(
-        self, before: Environment, mode: ModeOperator, basis: Basis, half: Array
-    ) -> Environment:
-        """The next environment, from the one `before` times the core: its `half`."""
-        columns = basis.matrix.astype(half.dtype, copy=False)
-        values = np.ascontiguousarray(inner(columns, half))
-        sketch = self._sketch and self._sketch(before, mode, basis, half)
-        rank = columns.shape[1]
-        return Environment.of(values.reshape(rank, -1, rank), before.exponent, sketch)
+    def _closed(self, before: Environment, core: Array, product: Array) -> Environment:
+        """The next environment, from the `product` of the one `before` with the core."""
+        noise = self._noise and self._noise(product, core.shape[2])
+        return before.through(core, product, (-1, core.shape[2]), noise)
+
+    def _extended(self, side: int, before: Environment, k: int, basis: Basis) -> Environment:
+        core = basis.core
+        return self._closed(
+            before, core, self._mode(side, k, core.shape[1]).after(before.rows, core)
+        )
 
     def _environment(self, side: int, short: int = 0) -> Environment:
         """Of that side, but for its `short` nearest cores."""
-
-        def extended(before: Environment, k: int, basis: Basis) -> Environment:
-            mode = self._mode(side, k, basis.core.shape[1])
-            return self._closed(before, mode, basis, mode.after(before.values, basis.core))
-
-        bases = self.psi._window.sides[side]
-        return self._environments.of(bases, len(bases) - short, self._end, extended)
+        return self._environments.of(self.psi._window, side, short, self._end, self._extended)
 
     def _between(self, left: Environment, right: Environment) -> LocalOperator:
         psi, where = self.psi, position(self.psi._window)
         modes = [self._mode(LEFT, k, psi._shape[k]) for k in psi.window]
-        exponent = left.exponent + right.exponent + self._exponent
-        # In the order of memory that products want.
-        scaled = in_units(right.values.transpose(1, 2, 0).copy(), exponent, "A").transpose(2, 0, 1)
+        flat = right.values.reshape(len(right.values), -1).T.copy()
+        flat = in_units(flat, left.exponent + right.exponent + self._exponent, "A")
         return _local_operators()[0](
-            left.values, modes, scaled, lambda: position(psi._window) == where
-        )
+            left.values, modes, flat.reshape(-1, right.values.shape[2], flat.shape[1]),
+            lambda: position(psi._window) == where,
+        )  # fmt: skip
 
     def _between_blocks(self, blocks: OperatorOnBlocks) -> LocalOperator:
         psi, window, where = (
@@ -265,7 +260,7 @@ class ProjectedTrain(metaclass=Public):
         return dtype
 
     def _end(self, side: int) -> Environment:
-        return Environment(self._sources[side].weights)
+        return Environment.of(self._sources[side].weights)
 
     def _pushed(self, side: int, k: int, size: int, rows: Array) -> Array:
         """Through mode k from that end, where psi has this size."""
@@ -274,14 +269,12 @@ class ProjectedTrain(metaclass=Public):
             validate.check_shapes(self._b.shape, self.psi.shape, "project b on psi, which now has")
         return source.push(k, rows).reshape(-1, source.ranks[k + 1]).copy()
 
-    def _environment(self, side: int, short: int = 0) -> Environment:
-        def extended(before: Environment, k: int, basis: Basis) -> Environment:
-            pushed = self._pushed(side, k, basis.core.shape[1], before.values)
-            closed = inner(basis.matrix.astype(pushed.dtype, copy=False), pushed)
-            return Environment.of(closed, before.exponent)
+    def _extended(self, side: int, before: Environment, k: int, basis: Basis) -> Environment:
+        pushed = self._pushed(side, k, basis.core.shape[1], before.values)
+        return before.through(basis.core, pushed, (-1,))
 
-        bases = self.psi._window.sides[side]
-        return self._environments.of(bases, len(bases) - short, self._end(side), extended)
+    def _environment(self, side: int, short: int = 0) -> Environment:
+        return self._environments.of(self.psi._window, side, short, self._end(side), self._extended)
 
     def _between(self, left: Environment, right: Environment) -> tuple[Array, int]:
         rows = left.values

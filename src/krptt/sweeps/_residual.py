@@ -12,9 +12,17 @@ from .._base.public import Public
 from .._base.types import Array, DType, Integer, Ranks, Seed
 from .._contraction.cores.canonical import times_right
 from .._contraction.cores.window import LEFT, RIGHT, Basis
-from .._kernels.native import householder_r, inner, matmul, side_by_side
+from .._kernels.native import (
+    householder_r,
+    in_units,
+    inner,
+    matmul,
+    normalize,
+    side_by_side,
+    unfold,
+)
 from .._linalg import norm, svd
-from ._environments import Environment, Environments, in_units
+from ._environments import Environment, Environments
 from ._expansion import GROWTH, new_directions, side_to_widen
 from ._projected import ProjectedOperator, ProjectedTrain
 from ._train import checked_cap
@@ -78,23 +86,23 @@ class ProjectedResidual(metaclass=Public):
         self.H._prepare(), self.b._prepare()
         self._dtype = self.psi.dtype
 
-    def _exact(self, side: int) -> Both:
-        def extended(before: Both, k: int, basis: Basis) -> Both:
-            size, rank = basis.core.shape[1:]
-            product = self.H._mode(side, k, size).after(before[0].values, basis.core)
-            rhs = self.b._pushed(
-                side, k, size, before[1].values.astype(self.b._prepare(), copy=False)
-            )
-            both = side_by_side([product, rhs.astype(product.dtype, copy=False)])
-            both = householder_r(both) if len(both) > both.shape[1] else both
-            product, rhs = both[:, : product.shape[1]].copy(), both[:, product.shape[1] :].copy()
-            return (
-                Environment.of(product.reshape(len(both), -1, rank), before[0].exponent),
-                Environment.of(rhs, before[1].exponent),
-            )
+    def _extended(self, side: int, before: Both, k: int, basis: Basis) -> Both:
+        (of_A, of_b), (_, size, rank) = before, basis.core.shape
+        product = self.H._mode(side, k, size).after(of_A.values, basis.core)
+        rhs = self.b._pushed(side, k, size, of_b.values.astype(self.b._prepare(), copy=False))
+        both = side_by_side([product, rhs.astype(product.dtype, copy=False)])
+        both = householder_r(both) if len(both) > both.shape[1] else both
+        product, rhs = both[:, : product.shape[1]].copy(), both[:, product.shape[1] :].copy()
+        return (
+            Environment.of(
+                product.reshape(len(both), -1, rank), of_A.exponent + normalize(product)
+            ),
+            Environment.of(rhs, of_b.exponent + normalize(rhs)),
+        )
 
-        bases = self.psi._window.sides[side]
-        return self._environments.of(bases, len(bases), (self.H._end, self.b._end(side)), extended)
+    def _exact(self, side: int) -> Both:
+        end = self.H._end, self.b._end(side)
+        return self._environments.of(self.psi._window, side, 0, end, self._extended)
 
     def _operator(self) -> LocalOperator:
         """A from the window, in orthonormal coordinates of the joint range of A psi and b."""
@@ -103,7 +111,7 @@ class ProjectedResidual(metaclass=Public):
 
     def _residual(self, A: LocalOperator) -> Array:
         ends, wide = (self._exact(side)[1] for side in (LEFT, RIGHT)), self.b._prepare()
-        ends = (Environment(end.values.astype(wide, copy=False), end.exponent) for end in ends)
+        ends = (Environment.of(end.values.astype(wide, copy=False), end.exponent) for end in ends)
         return np.asarray(self.b._like_local(*self.b._between(*ends)) - A.matvec(self.psi.local))
 
     def norm(self) -> float:
@@ -131,12 +139,12 @@ class ProjectedResidual(metaclass=Public):
         allowed = validate.tolerance(total, "total") or validate.tolerance(change, "change")
         A, side = self._operator(), LEFT if index == psi.window.stop else RIGHT
         residual = self._residual(A) if total else 0
-        matrix = psi._window.unfolding(side)
+        matrix, _, exponent = unfold(psi._window.center, side)
         vectors = svd(matrix)[1]
         factor = inner(vectors, matrix)
 
         def is_enough(rank: int) -> bool:
-            dropped = matmul(vectors[:, rank:], factor[rank:])
+            dropped = in_units(matmul(vectors[:, rank:], factor[rank:]), exponent)
             dropped = dropped.reshape(psi.local_shape[::-1]).T if side == RIGHT else dropped
             return norm(residual + A.matvec(dropped.ravel())) <= allowed
 
@@ -145,7 +153,7 @@ class ProjectedResidual(metaclass=Public):
         while high > step and is_enough(high - step):
             high, step = high - step, 3 * step
         rank = bisect.bisect_left(range(high), True, max(high - step, 0) + 1, key=is_enough)
-        psi._window.give(side, vectors[:, :rank], factor[:rank])
+        psi._window.give(side, vectors[:, :rank], factor[:rank], exponent)
 
     def expand(self, *, atol: float = 0.0, max_rank: Ranks | None = None) -> None:
         """As `BondExpansion.expand`, by the leading directions of the residual: AMEn's step."""
@@ -161,8 +169,8 @@ class ProjectedResidual(metaclass=Public):
         far, b_far = self._exact(1 - side)
         factor = psi._window.center[0]
         solved = times_right(core, factor.T if side == RIGHT else factor)
-        half = H._mode(side, k, core.shape[1]).after(near.values, solved)
-        product = matmul(half, far.values.reshape(len(far.values), -1).T)
+        product = H._mode(side, k, core.shape[1]).after(near.values, solved)
+        product = matmul(product, far.values.reshape(len(far.values), -1).T)
         pushed = b._pushed(side, k, core.shape[1], b_near.values)
         rhs = np.ascontiguousarray(matmul(pushed, b_far.values.T.astype(pushed.dtype)))
         residual = b._like_local(rhs, b_near.exponent + b_far.exponent + b._sources[LEFT].exponent)

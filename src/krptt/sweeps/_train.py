@@ -34,14 +34,14 @@ def checked_cap(max_rank: Any, bond: int | None, ndim: int) -> int:
     """That of one bond, at a cost that is free of d."""
     if type(max_rank) is not list and not np.iterable(max_rank):
         return validate.rank_caps(max_rank, 2)[1]
-    if not (
-        isinstance(max_rank, list | tuple | np.ndarray) and len(max_rank) in (ndim - 1, ndim + 1)
-    ):
+    if not isinstance(max_rank, (list, tuple, np.ndarray)) or abs(len(max_rank) - ndim) != 1:
         return validate.rank_caps(max_rank, ndim)[bond or 0]
     if bond is None or not 0 < bond < ndim:
         return validate.BLAS_MAX
     index = bond - (len(max_rank) < ndim)
-    return min(validate.integer(max_rank[index], f"max_rank[{index}]"), validate.BLAS_MAX)
+    if type(cap := max_rank[index]) is not int or cap < 1:
+        cap = validate.integer(cap, f"max_rank[{index}]")
+    return min(cap, validate.BLAS_MAX)
 
 
 class CanonicalTrain(metaclass=Public):

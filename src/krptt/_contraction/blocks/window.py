@@ -12,6 +12,7 @@ from ..._base.types import Array, Blocks, Bond, DType
 from ..._kernels import native
 from ..._kernels.native import Fusion, Layout, block_qr, facing, leading_blocks, multiply_blocks
 from ..cores.window import LEFT, RIGHT, Basis, Cut, Window
+from ..scaling import ldexp
 from . import matrix
 from .core import END, BlockCore, rank_of, spans, symmetry_of, tamed, total_of
 from .operator import entries_by_shift
@@ -147,7 +148,7 @@ class BlockWindow(Window):
             if modes > 1:  # that was a bound, and beside two modes this is cheap
                 multiply_blocks(bases, factor, False, unfolding, -1.0, 1.0)
                 square = matrix.sum_squares(unfolding)
-            error = math.sqrt(square) * 2 * math.ldexp(0.5, exponent)
+            error = ldexp(math.sqrt(square), exponent)
         self.append(side, bases)
         parts = [
             {q: f[:, j * blocks[q].shape[1] :][:, : blocks[q].shape[1]] for q, f in factor.items()}

@@ -62,8 +62,7 @@ def _least(like: Array) -> float:
 
 def _is_even(factor: Array) -> bool:
     """Whether no column of a normalised factor is so small that it might underflow next."""
-    squares = column_squares(factor)
-    return bool(squares.min(initial=1.0, where=squares > 0) > _least(factor) ** 2)
+    return smallest(column_squares(factor)) > _least(factor) ** 2
 
 
 def _swept(

@@ -14,16 +14,17 @@ from ..._base.types import Array, DType
 from ..._base.validate import BLAS_MAX
 from ..._kernels.native import (
     along_mode,
-    largest,
     matmul,
-    multiply_by_power,
-    normalize,
+    refold,
     sum_squares,
     svd,
+    take_core,
     tall_qr,
     trim,
+    unfold,
 )
 from ..._kernels.threads.team import SOLO
+from ..scaling import ldexp
 
 LEFT, RIGHT = 0, 1
 
@@ -58,8 +59,8 @@ class Cut(NamedTuple):
 
     def threshold(self, norm: float, exponent: int, dtype: DType) -> float:
         """For a matrix of that norm, in units of 2**`exponent`."""
-        absolute = self.atol / math.ldexp(0.5, exponent) / 2
-        return min(max(max(self.rtol, round_off(dtype, 0)) * norm, absolute), 2 * norm)
+        relative = max(self.rtol, round_off(dtype, 0))
+        return min(max(relative * norm, ldexp(self.atol, -exponent)), 2 * norm)
 
 
 class Window:
@@ -117,52 +118,27 @@ class Window:
 
     def take(self, side: int) -> None:
         """Multiply the nearest core of a side into the centre."""
-        core, center = self.sides[side].pop().core, self.center
-        if side == RIGHT:
-            right = np.ascontiguousarray(core.T).reshape(core.shape[2], -1)
-            product = matmul(center.reshape(-1, len(right)), right)
-            self.center = product.reshape(*center.shape[:-1], core.shape[1], len(core))
-            return
-        product = along_mode(core.reshape(-1, core.shape[2]), center.reshape(*center.shape[:2], -1))
-        self.center = product.reshape(len(center), *core.shape[:2], *center.shape[2:])
+        self.center = take_core(self.center, self.sides[side].pop().core, side)
 
-    def unfolding(self, side: int) -> Array:
-        """A copy of the centre, with the outer rank and mode of that side as its rows."""
+    def give(self, side: int, basis: Array, factor: Array, exponent: int) -> None:
+        """Put a core on that side, where `basis` times `factor` replaces what `unfold` gave."""
         center = self.center
-        axes = (1, 2, 0, *range(3, center.ndim))
-        if side == RIGHT:
-            axes = (center.ndim - 1, center.ndim - 2, *range(center.ndim - 2))
-        turned = center.transpose(axes).copy()
-        return turned.reshape(turned.shape[0] * turned.shape[1], -1)
-
-    def give(self, side: int, basis: Array, factor: Array) -> None:
-        """Put a core on that side, where `basis` times `factor` replaces the unfolding."""
-        shape, rank = self.center.shape, len(factor)
-        if side == LEFT:
-            outer, center = shape[1:3], factor.reshape(rank, shape[0], *shape[3:]).swapaxes(0, 1)
-        else:
-            outer, center = shape[:-3:-1], factor.T.reshape(*shape[:-2], rank)
-        self.sides[side].append(Basis(np.ascontiguousarray(basis).reshape(*outer, rank)))
-        self.center, self.last_side = np.ascontiguousarray(center), side
+        core = np.ascontiguousarray(basis).reshape(center.shape[-1 if side else 1], -1, len(factor))
+        self.sides[side].append(Basis(core))
+        self.center, self.last_side = refold(factor, exponent, center, side), side
 
     def split(self, side: int, cut: Cut | None) -> float:
         """Give the outer mode to that side: by QR, or with a `cut`, whose error it returns."""
-        matrix, error = self.unfolding(side), 0.0
-        if largest(matrix) == math.inf:
-            raise ValueError("the window's numbers contain NaN or infinity")
-        exponent, norm = normalize(matrix), math.sqrt(sum_squares(matrix))
+        matrix, norm, exponent = unfold(self.center, side)
         if cut is None:
-            basis, factor = tall_qr(matrix, SOLO, 0.0, True)
-        else:
-            threshold = cut.threshold(norm, exponent, matrix.dtype)
-            basis, factor, error, *_ = trim(matrix, norm, threshold, cut.cap, SOLO, exact=True)
-            if self.center.ndim > 4:  # `trim` gives a bound, and beside two modes this is cheap
-                error = math.sqrt(sum_squares(matmul(basis, factor, matrix, -1.0, 1.0)))
-            error *= 2 * math.ldexp(0.5, exponent)
-        factor = np.ascontiguousarray(factor)
-        multiply_by_power(factor, exponent)
-        self.give(side, basis, factor)
-        return error
+            self.give(side, *tall_qr(matrix, SOLO, 0.0, True), exponent)
+            return 0.0
+        threshold = cut.threshold(norm, exponent, matrix.dtype)
+        basis, factor, error, _, _ = trim(matrix, norm, threshold, cut.cap, SOLO, 0.0, True)
+        if self.center.ndim > 4:  # `trim` gives a bound, and beside two modes this is cheap
+            error = math.sqrt(sum_squares(matmul(basis, factor, matrix, -1.0, 1.0)))
+        self.give(side, basis, factor, exponent)
+        return ldexp(error, exponent)
 
     def widen(self, side: int, columns: Array) -> None:
         """Add orthonormal directions to the nearest core of that side, for a window of no mode."""

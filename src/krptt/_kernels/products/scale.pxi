@@ -194,16 +194,17 @@ def term_squares(cnp.ndarray left not None, cnp.ndarray right not None):
     return total
 
 
-def multiply_by_power(cnp.ndarray a not None, int exponent):
+cpdef multiply_by_power(cnp.ndarray a, int exponent):
     """a *= 2**exponent, in place."""
-    cdef Matrix m = packed(a.data, 1, cnp.PyArray_SIZE(a), kind_of(a))
+    cdef int kind = kind_of(a)
+    cdef Matrix m = packed(a.data, 1, cnp.PyArray_SIZE(a), kind)
     if not (cnp.PyArray_ISONESEGMENT(a) and cnp.PyArray_ISWRITEABLE(a)):
         raise ValueError("scaling in place needs a contiguous, writable array")
     with nogil:
         scale(m, exponent)
 
 
-def normalize(cnp.ndarray a not None):
+cpdef normalize(cnp.ndarray a):
     """Scale `a` in place so that its largest part is in [1/2, 1); return the exponent taken out."""
     cdef double top = largest(a)
     cdef int exponent = 0
@@ -212,6 +213,15 @@ def normalize(cnp.ndarray a not None):
     frexp(top, &exponent)
     multiply_by_power(a, -exponent)
     return exponent
+
+
+def in_units(cnp.ndarray a not None, exponent, str what=None):
+    """a · 2**exponent, in place and for any integer. With `what` a is, an overflow is an error."""
+    top, limit = exponent + normalize(a), 1024 if kind_of(a) & DOUBLE else 128
+    if what and top > limit and largest(a):
+        raise OverflowError(f"{what} is about 2**{top} on this window, beyond {a.dtype}")
+    multiply_by_power(a, max(min(top, 2 * limit - 2), 2 - 2 * limit))
+    return a
 
 
 cdef Py_ssize_t* block_bounds(cnp.ndarray a, cnp.ndarray offsets) except NULL:

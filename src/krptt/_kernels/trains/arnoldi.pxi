@@ -73,21 +73,20 @@ cdef int weigh_rows(
     return multiply(1.0, row, False, basis, 0.0, out)
 
 
-def orthogonalize(cnp.ndarray rows not None):
-    """`arnoldi_step` on the last of some rows, in place: its coefficients and what norm is left."""
-    cdef Matrix basis = view(rows)
-    if basis.rows < 1 or not (by_rows(basis) and cnp.PyArray_ISWRITEABLE(rows)):
-        raise ValueError("expected at least one writable, contiguous row")
-    cdef cnp.ndarray found = np.zeros((2, basis.rows - 1), rows.dtype)
-    cdef Matrix both = view(found)
-    cdef double length
-    with nogil:
-        length = (arnoldi_step(basis, rows_of(both, 0, 1), rows_of(both, 1, 2)) if both.cols
-                  else sqrt(squares_of(basis)))
-    return found[0], length
+cdef int extend(matvec, cnp.ndarray rows, Py_ssize_t count) except -1:
+    """rows[count] = matvec(rows[count − 1]), mostly without NumPy's slow assignment."""
+    cdef cnp.ndarray image = matvec(rows[count - 1])
+    if (
+        image is not None and image.ndim == 1 and image.shape[0] == rows.shape[1]
+        and cnp.PyArray_ISCARRAY_RO(image) and cnp.PyArray_TYPE(image) == cnp.PyArray_TYPE(rows)
+    ):
+        memcpy(rows.data + count * rows.strides[0], image.data, cnp.PyArray_NBYTES(image))
+    else:
+        rows[count] = image
+    return 0
 
 
-def arnoldi(times, cnp.ndarray start not None, double tolerance, double noise, Py_ssize_t most):
+def arnoldi(matvec, cnp.ndarray start not None, double tolerance, double noise, Py_ssize_t most):
     """Rows that span a Krylov space of a flat unit vector, and the Hessenberg matrix on them.
 
     It ends when GMRES would leave the residual `tolerance`, or a new vector is `noise`.
@@ -106,7 +105,7 @@ def arnoldi(times, cnp.ndarray start not None, double tolerance, double noise, P
     cdef double length, squares = 1
     rows[0] = start
     for count in range(1, most + 1):
-        rows[count] = times(rows[count - 1])
+        extend(matvec, rows, count)
         column = block(h, count - 1, 1, 0, count)
         with nogil:
             length = arnoldi_step(rows_of(basis, 0, count + 1), column, block(h, most, 1, 0, count))
@@ -125,27 +124,27 @@ def arnoldi(times, cnp.ndarray start not None, double tolerance, double noise, P
     return rows[:count], small[:count, : count + 1].T
 
 
-def krylov_exponential(times, cnp.ndarray start not None, double step, double tolerance):
-    """A unit vector like `start`, and the logarithm of its factor; None if `step` is too long.
+def krylov_exponential(matvec, cnp.ndarray start not None, double step, double tolerance):
+    """exp(step A) start, as a unit vector and the logarithm of its factor.
 
-    `times` applies the operator to an array like `start`.
+    It is None if `step` is too long.
     """
-    cdef Py_ssize_t count, size = start.size, most = min(size, <Py_ssize_t>MOST_VECTORS)
+    cdef double length, found, norm = sqrt(sum_squares(start)), term = 1
+    if start.ndim != 1 or not 0 < norm < INFINITY:
+        raise ValueError("the start of an exponential must be flat, finite and nonzero")
+    cdef Py_ssize_t count, size = start.shape[0], most = min(size, <Py_ssize_t>MOST_VECTORS)
     cdef int kind = kind_of(start)
     cdef cnp.ndarray rows = empty(most + 1, size, kind, False), result
     cdef cnp.ndarray small = empty(most + 1, most + 1, kind, False)
     cdef Matrix basis = packed(rows.data, most + 1, size, kind), h = view(small)
     cdef double complex[MOST_VECTORS] exact
-    vectors = rows if start.ndim == 1 else rows.reshape(most + 1, *(<object>start).shape)
-    memset(small.data, 0, (most + 1) * (most + 1) * item_size(kind))
-    cdef double length, found, norm = sqrt(sum_squares(start)), term = 1
-    if not 0 < norm < INFINITY:
-        raise ValueError("the start of an exponential must be finite and nonzero")
-    vectors[0] = start
+    result = cnp.PyArray_NewCopy(start, cnp.NPY_CORDER)
+    memcpy(rows.data, result.data, size * item_size(kind))
     simd.run_scale(basis.data, size * reals_per_item(kind), 1 / norm, 1, kind & DOUBLE)
     for count in range(1, most + 1):
-        vectors[count] = times(vectors[count - 1])
+        extend(matvec, rows, count)
         with nogil:
+            clear(rows_of(h, count - 1, count))
             length = arnoldi_step(rows_of(basis, 0, count + 1), block(h, count - 1, 1, 0, count),
                                   block(h, most, 1, 0, count))
         term *= abs(step) * length / count  # the first of the series that the basis leaves out
@@ -156,11 +155,9 @@ def krylov_exponential(times, cnp.ndarray start not None, double step, double to
             if count == size or (
                 abs(step) * abs(exact[count - 1]) * length <= 2 * tolerance * found * count
             ):
-                result = empty(1, size, kind, False)
                 weigh_rows(exact, found, block(h, most, 1, 0, count), rows_of(basis, 0, count),
                            packed(result.data, 1, size, kind))
-                growth = step * small.item(0) + log(found * norm)
-                return result.reshape((<object>start).shape), growth
+                return result, step * small.item(0) + log(found * norm)
         if not length < INFINITY:
             return None
         set_real(h, count - 1, count, length)

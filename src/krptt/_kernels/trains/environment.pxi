@@ -1,5 +1,5 @@
 # An environment times a core and the stored cores of an operator: the product of every solver.
-# Takes `multiply` from shared.pxi and `batched_matmul` from arrays.pxi.
+# Takes from matrix, shared, scale, arrays.
 
 
 cdef cnp.ndarray through_mode(cnp.ndarray block, cnp.ndarray matrix, Py_ssize_t rows):
@@ -49,7 +49,7 @@ def operator_product(cnp.ndarray left not None, cnp.ndarray core not None, list 
                      list sizes not None, cnp.ndarray right):
     """(bra, R, ket) times (ket, n, ..., r), times a matrix (n R', R n) for each mode of size n.
 
-    It is flat. With `right`, of shape (R' r, bra'), that closes the other side.
+    It is flat. With `right`, of shape (R', r, bra'), that closes the other side.
     """
     if left.ndim != 3 or not cnp.PyArray_SIZE(left) or len(matrices) != len(sizes):
         raise ValueError("expected an environment of three axes, and a size for each matrix")
@@ -59,5 +59,46 @@ def operator_product(cnp.ndarray left not None, cnp.ndarray core not None, list 
         block = through_mode(block, matrices[k], rows)
         rows *= max(<Py_ssize_t>sizes[k], 1)
     if right is not None:
-        block = flat_product(block, right, max(len(right), 1))
+        if right.ndim != 3:
+            raise ValueError("expected an environment of three axes on the right")
+        block = flat_product(block, right, max(right.shape[0] * right.shape[1], 1))
     return cnp.PyArray_Ravel(block, cnp.NPY_CORDER)
+
+
+def next_environment(cnp.ndarray core not None, cnp.ndarray product not None, cnp.ndarray noise):
+    """``(rows, exponent)``: the adjoint of an orthonormal core times `product`, normalised.
+
+    `product` is the environment before times the ket's core. Rows beyond those of the core are of
+    a sketch. Each column of `noise` adds a row: a sketch of those, and of what the core misses.
+    """
+    cdef int exponent = 0, kind = kind_of(product)
+    core = cnp.PyArray_GETCONTIGUOUS(core if kind_of(core) == kind else core.astype(product.dtype))
+    product = readable(product)
+    if core.ndim != 3 or not cnp.PyArray_SIZE(core):
+        raise ValueError("expected a core of three axes")
+    cdef Matrix basis = packed(core.data, core.shape[0] * core.shape[1], core.shape[2], kind)
+    cdef Matrix whole = view(product), along
+    cdef Matrix test = packed(NULL, whole.rows, 0, kind) if noise is None else view(noise)
+    if basis.rows > whole.rows or test.rows != whole.rows or test.kind != kind:
+        raise ValueError("the core or the noise does not fit the product")
+    cdef cnp.ndarray out = empty(basis.cols + test.cols, whole.cols, kind, False)
+    cdef Matrix rows = view(out), leaving = rows_of(test, 0, basis.rows)
+    cdef Scratch scratch = Scratch(NULL, kind)
+    try:
+        with nogil:
+            multiply(1.0, transposed(basis), True, rows_of(whole, 0, basis.rows), 0.0,
+                     rows_of(rows, 0, basis.cols))
+            if test.cols:
+                along = allocate(&scratch, basis.cols, test.cols)[0]
+                multiply(1.0, transposed(basis), True, leaving, 0.0, along)
+                multiply(-1.0, basis, False, along, 1.0, leaving)
+                multiply(1 / sqrt(test.cols), transposed(test), True, whole, 0.0,
+                         rows_of(rows, basis.cols, rows.rows))
+    finally:
+        release(&scratch)
+    cdef double top = largest(out)
+    if top == INFINITY:
+        raise OverflowError(f"an environment overflows {out.dtype}")
+    frexp(top, &exponent)
+    multiply_by_power(out, -exponent)
+    return out, exponent
