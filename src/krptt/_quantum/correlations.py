@@ -14,6 +14,9 @@ from .._base.types import Array, DType
 # What a product has so far, and whether parities follow it: (the prefix before, its last factor's
 # mode and identity, that flag). One with no factor has None for the first three.
 Prefix = tuple[int | None, int | None, int | None, bool]
+Start = Callable[[], Any]  # of a pass
+# Among the open strings, the one that has no factor yet comes last.
+BEGUN, WAITING = slice(-1), slice(-1, None)
 
 
 def of_products(
@@ -48,32 +51,49 @@ def of_products(
                 (filler, [(p, p) for p in numbers if needed[p] > k and is_string[p] == flag])
             )
         if targets := [target for _, pairs in moves for _, target in pairs]:
-            strings.advance((matrix, [numbers[p] for p, _ in pairs]) for matrix, pairs in moves)
+            strings.extend((matrix, [numbers[p] for p, _ in pairs]) for matrix, pairs in moves)
             numbers = {prefix: number for number, prefix in enumerate(targets)}
 
 
+def _odd(matrices: list[Array], expander: Expander) -> list[bool]:
+    return [expander.is_odd(k, matrix, f"a or b on mode {k}") for k, matrix in enumerate(matrices)]
+
+
+def of_each(start: Start, matrices: list[Array], expander: Expander, dtype: DType) -> Array:
+    """⟨aᵢ⟩. An odd one has the parities before it."""
+    out, odd = np.zeros(len(matrices), dtype), _odd(matrices, expander)
+    for flag in set(odd):
+        strings = start()
+        for k, matrix in enumerate(matrices):
+            if odd[k] == flag:
+                out[k : k + 1] = strings.values(matrix, WAITING)
+            strings.extend([(expander.parity_matrix(k) if flag else None, WAITING)])
+    return out
+
+
+def _rising(start: Start, a: list[Array], b: list[Array], expander: Expander, out: Array) -> Array:
+    """⟨aᵢ bⱼ⟩ for i < j. All that have begun move on together."""
+    odd_a, odd_b = _odd(a, expander), _odd(b, expander)
+    for begins, ends in itertools.product(set(odd_a), set(odd_b)):
+        strings, begun = start(), np.flatnonzero(np.equal(odd_a, begins))
+        for k, parity in enumerate(map(expander.parity_matrix, range(len(a)))):
+            if odd_b[k] == ends:
+                values = strings.values(b[k], BEGUN)
+                out[begun[: len(values)], k] = values
+            moves = [(parity if ends else None, BEGUN)]
+            if odd_a[k] == begins:
+                moves.append((expander.signed(k, a[k], ends, 1), WAITING))
+            strings.extend([*moves, (parity if begins != ends else None, WAITING)])
+    return out
+
+
 def of_pairs(
-    start: Callable[[], Any],
-    first: list[Array],
-    second: list[Array],
-    expander: Expander,
-    dtype: DType,
+    start: Start, a: list[Array], b: list[Array], expander: Expander, dtype: DType
 ) -> Array:
-    """⟨firstᵢ secondⱼ⟩ for i < j. All that have begun move on together."""
-    out = np.zeros((len(first),) * 2, dtype)
-    odd = [
-        np.array([expander.is_odd(k, matrix, "a or b") for k, matrix in enumerate(row)])
-        for row in (first, second)
-    ]
-    for begins, ends in itertools.product(*(set(row.tolist()) for row in odd)):
-        strings, begun = start(), list[int]()  # the string that has not begun comes last
-        for k, parity in enumerate(map(expander.parity_matrix, range(len(first)))):
-            if begun and odd[1][k] == ends:
-                out[begun, k] = strings.values(second[k], np.arange(len(begun)))
-            moves = [(parity if ends else None, np.arange(len(begun)))]
-            waiting = parity if begins != ends else None, np.array([len(begun)])
-            if odd[0][k] == begins:
-                moves.append((expander.signed(k, first[k], ends, 1), waiting[1]))
-                begun.append(k)
-            strings.advance([*moves, waiting])
+    """⟨aᵢ bⱼ⟩ for all i and j. Two odd factors anticommute."""
+    upper = lower = _rising(start, a, b, expander, np.zeros((len(a),) * 2, dtype))
+    if not all(x is y or np.array_equal(x, y) for x, y in zip(a, b, strict=True)):
+        lower = _rising(start, b, a, expander, np.zeros_like(upper))
+    out = upper + np.where(np.outer(_odd(a, expander), _odd(b, expander)), -lower.T, lower.T)
+    np.fill_diagonal(out, of_each(start, list(map(np.matmul, a, b)), expander, dtype))
     return out

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,7 +15,7 @@ from .._base.products import Expander, Factor
 from .._base.types import Array
 from .._solve.shared.trains import checked_expression, widened
 from ..sweeps import CanonicalTrain
-from .correlations import of_pairs, of_products
+from .correlations import of_each, of_pairs, of_products
 from .matrices import checked_matrix
 
 
@@ -105,28 +106,23 @@ def expect(
     shape = checked_expression(x, "x", "expect").shape
     trains = [x] if bra is None else [x, checked_expression(bra, "bra", "expect")]
     validate.check_shapes(trains[-1].shape, shape, "take expect with bra and x of")
-    expander, second = Expander(shape, parity), list[Array]()
-    if (terms := _terms(a)) is not None:
-        if b is not None:
-            raise TypeError("b goes with matrices in a; to a term, add its factor instead")
+    expander, terms = Expander(shape, parity), _terms(a)
+    if terms is None:
+        rows = [_per_mode(a, shape, "a"), *([] if b is None else [_per_mode(b, shape, "b")])]
+        dtypes = {matrix.dtype for row in rows for matrix in row}
+    elif b is None:
         products = _products(terms, expander, shape)
+        dtypes = {factor.matrix.dtype for _, product in products for factor in product}
     else:
-        first, second = _per_mode(a, shape, "a"), [] if b is None else _per_mode(b, shape, "b")
-        on_each = first if b is None else list(map(np.matmul, first, second))
-        products = [(k, expander.ordered([(k, m)], "a")) for k, m in enumerate(on_each)]
-    dtypes = {factor.matrix.dtype for _, product in products for factor in product}
+        raise TypeError("b goes with matrices in a; to a term, add its factor instead")
     dtype = np.result_type(*(train.dtype for train in trains), *dtypes)
     psi, *other = (CanonicalTrain(widened(train, dtype)) for train in trains)
     if bra is None and psi.normalize() == -math.inf:
         raise ValueError("x is zero, so it has no expectation values")
-    values = np.zeros(len(shape) if terms is None else len(terms), dtype)
-    of_products(psi.strings(*other), products, expander, values)
-    if not second:
-        return values[0] if isinstance(a, Mapping) else values
-    upper = of_pairs(lambda: psi.strings(*other), first, second, expander, dtype)
-    is_same = all(map(np.array_equal, first, second))
-    lower = (
-        upper if is_same else of_pairs(lambda: psi.strings(*other), second, first, expander, dtype)
-    )
-    odd = [[expander.is_odd(k, m, "") for k, m in enumerate(row)] for row in (first, second)]
-    return upper + np.where(np.outer(odd[0], odd[1]), -lower.T, lower.T) + np.diag(values)
+    start = functools.partial(psi.strings, *other)
+    if terms is None and b is None:
+        return of_each(start, rows[0], expander, dtype)
+    if terms is None:
+        return of_pairs(start, rows[0], rows[1], expander, dtype)
+    of_products(start(), products, expander, values := np.zeros(len(terms), dtype))
+    return values[0] if isinstance(a, Mapping) else values

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
+from operator import index
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,22 @@ from .._contraction.blocks.core import BlockCore
 from .._contraction.blocks.operator import BlockMode, entries_by_shift
 from .._contraction.blocks.window import BlockWindow
 from .._contraction.cores.window import Window
-from .._contraction.scaling import ldexp_array
-from .._kernels.native import along_mode, inner, matmul, normalize
-from .._linalg import environment_times_core
+from .._kernels.native import (
+    along_mode,
+    in_units,
+    inner,
+    largest,
+    matmul,
+    normalize,
+    operator_product,
+)
 
-Move = tuple[Array | None, Array]
+Numbers = slice | Sequence[int] | Array
+Move = tuple[Array | None, Array]  # a matrix, and the strings that were picked for it
 
 
 class Strings:
-    """`open` has the axes (bra's index, string, ket's index)."""
+    """`open` has a left environment for each string: (string, bra's index, ket's index)."""
 
     def __init__(self, bra: Window, ket: Window, exponent: int) -> None:
         """Both are on mode 0."""
@@ -46,61 +54,70 @@ class Strings:
     def _size(self) -> int:
         return int(self._kets[self._mode].shape[1])
 
-    def _acted(self, k: int, matrix: Array | None) -> Array:
-        core: Array = self._kets[k]
-        return core if matrix is None else along_mode(matrix, core)
+    def _all(self) -> Any:
+        """Something with an item for each open string."""
+        return self._open
 
     def _ending(self, k: int, matrix: Array | None) -> Any:
         """The overlap from mode k on, with that matrix on it."""
-        ket, right, bra = self._acted(k, matrix), self._rights[k][0], self._bras[k]
+        ket, right, bra = self._kets[k], self._rights[k][0], self._bras[k]
+        rank, ket = len(ket), ket if matrix is None else along_mode(matrix, ket)
         ket = ket if right is None else matmul(ket.reshape(-1, ket.shape[2]), right.T)
-        return matmul(bra.reshape(len(bra), -1).conj(), ket.reshape(len(self._kets[k]), -1).T)
+        return inner(bra.reshape(len(bra), -1).T, ket.reshape(rank, -1).T)
 
-    def _closed(self, matrix: Array | None, numbers: Array) -> Array:
-        ending = self._ending(self._mode, matrix)
-        return np.asarray(np.einsum("acb,ab->c", self._open[:, numbers], ending))
+    def _closed(self, matrix: Array | None, picked: Array) -> Array:
+        ending = self._ending(self._mode, matrix).reshape(-1, 1)
+        return matmul(picked.reshape(-1, len(ending)), ending).reshape(-1)
 
     def _extended(self, moves: list[Move]) -> Any:
-        bra, parts = self._bras[self._mode], []
-        for matrix, numbers in moves:
-            moved = environment_times_core(self._open[:, numbers], self._acted(self._mode, matrix))
-            rows = moved.swapaxes(1, 2).reshape(len(bra) * bra.shape[1], -1)
-            closed = inner(bra.reshape(-1, bra.shape[2]), rows)
-            parts.append(closed.reshape(bra.shape[2], len(numbers), -1))
-        return np.ascontiguousarray(np.concatenate(parts, axis=1))
+        ket, bra, parts = self._kets[self._mode], self._bras[self._mode], []
+        # The strings stand where an operator's product has the bra, and the bra for the operator.
+        adjoint = [bra.reshape(-1, bra.shape[2]).conj().T]
+        for matrix, picked in moves:
+            core = ket if matrix is None else along_mode(matrix, ket)
+            parts.append(operator_product(picked, core, adjoint, [1], None))
+        joined = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        return joined.reshape(-1, bra.shape[2], ket.shape[2])
 
-    def _checked(self, matrix: ArrayLike | None, numbers: ArrayLike) -> Move:
+    def _checked(self, matrix: ArrayLike | None, numbers: Numbers) -> Move:
         if self._mode == len(self._kets):
             raise IndexError("the strings have passed the last mode")
-        indices = np.atleast_1d(numbers)
-        if indices.size and not (
-            indices.dtype.kind in "iu"
-            and indices.ndim == 1
-            and 0 <= indices.min() <= indices.max() < self._count
-        ):
-            raise IndexError(f"numbers must pick among the {self._count} open strings")
+        try:
+            is_listed = type(numbers) is not slice
+            picked = self._all()[np.array([*map(index, numbers)], int) if is_listed else numbers]  # type: ignore[arg-type]
+        except (IndexError, TypeError):
+            raise IndexError(
+                f"numbers must be a slice, or integers among the {self._count} open strings"
+            ) from None
         if matrix is None:
-            return None, indices.astype(int)
-        values, size = validate.numeric_array(matrix, "matrix")[0], self._size()
-        if values.shape != (size, size) or not np.isfinite(values).all():
+            return None, picked
+        (values, dtype), size = validate.numeric_array(matrix, "matrix"), self._size()
+        if dtype.kind == "c" != self._dtype.kind:
+            raise TypeError("matrix is complex, but the trains are real: convert one with astype")
+        if (
+            values.shape != (size, size)
+            or largest(values := values.astype(self._dtype)) == math.inf
+        ):
             raise ValueError(
                 f"matrix must be finite and of shape {(size, size)} on mode {self._mode}"
             )
-        if values.dtype.kind == "c" != self._dtype.kind:
-            raise TypeError("matrix is complex, but the trains are real: convert one with astype")
-        return np.ascontiguousarray(values, self._dtype), indices.astype(int)
+        return values, picked
 
-    def values(self, matrix: ArrayLike | None, numbers: ArrayLike) -> Array:
+    def values(self, matrix: ArrayLike | None, numbers: Numbers) -> Array:
         found = self._closed(*self._checked(matrix, numbers))
-        return ldexp_array(found, self._exponent + self._rights[self._mode][1])
+        return in_units(found, self._exponent + self._rights[self._mode][1])
 
-    def advance(self, moves: Iterable[tuple[ArrayLike | None, ArrayLike]]) -> None:
-        checked = [move for move in itertools.starmap(self._checked, moves) if len(move[1])]
-        if not checked:
+    def extend(self, moves: Iterable[tuple[ArrayLike | None, Numbers]]) -> None:
+        checked, count = [], 0
+        for matrix, numbers in moves:
+            if size := len((move := self._checked(matrix, numbers))[1]):
+                checked.append(move)
+                count += size
+        if not count:
             raise ValueError("moves must keep at least one string open")
         self._open = self._extended(checked)
         self._exponent += self._normalize(self._open)
-        self._mode, self._count = self._mode + 1, sum(len(numbers) for _, numbers in checked)
+        self._mode, self._count = self._mode + 1, count
 
 
 class BlockStrings(Strings):
@@ -118,6 +135,9 @@ class BlockStrings(Strings):
 
     def _size(self) -> int:
         return len(self._kets[self._mode].layout.mode)
+
+    def _all(self) -> Array:
+        return np.arange(self._count)
 
     def _parts(self, k: int, matrix: Array | None) -> dict[int, list[Any]]:
         mode = self._kets[k].layout.mode

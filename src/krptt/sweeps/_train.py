@@ -283,11 +283,11 @@ class CanonicalTrain(metaclass=Public):
         """Overlaps ⟨bra, a₀ ⊗ a₁ ⊗ … psi⟩ of many products at once, in one pass over the modes.
 
         `bra` is psi by default. The result starts on mode 0, with one open string that has the
-        number 0. Its two methods take None for the identity:
+        number 0. Its two methods take None for the identity, and a slice or a list of numbers:
 
         ``values(matrix, numbers)``
             Of those open strings, if they end with that matrix on the current mode.
-        ``advance(moves)``
+        ``extend(moves)``
             Go to the next mode. Each move ``(matrix, numbers)`` extends those strings, and the
             results are numbered anew in that order.
         """
