@@ -69,15 +69,16 @@ class Environments(Generic[E]):
         return found
 
 
-def position(window: Window) -> tuple[object, ...]:
+def _position(window: Window) -> tuple[object, ...]:
     """It changes whenever the space of the window's vectors does."""
     left, right = window.sides
-    return (
-        left[-1] if left else None,
-        right[-1] if right else None,
-        window.center.shape[1:],
-        window.total,
-    )
+    return left[-1:], right[-1:], window.center.shape[1:], window.total
+
+
+def while_unmoved(psi: Any) -> Callable[[], bool]:
+    """Tells whether the window of psi has the space that it has now. A move renews the centre."""
+    center, where = psi._window.center, _position(psi._window)
+    return lambda: psi._window.center is center or _position(psi._window) == where
 
 
 def working_dtype(own: DType, other: DType) -> DType:

@@ -29,7 +29,7 @@ from .._tensors.operator import Operator, filled
 from .._tensors.operator_blocks import as_one, stored_blocks
 from .._tensors.scalars import as_weight
 from ._block_projections import OperatorOnBlocks, Sketcher, TrainOnBlocks
-from ._environments import Environment, Environments, position, working_dtype
+from ._environments import Environment, Environments, while_unmoved, working_dtype
 from ._lowering import mode_operators, swept_form
 from ._modes import ModeOperator
 from ._train import CanonicalTrain, checked_train
@@ -149,30 +149,25 @@ class ProjectedOperator(metaclass=Public):
         return self._environments.of(self.psi._window, side, short, self._end, self._extended)
 
     def _between(self, left: Environment, right: Environment) -> LocalOperator:
-        psi, where = self.psi, position(self.psi._window)
+        psi = self.psi
         modes = [self._mode(LEFT, k, psi._shape[k]) for k in psi.window]
-        flat = right.values.reshape(len(right.values), -1).T.copy()
-        flat = in_units(flat, left.exponent + right.exponent + self._exponent, "A")
-        return _local_operators()[0](
-            left.values, modes, flat.reshape(-1, right.values.shape[2], flat.shape[1]),
-            lambda: position(psi._window) == where,
-        )  # fmt: skip
+        ending = right.values.transpose(1, 2, 0).copy()
+        in_units(ending, left.exponent + right.exponent + self._exponent, "A")
+        return _local_operators()[0](left.values, modes, ending, while_unmoved(psi))
 
     def _between_blocks(self, blocks: OperatorOnBlocks) -> LocalOperator:
-        psi, window, where = (
-            self.psi,
-            cast(BlockWindow, self.psi._window),
-            position(self.psi._window),
-        )
+        window = cast(BlockWindow, self.psi._window)
         left, right = (blocks.environment(window, side) for side in (LEFT, RIGHT))
         scaled = {q: block.T.copy() for q, block in window.facing(right.values).items()}
         exponent = left.exponent + right.exponent + blocks.exponent
         in_units(np.array([matrix.largest(scaled)], blocks.dtype), exponent, "A")
         matrix.multiply_by_power(scaled, max(-5000, min(exponent, 5000)))
-        return _local_operators()[1](
-            (left.values, scaled), blocks.on_window(window), window.layout, blocks.dtype,
-            lambda: position(psi._window) == where,
-        )  # fmt: skip
+        ends, mode, is_current = (
+            (left.values, scaled),
+            blocks.on_window(window),
+            while_unmoved(self.psi),
+        )
+        return _local_operators()[1](ends, mode, window.layout, blocks.dtype, is_current)
 
     def local(self) -> LocalOperator:
         """A on the current window, as a SciPy ``LinearOperator`` on vectors like ``psi.local``.

@@ -90,7 +90,10 @@ cdef int multiply(
     cdef int across, parts = parts_for(
         work_of(c.rows, c.cols, a.cols, c.kind), max(longest, a.cols) // SHARE
     )
-    if parts > 1 and a.cols > 4 * longest and (beta == 0 or beta == 1):
+    if parts == 1:
+        serial_multiply(alpha, a, conj, b, beta, c)
+        return 0
+    if a.cols > 4 * longest and (beta == 0 or beta == 1):
         return by_depth(job, 0, parts)
     # Each thread reads its rows of a and its columns of b, so square blocks read least.
     for across in range(2, parts + 1):
