@@ -15,7 +15,7 @@ import scipy.linalg
 from ._base.precision import epsilon
 from ._base.types import Array
 from ._kernels import native
-from ._kernels.native import along_mode, inner, krylov_exponential, matmul, normalize
+from ._kernels.native import along_mode, inner, krylov_exponential, largest, matmul, normalize
 from ._kernels.threads.team import SOLO
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "gmres_cycle",
     "inner",
     "krylov_exponential",
+    "largest",
     "matmul",
     "norm",
     "normalize",

@@ -246,13 +246,14 @@ def axes(axis: Any, ndim: int, name: str = "axis") -> list[int]:
     """Distinct modes, counted from the start; all for None."""
     if axis is None:
         return list(range(ndim))
-    given = sequence(axis, name, "integers") if np.iterable(axis) else [axis]
-    found = [integer(item, name, -ndim) for item in given]
-    if any(item >= ndim for item in found):
+    if type(axis) is not tuple:
+        axis = sequence(axis, name, "integers") if np.iterable(axis) else [axis]
+    found = [integer(item, name, -ndim) for item in axis]
+    if found and max(found) >= ndim:
         raise ValueError(f"{name} must be less than the {ndim} modes, got {max(found)}")
-    if len({item % ndim for item in found}) < len(found):
+    if len(set(modes := [item % ndim for item in found])) < len(found):
         raise ValueError(f"{name} names a mode twice: {brief(found)}")
-    return [item % ndim for item in found]
+    return modes
 
 
 def multi_indices(value: Any, sizes: Sequence[int], name: str = "indices") -> Array:

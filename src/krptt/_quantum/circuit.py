@@ -44,7 +44,7 @@ def _checked(gates: Gates, shape: tuple[int, ...]) -> list[Gate]:
         modes = validate.axes(item[1], len(shape), f"a mode of gates[{j}]")
         if not modes:
             raise ValueError(f"gates[{j}] must act on at least one mode")
-        sizes, rising = tuple(shape[k] for k in modes), tuple(sorted(modes))
+        sizes, rising = tuple([shape[k] for k in modes]), tuple(sorted(modes))
         order = tuple(map(modes.index, rising))
         matrix = checked_matrix(item[0], sizes, f"the matrix of gates[{j}]")
         # By content: a generator may fill one array again and again.

@@ -10,6 +10,7 @@ import numpy as np
 from .._api import Operator
 from .._base import validate
 from .._base.types import Array
+from .._linalg import largest
 
 
 def checked_matrix(value: Any, sizes: tuple[int, ...], name: str) -> Array:
@@ -22,6 +23,6 @@ def checked_matrix(value: Any, sizes: tuple[int, ...], name: str) -> Array:
     size = math.prod(sizes)
     if matrix.shape not in ((size, size), sizes * 2):
         raise ValueError(f"{name} must have shape {(size, size)} for its modes, got {matrix.shape}")
-    if not np.isfinite(matrix).all():
+    if largest(matrix := np.ascontiguousarray(matrix, dtype)) == math.inf:
         raise ValueError(f"{name} contains NaN or infinity")
-    return np.ascontiguousarray(matrix, dtype).reshape(size, size)
+    return matrix.reshape(size, size)

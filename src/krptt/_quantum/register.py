@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._api import TensorTrain
+from .._api import Operator, TensorTrain
 from .._base.precision import epsilon
 from .._solve.shared.trains import bounded_exp
 from ..sweeps import CanonicalTrain
@@ -25,6 +25,7 @@ class Register:
         self.has_vanished = False  # one gate has left next to nothing
         self.spent = self.bound = 0.0  # the sums of the cuts, in those two senses
         self.cuts: list[tuple[range, float, float]] = []  # the bonds, the cut, the log norm
+        self.operators: dict[object, Operator] = {}  # of the last distant gate, which often recurs
 
     def share(self) -> float:
         """For the next change. What one leaves of its share goes to those after it."""
@@ -47,14 +48,17 @@ class Register:
             self.account(window[1:], cut)
 
     def apply(self, gate: Gate) -> None:
-        psi, (matrix, first, last, _) = self.psi, gate
+        psi, (matrix, first, last, modes) = self.psi, gate
         if last > first + 1:
             self.focus(first, first + 1)
-            A, share = gate.operator(self.shape[first : last + 1]), self.share()
+            sizes = self.shape[first : last + 1]
+            if (key := (id(matrix), sizes, *(k - first for k in modes))) not in self.operators:
+                self.operators = {key: gate.operator(sizes)}
+            A, share = self.operators[key], self.share()
             cut = psi.apply(A, first, rtol=share, max_rank=self.caps, method="gram", rng=0)
             self.account(range(first + 1, last + 1), cut * 2.0**psi.exponent)
         else:
-            if first not in psi.window or last not in psi.window:
+            if first not in (window := psi.window) or last not in window:
                 self.focus(first, last + 1)
             elif first < last:
                 self.count -= 1  # it shares the cut of the gate before

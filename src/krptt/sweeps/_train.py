@@ -134,7 +134,8 @@ class CanonicalTrain(metaclass=Public):
     @property
     def window(self) -> range:
         """The modes that `local` holds. If it is empty, its start is a bond."""
-        return range(self._window.start, self._window.stop)
+        left, right = self._window.sides
+        return range(len(left), len(self._shape) - len(right))
 
     @property
     def local_shape(self) -> tuple[int, ...]:
@@ -195,7 +196,7 @@ class CanonicalTrain(metaclass=Public):
             The norm that it cut, in the units of `local`; from one mode, a close upper bound.
         """
         first, last = validate.integer(start, "start", 0), validate.integer(stop, "stop", 0)
-        if not first <= last <= min(first + 2, self.ndim):
+        if not first <= last <= first + 2 or last > len(self._shape):
             raise ValueError(
                 f"the window must be a bond, or one or two of the {self.ndim} modes, "
                 f"got start={first} and stop={last}"
@@ -258,26 +259,22 @@ class CanonicalTrain(metaclass=Public):
 
         Nothing is cut before the window moves on.
         """
-        first, (values, dtype) = (
-            validate.integer(start, "start", 0),
-            validate.numeric_array(matrix, "matrix"),
-        )
-        stops = range(first + 1, self.window.stop + 1) if first in self.window else ()
-        fitting = [
-            stop for stop in stops if values.shape == (math.prod(self._shape[first:stop]),) * 2
-        ]
-        if not fitting:
+        first, window = validate.integer(start, "start", 0), self.window
+        (values, dtype), size, stop = validate.numeric_array(matrix, "matrix"), 1, first
+        while stop in window and (stop == first or values.shape != (size, size)):
+            size, stop = size * self._shape[stop], stop + 1
+        if stop == first or values.shape != (size, size):
             raise ValueError(
-                f"matrix must be square on modes of the window {self.window} from start={first}, "
+                f"matrix must be square on modes of the window {window} from start={first}, "
                 f"got shape {values.shape}"
             )
         if largest(values := np.ascontiguousarray(values, dtype)) == math.inf:
             raise ValueError("matrix contains NaN or infinity")
         if dtype.kind == "c" != self.dtype.kind:
             self._window.convert(np.promote_types(self.dtype, "F"))
-        if not self._window.multiply(values, first, fitting[0]):
+        if not self._window.multiply(values, first, stop):
             self._drop_charges()
-            self._window.multiply(values, first, fitting[0])
+            self._window.multiply(values, first, stop)
 
     def strings(self, bra: CanonicalTrain | None = None) -> Strings:
         """Overlaps ⟨bra, a₀ ⊗ a₁ ⊗ … psi⟩ of many products at once, in one pass over the modes.

@@ -200,5 +200,8 @@ def trim(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, 
         defect = 0.0 if exact else ORTHONORMAL * threshold / (norm or 1)
         left, right = tall_qr(matmul(a, rows.conj()), team, defect, True)
         right = matmul(right, rows.T)
-    tails = np.sqrt(tails + noise)
-    return left, right, float(tails[len(right)]), tails, sqrt(unseen + noise)
+    cdef cnp.ndarray norms = cnp.PyArray_NewCopy(tails, cnp.NPY_CORDER)
+    cdef Py_ssize_t j
+    for j in range(norms.shape[0]):
+        (<double*>norms.data)[j] = sqrt((<double*>norms.data)[j] + noise)
+    return left, right, norms.item(len(right)), norms, sqrt(unseen + noise)
