@@ -201,11 +201,11 @@ def test_the_solution_cannot_be_rounded_much_further(rng, rtol):
 def test_a_residual_just_inside_the_tolerance_still_buys_lower_ranks(rng, monkeypatch):
     consider, targets = Amen.consider, []
 
-    def barely(solver, attempt, is_normal):
-        if attempt.residual() <= solver.problem.target:
-            solver.problem.target = attempt.residual() / 0.985
+    def barely(solver, attempt, residual, is_normal):
+        if residual <= solver.problem.target:
+            solver.problem.target = residual / 0.985
             targets.append(solver.problem.target)
-        return consider(solver, attempt, is_normal)
+        return consider(solver, attempt, residual, is_normal)
 
     monkeypatch.setattr(Amen, "consider", barely)
     A, b = workloads.quantized_poisson(6)

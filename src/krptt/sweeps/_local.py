@@ -24,6 +24,14 @@ from ._modes import ModeOperator
 DIRECT, LARGEST_DIRECT = 200, 3000
 # Krylov steps between restarts, and in all: a sweep gains more from the next core than from more.
 RESTART, MOST_STEPS = 60, 240
+# A cycle that leaves this much of the residual is the last.
+STALLED = 0.9
+# LU costs about as much as one Krylov step for so many unknowns.
+UNKNOWNS_PER_STEP = 10
+# An iteration that has come within this factor of `rtol` is not worth an LU factorisation.
+NEAR_ENOUGH = 10
+# LU of a singular matrix gives numbers above this, whose squares would overflow.
+LARGEST_SOLUTION = 1e150
 
 
 def _eigenbasis(environment: Array, weights: Array) -> tuple[Array, Array]:
@@ -147,9 +155,9 @@ class LocalOperator(LinearOperator):
         if len(self._modes) != 1:
             return self._by_gmres(residual, tolerance, steps, lambda vector: vector)
         (mode,), shape = self._modes, (len(self._left), -1, len(self._right))
-        on_left, on_right = (_diagonals(side).mean(axis=1) for side in (self._left, self._right))
-        first, left = _eigenbasis(self._left, ((traces := mode.traces()) * on_right).sum(axis=1))
-        last, right = _eigenbasis(self._right, (traces.T * on_left).sum(axis=1))
+        on_left, on_right = (side.trace(0, 0, 2) for side in (self._left, self._right))
+        first, left = _eigenbasis(self._left, (mode.traces * on_right).sum(axis=1))
+        last, right = _eigenbasis(self._right, (mode.traces.T * on_left).sum(axis=1))
         solver = mode.block_solver(_diagonals(left), _diagonals(right))
         rotated = times_right(times_left(first.T.conj(), residual.reshape(shape)), last.conj())
         correction, reached = self._like(left, [mode], right)._by_gmres(
@@ -168,10 +176,9 @@ class LocalOperator(LinearOperator):
             step = gmres_cycle(matvec, rest, tolerance, min(RESTART, residual.size))
             trial = correction + precondition(step)
             rest, before = residual - self._product(trial), reached
-            if not norm(rest) < before:
-                break
-            correction, reached = trial, norm(rest)
-            if reached <= tolerance or reached > 0.9 * before:
+            if (size := norm(rest)) < before:
+                correction, reached = trial, size
+            if reached <= tolerance or reached > STALLED * before:
                 break
         return correction, reached
 
@@ -197,16 +204,15 @@ class LocalOperator(LinearOperator):
         tolerance = max(validate.tolerance(atol, "atol"), validate.tolerance(rtol, "rtol") * start)
         if start <= tolerance:
             return guess.copy()
-        best, can_be_direct = np.zeros_like(guess), guess.size <= LARGEST_DIRECT
+        best = np.zeros_like(guess)
         if guess.size > DIRECT and not self._factors:
-            # An iteration may cost about as much as LU before that takes over.
-            steps = min(MOST_STEPS, guess.size // 10) if can_be_direct else MOST_STEPS
+            steps = min(MOST_STEPS, guess.size // UNKNOWNS_PER_STEP)
             best, reached = self._iterated(residual, tolerance, steps)
-        # An iteration that has come within a digit of `rtol` is not worth an LU factorisation.
-        if reached > max(tolerance, 10 * rtol * start * (guess.size > DIRECT)) and can_be_direct:
+            tolerance = max(tolerance, NEAR_ENOUGH * rtol * start)
+        if reached > tolerance and guess.size <= LARGEST_DIRECT:
             with np.errstate(all="ignore"):
-                exact = self._direct(residual)
-                if largest(exact) < 1e150 and norm(residual - self._product(exact)) < reached / 2:
+                is_finite = largest(exact := self._direct(residual)) < LARGEST_SOLUTION
+                if is_finite and norm(residual - self._product(exact)) < reached / 2:
                     best = exact
                 elif guess.size <= DIRECT:
                     best = self._iterated(residual, tolerance, RESTART)[0]

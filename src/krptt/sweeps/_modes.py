@@ -25,8 +25,8 @@ BlockSolver = Callable[[Array], Array]
 
 
 def _away_from_zero(diagonal: Array) -> Array:
-    floor = epsilon(diagonal.dtype) * np.abs(diagonal).max()
-    return np.where(np.abs(diagonal) > floor, diagonal, np.abs(diagonal).max() or 1)
+    top = (sizes := np.abs(diagonal)).max()
+    return np.where(sizes > epsilon(diagonal.dtype) * top, diagonal, top or 1)
 
 
 def _weighed(left: Array, values: Array, right: Array) -> Array:
@@ -77,6 +77,7 @@ class ModeOperator:
     def to_dense(self) -> Array:
         return self.core
 
+    @cached_property
     def traces(self) -> Array:
         """The mean diagonal entry of each block."""
         return np.asarray(self.to_dense().diagonal(0, 1, 2).mean(axis=2))
@@ -85,7 +86,7 @@ class ModeOperator:
         """Roughly solves with Σ left[a, α] core[a, b] right[b, β] for each (α, β)."""
         core = self.to_dense()
         flat = core.reshape(len(core), self.size**2, -1)
-        mean = _weighed(left.mean(1, keepdims=True), flat, right.mean(1, keepdims=True))
+        mean = _weighed(left.sum(1, keepdims=True), flat, right.sum(1, keepdims=True))
         mean = mean.reshape(self.size, self.size)
         found = eigh(mean + mean.T.conj())
         vectors = np.eye(self.size, dtype=core.dtype) if found is None else found[1]
@@ -153,6 +154,7 @@ class GraphMode(ModeOperator):
                 out[left, :, right] += 1
         return out * self.scale
 
+    @cached_property
     def traces(self) -> Array:
         return np.asarray(self.diagonals.mean(axis=1))
 
@@ -184,7 +186,7 @@ class GraphMode(ModeOperator):
             [self.scale * np.outer(left[a], right[b]).ravel() for a, b, _ in self.edges]
         )
         # Blocks of like size share a factorisation. The sizes may span decades, so by their logs.
-        sizes = np.abs(_weighed(left, self.traces()[:, None], right)).ravel()
+        sizes = np.abs(_weighed(left, self.traces[:, None], right)).ravel()
         order, most = np.argsort(sizes), MOST_FACTORISATIONS
         groups = np.array_split(order, min(len(order), most))
         if len(order) > most:
@@ -266,8 +268,8 @@ class ProductMode(ModeOperator):
         (count, _, size, columns), outer, inner = block.shape, self.outer.ranks, self.inner.ranks
         if self.is_swapped:
             block = block.reshape(count, inner[0], outer[0], size, columns).swapaxes(1, 2)
-        half = self.inner.apply(block.reshape(-1, inner[0], size, columns))
-        out = self.outer.apply(half.reshape(count, outer[0], size, -1))
+        image = self.inner.apply(block.reshape(-1, inner[0], size, columns))
+        out = self.outer.apply(image.reshape(count, outer[0], size, -1))
         out = out.reshape(count, size, outer[1], inner[1], columns)
         return (out.swapaxes(2, 3) if self.is_swapped else out).reshape(count, size, -1, columns)
 

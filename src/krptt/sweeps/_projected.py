@@ -258,11 +258,11 @@ class ProjectedTrain(metaclass=Public):
         return Environment.of(self._sources[side].weights)
 
     def _pushed(self, side: int, k: int, size: int, rows: Array) -> Array:
-        """Through mode k from that end, where psi has this size."""
+        """Through mode k from that end, where psi has this size. Valid until the next push."""
         source = self._sources[side]
         if self.psi.ndim != source.ndim or source.shape[k] != size:
             validate.check_shapes(self._b.shape, self.psi.shape, "project b on psi, which now has")
-        return source.push(k, rows).reshape(-1, source.ranks[k + 1]).copy()
+        return source.push(k, rows).reshape(-1, source.ranks[k + 1])
 
     def _extended(self, side: int, before: Environment, k: int, basis: Basis) -> Environment:
         pushed = self._pushed(side, k, basis.core.shape[1], before.values)
@@ -274,7 +274,7 @@ class ProjectedTrain(metaclass=Public):
     def _between(self, left: Environment, right: Environment) -> tuple[Array, int]:
         rows = left.values
         for k in self.psi.window:
-            rows = self._pushed(LEFT, k, self.psi._shape[k], rows)
+            rows = self._pushed(LEFT, k, self.psi._shape[k], rows).copy()
         exponent = left.exponent + right.exponent + self._sources[LEFT].exponent
         return np.ascontiguousarray(matmul(rows, right.values.T)).reshape(-1), exponent
 
@@ -288,8 +288,9 @@ class ProjectedTrain(metaclass=Public):
 
     def _like_local(self, values: Array, exponent: int) -> Array:
         exponent += normalize(values) - self.psi._checked_exponent()
-        with np.errstate(under="ignore"):
-            values = values.astype(working_dtype(self.psi.dtype, values.dtype), copy=False)
+        if values.dtype != self.psi.dtype:
+            with np.errstate(under="ignore"):
+                values = values.astype(working_dtype(self.psi.dtype, values.dtype))
         return in_units(values, exponent, "b, over 2**psi.exponent,")
 
     def local(self) -> Array:

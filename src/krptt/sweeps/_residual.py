@@ -13,6 +13,7 @@ from .._base.types import Array, DType, Integer, Ranks, Seed
 from .._contraction.cores.canonical import times_right
 from .._contraction.cores.window import LEFT, RIGHT, Basis
 from .._kernels.native import (
+    deflate,
     householder_r,
     in_units,
     inner,
@@ -21,6 +22,7 @@ from .._kernels.native import (
     side_by_side,
     unfold,
 )
+from .._kernels.threads.team import SOLO
 from .._linalg import norm, svd
 from ._environments import Environment, Environments
 from ._expansion import GROWTH, new_directions, side_to_widen
@@ -141,19 +143,20 @@ class ProjectedResidual(metaclass=Public):
         residual = self._residual(A) if total else 0
         matrix, _, exponent = unfold(psi._window.center, side)
         vectors = svd(matrix)[1]
-        factor = inner(vectors, matrix)
+        factor = in_units(inner(vectors, matrix), exponent)
 
         def is_enough(rank: int) -> bool:
-            dropped = in_units(matmul(vectors[:, rank:], factor[rank:]), exponent)
+            dropped = matmul(vectors[:, rank:], factor[rank:])
             dropped = dropped.reshape(psi.local_shape[::-1]).T if side == RIGHT else dropped
-            return norm(residual + A.matvec(dropped.ravel())) <= allowed
+            image = A._product(dropped)
+            return norm(image + residual if total else image) <= allowed
 
         # Mostly little or nothing can be cut, so the search starts from the top.
         high, step = min(len(factor), checked_cap(max_rank, index, psi.ndim)), 1
         while high > step and is_enough(high - step):
             high, step = high - step, 3 * step
         rank = bisect.bisect_left(range(high), True, max(high - step, 0) + 1, key=is_enough)
-        psi._window.give(side, vectors[:, :rank], factor[:rank], exponent)
+        psi._window.give(side, vectors[:, :rank], factor[:rank], 0)
 
     def expand(self, *, atol: float = 0.0, max_rank: Ranks | None = None) -> None:
         """As `BondExpansion.expand`, by the leading directions of the residual: AMEn's step."""
@@ -175,7 +178,7 @@ class ProjectedResidual(metaclass=Public):
         rhs = np.ascontiguousarray(matmul(pushed, b_far.values.T.astype(pushed.dtype)))
         residual = b._like_local(rhs, b_near.exponent + b_far.exponent + b._sources[LEFT].exponent)
         residual -= in_units(product, near.exponent + far.exponent + H._exponent, "A @ psi")
-        residual -= matmul(bases[-1].matrix, inner(bases[-1].matrix, residual))
+        deflate(bases[-1].matrix, residual, SOLO)
         if norm(residual) > tolerance:
             most = min(max(LEAST_DIRECTIONS, int(GROWTH * core.shape[2])), room)
             counts = LEAST_DIRECTIONS, most

@@ -26,6 +26,16 @@ TRUNCATION = 0.45
 # A sweep has stalled if it leaves more than this of the best residual. If the ranks have stopped
 # growing too, so many in a row end the attempt.
 STALLED, MOST_STALLS = 0.9, 4
+# The ranks have stopped growing if their sum gains less than this factor.
+RANKS_MOVE = 1.05
+# The cuts may be what holds a residual up if it is within the first factor of their goal and the
+# ranks gain less than the second. They are then made finer by the third.
+NEAR_CUTS, RANKS_GROW, REFINEMENT = 10, 1.1, 3
+# The last pass trims the ranks up to this part of the target. The rest is for round-off.
+TRIMMING = 0.98
+# At round-off the residual scatters by about this factor, and may yet meet a target so near.
+SCATTER = 2
+DEFAULT_SWEEPS = 50
 
 
 class Amen:
@@ -39,14 +49,15 @@ class Amen:
     def true_residual(self, x: TensorTrain) -> float:
         return self.problem.relative(self.problem.b - self.A @ x)
 
-    def consider(self, attempt: Attempt, is_normal: bool) -> float:
+    def consider(self, attempt: Attempt, residual: float, is_normal: bool) -> float:
         """Report a sweep, keep its iterate if that is the best, and return its residual."""
-        problem, x, residual = self.problem, attempt.iterate(), attempt.residual()
+        problem, x = self.problem, attempt.iterate()
         if is_normal:
             residual = self.true_residual(x)
         elif residual <= problem.target:
             # What is left of the tolerance buys lower ranks. Round-off may differ afresh.
-            trimmed = attempt.trimmed(max(0.98 * problem.target, (residual + problem.target) / 2))
+            limit = max(TRIMMING * problem.target, (residual + problem.target) / 2)
+            trimmed = attempt.trimmed(limit)
             if (residual := self.true_residual(trimmed)) <= problem.target:
                 x = trimmed
             else:
@@ -62,19 +73,18 @@ class Amen:
         while self.residual > problem.target and len(problem.ranks) < problem.maxiter:
             goal = max(share * problem.target, epsilon(problem.dtype))
             attempt.sweep(goal)
-            if not math.isfinite(attempt.residual()):
+            if not math.isfinite(residual := attempt.residual()):
                 return
-            residual, size = self.consider(attempt, is_normal), sum(attempt.psi.ranks)
+            residual, size = self.consider(attempt, residual, is_normal), sum(attempt.psi.ranks)
             is_stalled = residual > STALLED * lowest
-            if is_stalled or residual > lowest / 2 > residual - 10 * goal:
-                share /= 3 if size < 1.1 * widest else 1
-            stalls = stalls + 1 if is_stalled and size < 1.05 * widest else stalls * is_stalled
+            if is_stalled or residual > lowest / 2 > residual - NEAR_CUTS * goal:
+                share /= REFINEMENT if size < RANKS_GROW * widest else 1
+            stalls = stalls + (size < RANKS_MOVE * widest) if is_stalled else 0
             lowest, widest = min(lowest, residual), max(widest, size)
             if is_stalled and self.residual < 1 and not is_normal:
                 apply = self.A.__matmul__
                 self.is_round_off = problem.is_round_off(self.residual, apply, self.best, self.rng)
-            # At round-off the residual scatters by a factor of two or so, and may yet get there.
-            is_near = self.residual <= 2 * problem.target
+            is_near = self.residual <= SCATTER * problem.target
             if stalls == MOST_STALLS or (self.is_round_off and not is_near):
                 return
 
@@ -164,7 +174,7 @@ def amen(
     >>> info.converged, max(x.ranks)
     (True, 3)
     """
-    sweeps = 50 if maxiter is None else maxiter
+    sweeps = DEFAULT_SWEEPS if maxiter is None else maxiter
     problem = Problem("amen", b, x0, rtol, atol, max_rank, sweeps, callback, [A])
     check_square(A, b.shape, "b", "; gmres also takes functions")
     return problem.finish(*solve(A, problem, validate.generator(rng)))
