@@ -49,12 +49,9 @@ class Flow:
             return math.exp(size)
         goal = Goal(1, 0.0, RATE_ERROR, validate.rank_caps(RATE_RANK, len(shape)), RATE_SWEEPS)
         # With charges, neither the flow nor its errors leave the sector.
-        has_charges = bool((like := psi.to_train()).charges)
-        dtype = np.result_type(negative.dtype, "d", x.dtype if has_charges else "d")
-        guess = like if np.can_cast(x.dtype, dtype) else like.real
-        guesses = [guess] if log_norm(guess) > -math.inf else []
-        like = like if has_charges else TensorTrain.ones(shape)
-        found = lowest_pairs(negative, like, dtype, goal, guesses, self.rng)
+        like = like if (like := psi.to_train()).charges else TensorTrain.ones(shape)
+        dtype = np.result_type(negative.dtype, like.dtype, "d")
+        found = lowest_pairs(negative, like, dtype, goal, [], self.rng)
         return float(found.residuals[0] - found.values[0])
 
     @cached_property

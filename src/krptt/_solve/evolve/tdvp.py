@@ -26,7 +26,7 @@ CUTS, DRIFT = 0.6, 0.7
 MANY_STEPS = 25
 # The first steps from a product state converge slowly. Each may take this part of what is left.
 ADVANCE = 1 / 32
-# Once the length of the steps has settled, so many go unchecked between two checks.
+# After a check, so many steps go unchecked, unless they outgrow the length that it saw.
 UNCHECKED = 2
 # A pass confirms the one before it only if its steps are at least this much shorter.
 SHORTER = 0.6
@@ -34,7 +34,7 @@ SHORTER = 0.6
 FIRST_STEP = 0.1
 # The usual control of a step's length: its safety factor, and the least and the most of a change.
 SAFETY, LEAST_CHANGE, MOST_CHANGE = 0.9, 0.2, 2.0
-# The length has settled once a check allows less than this growth.
+# Less than this growth of the length counts as none.
 SETTLED = 1.3
 # The parts of a step, by its order. Those of order 4 are Suzuki's (Phys. Lett. A 146, 1990).
 OUTER = 1 / (4 - 4 ** (1 / 3))
@@ -102,7 +102,7 @@ class Stepper:
         self.spread = flow.spread
         self.is_slow = False  # settled, with many steps to go
         self.unchecked = 0  # steps to go until the next check
-        self.density = 0.0  # the error per time that the last check found
+        self.checked = self.density = 0.0  # the length and the error per time of the last one
 
     def advanced(self, length: float, pieces: int) -> Moved:
         steps = [length / pieces * part for part in STAGES[self.order]] * pieces
@@ -131,9 +131,10 @@ class Stepper:
         self.step = length * factor if factor < 1 else max(self.step, length * factor)
         if error > room:
             return False
-        self.density = math.sqrt(unexplained) / 2 / length
-        if factor < SETTLED and len(run.ranks) > 1:
-            self.is_slow = self.order == 2 and 1 - run.now > MANY_STEPS * self.step
+        self.checked, self.density = length, math.sqrt(unexplained) / 2 / length
+        if len(run.ranks) > 1:
+            is_far = 1 - run.now > MANY_STEPS * self.step
+            self.is_slow = self.order == 2 and factor < SETTLED and is_far
             self.unchecked = 0 if self.is_slow else UNCHECKED
         return True
 
@@ -143,7 +144,7 @@ class Stepper:
         length = self.run.length(min(self.step, longest))
         try:
             new = self.advanced(length, 2)
-            if self.unchecked:
+            if self.unchecked and length < SETTLED * self.checked:
                 self.unchecked -= 1
             elif not self.passes_check(new, length):
                 return
