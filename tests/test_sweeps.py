@@ -227,6 +227,80 @@ def test_the_residual_is_exact_on_any_window(rng, dtype):
         assert H.residual_norm(0.5) == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("has_bra", [False, True])
+@pytest.mark.parametrize("has_charges", [False, True])
+def test_strings_give_the_overlaps_of_their_products(rng, dtype, has_bra, has_charges):
+    x, y = train(rng, SHAPE, 3, dtype), train(rng, SHAPE, 2, dtype)
+    if has_charges:
+        x, y = (z.with_charges([np.arange(n) % 2 for n in SHAPE], total=2) for z in (x, y))
+    psi, ket, bra = CanonicalTrain(x), dense(x), dense(y if has_bra else x)
+    psi.focus(2, 4)
+    strings, images = psi.strings(CanonicalTrain(y) if has_bra else None), [ket]
+    for k, size in enumerate(SHAPE):
+        a, b = (gaussian(rng, (size, size), dtype) for _ in range(2))
+        acted = {
+            id(m): [np.moveaxis(np.tensordot(m, z, (1, k)), 0, k) for z in images] for m in (a, b)
+        }
+        for matrix, wanted in (a, acted[id(a)]), (None, images):
+            scale = np.linalg.norm(bra) * max(map(np.linalg.norm, wanted))
+            exact = [np.vdot(bra, z) for z in wanted[::-1]]
+            found = strings.values(matrix, slice(None, None, -1))
+            np.testing.assert_allclose(found, exact, atol=100 * eps(dtype) * scale)
+        assert strings.values(a, []).shape == (0,)
+        picks = rng.integers(len(images), size=2)
+        strings.extend([(b, picks), (a, slice(0)), (None, slice(None)), (a, [-1])])
+        images = [*(acted[id(b)][j] for j in picks), *images, acted[id(a)][-1]]
+    with pytest.raises(IndexError, match="passed the last mode"):
+        strings.values(None, [0])
+
+
+@pytest.mark.parametrize(
+    ("moves", "kind", "text"),
+    [
+        ([(None, [1])], IndexError, "among the 1 open"),
+        ([(None, [0.0])], IndexError, "numbers"),
+        ([(None, [[0]])], IndexError, "numbers"),
+        ([(None, 0)], IndexError, "numbers"),
+        ([(None, [])], ValueError, "at least one"),
+        ([(np.eye(2), [0])], ValueError, r"shape \(3, 3\) on mode 0"),
+        ([(np.full((3, 3), np.nan), [0])], ValueError, "finite"),
+        ([(1j * np.eye(3), [0])], TypeError, "complex"),
+    ],
+)
+def test_strings_refuse_bad_moves(moves, kind, text):
+    with pytest.raises(kind, match=text):
+        CanonicalTrain(TensorTrain.ones(SHAPE)).strings().extend(moves)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "shapes", "options"),
+    [
+        (native.take_core, [(1, 2, 3), (4, 2, 2)], [True]),
+        (native.take_core, [(1, 2, 3), (4, 2, 3)], [False]),
+        (native.take_core, [(1, 2, 2, 2, 3), (4, 2, 3)], [True]),
+        (native.take_core, [(1, 2, 3), (0, 2, 3)], [True]),
+        (native.unfold, [(1, 2, 3)], [True]),
+        (native.unfold, [(1, 0, 2, 3)], [False]),
+        (lambda factor, center: native.refold(factor, 0, center, True), [(2, 5), (1, 2, 2, 3)], []),
+        (native.next_environment, [(2, 2, 3), (3, 6)], [None]),
+        (native.next_environment, [(2, 2, 3), (4, 6), (5, 8)], []),
+        (native.next_environment, [(4, 3), (4, 6)], [None]),
+    ],
+)
+def test_the_kernels_of_the_window_refuse_what_does_not_fit(kernel, shapes, options):
+    with pytest.raises(ValueError, match=r"expected|not fit"):
+        kernel(*map(np.ones, shapes), *options)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("exponent", "factor"), [(-3, 0.125), (10**30, np.inf), (-(10**30), 0)])
+def test_scaling_takes_any_integer(dtype, exponent, factor):
+    for kernel in native.multiply_by_power, native.in_units:
+        kernel(values := np.array([0, 3, -5], dtype), exponent)
+        np.testing.assert_array_equal(values, [0, 3 * factor, -5 * factor])
+
+
 def test_the_product_kernel_refuses_what_does_not_fit():
     left, core, matrix = np.ones((2, 3, 2)), np.ones((2, 4, 5)), np.ones((8, 12))
     np.testing.assert_array_equal(

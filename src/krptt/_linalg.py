@@ -12,10 +12,18 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ._base.precision import epsilon
+from ._base.precision import round_off
 from ._base.types import Array
 from ._kernels import native
-from ._kernels.native import along_mode, inner, krylov_exponential, largest, matmul, normalize
+from ._kernels.native import (
+    along_mode,
+    inner,
+    krylov_exponential,
+    largest,
+    matmul,
+    multiply_by_power,
+    normalize,
+)
 from ._kernels.threads.team import SOLO
 
 __all__ = [
@@ -28,6 +36,7 @@ __all__ = [
     "krylov_exponential",
     "largest",
     "matmul",
+    "multiply_by_power",
     "norm",
     "normalize",
     "row_norms",
@@ -77,7 +86,7 @@ def gmres_cycle(
     matvec: Callable[[Array], Array], residual: Array, tolerance: float, steps: int
 ) -> Array:
     """One cycle of GMRES (Saad and Schultz 1986) from zero, on flat vectors."""
-    start, noise = norm(residual), 4 * epsilon(residual.dtype)
+    start, noise = norm(residual), round_off(residual.dtype)
     basis, hessenberg = native.arnoldi(matvec, residual / start, tolerance / start, noise, steps)
     target = start * np.eye(len(hessenberg), 1, dtype=residual.dtype)
     solve: Any = scipy.linalg.get_lapack_funcs("gelsy", (hessenberg,))

@@ -16,6 +16,14 @@ def epsilon(dtype: DType) -> float:
     return 2.0**-52 if is_double(dtype) else 2.0**-23
 
 
-def round_off(dtype: DType, steps: int) -> float:
-    """The relative noise of a sweep: a few eps for a factorisation, and a walk over the steps."""
-    return epsilon(dtype) * (4 + math.sqrt(steps))
+def round_off(dtype: DType, steps: int = 0, *, worst: bool = False) -> float:
+    """The relative noise of a sweep: a few eps for a factorisation, and a walk over the steps.
+
+    At `worst`, the errors of all steps have one sign.
+    """
+    return epsilon(dtype) * (4 + (steps if worst else math.sqrt(steps)))
+
+
+def least_tolerance(dtype: DType) -> float:
+    """What an iteration can aim for, whose sums cancel a little."""
+    return HARMLESS_CANCELLATION * round_off(dtype)

@@ -242,6 +242,12 @@ def not_a_train(value: object, name: str) -> TypeError:
     )
 
 
+def not_an_operator(A: object, advice: str = "") -> TypeError:
+    return TypeError(
+        f"A must be a TTOperator or a KroneckerOperator, got {type(A).__name__}{advice}"
+    )
+
+
 def axes(axis: Any, ndim: int, name: str = "axis") -> list[int]:
     """Distinct modes, counted from the start; all for None."""
     if axis is None:

@@ -14,6 +14,8 @@ from .._kernels.threads.team import SOLO, Team
 
 # The exponent of a zero: below any other, and safe to add a few of.
 ZERO_EXPONENT = -(1 << 40)
+# This power of two takes every double out of range, so no greater one is needed.
+OUT_OF_RANGE = 5000
 
 
 def ldexp(value: float, exponent: int) -> float:
@@ -26,7 +28,7 @@ def ldexp(value: float, exponent: int) -> float:
 
 def ldexp_array(values: Array, exponents: Array | int) -> Array:
     """values · 2**exponents, entry by entry, real or complex."""
-    exponents = np.clip(exponents, -5000, 5000).astype(np.intc)
+    exponents = np.clip(exponents, -OUT_OF_RANGE, OUT_OF_RANGE).astype(np.intc)
     out = np.empty_like(values)
     with np.errstate(under="ignore"):
         np.ldexp(values.real, exponents, out=out.real)

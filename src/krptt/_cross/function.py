@@ -47,7 +47,7 @@ class FunctionSampler(FrameSampler):
             if ldexp(largest(values), exponent) == math.inf:
                 raise OverflowError(f"xs[{j}] has entries near 2**{exponent}, which f cannot take")
             inputs.append(values.reshape(-1))
-            multiply_by_power(inputs[-1], max(exponent, -5000))
+            multiply_by_power(inputs[-1], exponent)
         shape = len(near.indices), len(far.indices)
         with np.errstate(all="ignore"):
             values, dtype = validate.numeric_array(self.f(*inputs), "the result of f")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, TypeAlias, overload
 
@@ -14,7 +15,7 @@ from .._base import validate
 from .._base.precision import round_off
 from .._base.report import RoundInfo
 from .._base.stops import Stop
-from .._base.types import DType, Integer, Ranks
+from .._base.types import Integer, Ranks
 from .._base.warnings import warn_of_miss
 from .._solve.shared.trains import (
     bounded_exp,
@@ -33,6 +34,13 @@ Gates: TypeAlias = Iterable[tuple[ArrayLike, Integer | Sequence[Integer]]]
 
 # A run shows how the gates amplify its cuts, so the second nearly always meets the tolerance.
 MOST_RUNS = 3
+# It aims for this part of what the run before was allowed.
+CAUTION = 0.5
+# The shares of the cuts add up to the tolerance only to round-off.
+SLACK = 1 + 1e-9
+# A miss is put down to the cap if the error is this many times the noise; else to the gates, if
+# they have shrunk the train by more than the second, as a logarithm.
+ABOVE_NOISE, LOG_SHRUNK = 100, -0.1
 
 
 def _checked(gates: Gates, shape: tuple[int, ...]) -> list[Gate]:
@@ -54,10 +62,50 @@ def _checked(gates: Gates, shape: tuple[int, ...]) -> list[Gate]:
     return found
 
 
-def _unit(x: Expression, dtype: DType) -> tuple[CanonicalTrain, int, float]:
-    """x over its norm, which is 2 to the first number times e to the second."""
-    psi = CanonicalTrain(widened(x, dtype))
-    return psi, take_exponent(psi), psi.normalize()
+class Circuit:
+    """x and its gates. Errors are in units of the largest norm that the result could have."""
+
+    def __init__(self, x: Expression, gates: list[Gate]) -> None:
+        matrices = [gate.matrix for gate in gates]
+        self.gates, self.dtype = gates, np.result_type(x.dtype, *{m.values.dtype for m in matrices})
+        self.x, self.noise = widened(x, self.dtype), round_off(self.dtype, x.ndim + len(gates))
+        self.psi, power, of_x = self.unit_train()
+        self.log_x = of_x + power * math.log(2)
+        # The unit is 2 to this exponent times e to the rest.
+        self.exponent = power + sum(matrix.exponent for matrix in matrices)
+        self.log_rest = of_x + math.fsum(matrix.log_norm for matrix in matrices)
+        self.log_unit = self.log_rest + self.exponent * math.log(2)
+
+    def unit_train(self) -> tuple[CanonicalTrain, int, float]:
+        """x over its norm, which is 2 to the first number times e to the second."""
+        psi = CanonicalTrain(self.x)
+        return psi, take_exponent(psi), psi.normalize()
+
+    def run(
+        self, rtol: float, atol: float, caps: list[int], is_given: bool
+    ) -> tuple[Register, TensorTrain, bool]:
+        """The last run, its result in those units, and whether that meets a given tolerance."""
+        log_atol = math.log(atol) if atol else -math.inf
+        floor, limit = bounded_exp(log_atol - self.log_unit), math.inf
+        # The result may be far below that unit, so a first run relates `atol` to x.
+        budget = min(max(rtol, floor, bounded_exp(log_atol - self.log_x)), 1.0)
+        for run in range(MOST_RUNS):
+            # A second run is rare, and a copy kept for it would take as much memory as the result.
+            register = Register(self.unit_train()[0] if run else self.psi, caps, budget, limit)
+            y, allowed = register.run(self.gates), max(rtol * math.exp(register.log_norm), floor)
+            is_met = not is_given or max(register.bound, self.noise) <= allowed * SLACK
+            # A result that has vanished may come back with finer cuts.
+            may_return = register.has_vanished and register.bound > self.noise
+            can_be_met = (self.noise < allowed or may_return) and not is_capped(y, caps)
+            if is_met or not can_be_met or limit <= CAUTION * allowed:
+                break
+            limit = CAUTION * allowed
+        return register, y, is_met or (register.log_norm == -math.inf and not register.bound)
+
+    def stop(self, register: Register, y: TensorTrain, error: float) -> Stop:
+        if is_capped(y, register.caps) and error > ABOVE_NOISE * self.noise:
+            return Stop.MAX_RANK
+        return Stop.AMPLIFYING_GATES if register.log_norm < LOG_SHRUNK else Stop.ROUND_OFF
 
 
 @overload
@@ -124,40 +172,18 @@ def apply_gates(
     shape = checked_expression(x, "x", "apply_gates").shape
     relative = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
     absolute, caps = validate.tolerance(atol, "atol"), validate.rank_caps(max_rank, len(shape))
-    ordered = in_sweeping_order(_checked(gates, shape))
-    dtype = np.result_type(x.dtype, *{gate.matrix.values.dtype for gate in ordered})
-    (psi, power, of_x), noise = _unit(x, dtype), round_off(dtype, len(shape) + len(ordered))
-    exponent = power + sum(gate.matrix.exponent for gate in ordered)
-    log_rest = of_x + math.fsum(gate.matrix.log_norm for gate in ordered)
-    # All errors are in units of the largest norm that the result could have.
-    log_unit = log_rest + exponent * math.log(2)
-    if log_unit == -math.inf:
-        y, info = TensorTrain.zeros(shape, dtype=dtype), (0.0, (0.0,) * (len(shape) - 1), 0.0)
-        return (y, RoundInfo(*info, True, "gates")) if full_output else y
-    log_atol = math.log(absolute) if absolute else -math.inf
-    floor = bounded_exp(log_atol - log_unit)
-    # The result may be far below that unit, so a first run relates `atol` to x.
-    budget = min(max(relative, floor, bounded_exp(log_atol - of_x - power * math.log(2))), 1.0)
-    is_given, limit = rtol is not None or absolute > 0, math.inf
-    for run in range(MOST_RUNS):
-        # A second run is rare, and a copy kept for it would take as much memory as the result.
-        register = Register(_unit(x, dtype)[0] if run else psi, caps, budget, limit)
-        y = register.run(ordered)
-        allowed = max(relative * math.exp(register.log_norm), floor)
-        is_met = not is_given or max(register.bound, noise) <= allowed * (1 + 1e-9)
-        # A result that has vanished may come back with finer cuts.
-        can_be_met = noise < allowed or (register.has_vanished and register.bound > noise)
-        if is_met or not can_be_met or is_capped(y, caps) or limit <= allowed / 2:
-            break
-        limit = allowed / 2
-    is_met |= register.log_norm == -math.inf and not register.bound
-
+    circuit = Circuit(x, in_sweeping_order(_checked(gates, shape)))
+    if circuit.log_unit == -math.inf:
+        y, errors = TensorTrain.zeros(shape, dtype=circuit.dtype), (0.0,) * (len(shape) - 1)
+        return (y, RoundInfo(0.0, errors, 0.0, True, "gates")) if full_output else y
+    is_given = rtol is not None or absolute > 0
+    register, y, is_met = circuit.run(relative, absolute, caps, is_given)
     errors = register.bond_errors(is_amplified=is_given and is_met)
-    log_y = log_unit + register.log_norm
-    error, size = max(math.hypot(*errors), noise), math.exp(log_y) if log_y < 709 else math.inf
+    error, log_y = max(math.hypot(*errors), circuit.noise), circuit.log_unit + register.log_norm
+    size = math.exp(log_y) if log_y < math.log(sys.float_info.max) else math.inf
     if not is_met:
-        stop = Stop.AMPLIFYING_GATES if register.log_norm < -0.1 else Stop.ROUND_OFF
-        stop = Stop.MAX_RANK if is_capped(y, caps) and error > 100 * noise else stop
-        warn_of_miss("apply_gates", stop.text(dtype=dtype), error, relative, absolute, size)
-    y = times_exp(y, log_rest + register.log_norm, exponent) if log_y > -math.inf else y
+        cause = circuit.stop(register, y, error).text(dtype=circuit.dtype)
+        warn_of_miss("apply_gates", cause, error, relative, absolute, size)
+    if log_y > -math.inf:
+        y = times_exp(y, circuit.log_rest + register.log_norm, circuit.exponent)
     return (y, RoundInfo(error, errors, size, is_met, "gates")) if full_output else y

@@ -9,16 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._api import KroneckerOperator, Operator, TTOperator
-from .._base.precision import epsilon
+from .._base.precision import round_off
 from .._base.types import Array
 from .._linalg import inner, normalize, svd, with_gaps
 
 # The sweep turns round if the next gate ahead is this many times further than one behind.
 DETOUR = 4
+# A gate is unitary if its columns are orthonormal to within this many round-offs for each row.
+UNITARY = 4
 
 
 class Matrix(NamedTuple):
-    """exp(`log_norm`) · 2**`exponent` · `values`, which stretch no vector; lower modes first."""
+    """exp(`log_norm`) · 2**`exponent` · `values`, which amplify no vector; lower modes first."""
 
     values: Array
     log_norm: float
@@ -31,7 +33,7 @@ class Matrix(NamedTuple):
         axes = *order, *(len(order) + j for j in order)
         values = matrix.reshape(sizes * 2).transpose(axes).reshape(matrix.shape).copy()
         defect = np.abs(inner(values, values) - np.eye(len(values))).max()
-        if defect <= 16 * len(values) * epsilon(values.dtype):
+        if defect <= UNITARY * len(values) * round_off(values.dtype):
             return Matrix(values, 0.0, 0, True)
         if not values.any():
             return Matrix(values, -math.inf, 0, False)
@@ -60,7 +62,7 @@ class Gate(NamedTuple):
         n, m = sizes[0], sizes[-1]
         flat = self.matrix.values.reshape(n, m, n, m).swapaxes(1, 2).reshape(n * n, m * m)
         values, here = svd(flat)
-        here = here[:, : max(1, np.count_nonzero(values > 4 * epsilon(flat.dtype) * values[0]))]
+        here = here[:, : max(1, np.count_nonzero(values > round_off(flat.dtype) * values[0]))]
         pairs = zip(here.T.reshape(-1, n, n), inner(here, flat).reshape(-1, m, m), strict=True)
         return KroneckerOperator([{0: a, len(sizes) - 1: b} for a, b in pairs], shape=sizes)
 

@@ -10,9 +10,12 @@ from .._solve.shared.trains import bounded_exp
 from ..sweeps import CanonicalTrain
 from .gates import Gate
 
+# However loose the tolerance, a cut leaves most of the train.
+DEEPEST_CUT = 0.5
+
 
 class Register:
-    """exp(`log_norm`) times the unit train psi. No gate stretches it, nor what was cut of it."""
+    """exp(`log_norm`) times the unit train psi. No gate amplifies it, nor what was cut of it."""
 
     def __init__(self, psi: CanonicalTrain, caps: list[int], budget: float, limit: float) -> None:
         """The cuts may add up to `budget` relative to the train, and to `limit` in all."""
@@ -33,7 +36,7 @@ class Register:
             self.budget - self.spent, (self.limit - self.bound) * bounded_exp(-self.log_norm)
         )
         self.count -= 1
-        return min(max(left, 0.0) / (max(self.count, 0) + 1), 0.5)
+        return min(max(left, 0.0) / (max(self.count, 0) + 1), DEEPEST_CUT)
 
     def account(self, bonds: range, cut: float) -> None:
         self.spent, self.bound = self.spent + cut, self.bound + cut * math.exp(self.log_norm)

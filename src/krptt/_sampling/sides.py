@@ -24,7 +24,7 @@ class Block(NamedTuple):
 
     def in_units(self, exponent: int) -> Array:
         values = self.values.copy()
-        multiply_by_power(values, max(-5000, min(5000, self.exponent - exponent)))
+        multiply_by_power(values, self.exponent - exponent)
         return values
 
 

@@ -99,7 +99,7 @@ class Expression(NumpyProtocol):
     def _size(self, parts: list[Size]) -> Size:
         return parts[0]
 
-    def _log_gains(self, order: float) -> list[float]:
+    def _log_amplifications(self, order: float) -> list[float]:
         """For each child, a bound on how the 2-norm or the ∞-norm of a change in it grows."""
         return [0.0]
 
@@ -510,7 +510,7 @@ class Sum(Expression):
     def _size(self, parts: list[Size]) -> Size:
         return Size.of_sum(parts)
 
-    def _log_gains(self, order: float) -> list[float]:
+    def _log_amplifications(self, order: float) -> list[float]:
         return [weight.log() for weight, _ in self.terms]
 
     def _is_entrywise(self) -> bool:
@@ -643,9 +643,9 @@ class Reduced(Unary):
     def _sends(self) -> bool:
         return True
 
-    def _log_gains(self, order: float) -> list[float]:
-        gains = (math.log(f.norm_bound(order) or 1e-300) for f in self.reduction.factors if f)
-        return [math.fsum(gains) + self.reduction.weight.log()]
+    def _log_amplifications(self, order: float) -> list[float]:
+        bounds = (math.log(f.norm_bound(order) or 1e-300) for f in self.reduction.factors if f)
+        return [math.fsum(bounds) + self.reduction.weight.log()]
 
     def _recipe(self) -> tuple[Any, ...]:
         return operator.call, (

@@ -11,7 +11,7 @@ import numpy as np
 from .._base import validate
 from .._base.products import Expander
 from .._base.types import DType, Integer
-from .._contraction.passes.gains import log_kronecker_norm
+from .._contraction.passes.operator_norms import log_kronecker_norm
 from .._contraction.terms.factor_graph import kronecker
 from .._contraction.terms.factors import Diagonal, ModeFactor, mode_factor
 from .._contraction.terms.graph import Table, graph_cores, share_work

@@ -335,7 +335,7 @@ class Product(Unary):
     def _size(self, parts: list[Size]) -> Size:
         return parts[0].times(Size(self.operator._rank(), 1, 1))
 
-    def _log_gains(self, order: float) -> list[float]:
+    def _log_amplifications(self, order: float) -> list[float]:
         return [self.operator._log_norm_bound(order)]
 
     def _recipe(self) -> tuple[Any, ...]:

@@ -271,7 +271,7 @@ class TensorTrain(Expression):
                 f"the norm, about 2**{exponent}, does not fit in one core of {self.dtype}; "
                 "scale the train first"
             )
-        multiply_by_power(core, max(-5000, min(5000, exponent)))
+        multiply_by_power(core, exponent)
 
     def _mode(self, value: Any, name: str) -> int:
         index = validate.integer(value, name, -self.ndim)

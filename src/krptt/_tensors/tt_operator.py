@@ -22,7 +22,7 @@ from .._contraction.cores.bounds import LOG_2
 from .._contraction.cores.delinearise import product_core
 from .._contraction.dense.sparse import decompose_sparse
 from .._contraction.dense.streamed import decompose_array, is_on_disk
-from .._contraction.passes.gains import log_operator_norm
+from .._contraction.passes.operator_norms import log_operator_norm
 from .._contraction.scaling import Scaled
 from .._contraction.terms.factors import Diagonal, Edge
 from .._contraction.terms.graph import Graph

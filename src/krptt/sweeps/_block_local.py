@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from .._base import validate
 from .._base.memory import require_memory
 from .._base.types import Array, Blocks, Bond, DType
 from .._contraction.blocks import matrix
@@ -96,16 +95,10 @@ class BlockLocalOperator(LocalOperator):
         return self._with(_ends=ends, _mode=mode, _fusions=fusions, _shift=self._shift.conjugate())
 
     def astype(self, dtype: DTypeLike) -> LocalOperator:
-        target = validate.requested_dtype(dtype)
-        if self.dtype.kind == "c" and target.kind != "c":
-            raise TypeError(f"dtype {target} is real but the operator is complex")
-        if float(np.finfo(target).max) < matrix.largest(self._ends[1]):
-            raise OverflowError(f"the operator is too large for {target}")
+        target = self._checked_dtype(dtype, matrix.largest(self._ends[1]))
         return self._with(_ends=[matrix.astype(end, target) for end in self._ends], dtype=target)
 
-    def shifted(self, shift: complex) -> LocalOperator:
-        if np.iscomplexobj(shift) and self.dtype.kind != "c":
-            return self.astype(np.promote_types(self.dtype, "F")).shifted(shift)
+    def _shifted(self, shift: complex) -> LocalOperator:
         return self._with(_shift=self._shift + complex(shift))
 
     def to_dense(self) -> Array:
@@ -116,14 +109,10 @@ class BlockLocalOperator(LocalOperator):
         numbers = np.arange(math.prod(shape), dtype=float).reshape(shape)
         places = BlockCore.from_dense(layout, numbers, spans(layout.outer), spans(layout.inner))
         outer, index, inner = np.unravel_index(places.data.astype(int), shape)
-        core = (
-            self._mode.to_dense(shape[1])
-            if self.dtype.kind == "c"
-            else self._mode.to_dense(shape[1]).real
-        )
-        whole = np.diag(
-            np.full(layout.size, -self._shift if self.dtype.kind == "c" else -self._shift.real)
-        )
+        core, shift = self._mode.to_dense(shape[1]), self._shift
+        if self.dtype.kind != "c":
+            core, shift = core.real, shift.real
+        whole = np.diag(np.full(layout.size, -shift))
         for a, b in np.argwhere(core.any(axis=(1, 2))).tolist():
             factors = (left[:, a], outer), (core[a, :, :, b], index), (right[:, b], inner)
             whole += math.prod(factor[at].take(at, axis=1) for factor, at in factors)

@@ -110,19 +110,27 @@ class LocalOperator(LinearOperator):
         left, right = (side.T.conj().copy() for side in (self._left, self._right))
         return self._like(left, [mode.adjoint() for mode in self._modes], right)
 
-    def astype(self, dtype: DTypeLike) -> LocalOperator:
+    def _checked_dtype(self, dtype: DTypeLike, top: float) -> DType:
+        """`top` is the largest number that it must hold."""
         target = validate.requested_dtype(dtype)
         if self.dtype.kind == "c" and target.kind != "c":
             raise TypeError(f"dtype {target} is real but the operator is complex")
-        if float(np.finfo(target).max) < largest(self._right):
+        if float(np.finfo(target).max) < top:
             raise OverflowError(f"the operator is too large for {target}")
+        return target
+
+    def astype(self, dtype: DTypeLike) -> LocalOperator:
+        target = self._checked_dtype(dtype, largest(self._right))
         modes = [mode.astype(target) for mode in self._modes]
         with np.errstate(under="ignore"):
             return self._like(self._left.astype(target), modes, self._right.astype(target))
 
     def shifted(self, shift: complex) -> LocalOperator:
         if np.iscomplexobj(shift) and self.dtype.kind != "c":
-            return self.astype(np.promote_types(self.dtype, "F")).shifted(shift)
+            return self.astype(np.promote_types(self.dtype, "F"))._shifted(shift)
+        return self._shifted(shift)
+
+    def _shifted(self, shift: complex) -> LocalOperator:
         left, right = (
             np.concatenate([side, (weight * np.eye(len(side))).astype(self.dtype)[:, None]], axis=1)
             for side, weight in ((self._left, 1), (self._right, -shift))

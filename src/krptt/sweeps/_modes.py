@@ -20,6 +20,8 @@ from .._linalg import along_mode, environment_times_core
 
 # So many sparse factorisations serve all blocks of a local system.
 MOST_FACTORISATIONS = 64
+# Blocks are grouped by the logarithm of their size above the least, from this part of its range on.
+FINEST_GROUP = 1e-6
 
 BlockSolver = Callable[[Array], Array]
 
@@ -190,7 +192,7 @@ class GraphMode(ModeOperator):
         order, most = np.argsort(sizes), MOST_FACTORISATIONS
         groups = np.array_split(order, min(len(order), most))
         if len(order) > most:
-            logs = np.log(sizes[order] - sizes.min() + 1e-6 * np.ptp(sizes) + 1e-300)
+            logs = np.log(sizes[order] - sizes.min() + FINEST_GROUP * np.ptp(sizes) + 1e-300)
             cuts = np.searchsorted(logs, np.linspace(logs[0], logs[-1], most // 2)[1:-1])
             groups = [group for group in np.split(order, cuts) if len(group)]
         solvers = []

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from .._base import validate
-from .._base.precision import epsilon
+from .._base.precision import round_off
 from .._base.public import Public
 from .._base.types import Array, DType, Integer, Scalar
 from .._contraction.blocks import matrix
@@ -84,9 +84,7 @@ class ProjectedOperator(metaclass=Public):
     def __init__(self, A: Operator, psi: CanonicalTrain) -> None:
         self.psi, self._shape = checked_train(psi), list(psi.shape)
         if not isinstance(A, Operator):
-            raise TypeError(
-                f"A must be a TTOperator or a KroneckerOperator, got {type(A).__name__}"
-            )
+            raise validate.not_an_operator(A)
         validate.check_shapes(A.input_shape, psi.shape, "project A on psi, with")
         outputs = filled(A.output_shape, psi.shape)
         validate.check_shapes(outputs, psi.shape, "project A, which is not square, with")
@@ -161,12 +159,9 @@ class ProjectedOperator(metaclass=Public):
         scaled = {q: block.T.copy() for q, block in window.facing(right.values).items()}
         exponent = left.exponent + right.exponent + blocks.exponent
         in_units(np.array([matrix.largest(scaled)], blocks.dtype), exponent, "A")
-        matrix.multiply_by_power(scaled, max(-5000, min(exponent, 5000)))
-        ends, mode, is_current = (
-            (left.values, scaled),
-            blocks.on_window(window),
-            while_unmoved(self.psi),
-        )
+        matrix.multiply_by_power(scaled, exponent)
+        ends, mode = (left.values, scaled), blocks.on_window(window)
+        is_current = while_unmoved(self.psi)
         return _local_operators()[1](ends, mode, window.layout, blocks.dtype, is_current)
 
     def local(self) -> LocalOperator:
@@ -195,7 +190,7 @@ class ProjectedOperator(metaclass=Public):
         shifted = self.operator + eye._scaled(as_weight(value, "value").times(Scaled(-1.0, 0)))
         if max(x.ranks) > MERGED_SHIFT_RANK:
             shifted = swept_form(shifted, shape, working_dtype(x.dtype, shifted.dtype))
-        lost = RESIDUAL_ERROR / (epsilon(x.dtype) * (4 + x.ndim))
+        lost = RESIDUAL_ERROR / round_off(x.dtype, x.ndim, worst=True)
         mantissa, exponent = exact_norm(with_rounded_factors(shifted @ x, "A"), "A @ x", lost)
         return ldexp(mantissa.real, exponent - self.psi.exponent)
 

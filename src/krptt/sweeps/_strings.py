@@ -83,8 +83,8 @@ class Strings:
         if self._mode == len(self._kets):
             raise IndexError("the strings have passed the last mode")
         try:
-            is_listed = type(numbers) is not slice
-            picked = self._all()[np.array([*map(index, numbers)], int) if is_listed else numbers]  # type: ignore[arg-type]
+            key = numbers if isinstance(numbers, slice) else [*map(index, numbers)]
+            picked = self._all()[key]
         except (IndexError, TypeError):
             raise IndexError(
                 f"numbers must be a slice, or integers among the {self._count} open strings"

@@ -107,7 +107,7 @@ def tangent_projection(z: Expression, x: Expression) -> TensorTrain:
         steps.append((step, values, exponent + normalize(values)))
     top = max((exponent for _, values, exponent in steps if values.any()), default=0)
     for _, values, exponent in steps:
-        multiply_by_power(values, max(min(exponent - top, 0), -5000))
+        multiply_by_power(values, min(exponent - top, 0))
     join: Any = _joined_blocks if has_blocks else _joined
     parts = zip(window.cores(), steps, right, strict=True)
     cores = [join(a, step[0], b, (k == 0, k == last)) for k, (a, step, b) in enumerate(parts)]

@@ -29,6 +29,9 @@ from .._tensors.train import TensorTrain
 from ._segments import put_back, segment, with_end_modes
 from ._strings import Strings, open_strings
 
+# Numbers within these powers of two can be squared, with room left for an operator's norm.
+SAFE_DOUBLE, SAFE_SINGLE = 400, 40
+
 
 def checked_cap(max_rank: Any, bond: int | None, ndim: int) -> int:
     """That of one bond, at a cost that is free of d."""
@@ -103,7 +106,10 @@ class CanonicalTrain(metaclass=Public):
         """Move the scale into the centre, if its square is then still in range."""
         center = self._window.center
         self.exponent += normalize(center)
-        if abs(self.exponent) < (400 if is_double(center.dtype) else 40) or not center.any():
+        if (
+            abs(self.exponent) < (SAFE_DOUBLE if is_double(center.dtype) else SAFE_SINGLE)
+            or not center.any()
+        ):
             multiply_by_power(center, self.exponent if center.any() else 0)
             self.exponent = 0
 
@@ -367,9 +373,7 @@ class CanonicalTrain(metaclass=Public):
 
     def _checked_range(self, A: object, start: Integer) -> int:
         if not isinstance(A, Operator):
-            raise TypeError(
-                f"A must be a TTOperator or a KroneckerOperator, got {type(A).__name__}"
-            )
+            raise validate.not_an_operator(A)
         first = validate.integer(start, "start", 0)
         if first + A.ndim > self.ndim:
             raise ValueError(

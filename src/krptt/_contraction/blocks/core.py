@@ -96,7 +96,7 @@ class BlockCore(NamedTuple):
         return self.mirrored(0).times_inner(turned, facing(outer, group, 0)).mirrored(0)
 
 
-def tamed(cores: Sequence[BlockCore], name: str) -> tuple[list[BlockCore], int]:
+def in_range(cores: Sequence[BlockCore], name: str) -> tuple[list[BlockCore], int]:
     """Cores whose numbers single precision can square, and the exponent that was taken out."""
     found, total = [], 0
     for k, core in enumerate(cores):

@@ -14,7 +14,7 @@ from ..._kernels.native import Fusion, Layout, block_qr, facing, leading_blocks,
 from ..cores.window import LEFT, RIGHT, Basis, Cut, Window
 from ..scaling import ldexp
 from . import matrix
-from .core import END, BlockCore, rank_of, spans, symmetry_of, tamed, total_of
+from .core import END, BlockCore, in_range, rank_of, spans, symmetry_of, total_of
 from .operator import entries_by_shift
 
 
@@ -57,7 +57,7 @@ class BlockWindow(Window):
 
     def orthogonalize(self, cores: Sequence[BlockCore], name: str) -> int:
         """Fill the gap between the sides with any cores. Returns the exponent that it took out."""
-        cores, exponent = tamed(cores, name)
+        cores, exponent = in_range(cores, name)
         core = cores[-1]
         for before in cores[-2::-1]:
             bases, factor = block_qr(core.mirrored(self.total).blocks)

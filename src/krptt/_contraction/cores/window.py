@@ -59,7 +59,7 @@ class Cut(NamedTuple):
 
     def threshold(self, norm: float, exponent: int, dtype: DType) -> float:
         """For a matrix of that norm, in units of 2**`exponent`."""
-        relative = max(self.rtol, round_off(dtype, 0))
+        relative = max(self.rtol, round_off(dtype))
         return min(max(relative * norm, ldexp(self.atol, -exponent)), 2 * norm)
 
 

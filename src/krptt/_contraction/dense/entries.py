@@ -40,7 +40,7 @@ def require_array(shape: Sequence[int], dtype: DType) -> None:
 def finished(mantissas: Array, exponent: Array | int, dtype: DType) -> Array:
     """mantissas · 2**exponent, in place if the dtype allows."""
     values = np.ascontiguousarray(mantissas, dtype)
-    multiply_by_power(values, max(-5000, min(5000, int(exponent))))
+    multiply_by_power(values, int(exponent))
     if largest(values) == math.inf:
         raise OverflowError(f"to_dense(): some entries are too large for {dtype}")
     return values

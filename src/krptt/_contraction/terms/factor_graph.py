@@ -35,13 +35,13 @@ class KroneckerApplied(Composite):
         super().__init__(ranks, output_shape, 0, inner)
         self.edges = edges
 
-    def finish(self, k: int, half: Array, out: Array, backward: bool) -> None:
+    def finish(self, k: int, partial: Array, out: Array, backward: bool) -> None:
         written = set()
         # An overflow or a NaN is found in the contraction, and reported from there.
         with np.errstate(all="ignore"):
             for left, right, factor in self.edges[k]:
                 near, far = (right, left) if backward else (left, right)
-                part = factor.apply(half[:, near]) if factor else half[:, near]
+                part = factor.apply(partial[:, near]) if factor else partial[:, near]
                 if far in written:
                     out[:, :, far] += part
                 else:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.memory import require_memory
-from ..._base.precision import epsilon, is_double
+from ..._base.precision import is_double, round_off
 from ..._base.ranks import parameter_count
 from ..._base.types import Array, DType
 from ..scaling import ONE, Scaled, ldexp_array, magnitudes
@@ -70,7 +70,7 @@ def _split_scales(table: Table, dtype: DType) -> dict[ModeFactor, tuple[Scaled, 
         with np.errstate(all="ignore"):
             alike = units.setdefault((matrix.shape, (matrix.round(4) + 0).tobytes()), [])
             # Entry by entry: a huge one that two factors share must not hide how they differ.
-            noise = 4 * epsilon(dtype) * magnitudes(matrix)
+            noise = round_off(dtype) * magnitudes(matrix)
             unit = next((u for u in alike if (magnitudes(u.matrix - matrix) <= noise).all()), None)
         if unit is None:
             alike.append(unit := ModeFactor(matrix, dtype, factor.name))

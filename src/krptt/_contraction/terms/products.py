@@ -30,16 +30,16 @@ class Composite(Term):
         split = out.reshape(len(block), self.sizes[k], self.outer_ranks[far], rank)
         for chunk in blocks_of(len(block), self.chunk_rows(outer * size * rank * block.itemsize)):
             rows = block[chunk].reshape(-1, self.inner.ranks[near])
-            half = self.inner.pushed(k, rows, backward, alpha)
+            partial = self.inner.pushed(k, rows, backward, alpha)
             self.finish(
-                k, half.reshape(len(rows) // outer, outer, size, rank), split[chunk], backward
+                k, partial.reshape(len(rows) // outer, outer, size, rank), split[chunk], backward
             )
 
     def chunk_rows(self, row_bytes: int) -> int:
         """The rows to push at a time, so that what the inner term gives stays in cache."""
         return max(LANES, CACHE_BYTES * native.thread_count() // max(row_bytes, 1))
 
-    def finish(self, k: int, half: Array, out: Array, backward: bool) -> None:
+    def finish(self, k: int, partial: Array, out: Array, backward: bool) -> None:
         """Apply the outer factor: (c, R, n, r) to (c, n', R', r)."""
         raise NotImplementedError
 
@@ -48,14 +48,14 @@ class Composite(Term):
         split = per_slice.reshape(self.outer_ranks[k + 1], rank, self.sizes[k], count)
         size, height = self.inner.sizes[k], self.inner.ranks[k]
 
-        half = np.empty((self.outer_ranks[k], size, rank, count), out.dtype)
-        self.sum_outer_slices(k, split, half)
-        for a, part in enumerate(half.swapaxes(1, 2)):
+        partial = np.empty((self.outer_ranks[k], size, rank, count), out.dtype)
+        self.sum_outer_slices(k, split, partial)
+        for a, part in enumerate(partial.swapaxes(1, 2)):
             rows = slice(a * height, (a + 1) * height)
             columns = slice(count - len(out) + rows.stop if lower else count)
             self.inner.sum_slices(k, part[:, :, columns], out[rows, columns], lower)
 
-    def sum_outer_slices(self, k: int, per_slice: Array, half: Array) -> None:
+    def sum_outer_slices(self, k: int, per_slice: Array, partial: Array) -> None:
         """Sum over the outer factor's right rank and its output: (R', r, n', c) to (R, n, r, c)."""
         raise NotImplementedError
 
@@ -90,13 +90,15 @@ class Hadamard(Composite):
         super().__init__(outer.ranks, outer.sizes, outer.exponent, inner)
         self.outer = outer
 
-    def finish(self, k: int, half: Array, out: Array, backward: bool) -> None:
-        slices = self.outer.core(k, half.dtype).transpose((1, 0, 2) if backward else (1, 2, 0))
-        batched_matmul(slices[None], half.swapaxes(1, 2), out)
+    def finish(self, k: int, partial: Array, out: Array, backward: bool) -> None:
+        slices = self.outer.core(k, partial.dtype).transpose((1, 0, 2) if backward else (1, 2, 0))
+        batched_matmul(slices[None], partial.swapaxes(1, 2), out)
 
-    def sum_outer_slices(self, k: int, per_slice: Array, half: Array) -> None:
-        slices = self.outer.core(k, half.dtype).swapaxes(0, 1)
-        batched_matmul(slices[:, None], per_slice.transpose(2, 1, 0, 3), half.transpose(1, 2, 0, 3))
+    def sum_outer_slices(self, k: int, per_slice: Array, partial: Array) -> None:
+        slices = self.outer.core(k, partial.dtype).swapaxes(0, 1)
+        batched_matmul(
+            slices[:, None], per_slice.transpose(2, 1, 0, 3), partial.transpose(1, 2, 0, 3)
+        )
 
     def mapped(self, function: Entrywise, dtype: DType) -> Term:
         outer = self.outer.stored(dtype).mapped(function, dtype)
@@ -118,10 +120,10 @@ class Hadamard(Composite):
 class HadamardOfProducts(Hadamard):
     """The outer factor has no stored slices, so each slice takes a push of its own."""
 
-    def finish(self, k: int, half: Array, out: Array, backward: bool) -> None:
-        count, rank, size, rest = half.shape
+    def finish(self, k: int, partial: Array, out: Array, backward: bool) -> None:
+        count, rank, size, rest = partial.shape
         for i in range(size):
-            rows = half[:, :, i].swapaxes(1, 2).reshape(count * rest, rank)
+            rows = partial[:, :, i].swapaxes(1, 2).reshape(count * rest, rank)
             piece = self.outer.pushed(k, rows, backward)[:, i]
             out[:, i] = piece.reshape(count, rest, -1).swapaxes(1, 2)
 
@@ -168,14 +170,16 @@ class Applied(Composite):
         core: Array = self.operator.cores[k]
         return core.reshape(len(core), self.sizes[k], self.inner.sizes[k], -1)
 
-    def finish(self, k: int, half: Array, out: Array, backward: bool) -> None:
+    def finish(self, k: int, partial: Array, out: Array, backward: bool) -> None:
         _apply_core(
-            self.operator_core(k).transpose((1, 0, 3, 2) if backward else (1, 3, 0, 2)), half, out
+            self.operator_core(k).transpose((1, 0, 3, 2) if backward else (1, 3, 0, 2)),
+            partial,
+            out,
         )
 
-    def sum_outer_slices(self, k: int, per_slice: Array, half: Array) -> None:
+    def sum_outer_slices(self, k: int, per_slice: Array, partial: Array) -> None:
         weights = self.operator_core(k).transpose(0, 2, 3, 1)
-        _apply_core(weights, per_slice.swapaxes(0, 1), half.transpose(2, 0, 1, 3))
+        _apply_core(weights, per_slice.swapaxes(0, 1), partial.transpose(2, 0, 1, 3))
 
     def mapped(self, function: Entrywise, dtype: DType) -> Term:
         operator = self.operator.mapped(function, dtype)

@@ -12,6 +12,8 @@ cdef enum:
     MOST_PARTS = 64
     # Rows within this power of two of 1 are not worth a pass of scaling.
     NEAR_ONE = 3
+    # Scaling takes two factors, and each must be a double.
+    WIDEST_POWER = 2 * 1023
 
 cdef enum Action:
     SQUARES, LARGEST, SMALLEST, SCALE
@@ -93,7 +95,7 @@ cdef double smallest_of(Matrix a) noexcept nogil:
 
 cdef void scale(Matrix a, int exponent) noexcept nogil:
     if exponent:
-        over_all(a, SCALE, max(-2046, min(2046, exponent)))
+        over_all(a, SCALE, max(-WIDEST_POWER, min(WIDEST_POWER, exponent)))
 
 
 cdef void along_rows(void* data, int part, int parts) noexcept nogil:
@@ -194,14 +196,14 @@ def term_squares(cnp.ndarray left not None, cnp.ndarray right not None):
     return total
 
 
-cpdef multiply_by_power(cnp.ndarray a, int exponent):
-    """a *= 2**exponent, in place."""
-    cdef int kind = kind_of(a)
+cpdef multiply_by_power(cnp.ndarray a, exponent):
+    """a *= 2**exponent, in place and for any integer."""
+    cdef int kind = kind_of(a), power = max(-WIDEST_POWER, min(exponent, WIDEST_POWER))
     cdef Matrix m = packed(a.data, 1, cnp.PyArray_SIZE(a), kind)
     if not (cnp.PyArray_ISONESEGMENT(a) and cnp.PyArray_ISWRITEABLE(a)):
         raise ValueError("scaling in place needs a contiguous, writable array")
     with nogil:
-        scale(m, exponent)
+        scale(m, power)
 
 
 cpdef normalize(cnp.ndarray a):
@@ -220,7 +222,7 @@ def in_units(cnp.ndarray a not None, exponent, str what=None):
     top, limit = exponent + normalize(a), 1024 if kind_of(a) & DOUBLE else 128
     if what and top > limit and largest(a):
         raise OverflowError(f"{what} is about 2**{top} on this window, beyond {a.dtype}")
-    multiply_by_power(a, max(min(top, 2 * limit - 2), 2 - 2 * limit))
+    multiply_by_power(a, top)
     return a
 
 

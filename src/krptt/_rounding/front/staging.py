@@ -31,7 +31,7 @@ from .measure import exact_norm
 # A product is left whole up to this rank.
 WHOLE_RANK = 200
 # A factor is rounded first if that could shrink it, and the rest would grow it, this many times.
-GAIN = 3
+SHRINKAGE = 3
 # Beyond this rank, staging is the only way, even if its bound cannot confirm the tolerance.
 HOPELESS_RANK = 8192
 # The part of the tolerance that the stages may take. The last rounding gets the rest.
@@ -60,7 +60,7 @@ class Stages:
         self.rounded: dict[int, tuple[Expression, Staged]] = {}
         self.largest: dict[int, tuple[Expression, float]] = {}
         self.error, self.is_capped = 0.0, False  # the relative errors, added in squares
-        self.gains: dict[tuple[int, float], list[float]] = {}
+        self.amplifications: dict[tuple[int, float], list[float]] = {}
 
     def visit(self, node: Expression, parts: list[Staged]) -> Staged:
         if not isinstance(node, Sum):
@@ -72,22 +72,22 @@ class Stages:
         if all(error == -math.inf for error in errors):
             return Staged(node, size, -math.inf)
         if isinstance(node, Hadamard):
-            gains = [
+            amplifications = [
                 log_sum([self.log_largest(other.x), other.log_error]) if error > -math.inf else 0
                 for error, other in zip(errors, parts[::-1], strict=True)
             ]
         else:
-            gains = self.log_gains(node, 2)
-        error = log_sum(map(log_product, errors, gains))
+            amplifications = self.log_amplifications(node, 2)
+        error = log_sum(map(log_product, errors, amplifications))
         return Staged(node._rebuilt([part.x for part in parts]), size, error)
 
-    def log_gains(self, node: Expression, order: float) -> list[float]:
+    def log_amplifications(self, node: Expression, order: float) -> list[float]:
         """A circuit applies the same few operators again and again."""
         if not isinstance(node, Product):
-            return node._log_gains(order)
-        if (key := (id(node.operator), order)) not in self.gains:
-            self.gains[key] = node._log_gains(order)
-        return self.gains[key]
+            return node._log_amplifications(order)
+        if (key := (id(node.operator), order)) not in self.amplifications:
+            self.amplifications[key] = node._log_amplifications(order)
+        return self.amplifications[key]
 
     def round(self, part: Staged) -> Staged:
         if id(part.x) not in self.rounded:
@@ -113,7 +113,9 @@ class Stages:
                 elif isinstance(node, Hadamard):
                     found = log_product(*parts)
                 else:
-                    found = log_sum(map(log_product, parts, self.log_gains(node, math.inf)))
+                    found = log_sum(
+                        map(log_product, parts, self.log_amplifications(node, math.inf))
+                    )
                 self.largest[id(node)] = node, found
             return self.largest[id(node)][1]
 
@@ -130,7 +132,7 @@ def _log_largest_of_train(x: TensorTrain) -> float:
 
 def _is_worth_rounding(node: Expression, sizes: list[Size], j: int) -> bool:
     rank, whole = sizes[j].rank, node._size(sizes).rank
-    return whole > WHOLE_RANK and whole >= GAIN * rank >= GAIN**2 * sizes[j].stored_rank
+    return whole > WHOLE_RANK and whole >= SHRINKAGE * rank >= SHRINKAGE**2 * sizes[j].stored_rank
 
 
 def _needs_stages(x: Expression) -> bool:

@@ -13,10 +13,20 @@ import numpy as np
 from ..._api import Operator, TensorTrain, log_norm
 from ..._base.ranks import attainable
 from ...sweeps import CanonicalTrain, ProjectedOperator, ProjectedResidual, ProjectedTrain
-from ..shared.trains import exponent_of, is_moderate, log_stretch, sweep, take_exponent, times_power
+from ..shared.trains import (
+    exponent_of,
+    is_moderate,
+    log_amplification,
+    sweep,
+    take_exponent,
+    times_power,
+)
 
 # A local solve need only bring its residual down this far: its environments will change anyway.
 LOCAL_REDUCTION = 1e-2
+# The last pass shares the tolerance among the bonds by this power of their ranks: the widest decide
+# what the train costs.
+RANK_POWER = 4
 
 
 class Attempt:
@@ -25,7 +35,7 @@ class Attempt:
     def __init__(
         self, A: Operator, b: TensorTrain, x: TensorTrain, caps: list[int], rng: np.random.Generator
     ) -> None:
-        log_b, of_A = log_norm(b), exponent_of(log_stretch(A, b.shape, x.dtype))
+        log_b, of_A = log_norm(b), exponent_of(log_amplification(A, b.shape, x.dtype))
         self.unit = 0 if is_moderate(of_A, x.dtype) else of_A
         psi = self.psi = CanonicalTrain(x)
         psi.focus(x.ndim - 1, x.ndim)
@@ -56,9 +66,9 @@ class Attempt:
                 self.rest.expand(atol=tolerance, max_rank=self.caps)
 
     def trimmed(self, limit: float) -> TensorTrain:
-        """The iterate, truncated until its relative residual is `limit`. Wide bonds get most."""
+        """The iterate, truncated until its relative residual is `limit`."""
         psi, saved = self.psi, self.psi.copy()
-        weights = np.array(psi.ranks, float) ** 4
+        weights = np.array(psi.ranks, float) ** RANK_POWER
         weights[[0, -1]] = 0
         for bond in sweep(psi):
             if bond is not None:

@@ -18,7 +18,7 @@ from ..._base.precision import epsilon
 from ..._base.stops import Stop
 from ..._base.types import Ranks, Seed
 from ..shared.problem import FAR_OFF, Problem, SolveInfo, check_square
-from ..shared.trains import is_capped, log_stretch
+from ..shared.trains import is_capped, log_amplification
 from .alternating import Attempt
 
 # The part of the target that the truncations of a sweep may take, in squares over its cores.
@@ -35,6 +35,8 @@ NEAR_CUTS, RANKS_GROW, REFINEMENT = 10, 1.1, 3
 TRIMMING = 0.98
 # At round-off the residual scatters by about this factor, and may yet meet a target so near.
 SCATTER = 2
+# The sweeps' own residual of a guess is trusted below this. Above, the guess may have been dropped.
+TRUSTED = 0.5
 DEFAULT_SWEEPS = 50
 
 
@@ -109,7 +111,7 @@ class Amen:
         # Aᴴ annihilates the residual of least squares.
         log_tiny = math.log(max(self.residual, 1e-300) * math.sqrt(epsilon(problem.dtype)))
         image = log_norm(adjoint @ (problem.b - self.A @ self.best)) - problem.log_b
-        self.is_singular = image <= log_stretch(adjoint, b.shape, problem.dtype) + log_tiny
+        self.is_singular = image <= log_amplification(adjoint, b.shape, problem.dtype) + log_tiny
         if self.stop() is Stop.STAGNATED:
             self.run(Attempt(self.A, b, self.best, problem.caps, self.rng))
 
@@ -195,7 +197,7 @@ def solve(
     attempt = Attempt(A, b, start, problem.caps, rng)
     if problem.has_guess:
         solver.best, solver.residual = start, attempt.residual()
-        if not problem.target < solver.residual < 0.5:  # it may be the answer, or have been dropped
+        if not problem.target < solver.residual < TRUSTED:
             solver.residual = solver.true_residual(start)
     else:
         attempt.psi.local[:] = 0

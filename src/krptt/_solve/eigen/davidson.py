@@ -19,6 +19,11 @@ STEPS, HARD_STEPS = 3, 16
 DENSE, HARD_DENSE = 50, 200
 # From this size on, single precision saves more than the conversions cost.
 SINGLE = 1024
+# A residual that has fallen this far is below what the next mode's change will bring back.
+REDUCTION = 1e-3
+# The preconditioner's shift lies this part of the lowest value below it, so that the system stays
+# definite. A rough solve with it does.
+SHIFT, SOLVE_RTOL = 0.1, 0.1
 
 
 class Pairs(NamedTuple):
@@ -49,13 +54,13 @@ def davidson(
     most = min(size, start.shape[1] + count * (HARD_STEPS if is_hard else STEPS))
     basis, images = np.empty((2, most, size), start.dtype)
     projected = np.zeros((most, most), start.dtype)
-    new, held, times, norms, shifted = start[:, :size].copy(), 0, A.matvec, [], None
+    new, held, matvec, norms, shifted = start[:, :size].copy(), 0, A.matvec, [], None
     while True:
         block = extend_basis(basis[:held].T if held else None, new)
         added = slice(held, held := held + block.shape[1])
         basis[added] = block.T
         for vector, image in zip(basis[added], images[added], strict=True):
-            image[:] = times(vector)
+            image[:] = matvec(vector)
         projected[:held, added] = inner(images[:held].T, basis[added].T)
         values, weights = (part[..., :count].copy() for part in eigh(projected[:held, :held]))
         vectors = matmul(weights.T, basis[:held])
@@ -67,12 +72,12 @@ def davidson(
             values, vectors = scipy.linalg.eigh(A.to_dense(), subset_by_index=(0, count - 1))
             return Pairs(values, vectors, norms[0], 0.0)
         floor = epsilon(start.dtype) * float(np.abs(projected).max())
-        wanted = np.flatnonzero(sizes > max(tolerance, floor, norms[0] * 1e-3))[: most - held]
+        wanted = np.flatnonzero(sizes > max(tolerance, floor, REDUCTION * norms[0]))[: most - held]
         if not len(wanted):
             return Pairs(values, vectors.T, norms[0], norms[-1])
         new = (residuals[wanted] / sizes[wanted, None].astype(values.dtype)).T
         if is_hard:
-            shifted = shifted or A.shifted(values[0] - max(abs(values[0]) / 10, floor))
-            new = np.column_stack([shifted.solve(column, rtol=0.1) for column in new.T])
+            shifted = shifted or A.shifted(values[0] - max(SHIFT * abs(values[0]), floor))
+            new = np.column_stack([shifted.solve(column, rtol=SOLVE_RTOL) for column in new.T])
         elif len(norms) == 1 and may_round and size >= SINGLE and is_double(start.dtype):
-            times = _in_single(A, norms[0])
+            matvec = _in_single(A, norms[0])

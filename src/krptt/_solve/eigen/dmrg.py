@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._api import Operator, TensorTrain
+from ..._base.hardware import DENSE_MODE
 from ..._base.precision import epsilon, round_off
 from ..._base.types import Array
 from ..._linalg import norm
@@ -18,13 +19,15 @@ from ...sweeps import BondExpansion, CanonicalTrain, ProjectedOperator
 from ..shared.trains import full_ranks, sweep
 from .davidson import davidson
 
-# How A stretches noise changes slowly along a chain. On windows above this size it is measured
+# How A amplifies noise changes slowly along a chain. On windows above this size it is measured
 # only once in so many modes.
 CHEAP_WINDOW, MODES_PER_MEASUREMENT = 3000, 8
-# Modes up to this size have dense cores, which are well scaled for single precision.
-SMALL_MODE = 64
 # No cut takes more than this of a unit vector, so the vectors stay independent.
 DEEPEST_CUT = 0.1
+# The parts of a mode's residual that its local solve, and the expansion of its bond, may leave.
+LOCAL_SHARE, EXPANSION_SHARE = 0.25, 0.5
+# Local solves are slow if they leave more than this of their residuals.
+SLOW = 1 / 3
 
 
 class Outcome(NamedTuple):
@@ -56,31 +59,33 @@ class Block:
     def trains(self, count: int) -> list[TensorTrain]:
         return [self.psi.to_train(j) for j in range(min(count, self.columns().shape[1]))]
 
-    def stretch(self, A: Any, value: float) -> float:
+    def amplification(self, A: Any, value: float) -> float:
         """The residual per norm of what is cut, which acts as noise does."""
         noise = self.noise(A.shape[1])
         return norm(A.matvec(noise) - value * noise) / norm(noise)
 
     def sweep(self, count: int, goal: float, least_rank: int, is_hard: bool = False) -> Outcome:
         """The cuts may leave the residual `goal`. Random directions fill up to `least_rank`."""
-        psi, eps, may_round = self.psi, epsilon(self.psi.dtype), max(self.psi.shape) <= SMALL_MODE
+        psi, eps = self.psi, epsilon(self.psi.dtype)
+        may_round = max(psi.shape) <= DENSE_MODE  # dense cores are well scaled for single precision
         caps = list(map(min, self.caps, (count * full for full in full_ranks(psi.shape))))
-        local, stretch, top = goal / math.sqrt(psi.ndim), 0.0, 0.0
-        before = after = outside = 0.0
+        local, amplification, top = goal / math.sqrt(psi.ndim), 0.0, 0.0
+        before = after = missed = 0.0
         for visit, bond in enumerate(sweep(psi)):
-            A, wanted = self.H.local(), min(count, len(psi.local))
-            pairs = davidson(A, self.columns(wanted), wanted, local / 4, is_hard, may_round)
+            A, wanted, atol = self.H.local(), min(count, len(psi.local)), LOCAL_SHARE * local
+            pairs = davidson(A, self.columns(wanted), wanted, atol, is_hard, may_round)
             psi.local = pairs.vectors
             before, after = math.hypot(before, pairs.before), math.hypot(after, pairs.after)
             if visit % MODES_PER_MEASUREMENT == 0 or len(psi.local) < CHEAP_WINDOW:
-                stretch = self.stretch(A, float(pairs.values[0]))
-                top = max(top, stretch + float(np.abs(pairs.values).max()))
+                amplification = self.amplification(A, float(pairs.values[0]))
+                top = max(top, amplification + float(np.abs(pairs.values).max()))
             if bond is not None:
-                cut = min(max(local / (stretch or 1), 4 * eps), DEEPEST_CUT)
+                cut = min(max(local / (amplification or 1), round_off(psi.dtype)), DEEPEST_CUT)
                 psi.focus(bond, bond, atol=cut, max_rank=caps)
-                atol = min(max(local / 2, eps * top), 1e300)
+                atol = max(EXPANSION_SHARE * local, eps * top)
                 left = self.expansion.expand(atol=atol, max_rank=caps, min_rank=least_rank)
-                outside = math.hypot(outside, left)
-        residual = math.hypot(outside, after, before / 2)
+                missed = math.hypot(missed, left)
+        # Later modes spoil a part of what each solve has gained.
+        residual = math.hypot(missed, after, before / 2)
         floor = top * round_off(psi.dtype, psi.ndim)
-        return Outcome(pairs.values.astype(float), residual, after > before / 3, floor)
+        return Outcome(pairs.values.astype(float), residual, after > SLOW * before, floor)

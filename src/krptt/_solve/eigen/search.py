@@ -11,10 +11,15 @@ import numpy as np
 from ..._api import Expression, Operator, TensorTrain
 from ..._base.stops import Stop
 from ..._base.types import Array, DType
+from ..._linalg import multiply_by_power
 from ..shared.problem import ROUND_OFF
-from ..shared.trains import exponent_of, is_capped, is_moderate, log_stretch, times_power
+from ..shared.trains import exponent_of, is_capped, is_moderate, log_amplification, times_power
+from .dmrg import Block
 from .schedule import Schedule
 from .start import SEARCH_RANK, start
+
+# It gets the values, the relative residual and the rank of each sweep.
+Report = Callable[[Array, float, int], object]
 
 
 class Goal(NamedTuple):
@@ -43,8 +48,41 @@ def _relative(residuals: Array | float, values: Array) -> float:
 
 
 def _in_units(values: Array | float, exponent: int) -> Array:
-    with np.errstate(over="ignore", under="ignore"):
-        return np.asarray(np.ldexp(values, max(-5000, min(exponent, 5000))))
+    multiply_by_power(scaled := np.array(values, float), exponent)
+    return scaled
+
+
+def _sweeps(
+    block: Block, cut: float, goal: Goal, schedule: Schedule, report: Report
+) -> tuple[Array, Array, Stop | None]:
+    """The values, their true residuals, and why those miss the goal, if they do."""
+    count = goal.vectors
+    for number in range(1, goal.maxiter + 1):
+        found = block.sweep(count, cut, max(count, SEARCH_RANK * (number == 1)), schedule.is_hard)
+        if len(values := found.values) < count:
+            raise ValueError(f"k must be at most the size of the sector of x0, got {count}")
+        schedule.observe(found, sum(block.psi.ranks))
+        is_still = schedule.is_still and is_capped(block.psi, goal.caps, count)
+        is_met = goal.may_settle and (is_still or schedule.is_over)
+        is_last = is_met or schedule.is_over or number == goal.maxiter
+        residuals = np.full(count, schedule.estimate(found))
+        if is_last or schedule.is_settled:
+            residuals = np.array(
+                [block.H.residual_norm(value, j) for j, value in enumerate(values)]
+            )
+            is_met |= bool((residuals <= goal.targets(values)).all())
+            schedule.correct(found, float(residuals.max()))
+        report(values, _relative(residuals, values), max(block.psi.ranks))
+        if is_met:
+            return values, residuals, None
+        if is_last:
+            break
+        cut = schedule.refined(cut, found, count)
+    if residuals.max() <= ROUND_OFF * found.floor:
+        return values, residuals, Stop.ZERO_EIGENVALUE
+    if is_capped(block.psi, goal.caps, count):
+        return values, residuals, Stop.MAX_RANK
+    return values, residuals, Stop.MAXITER if number == goal.maxiter else Stop.STAGNATED
 
 
 def lowest_pairs(
@@ -54,42 +92,19 @@ def lowest_pairs(
     goal: Goal,
     guesses: list[Expression],
     rng: np.random.Generator,
-    report: Callable[[Array, float, int], object] = lambda *_: None,
+    report: Report = lambda *_: None,
 ) -> Found:
-    """Among the trains with the shape and the charges of `like`.
-
-    `report` gets the values, the relative residual and the rank of each sweep.
-    """
-    size, count = exponent_of(log_stretch(A, like.shape, dtype)), goal.vectors
+    """Among the trains with the shape and the charges of `like`, in units that make A moderate."""
+    size = exponent_of(log_amplification(A, like.shape, dtype))
     unit = 0 if is_moderate(size, dtype) else size
     goal = goal._replace(atol=float(_in_units(goal.atol, -unit)))
-    schedule, scaled = Schedule(goal.targets), times_power(A, -unit)
-    block, values, cut = start(scaled, like, dtype, count, goal.caps, guesses, schedule, rng)
-    schedule.total, schedule.lowest = sum(values), math.inf
-    for number in range(1, goal.maxiter + 1):
-        found = block.sweep(count, cut, max(count, SEARCH_RANK * (number == 1)), schedule.is_hard)
-        if len(found.values) < count:
-            raise ValueError(f"k must be at most the size of the sector of x0, got {count}")
-        schedule.observe(found, sum(block.psi.ranks))
-        is_still = schedule.is_still and is_capped(block.psi, goal.caps, count)
-        has_settled = goal.may_settle and (is_still or schedule.is_over)
-        is_last = has_settled or schedule.is_over or number == goal.maxiter
-        residuals, is_met = np.full(count, schedule.estimate(found)), False
-        if is_last or schedule.is_settled:
-            pairs = enumerate(found.values)
-            residuals = np.array([block.H.residual_norm(value, j) for j, value in pairs])
-            is_met = bool((residuals <= goal.targets(found.values)).all())
-            schedule.correct(found, float(residuals.max()))
-        relative = _relative(residuals, found.values)
-        report(_in_units(found.values, unit), relative, max(block.psi.ranks))
-        if is_met or is_last:
-            break
-        cut = schedule.refined(cut, found, count)
+    schedule, scaled, count = Schedule(goal.targets), times_power(A, -unit), goal.vectors
+    block, levels, cut = start(scaled, like, dtype, count, goal.caps, guesses, schedule, rng)
+    schedule.total, schedule.lowest = sum(levels), math.inf
 
-    vectors, stop = block.trains(count), Stop.MAXITER if number == goal.maxiter else Stop.STAGNATED
-    if residuals.max() <= ROUND_OFF * found.floor:
-        stop = Stop.ZERO_EIGENVALUE
-    elif is_capped(vectors[0], goal.caps, count):
-        stop = Stop.MAX_RANK
-    levels, residuals = _in_units(found.values, unit), _in_units(residuals, unit)
-    return Found(levels, vectors, residuals, relative, None if is_met or has_settled else stop)
+    def in_units_of_A(values: Array, residual: float, rank: int) -> None:
+        report(_in_units(values, unit), residual, rank)
+
+    values, residuals, stop = _sweeps(block, cut, goal, schedule, in_units_of_A)
+    vectors, relative = block.trains(count), _relative(residuals, values)
+    return Found(_in_units(values, unit), vectors, _in_units(residuals, unit), relative, stop)

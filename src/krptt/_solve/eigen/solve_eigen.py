@@ -12,7 +12,7 @@ import numpy as np
 from ..._api import Expression, Operator, TensorTrain, linear_combination
 from ..._base import validate
 from ..._base.memory import require_memory
-from ..._base.precision import epsilon
+from ..._base.precision import round_off
 from ..._base.ranks import parameter_count
 from ..._base.types import Array, DType, Integer, Ranks, Seed
 from ..._base.warnings import warn_of_miss
@@ -29,7 +29,9 @@ class NotGiven(float):
 
 
 # The error of a value goes with the square of the residual, so this gives about ten digits.
-DEFAULT_RTOL = NotGiven(1e-5)
+DEFAULT_RTOL, DEFAULT_SWEEPS = NotGiven(1e-5), 100
+# Rounding an operator spoils its symmetry a little: by its tolerance, but not by more than this.
+MOST_ASYMMETRY = 1e-3
 
 
 def _guesses(x0: object) -> list[Expression]:
@@ -66,7 +68,7 @@ def _check_hermitian(A: Operator, shape: tuple[int, ...], rtol: float) -> None:
     except TypeError:
         raise TypeError("A needs rmatvec in each LinearOperator factor, for its symmetry") from None
     x = TensorTrain.random(shape, 2, dtype=A.dtype, rng=0)
-    noise = max(ROUND_OFF * epsilon(A.dtype) * (4 + len(shape)), rtol)
+    noise = max(ROUND_OFF * round_off(A.dtype, len(shape), worst=True), rtol)
     if named_log_norm(A @ x - adjoint @ x, "A") > math.log(noise) + named_log_norm(A @ x, "A"):
         raise ValueError("A is not Hermitian; if it is meant to be, pass (A + A.H) / 2")
 
@@ -156,10 +158,9 @@ def eigsh(
     if which not in ("SA", "LA"):
         raise ValueError(f"which must be 'SA' or 'LA', got {which!r}")
     tolerances = validate.tolerance(rtol, "rtol"), validate.tolerance(atol, "atol")
-    sweeps = validate.integer(100 if maxiter is None else maxiter, "maxiter")
+    sweeps = validate.integer(DEFAULT_SWEEPS if maxiter is None else maxiter, "maxiter")
     progress, generator = checked_callback(callback), validate.generator(rng)
-    # Rounding an operator spoils its symmetry a little.
-    _check_hermitian(A, shape, min(tolerances[0], 1e-3))
+    _check_hermitian(A, shape, min(tolerances[0], MOST_ASYMMETRY))
     sector = _sector(A, given)
     guesses = [
         x if sector else x.with_charges(None) for x in given if named_log_norm(x, "x0") > -math.inf
@@ -175,18 +176,12 @@ def eigsh(
         logger.info(text, len(ranks), levels[-1][0], residual, rank)
         progress(residual)
 
-    goal = Goal(
-        count, *tolerances, caps, sweeps, max_rank is not None and rtol is DEFAULT_RTOL and not atol
-    )
-    found = lowest_pairs(
-        A if sign > 0 else -A,
+    may_settle = max_rank is not None and rtol is DEFAULT_RTOL and not atol
+    goal, like = (
+        Goal(count, *tolerances, caps, sweeps, may_settle),
         sector or TensorTrain.ones(shape),
-        dtype,
-        goal,
-        guesses,
-        generator,
-        report,
     )
+    found = lowest_pairs(A if sign > 0 else -A, like, dtype, goal, guesses, generator, report)
     if found.stop:
         worst = int(np.argmax(found.residuals - goal.targets(found.values)))
         size = abs(float(found.values[worst])) or 1.0

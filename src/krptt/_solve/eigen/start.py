@@ -78,9 +78,8 @@ def start(
         elif max(x.ranks) > 1 or not x.charges:  # else it only names the sector
             rivals.append(x)
             rough.append(x)
-    if (
-        count > 1 and not like.charges
-    ):  # the grown parts are too well chosen to hold every excitation
+    # The grown parts are too well chosen to hold every excitation.
+    if count > 1 and not like.charges:
         ranks = [min(rank, SEARCH_RANK) for rank in full_ranks(shape)]
         x = TensorTrain.random(shape, ranks, dtype=dtype, rng=rng)
         rough.append(times_exp(x, -log_norm(x)))

@@ -60,7 +60,7 @@ def by_dense_krylov(
         (x, growth), (noise, of_noise) = found[0], found[1]
         step, longest = min(GROWTH * step, longest), CREEP * longest
         # The steps are in double precision, but A has only its own.
-        error += 4 * eps + epsilon(dtype) * (abs(growth) + length * spread) / 2
+        error += round_off(x.dtype) + epsilon(dtype) * (abs(growth) + length * spread) / 2
         error = min(error * bounded_exp(of_noise.real - growth.real), 1e300)
         result, cut, phase = full, 0.0, phase + growth.imag
         if run.arrives(length):

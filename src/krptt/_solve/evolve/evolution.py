@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._api import log_norm, vdot
-from ..._base.precision import epsilon
+from ..._base.precision import epsilon, least_tolerance, round_off
 from ..._base.stops import Stop
 from ..shared.problem import Callback
 from ..shared.trains import bounded_exp, full_ranks, times_exp
@@ -32,8 +32,8 @@ STIFF, DENSE_STIFF = 200, 2000
 # A first pass that only shows how the flow amplifies may be this much rougher.
 ROUGHER = 4
 MOST_PASSES = 5
-# In eps: the least error that a pass aims for, and the noise of a sweep per √d and unit of ‖A‖.
-FLOOR, SWEEP_NOISE = 64, 50
+# Single precision must resolve a cut to this many round-offs, for each unit of ‖A‖ and four more.
+SINGLE_MARGIN = 32
 # Steps that have settled above this norm of A's local part are held back by stiffness.
 STIFF_STEP = 0.2
 # A pass is at most so much finer than the last, and this much finer than its miss asks for.
@@ -41,6 +41,10 @@ MOST_REFINEMENT, MARGIN = 100, 1.5
 # The progress that is reported after a rough first pass, after another, and the part of the rest
 # that each later one leaves.
 AFTER_ROUGH, AFTER_FIRST, LEFT_BY_PASS = 0.3, 0.99, 0.1
+# Where round-off alone may miss the tolerance, a pass may only double the ranks, and add so many.
+SPARE_RANK = 16
+# The least and the most of the distance between two passes that is taken for the finer one's error.
+LEAST_PART, MOST_PART = 1 / ROUGHER, 2
 
 
 class Verdict(NamedTuple):
@@ -68,11 +72,11 @@ class Evolution:
     ) -> None:
         """`allowed` gives the relative error for a result of that log norm."""
         self.flow, self.stops, self.caps, self.callback = flow, stops, caps, callback
-        self.start_error, self.floor, self.done = start_error, FLOOR * epsilon(flow.x.dtype), 0.0
+        self.start_error, self.floor, self.done = start_error, least_tolerance(flow.x.dtype), 0.0
         self.asked = allowed
 
     def allowed(self, log_size: float) -> float:
-        return self.asked(log_size) or self.floor / 100
+        return self.asked(log_size) or epsilon(self.flow.x.dtype) / 2
 
     def new_pass(self, tolerance: float, until: float, caps: list[int]) -> Pass:
         """It takes the progress on to `until`."""
@@ -93,7 +97,7 @@ class Evolution:
             by_rational_krylov(run, flow)
             return run
         single = np.dtype("F" if dtype.kind == "c" else "f")
-        noise = SWEEP_NOISE * epsilon(single) * math.sqrt(run.x.ndim) * (4 + flow.norm)
+        noise = SINGLE_MARGIN * round_off(single, run.x.ndim) * (4 + flow.norm)
         stepper = Stepper(run, flow, single if run.allowed_cut(1) > noise else dtype)
         while run.now < 1:
             if not stepper.is_slow:
@@ -133,7 +137,9 @@ class Evolution:
             if earlier:
                 other, ratio = earlier.results[j], drifts / (self.bounds(earlier, j)[1] or 1e-300)
                 difference = y.unit - times_exp(other.unit, min(other.log_norm - y.log_norm, 50))
-                part = min(max(ratio / max(1 - ratio, 0.1), 1 / ROUGHER), 2)  # of it, in this pass
+                part = (
+                    min(max(ratio / (1 - ratio), LEAST_PART), MOST_PART) if ratio < 1 else MOST_PART
+                )
                 shown = max(part * math.exp(log_norm(difference)), run.error / 2, self.start_error)
                 error = min(error, shown)
             noise = self.amplification(run.steps[0], self.stops[j], y) * self.floor / 2
@@ -149,7 +155,7 @@ class Evolution:
             return min(self.allowed(y.log_norm) / self.amplification(step, s, y) for s, y in ends)
 
         # Cuts at round-off may bring a lost part back. If they do not, they must not cost much.
-        widest = 2 * max(run.ranks) + 16 if is_hopeless else max(self.caps)
+        widest = 2 * max(run.ranks) + SPARE_RANK if is_hopeless else max(self.caps)
         caps = [min(cap, widest) for cap in self.caps]
         new = self.new_pass(tolerance, 1 - (1 - self.done) * LEFT_BY_PASS, caps)
         new.earlier, new.allowed_at = run.steps, allowed_at
@@ -163,18 +169,27 @@ class Evolution:
         )
         return run, max(errors), None if is_met else Stop.AMPLIFYING_FLOW
 
+    def first_pass(self, lag: float) -> Pass:
+        """If x grows about as fast as anything can, with little `lag`, it may be the only one."""
+        tolerance = min(self.allowed(0.0), LOOSEST)
+        if lag > math.log(2):
+            return self.new_pass(ROUGHER * tolerance, AFTER_ROUGH, self.caps)
+        return self.new_pass(tolerance / math.exp(lag), AFTER_FIRST, self.caps)
+
+    def fits_dense(self) -> bool:
+        return (
+            math.prod(shape := self.flow.x.shape) <= LARGEST_DENSE
+            and all(map(int.__ge__, self.caps, full_ranks(shape)))
+            and not self.is_stiff(DENSE_STIFF)
+        )
+
     def confirmed(self) -> tuple[Pass, float, Stop | None]:
         """The last pass, its relative error, and why that is not confirmed, if it is not."""
-        flow, tolerance, shape = self.flow, min(self.allowed(0.0), LOOSEST), self.flow.x.shape
-        is_small = math.prod(shape) <= LARGEST_DENSE
-        is_free = is_small and all(map(int.__ge__, self.caps, full_ranks(shape)))
-        if is_free and not self.is_stiff(DENSE_STIFF):
+        if self.fits_dense():
             return self.dense()
-        # If x already grows about as fast as anything can, one pass will do.
+        flow = self.flow
         lag = max(flow.growth - float(vdot(flow.x, flow.A @ flow.x).real), 0.0)
-        is_rough = lag > math.log(2)
-        first = ROUGHER * tolerance if is_rough else tolerance / math.exp(lag)
-        run = self.finish(self.new_pass(first, AFTER_ROUGH if is_rough else AFTER_FIRST, self.caps))
+        run = self.finish(self.first_pass(lag))
         verdict = self.judge(run, None)
         for number in range(1, MOST_PASSES):
             is_limited = run.error > 2 * run.tolerance and (number > 1 or lag <= NEGLIGIBLE)

@@ -10,8 +10,8 @@ import numpy as np
 from ..._api import Operator, TensorTrain, log_norm, vdot
 from ..._base import validate
 from ..._base.cached import cached_property
+from ..._base.hardware import DENSE_MODE
 from ...sweeps import CanonicalTrain, ProjectedOperator
-from ..eigen.dmrg import SMALL_MODE
 from ..eigen.search import Goal, lowest_pairs
 from ..shared.trains import bounded_exp, named_log_norm
 
@@ -38,14 +38,14 @@ class Flow:
 
     def _largest(self, weight: complex) -> float:
         """The top of the numerical range of `weight` times A; infinite if A has no adjoint."""
-        shape, x = self.x.shape, self.x
+        shape = self.x.shape
         try:
             negative = (weight * self.given + weight.conjugate() * self.given.H) / -2
         except TypeError:
             return math.inf
-        negative = ProjectedOperator(negative, psi := CanonicalTrain(x)).operator
+        negative = ProjectedOperator(negative, psi := CanonicalTrain(self.x)).operator
         # The Frobenius norm bounds it, and is all it takes where the terms cancel.
-        if max(shape) <= SMALL_MODE and (size := log_norm(negative)) <= math.log(NEGLIGIBLE):
+        if max(shape) <= DENSE_MODE and (size := log_norm(negative)) <= math.log(NEGLIGIBLE):
             return math.exp(size)
         goal = Goal(1, 0.0, RATE_ERROR, validate.rank_caps(RATE_RANK, len(shape)), RATE_SWEEPS)
         # With charges, neither the flow nor its errors leave the sector.
@@ -56,7 +56,7 @@ class Flow:
 
     @cached_property
     def growth(self) -> float:
-        """The logarithmic norm: exp(s A) stretches no vector by more than exp(s · growth)."""
+        """The logarithmic norm: exp(s A) amplifies no vector by more than exp(s · growth)."""
         return self._largest(1.0)
 
     @cached_property
@@ -65,7 +65,7 @@ class Flow:
         if self.growth == math.inf:
             return 0.0
         turn, shape = cmath.exp(0.25j * math.pi), self.x.shape
-        if max(shape) <= SMALL_MODE and log_norm(self.given - self.given.H) <= 0:
+        if max(shape) <= DENSE_MODE and log_norm(self.given - self.given.H) <= 0:
             return 0.0
         turns = [turn] if self.given.dtype.kind != "c" else [turn, turn.conjugate()]
         return max(math.sqrt(2) * max(map(self._largest, turns)) - self.growth, 0.0)

@@ -12,12 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._api import Expression, Operator, TensorTrain
+from ..._base.validate import BLAS_MAX
 from ...sweeps import CanonicalTrain
 
 logger = logging.getLogger("krptt.expm_multiply")
 
 # However loose the tolerance, a pass keeps this relative accuracy: errors add up only while small.
 LOOSEST = 0.1
+# A step below this part of the way that is left would be lost in round-off.
+SHORTEST = 1e-14
 
 
 class Step(NamedTuple):
@@ -57,11 +60,12 @@ class Pass:
     def length(self, step: float) -> float:
         """Of the next step, so that equal ones of at most `step` reach the next stop."""
         rest = self.stops[len(self.results)] - self.now
-        if step < 1e-14 * rest:
+        if step < SHORTEST * rest:
             raise FloatingPointError(f"A is too stiff for {self.x.dtype}: no step converges")
         return rest / math.ceil(rest / step * (1 - 1e-9))
 
     def arrives(self, length: float) -> bool:
+        """Of equal steps, all but the last take at most half of what is left."""
         return length > 0.75 * (self.stops[len(self.results)] - self.now)
 
     def step_before(self) -> Step | None:
@@ -72,6 +76,9 @@ class Pass:
     def allowed_cut(self, length: float) -> float:
         step = self.step_before()
         return length * (min(self.tolerance, self.allowed_at(step)) if step else self.tolerance)
+
+    def wider_caps(self, factor: int) -> list[int]:
+        return [min(factor * cap, BLAS_MAX) for cap in self.caps]
 
     def in_sector(self, y: TensorTrain) -> TensorTrain:
         """For what was found without the charges of x."""

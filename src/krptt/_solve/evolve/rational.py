@@ -12,10 +12,10 @@ import numpy as np
 import scipy.linalg
 
 from ..._api import KroneckerOperator, linear_combination, vdot
-from ..._base.precision import epsilon
+from ..._base.precision import least_tolerance
 from ..._base.types import Array
 from ...sweeps import CanonicalTrain, ProjectedOperator
-from ..amen.solve_amen import solve
+from ..amen.solve_amen import DEFAULT_SWEEPS, solve
 from ..shared.problem import Problem
 from .flow import Flow
 from .passes import Pass
@@ -24,6 +24,15 @@ from .passes import Pass
 POLE = 0.1
 # Beyond so many vectors, two shorter steps cost less.
 MOST_VECTORS = 24
+# A vector needs up to this many times the rank of the result.
+WIDER = 4
+# A step fails if a solve leaves this residual, or if the result decays below this norm: it would be
+# lost in the errors of the vectors.
+FAILED_SOLVE, LEAST_NORM = 0.1, 1e-3
+# The parts of a step's tolerance for the change by the last vectors, and for the last rounding.
+CHANGE, ROUNDING = 1 / 2, 1 / 3
+# The factors on a step's length after a success, and after a failure.
+GROWTH, SHRINKAGE = 1.5, 0.25
 
 
 def _weights(hessenberg: Array) -> Array | None:
@@ -39,17 +48,18 @@ def _weights(hessenberg: Array) -> Array | None:
 
 def _step(run: Pass, length: float, shift: float) -> bool:
     """Whether it succeeded. `shift` is the growth that is taken out of A."""
-    x, tolerance = run.x, max(run.allowed_cut(length), 100 * epsilon(run.x.dtype))
+    x, tolerance = run.x, max(run.allowed_cut(length), least_tolerance(run.x.dtype))
     system = (1 + POLE * shift) * KroneckerOperator([{}], shape=x.shape) - POLE * length * run.A
     system = ProjectedOperator(system, CanonicalTrain(x)).operator
     # A result amplifies the errors of the vectors by about 1 / POLE.
-    accuracy, wide = POLE * tolerance / 2, [min(4 * cap, 2**30) for cap in run.caps]
+    accuracy, wide = POLE * tolerance / 2, run.wider_caps(WIDER)
     hessenberg = np.zeros((MOST_VECTORS + 1, MOST_VECTORS), np.promote_types(x.dtype, "d"))
     vectors, before, changes, noise = [x], np.zeros(0), [math.inf], accuracy / POLE
     for count in range(1, MOST_VECTORS + 1):
-        problem = Problem("amen", vectors[-1], vectors[-1], accuracy, 0.0, wide, 50, None, [system])
+        b = vectors[-1]
+        problem = Problem("amen", b, b, accuracy, 0.0, wide, DEFAULT_SWEEPS, None, [system])
         image, residual, _ = solve(system, problem, run.rng)
-        if (noise := max(noise, residual)) > 0.1 and residual > accuracy:
+        if (noise := max(noise, residual)) > FAILED_SOLVE and residual > accuracy:
             return False
         image = run.in_sector(image)
         gram = np.array([[vdot(u, v) for v in (*vectors, image)] for u in vectors])
@@ -61,10 +71,9 @@ def _step(run: Pass, length: float, shift: float) -> bool:
         if weights is not None and (size := float(scipy.linalg.norm(weights))) > 0:
             moved = float(scipy.linalg.norm(weights - np.pad(before, (0, count - len(before)))))
             before, changes = weights, [changes[-1], moved / size]
-            # What decays by far more would be lost in the errors of the vectors.
-            if (max(changes) <= tolerance / 2 or norm <= 2 * accuracy) and size > 1e-3:
+            if (max(changes) <= CHANGE * tolerance or norm <= 2 * accuracy) and size > LEAST_NORM:
                 total = linear_combination(vectors, weights / size)
-                y, kept, cut = run.rounded(total, tolerance / 3, run.caps)
+                y, kept, cut = run.rounded(total, ROUNDING * tolerance, run.caps)
                 error = math.hypot(cut, min(changes[-1], norm), noise)
                 run.record("rational", length, y, shift + math.log(size * kept), error)
                 return True
@@ -86,4 +95,5 @@ def by_rational_krylov(run: Pass, flow: Flow) -> None:
         # No part may grow so fast that it comes near the pole.
         faster = flow.growth - rate if flow.growth < math.inf else 0
         length = run.length(min(step, longest_step(flow), 1 / max(2 * POLE * faster, 1)))
-        step = 1.5 * max(step, length) if _step(run, length, length * rate) else length / 4
+        is_taken = _step(run, length, length * rate)
+        step = GROWTH * max(step, length) if is_taken else SHRINKAGE * length

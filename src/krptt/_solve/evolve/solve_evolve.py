@@ -30,6 +30,9 @@ from .columns import Columns
 from .evolution import Evolution
 from .flow import Flow
 
+# Times may lie this far off their line, relative to the furthest: round-off in making them.
+OFF_LINE = 1e-12
+
 
 @dataclass(frozen=True)
 class EvolveInfo(metaclass=Public):
@@ -69,7 +72,8 @@ def _line(t: Any) -> tuple[complex, list[float]]:
     last = complex(last) if any(isinstance(time, complex) for time in times) else last
     parts = [math.copysign(abs(time) / abs(last or 1), (time / (last or 1)).real) for time in times]
     if any(
-        abs(time - part * last) > 1e-12 * abs(last) for time, part in zip(times, parts, strict=True)
+        abs(time - part * last) > OFF_LINE * abs(last)
+        for time, part in zip(times, parts, strict=True)
     ):
         raise ValueError(f"t must lie on one line through 0, got {validate.brief(times)}")
     return last, parts
@@ -83,6 +87,42 @@ def _rays(parts: list[float], report: Callback) -> Iterator[tuple[float, list[fl
             share = abs(side[-1]) / whole
             yield side[-1], side, lambda way, a=done, b=share: report(min(a + b * way, 1.0))  # type: ignore[misc]
             done += share
+
+
+def _evolved(
+    A: Operator,
+    start: CanonicalTrain,
+    parts: list[float],
+    tolerances: tuple[float, float],
+    caps: list[int],
+    rng: np.random.Generator,
+    report: Callback,
+) -> tuple[dict[float, TensorTrain], EvolveInfo, Stop | None, float]:
+    """exp(part · A) `start` for each part, the report, and why and at which part it misses."""
+    results, exponent = dict.fromkeys(parts, start.to_train()), take_exponent(start)
+    (rtol, atol), log_x = tolerances, (log_rest := start.normalize()) + exponent * math.log(2)
+
+    def allowed(growth: float) -> float:
+        return max(rtol, bounded_exp(math.log(atol) - log_x - growth) if atol else 0.0)
+
+    x, error, ranks, methods = start.to_train(), start.error, list[int](), list[str]()
+    has_cap = any(cap < validate.BLAS_MAX for cap in caps[1:-1])
+    stop, worst = Stop.MAX_RANK if has_cap and error > allowed(0.0) else None, max(parts)
+    for end, side, progress in _rays(parts, report) if log_x > -math.inf else ():
+        flow, stops = Flow(A if end == 1 else end * A, x, rng), [part / end for part in side]
+        evolution = Evolution(flow, stops, allowed, caps, start.error, progress)
+        run, missed, cause = evolution.confirmed()
+        for part, (unit, growth) in zip(side, run.results, strict=True):
+            results[part] = times_exp(unit, log_rest + growth, exponent)
+        if end == 1 or (cause and not stop):
+            stop, worst = cause, end
+        error, ranks = missed if end == 1 else max(error, missed), ranks + run.ranks
+        methods += run.methods[run.methods[:1] == methods[-1:] :]
+    is_far = stop and error > allowed(0.0) / 2
+    if is_far and (is_capped(results[worst], caps) or is_capped(x, caps) or 1 < max(caps) in ranks):
+        stop = Stop.MAX_RANK
+    info = EvolveInfo(not stop, error, len(ranks), tuple(ranks), "+".join(methods))
+    return results, info, stop, worst
 
 
 @overload
@@ -200,35 +240,11 @@ def expm_multiply(
     start = CanonicalTrain(widened(x, dtype), rtol=0, max_rank=caps, rng=generator)
     if x.charges:
         ProjectedOperator(A, start)  # it drops them unless A conserves them
-    results, exponent = dict.fromkeys(parts, start.to_train()), take_exponent(start)
-    log_x = (log_rest := start.normalize()) + exponent * math.log(2)
-
-    def allowed(growth: float) -> float:
-        return max(rtol, bounded_exp(math.log(atol) - log_x - growth) if atol else 0.0)
-
-    error, ranks, methods = start.error, list[int](), list[str]()
-    stop = Stop.MAX_RANK if max_rank is not None and error > allowed(0.0) else None
-    worst = max(parts)
-    for end, side, progress in _rays(parts, report) if log_x > -math.inf else ():
-        flow = Flow(whole if end == 1 else end * whole, start.to_train(), generator)
-        stops = [part / end for part in side]
-        run, missed, cause = Evolution(
-            flow, stops, allowed, caps, start.error, progress
-        ).confirmed()
-        for part, (unit, growth) in zip(side, run.results, strict=True):
-            results[part] = times_exp(unit, log_rest + growth, exponent)
-        if end == 1 or (cause and not stop):
-            stop, worst = cause, end
-        error, ranks = missed if end == 1 else max(error, missed), ranks + run.ranks
-        methods += run.methods[run.methods[:1] == methods[-1:] :]
+    results, info, stop, worst = _evolved(
+        whole, start, parts, (rtol, atol), caps, generator, report
+    )
     if stop:
-        y, is_far = results[worst], error > allowed(0.0) / 2
-        if is_far and (
-            is_capped(y, caps) or is_capped(start.to_train(), caps) or 1 < max(caps) in ranks
-        ):
-            stop = Stop.MAX_RANK
-        size = bounded_exp(log_norm(y))
-        warn_of_miss("expm_multiply", stop.text(dtype=dtype), error, rtol, atol, size)
-    info = EvolveInfo(not stop, error, len(ranks), tuple(ranks), "+".join(methods))
+        cause, size = stop.text(dtype=dtype), bounded_exp(log_norm(results[worst]))
+        warn_of_miss("expm_multiply", cause, info.error, rtol, atol, size)
     found = [columns.restored(results[p]) if columns else results[p] for p in parts]
     return found[0] if validate.is_scalar(t) else found, info

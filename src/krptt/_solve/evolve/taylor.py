@@ -15,21 +15,28 @@ from .passes import Pass
 
 # The steps aim at so many terms. Longer ones amplify noise into rank, and fail at the second.
 TERMS, MOST_TERMS = 12, 24
+# The parts of a step's tolerance for the last term, and for the rounding of the sum.
+LAST_TERM, ROUNDING = 0.25, 0.5
+# The least tolerance, in round-offs: the terms are larger than their sum.
+FLOOR = 8
+# A term needs up to this many times the rank of the result. A step grows by at most the second.
+WIDER, MOST_GROWTH = 2, 1.5
 
 
 def _step(run: Pass, length: float) -> int:
     """Returns the number of terms."""
-    x, wide = run.x, [min(2 * cap, 2**30) for cap in run.caps]
-    tolerance = max(run.allowed_cut(length), 8 * round_off(x.dtype, x.ndim))
+    x, wide = run.x, run.wider_caps(WIDER)
+    tolerance = max(run.allowed_cut(length), FLOOR * round_off(x.dtype, x.ndim))
     shift, terms, sizes, cuts = vdot(x, run.A @ x), [x], [1.0], list[float]()
-    while sizes[-1] > tolerance / 4:
+    while sizes[-1] > LAST_TERM * tolerance:
         if len(terms) > MOST_TERMS:
             return len(terms)
         image = (run.A @ terms[-1] - shift * terms[-1]) * (sizes[-1] * length / len(terms))
         term, size, cut = run.rounded(image, tolerance / TERMS, wide)
         terms, sizes, cuts = [*terms, term], [*sizes, size], [*cuts, cut]
     phase = cmath.exp(1j * length * shift.imag) if x.dtype.kind == "c" else 1.0
-    y, size, cut = run.rounded(phase * linear_combination(terms, sizes), tolerance / 2, run.caps)
+    total = phase * linear_combination(terms, sizes)
+    y, size, cut = run.rounded(total, ROUNDING * tolerance, run.caps)
     error = math.hypot(cut, sum(cuts) / 2, sizes[-1]) / size
     run.record("taylor", length, y, length * shift.real + math.log(size), error)
     return len(terms)
@@ -40,5 +47,5 @@ def by_taylor(run: Pass, spread: float) -> None:
     while run.now < 1:
         length = run.length(step)
         count = _step(run, length)
-        factor = 0.5 if count > MOST_TERMS else min(TERMS / count, 1.5)
+        factor = 0.5 if count > MOST_TERMS else min(TERMS / count, MOST_GROWTH)
         step = factor * length if factor < 1 else max(step, factor * length)

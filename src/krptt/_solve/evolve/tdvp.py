@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 from ..._api import TensorTrain, norm
-from ..._base.precision import epsilon
+from ..._base.precision import epsilon, round_off
 from ..._base.ranks import attainable
 from ..._base.types import DType
 from ..._linalg import krylov_exponential
@@ -22,10 +22,14 @@ from .passes import Pass
 
 # The parts of the tolerance for the cuts and for the length of the steps. They add in squares.
 CUTS, DRIFT = 0.6, 0.7
+# Beside one bond's cut: what a local exponential may be off by, and what an expansion may miss.
+KRYLOV_SHARE, EXPANSION_SHARE = 1 / 3, 1 / 2
+# The noise of a step, in that of one sweep. It takes four, and each has two local steps per mode.
+STEP_NOISE = 5
 # With so many steps to go, a method whose steps are dearer but longer pays.
 MANY_STEPS = 25
 # The first steps from a product state converge slowly. Each may take this part of what is left.
-ADVANCE = 1 / 32
+EARLY_SHARE = 1 / 32
 # After a check, so many steps go unchecked, unless they outgrow the length that it saw.
 UNCHECKED = 2
 # A pass confirms the one before it only if its steps are at least this much shorter.
@@ -39,6 +43,8 @@ SETTLED = 1.3
 # The parts of a step, by its order. Those of order 4 are Suzuki's (Phys. Lett. A 146, 1990).
 OUTER = 1 / (4 - 4 ** (1 / 3))
 STAGES = {2: [1.0], 4: [OUTER, OUTER, 1 - 4 * OUTER, OUTER, OUTER]}
+# Steps of order 4 cost five times as much, and start this much longer.
+LONGER = 4
 
 
 class StepTooLong(Exception):
@@ -61,7 +67,7 @@ class Splitting:
         self.expansion = BondExpansion(self.H, rng=run.rng)
 
     def evolve_window(self, time: float, cut: float) -> complex:
-        found = krylov_exponential(self.H.local().matvec, self.psi.local, time, cut / 3)
+        found = krylov_exponential(self.H.local().matvec, self.psi.local, time, KRYLOV_SHARE * cut)
         if found is None:
             raise StepTooLong
         self.psi.local[:] = found[0]
@@ -74,15 +80,16 @@ class Splitting:
             growth += self.evolve_window(time, cut)
             if bond is not None:
                 error = self.psi.focus(bond, bond, atol=cut, max_rank=self.caps)
-                outside = self.expansion.expand(atol=cut / abs(time) / 2, max_rank=self.caps)
+                atol = EXPANSION_SHARE * cut / abs(time)
+                missed = self.expansion.expand(atol=atol, max_rank=self.caps)
                 growth += self.evolve_window(-time, cut)
-                lost = math.hypot(lost, error, outside * time)
+                lost = math.hypot(lost, error, missed * time)
         return growth, lost
 
     def moved(self, start: CanonicalTrain, steps: list[float], allowed: float) -> Moved:
         """Each step goes there and back, and all may cut `allowed`."""
         self.psi.restore(start)
-        cut = max(allowed / (2 * len(steps) * math.sqrt(start.ndim)), 4 * epsilon(start.dtype))
+        cut = max(allowed / (2 * len(steps) * math.sqrt(start.ndim)), round_off(start.dtype))
         halves = [step / 2 for step in steps for _ in range(2)]
         growths, losses = zip(*(self.sweep(half, cut) for half in halves), strict=True)
         return Moved(self.psi.copy(), sum(growths), sum(losses))
@@ -97,14 +104,14 @@ class Stepper:
         self.splitting = Splitting(run, dtype)
         self.keeps_norm = abs(flow.growth) <= NEGLIGIBLE
         self.psi, self.phase = self.splitting.psi.copy(), 0.0
-        self.floor = 8 * epsilon(dtype) * math.sqrt(run.x.ndim)
+        self.floor = STEP_NOISE * round_off(dtype, run.x.ndim)
         self.step, self.order = FIRST_STEP / max(flow.local_spread, FIRST_STEP), 2
         self.spread = flow.spread
         self.is_slow = False  # settled, with many steps to go
         self.unchecked = 0  # steps to go until the next check
         self.checked = self.density = 0.0  # the length and the error per time of the last one
 
-    def advanced(self, length: float, pieces: int) -> Moved:
+    def stepped(self, length: float, pieces: int) -> Moved:
         steps = [length / pieces * part for part in STAGES[self.order]] * pieces
         new = self.splitting.moved(self.psi, steps, CUTS * self.run.allowed_cut(length))
         if self.keeps_norm and abs(new.growth.real) <= new.lost**2 + self.floor * len(steps):
@@ -119,13 +126,13 @@ class Stepper:
 
     def passes_check(self, new: Moved, length: float) -> bool:
         """It also chooses the length of the next steps."""
-        run, rough = self.run, self.advanced(length, 1)
+        run, rough = self.run, self.stepped(length, 1)
         distance = norm(self.train(new.psi, 0) - self.train(rough.psi, rough.growth - new.growth))
         # What the cuts do not explain. Half of it covers the finer step even at a reduced order.
-        unexplained = max(min(distance, 1e100) ** 2 - rough.lost**2, 0.0)
+        unexplained = max(distance * distance - rough.lost**2, 0.0)
         noise = self.floor * len(STAGES[self.order]) * (1 + abs(new.growth))
         error, budget = math.sqrt(max(unexplained - noise**2, 0.0)) / 2, DRIFT * run.tolerance
-        room = max(budget * length, (budget - run.error) * ADVANCE, new.lost / 2, self.floor)
+        room = max(budget * length, (budget - run.error) * EARLY_SHARE, new.lost / 2, self.floor)
         factor = SAFETY * (room / error) ** (1 / self.order) if error else MOST_CHANGE
         factor = min(max(factor, LEAST_CHANGE), MOST_CHANGE)
         self.step = length * factor if factor < 1 else max(self.step, length * factor)
@@ -143,7 +150,7 @@ class Stepper:
         longest = SHORTER * before.length if before and before.drift and self.order == 2 else 1.0
         length = self.run.length(min(self.step, longest))
         try:
-            new = self.advanced(length, 2)
+            new = self.stepped(length, 2)
             if self.unchecked and length < SETTLED * self.checked:
                 self.unchecked -= 1
             elif not self.passes_check(new, length):
@@ -159,5 +166,4 @@ class Stepper:
         self.run.record("tdvp", length, x, new.growth.real, cut, drift)
 
     def raise_order(self) -> None:
-        """Its steps cost five times as much, and start about that much longer."""
-        self.order, self.step, self.is_slow = 4, 4 * self.step, False
+        self.order, self.step, self.is_slow = 4, LONGER * self.step, False

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._base import validate
-from ..._base.precision import epsilon
+from ..._base.precision import epsilon, least_tolerance
 from ..._base.stops import Stop
 from ..._base.validate import check_shapes
 from ..._contraction.cores.bounds import log_of
@@ -25,7 +25,7 @@ from ..._tensors.operator import Operator
 from ..._tensors.train import TensorTrain
 from ..shared.problem import Map, Problem
 from ..shared.trains import bounded_exp, is_capped
-from .krylov import Krylov
+from .krylov import Fit, Krylov
 from .subspaces import combination
 
 LinearMap: TypeAlias = Operator | Callable[[TensorTrain], Expression]
@@ -38,12 +38,24 @@ LOOSEST = 5e-2
 # Sketched weights leave about a tenth more residual than the best ones. A cycle that gains little
 # cannot afford that, so from this residual on it takes exact inner products.
 SLOW = 0.1
-# A cycle that leaves more than this of the residual has stalled. Two in a row end the solve.
-STALLED = 0.999
-# Noise may be stretched this many times more than a vector without slowing convergence.
-HARMLESS_STRETCH = 8.0
+# A residual below this part of its own uncertainty would not show any further step.
+HIDDEN = 0.25
+# A cycle that leaves more than this of the residual has stalled; at the cap, the second.
+# So many in a row end the solve.
+STALLED, STALLED_AT_CAP, MOST_STALLS = 0.999, 0.9, 2
+# Noise may be amplified this many times more than a vector without slowing convergence.
+HARMLESS_AMPLIFICATION = 8.0
 # Each rounding of an iterate learns how A amplifies the cut, so the second nearly always does.
 MOST_ROUNDINGS = 4
+# A cycle was wrong if the true residual is this many times its own. The next ones round finer by
+# the second factor, down to the third.
+WRONG, MORE_CAUTION, MOST_CAUTION = 3, 0.1, 1e-3
+# Rounding an iterate may undo this part of a cycle's progress, or the second of the residual.
+UNDONE, LEAST_ROOM = 0.25, 1e-4
+# Krylov vectors need this many times the rank of the solution, and the second more.
+WIDER, SPARE_RANK = 4, 16
+# The condition number that the first cycle assumes.
+FIRST_CONDITION = 4.0
 
 
 def check_map(value: object, name: str) -> None:
@@ -92,13 +104,14 @@ class Solver:
         self.dtype, self.log_b = problem.dtype, problem.log_b
         whole = TensorTrain.random(b.shape, 1, dtype=self.dtype, rng=rng).cores
         noise = b._as_result([core[:, b._team.share(k)].copy() for k, core in enumerate(whole)])
-        stretched = estimated_norm(self.apply(noise), "A @ x", rng)
-        self.log_noise_stretch = stretched.log() - exact_norm(noise, "x").log()
-        # Krylov vectors have several times the rank of the solution.
-        self.krylov_caps = [min(4 * cap + 16, validate.BLAS_MAX) for cap in problem.caps]
+        image = estimated_norm(self.apply(noise), "A @ x", rng)
+        self.log_on_noise = image.log() - exact_norm(noise, "x").log()
+        self.krylov_caps = [
+            min(WIDER * cap + SPARE_RANK, validate.BLAS_MAX) for cap in problem.caps
+        ]
         self.caution = 1.0  # lowered whenever a cycle's prediction proves wrong
         self.amplification = 1.0  # from the iterate's relative error to the residual's
-        self.condition = 4.0
+        self.condition = FIRST_CONDITION
         self.is_singular = False  # the last cycle met a vector that A all but annihilates
 
     def round(
@@ -117,15 +130,15 @@ class Solver:
     def apply(self, v: Expression) -> Expression:
         return self.operator(self.precondition(v))
 
-    def tightening(self, log_stretch: float) -> float:
-        """The factor on the tolerance of a vector that the operator stretches by this much.
+    def tightening(self, log_amplification: float) -> float:
+        """The factor on the tolerance of a vector that the operator amplifies by this much.
 
-        What is cut from it is stretched like noise. If that is far more, the next Krylov vector
-        would hold nothing else, and each further step stretches it again: hence the cube.
+        What is cut from it is amplified like noise. If that is far more, the next Krylov vector
+        would hold nothing else, and each further step amplifies it again: hence the cube.
         """
-        if not log_stretch + math.log(HARMLESS_STRETCH) < self.log_noise_stretch:
+        if not log_amplification + math.log(HARMLESS_AMPLIFICATION) < self.log_on_noise:
             return 1.0
-        return math.exp(3 * (log_stretch - self.log_noise_stretch))
+        return math.exp(3 * (log_amplification - self.log_on_noise))
 
     def residual_of(self, x: TensorTrain) -> Expression:
         return combination([self.b, self.operator(x)], [1, -1])
@@ -133,54 +146,56 @@ class Solver:
     def true_residual(self, x: TensorTrain) -> float:
         return self.problem.relative(self.residual_of(x))
 
+    def arnoldi(
+        self, krylov: Krylov, log_A: float, goal: float, steps: int, residual: float
+    ) -> Fit:
+        """With A over exp(`log_A`), until the part `goal` is left of the cycle's `residual`."""
+        estimate, smallest = 1.0, 1 / self.condition
+        for _ in range(steps):
+            # Vector j enters the solution with a weight of at most residual / σ_min, so it may
+            # be the rougher the smaller the residual already is.
+            atol = smallest * min(PER_VECTOR * self.caution * goal / estimate, LOOSEST)
+            image = from_log(self.apply(krylov.vectors[-1]), -log_A)
+            rank = krylov.extend(image, atol, lambda size: self.tightening(log_A + log_of(size)))
+            _, estimate, uncertainty, values = fit = krylov.solve()
+            smallest = min(smallest, float(values[-1]))
+            self.problem.report(estimate * residual, rank)
+            reached = math.hypot(estimate, uncertainty) <= ITERATE_TO * goal
+            if reached or estimate <= HIDDEN * uncertainty or krylov.exhausted:
+                break
+        self.condition = 1 / max(smallest, epsilon(self.dtype))
+        return krylov.solve(exact=True) if estimate > SLOW else fit
+
     def cycle(
         self, x: TensorTrain, residual: float, target: float, steps: int
     ) -> tuple[Expression, float]:
         """The iterate after at most `steps` Krylov steps, unrounded, and its expected residual."""
         # Work on a residual of norm 1. No single cycle can gain more than the precision allows.
         log_scale = self.log_b + math.log(residual)
-        goal = max(target / residual, 100 * epsilon(self.dtype))
+        goal = max(target / residual, least_tolerance(self.dtype))
         start = from_log(self.residual_of(x), -log_scale)
         atol = min(PER_VECTOR * self.caution * goal, LOOSEST)
         tightening = self.tightening(estimated_norm(self.apply(start), "A @ x", self.rng).log())
         first = self.round(start, 0.0, tightening * atol)[0]
-        log_stretch = exact_norm(self.apply(first), "A @ x").log()
-        log_tiny = self.log_noise_stretch + math.log(epsilon(self.dtype)) / 2
-        self.is_singular = log_stretch <= log_tiny
-        if log_stretch == -math.inf:
+        log_A = exact_norm(self.apply(first), "A @ x").log()
+        log_tiny = self.log_on_noise + math.log(epsilon(self.dtype)) / 2
+        self.is_singular = log_A <= log_tiny
+        if log_A == -math.inf:
             return x, residual
         krylov = Krylov(first, self.problem.b.shape, self.dtype, steps, self.rng, self.round_vector)
-        estimate, smallest = 1.0, 1 / self.condition
-        for _ in range(steps):
-            # Vector j enters the solution with a weight of at most residual / σ_min, so it may
-            # be the rougher the smaller the residual already is.
-            atol = smallest * min(PER_VECTOR * self.caution * goal / estimate, LOOSEST)
-            image = from_log(self.apply(krylov.vectors[-1]), -log_stretch)
-            rank = krylov.extend(
-                image, atol, lambda size: self.tightening(log_stretch + log_of(size))
-            )
-            weights, estimate, uncertainty, values = krylov.solve()
-            smallest = min(smallest, float(values[-1]))
-            self.problem.report(estimate * residual, rank)
-            reached = math.hypot(estimate, uncertainty) <= ITERATE_TO * goal
-            if reached or estimate <= uncertainty / 4 or krylov.exhausted:
-                break
-        if estimate > SLOW:
-            weights, estimate, uncertainty, values = krylov.solve(exact=True)
-        self.is_singular |= estimate > SLOW and log_stretch + log_of(float(values[-1])) <= log_tiny
-        self.condition = 1 / max(smallest, epsilon(self.dtype))
+        weights, estimate, uncertainty, values = self.arnoldi(krylov, log_A, goal, steps, residual)
+        self.is_singular |= estimate > SLOW and log_A + log_of(float(values[-1])) <= log_tiny
         # The correction is needed only to the accuracy of this cycle's result.
-        damping = min(
-            1 / max(float(values[0]), 1.0), bounded_exp(log_stretch - self.log_noise_stretch)
-        )
+        damping = min(1 / max(float(values[0]), 1.0), bounded_exp(log_A - self.log_on_noise))
         atol = (1 - PER_VECTOR) * self.caution * max(estimate, goal) * damping / 2
         update = self.round(combination(krylov.vectors[: len(weights)], weights), 0.0, atol)
-        correction = from_log(self.precondition(update[0]), log_scale - log_stretch)
-        return combination([x, correction], [1, 1]), max(
-            math.hypot(estimate, uncertainty), ITERATE_TO * goal
-        ) * residual
+        correction = from_log(self.precondition(update[0]), log_scale - log_A)
+        expected = max(math.hypot(estimate, uncertainty), ITERATE_TO * goal)
+        return combination([x, correction], [1, 1]), expected * residual
 
-    def advance(self, exact: Expression, expected: float, room: float) -> tuple[TensorTrain, float]:
+    def rounded_iterate(
+        self, exact: Expression, expected: float, room: float
+    ) -> tuple[TensorTrain, float]:
         """Round an iterate so that its residual grows by at most `room`: A amplifies the cut."""
         for _ in range(MOST_ROUNDINGS):
             rtol = min(room / self.amplification, LOOSEST)
@@ -203,23 +218,26 @@ class Solver:
         problem, residual, stalls, capped = self.problem, self.true_residual(x), 0, False
         while residual > problem.target and goes_on(x):
             steps = min(restart, problem.maxiter - len(problem.ranks))
-            if capped and (stalls == 2 or not steps):
+            if capped and (stalls == MOST_STALLS or not steps):
                 return x, residual, Stop.STAGNATED_AT_MAX_RANK
             if not steps:
                 return x, residual, Stop.MAXITER
-            if stalls == 2:
+            if stalls == MOST_STALLS:
                 return x, residual, problem.stagnation(residual, False, self.is_singular)
             exact, expected = self.cycle(x, residual, problem.target, steps)
-            # Rounding must not undo the progress of a slow cycle.
-            room = min(expected * (1 / ITERATE_TO - 1), max(residual - expected, 0.0) / 4)
-            candidate, reached = self.advance(exact, expected, max(room, 1e-4 * expected))
+            room = min(expected * (1 / ITERATE_TO - 1), UNDONE * max(residual - expected, 0.0))
+            candidate, reached = self.rounded_iterate(
+                exact, expected, max(room, LEAST_ROOM * expected)
+            )
             problem.logger.info(
                 "restart: true residual %.2e, rank %d", reached, max(candidate.ranks)
             )
-            capped = is_capped(candidate, problem.caps) and reached > 3 * expected
-            stalls = stalls + 1 if reached > (0.9 if capped else STALLED) * residual else 0
-            if (reached > 3 * expected or stalls) and not capped:
-                self.caution = max(self.caution / 10, 1e-3)
+            capped = is_capped(candidate, problem.caps) and reached > WRONG * expected
+            stalls = (
+                stalls + 1 if reached > (STALLED_AT_CAP if capped else STALLED) * residual else 0
+            )
+            if (reached > WRONG * expected or stalls) and not capped:
+                self.caution = max(MORE_CAUTION * self.caution, MOST_CAUTION)
             is_slow = reached > max(residual / 2, problem.target)
             if reached < residual:
                 x, residual = candidate, reached

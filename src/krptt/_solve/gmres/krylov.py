@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from ..._base.precision import epsilon
+from ..._base.precision import HARMLESS_CANCELLATION, epsilon, least_tolerance
 from ..._base.types import Array, DType
 from ..._contraction.scaling import ldexp_array
 from ..._contraction.sketches import probe
@@ -30,6 +30,8 @@ LEFT_IN_SPAN = 0.3
 DEPENDENT = 1e-2
 
 Rounder = Callable[[Expression, float], tuple[TensorTrain, float]]
+# The best weights, their residual, its uncertainty from the roundings, and A's singular values.
+Fit = tuple[Array, float, float, Array]
 
 
 def _norm(vector: Array) -> float:
@@ -58,7 +60,7 @@ class Krylov:
         rng: np.random.Generator,
         round_to: Rounder,
     ) -> None:
-        self.round_to, self.dtype, self.eps = round_to, dtype, epsilon(dtype)
+        self.round_to, self.dtype = round_to, dtype
         self.once = start._team.once  # all processes must take the same decisions
         width = OVERSAMPLING * max(steps, 2 * probe.width(shape))
         self.sketch = ShiftedKhatriRao(rng, shape, dtype, start._team, [width])
@@ -102,7 +104,8 @@ class Krylov:
         length = _norm(image)
         self.images = np.column_stack([self.images, image / (length or 1)])
         smallest = float(self.once(scipy.linalg.svdvals, self.images)[-1])
-        self.exhausted = length <= 16 * self.eps * np.abs(weights).sum() or smallest < DEPENDENT
+        noise = HARMLESS_CANCELLATION * epsilon(self.dtype) * np.abs(weights).sum()
+        self.exhausted = length <= noise or smallest < DEPENDENT
         self.vectors.append(rest / (length or 1))
         if smallest < LEFT_IN_SPAN:
             self.left_in_span = 0.0
@@ -120,14 +123,13 @@ class Krylov:
         images: Array = np.sqrt(np.maximum(squares, 0))[:, None] * axes.conj().T
         return images
 
-    def solve(self, exact: bool = False) -> tuple[Array, float, float, Array]:
-        """The best weights, their residual, its uncertainty from E, and A's singular values."""
+    def solve(self, exact: bool = False) -> Fit:
         return self.once(self._least_squares, self.exact_images() if exact else self.images, exact)
 
-    def _least_squares(self, images: Array, exact: bool) -> tuple[Array, float, float, Array]:
+    def _least_squares(self, images: Array, exact: bool) -> Fit:
         matrix, target = matmul(images, self.hessenberg), images[:, 0] * self.start_norm
         # Directions below the noise in H would only give a singular system a huge solution.
-        weights, _, _, values = scipy.linalg.lstsq(matrix, target, cond=64 * self.eps)
+        weights, _, _, values = scipy.linalg.lstsq(matrix, target, cond=least_tolerance(self.dtype))
         residual = _norm((matrix * weights).sum(axis=1) - target) / _norm(target)
         if not exact:  # fitting m weights to c columns understates it by about 1 − m/c
             residual /= 1 - len(weights) / len(target)

@@ -32,6 +32,8 @@ from .subspaces import Subspaces
 # a sketch of the full one confirms it, to within its safety factor.
 FULL_CHECK = 1e11
 
+DEFAULT_STEPS, DEFAULT_RESTART = 400, 40
+
 
 def _keeping_ranks(M: LinearMap | None, function: Map | None) -> Map | None:
     """A single Kronecker product keeps the ranks, so forming its result costs nothing."""
@@ -61,7 +63,7 @@ def _in_small_bases(
     preconditioner = _keeping_ranks(M, None if M is None else maps[1])
     solver = Solver(problem, spaces.inside(b), maps[0], preconditioner, options, rng)
     small, residual, stop = solver.solve(spaces.inside(x), restart, spaces.still_pay)
-    x = spaces.outside(small)
+    x = spaces.in_full_space(small)
     whole = problem.b - operators[0] @ x
     if sum(x.shape) * whole._measure().rank ** 3 > FULL_CHECK * x.ndim:
         sketched = bounded_exp(estimated_norm(whole, "b - A @ x", rng).log() - problem.log_b)
@@ -140,7 +142,7 @@ def gmres(
     >>> info.converged and krptt.norm(b - A @ x) <= 1e-8 * krptt.norm(b)
     True
     """
-    settings = rtol, atol, max_rank, 400 if maxiter is None else maxiter, callback
+    settings = rtol, atol, max_rank, DEFAULT_STEPS if maxiter is None else maxiter, callback
 
     def checked() -> tuple[int, methods.Options | None, list[str]]:
         check_map(A, "A")
@@ -148,7 +150,7 @@ def gmres(
             check_map(M, "M")
         kinds = [type(item).__name__ for item in (A, M, x0)]
         return (
-            validate.integer(40 if restart is None else restart, "restart"),
+            validate.integer(DEFAULT_RESTART if restart is None else restart, "restart"),
             methods.parse(method),
             kinds,
         )

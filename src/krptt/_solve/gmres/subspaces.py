@@ -18,7 +18,14 @@ from ..._base.types import Array, DType
 from ..._contraction.scaling import ONE, normalize_core
 from ..._contraction.terms.factors import ModeFactor
 from ..._contraction.terms.shared_factors import local_factor
-from ..._kernels.native import batched_matmul, inner, matmul, read_only, sum_squares
+from ..._kernels.native import (
+    batched_matmul,
+    inner,
+    matmul,
+    multiply_by_power,
+    read_only,
+    sum_squares,
+)
 from ..._tensors.combinations import linear_combination
 from ..._tensors.expression import Expression
 from ..._tensors.kronecker import KroneckerOperator
@@ -28,6 +35,10 @@ from ..._tensors.train import TensorTrain
 TRIAL_STEPS, WORTHWHILE, LARGEST = 10, 0.75, 512
 # In eps, what is left of a vector that the basis already holds.
 NOISE = 16
+# A factor is kept sparse if at most this part of its entries is not zero.
+SPARSE = 0.1
+# A train with more vectors than this for each index of a mode will span it anyway.
+MOST_VECTORS = 16
 
 
 class ModeBasis:
@@ -58,9 +69,8 @@ class ModeBasis:
             self.rows = np.concatenate([self.rows, rest.T / length])
             coordinates = np.append(coordinates, np.array(length, rest.dtype))
         coordinates[np.abs(coordinates) < self.noise / NOISE * norm] = 0
-        return np.asarray(
-            coordinates.ravel() * 2.0 ** (exponent // 2) * 2.0 ** (exponent - exponent // 2)
-        )
+        multiply_by_power(coordinates, exponent)
+        return coordinates
 
     def reach(self, count: int, limit: float = np.inf) -> int:
         """The size that holds the images of the first `count` vectors; or one above `limit`."""
@@ -76,7 +86,7 @@ class ModeBasis:
         matrix = np.zeros((size, size), self.rows.dtype)
         for j, image in enumerate(self.images[factor][:count]):
             matrix[: len(image), j] = image
-        if size > DENSE_MODE and np.count_nonzero(matrix) < matrix.size / 10:
+        if size > DENSE_MODE and np.count_nonzero(matrix) < SPARSE * matrix.size:
             import scipy.sparse
 
             return scipy.sparse.csr_array(matrix)
@@ -89,7 +99,7 @@ def _mode_basis(
     size = trains[0].shape[k]
     factors = [list(dict.fromkeys(f for term in A._table if (f := term.get(k)))) for A in operators]
     limit = min(WORTHWHILE * size, LARGEST)
-    if any(x.ranks[k] * x.ranks[k + 1] > 16 * size for x in trains):
+    if any(x.ranks[k] * x.ranks[k + 1] > MOST_VECTORS * size for x in trains):
         return None
     basis = ModeBasis(trains[0], k, [factor for some in factors for factor in some], dtype)
     for x in trains:
@@ -157,7 +167,7 @@ class Subspaces:
             cores[k] = coordinates[team.share(k)].swapaxes(0, 1)
         return x._with_cores(cores, 0, team=team)
 
-    def outside(self, x: TensorTrain) -> TensorTrain:
+    def in_full_space(self, x: TensorTrain) -> TensorTrain:
         cores = list(x.astype(self.dtype).cores)
         for k, basis in self.bases.items():
             rows, (left, _, right) = basis.rows[: x.shape[k]], cores[k].shape

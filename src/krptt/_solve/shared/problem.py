@@ -65,8 +65,7 @@ class SolveInfo(metaclass=Public):
 
 def check_square(A: object, shape: Sequence[int | None], other: str, advice: str = "") -> Operator:
     if not isinstance(A, Operator):
-        kind = type(A).__name__
-        raise TypeError(f"A must be a TTOperator or a KroneckerOperator, got {kind}{advice}")
+        raise validate.not_an_operator(A, advice)
     validate.check_shapes(A.input_shape, shape, f"solve with A and {other} of")
     outputs = [n if size is None else size for size, n in zip(A.output_shape, shape, strict=True)]
     validate.check_shapes(outputs, shape, "solve with A, which is not square, with")

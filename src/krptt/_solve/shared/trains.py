@@ -20,10 +20,12 @@ T = TypeVar("T", TensorTrain, Expression, Operator)
 
 # A power of two that is a normal double, as is its inverse.
 LARGEST_POWER = 1000
+# The exponential of this is still a double, even times a few thousand.
+LARGEST_LOG = 700.0
 
 
 def bounded_exp(value: float) -> float:
-    return math.exp(min(value, 700.0))
+    return math.exp(min(value, LARGEST_LOG))
 
 
 def checked_expression(x: object, name: str, action: str) -> Expression:
@@ -84,15 +86,15 @@ def is_moderate(exponent: int, dtype: DType) -> bool:
     return abs(exponent) <= np.finfo(dtype).maxexp // 8
 
 
-def log_stretch(A: Operator, shape: tuple[int, ...], dtype: DType) -> float:
-    """The logarithm of how far A stretches noise; or its image, if A hardly sees noise."""
+def log_amplification(A: Operator, shape: tuple[int, ...], dtype: DType) -> float:
+    """The logarithm of how far A amplifies noise; or its image, if A hardly sees noise."""
     noise = TensorTrain.random(shape, 1, dtype=np.finfo(A.dtype).dtype, rng=0)
-    stretch = named_log_norm(A @ noise, "A") - log_norm(noise)
-    if stretch > 0 or is_moderate(exponent_of(stretch), dtype):
-        return stretch
+    on_noise = named_log_norm(A @ noise, "A") - log_norm(noise)
+    if on_noise > 0 or is_moderate(exponent_of(on_noise), dtype):
+        return on_noise
     image = CanonicalTrain(A @ noise, max_rank=1)
     image.normalize()
-    return max(stretch, log_norm(A @ image.to_train()))
+    return max(on_noise, log_norm(A @ image.to_train()))
 
 
 def full_ranks(shape: tuple[int, ...]) -> list[int]:
