@@ -61,6 +61,21 @@ def test_study_slice(rng, family):
     assert run.excess <= 2
 
 
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("real time, neighbours", 2, 4),
+        ("real time, disordered", 17, 4),
+        ("real time, disordered", 18, 2),
+    ],
+)
+def test_an_error_that_jumps_in_a_long_step_is_seen(case):
+    """In these a rank grows late, and that step errs by more than the whole tolerance."""
+    run = dynamics.run_case(*case)
+    assert run.converged
+    assert run.excess <= 1
+
+
 def test_a_quench_keeps_the_norm_and_the_energy(rng):
     H = spin_chains.heisenberg(24, 0.0) + KroneckerOperator([{}], shape=[2] * 24)
     psi, _ = krptt.expm_multiply(H, spin_chains.neel(24), -1.5j, rtol=1e-3, rng=rng)

@@ -32,6 +32,9 @@ MANY_STEPS = 25
 EARLY_SHARE = 1 / 32
 # After a check, so many steps go unchecked, unless they outgrow the length that it saw.
 UNCHECKED = 2
+# Where a rank grows, one step's error can jump to nearly this size. Under such a tolerance, a step
+# above the second part of the way is always checked: too few others would show the jumps.
+JUMP, LONG_STEP = 1e-4, 0.1
 # A pass confirms the one before it only if its steps are at least this much shorter.
 SHORTER = 0.6
 # The first step has this norm of A's local part.
@@ -151,7 +154,8 @@ class Stepper:
         length = self.run.length(min(self.step, longest))
         try:
             new = self.stepped(length, 2)
-            if self.unchecked and length < SETTLED * self.checked:
+            may_jump = self.run.tolerance < JUMP and length > LONG_STEP
+            if self.unchecked and length < SETTLED * self.checked and not may_jump:
                 self.unchecked -= 1
             elif not self.passes_check(new, length):
                 return
