@@ -1,12 +1,10 @@
 """Ground states, time steps and gates of spin chains, beside the peers that are installed."""
 
-import argparse
 import importlib.util
 from functools import partial
 
 import numpy as np
 import scipy.linalg
-from threadpoolctl import threadpool_limits
 
 import krptt
 
@@ -14,7 +12,7 @@ from ..inputs.models import X, Y, Z
 from ..inputs.spin_chains import heisenberg, ising, ising_energy, magnetisation_error, neel
 from ..tools.memory import traced
 from ..tools.report import print_table
-from ..tools.timing import race
+from ..tools.timing import race, run_parts
 from . import block2_runs
 
 ENERGY = -44.127739893296  # of 100 sites
@@ -138,16 +136,5 @@ def gates(repeats):
     print_table(["gates on 40 sites: rank", "library", "s", "error"], rows, "gates")
 
 
-def main():
-    parts = {part.__name__: part for part in (scaling, gates)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
-    threadpool_limits(1)
-    for name in arguments.parts:
-        parts[name](arguments.repeats)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, scaling, gates)

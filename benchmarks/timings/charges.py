@@ -1,11 +1,9 @@
 """Trains with conserved charges: beside the same trains without them, TeNPy and block2."""
 
-import argparse
 import importlib.util
 from functools import partial
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import krptt
 from examples import hubbard
@@ -14,7 +12,7 @@ from krptt import interop
 from ..inputs import physics, workloads
 from ..tools.memory import traced
 from ..tools.report import print_table, print_text
-from ..tools.timing import race
+from ..tools.timing import race, run_parts
 from . import block2_runs
 
 HUBBARD_ENERGY = -13.406070974
@@ -137,16 +135,5 @@ def memory(_):
     print_text(text, "charged-memory")
 
 
-def main():
-    parts = {part.__name__: part for part in (rounding, gates, ground_state, memory)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
-    threadpool_limits(1)
-    for name in arguments.parts:
-        parts[name](arguments.repeats)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, rounding, gates, ground_state, memory)

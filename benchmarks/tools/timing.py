@@ -1,8 +1,11 @@
 """Interleaved timing, so that a noisy machine slows every contender alike."""
 
+import argparse
 import statistics
 import time
 from typing import NamedTuple
+
+from threadpoolctl import threadpool_limits
 
 # One turn of so many seconds averages the machine's noise by itself.
 LONG = 15
@@ -33,3 +36,15 @@ def race(contenders, repeats, before=None, least=0.0, summary=statistics.median)
                 calls += 1
             samples[name].append((time.perf_counter() - start) / calls)
     return {name: Timing(summary(samples[name]), results[name]) for name in contenders}
+
+
+def run_parts(description, *functions):
+    """On one thread, call those that the command line names, with its number of repeats."""
+    parts = {part.__name__: part for part in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    threadpool_limits(1)
+    for name in arguments.parts:
+        parts[name](arguments.repeats)

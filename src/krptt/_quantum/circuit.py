@@ -68,7 +68,7 @@ class Circuit:
     def __init__(self, x: Expression, gates: list[Gate]) -> None:
         matrices = [gate.matrix for gate in gates]
         self.gates, self.dtype = gates, np.result_type(x.dtype, *{m.values.dtype for m in matrices})
-        self.x, self.noise = widened(x, self.dtype), round_off(self.dtype, x.ndim + len(gates))
+        self.x, self.noise = x, round_off(self.dtype, x.ndim + len(gates))
         self.psi, power, of_x = self.unit_train()
         self.log_x = of_x + power * math.log(2)
         # The unit is 2 to this exponent times e to the rest.
@@ -78,7 +78,7 @@ class Circuit:
 
     def unit_train(self) -> tuple[CanonicalTrain, int, float]:
         """x over its norm, which is 2 to the first number times e to the second."""
-        psi = CanonicalTrain(self.x)
+        psi = CanonicalTrain(widened(self.x, self.dtype))
         return psi, take_exponent(psi), psi.normalize()
 
     def run(

@@ -106,10 +106,8 @@ class CanonicalTrain(metaclass=Public):
         """Move the scale into the centre, if its square is then still in range."""
         center = self._window.center
         self.exponent += normalize(center)
-        if (
-            abs(self.exponent) < (SAFE_DOUBLE if is_double(center.dtype) else SAFE_SINGLE)
-            or not center.any()
-        ):
+        safe = SAFE_DOUBLE if is_double(center.dtype) else SAFE_SINGLE
+        if abs(self.exponent) < safe or not center.any():
             multiply_by_power(center, self.exponent if center.any() else 0)
             self.exponent = 0
 

@@ -137,9 +137,7 @@ class Evolution:
             if earlier:
                 other, ratio = earlier.results[j], drifts / (self.bounds(earlier, j)[1] or 1e-300)
                 difference = y.unit - times_exp(other.unit, min(other.log_norm - y.log_norm, 50))
-                part = (
-                    min(max(ratio / (1 - ratio), LEAST_PART), MOST_PART) if ratio < 1 else MOST_PART
-                )
+                part = max(min(ratio / max(1 - ratio, 1e-300), MOST_PART), LEAST_PART)
                 shown = max(part * math.exp(log_norm(difference)), run.error / 2, self.start_error)
                 error = min(error, shown)
             noise = self.amplification(run.steps[0], self.stops[j], y) * self.floor / 2
