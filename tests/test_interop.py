@@ -214,3 +214,17 @@ def test_an_mpo_whose_ends_are_not_marked_is_refused(ends, text):
     H.bc, H.IdL, H.IdR = "finite", [ends[0]] * 4, [ends[1]] * 4
     with pytest.raises(ValueError, match=text):
         interop.from_tenpy(H)
+
+
+@pytest.mark.filterwarnings("ignore:.*unit_cell_width")
+def test_back_to_a_ladder_of_tenpy():
+    tenpy = package("tenpy")
+    model = tenpy.SpinModel({"lattice": "Ladder", "L": 3, "bc_MPS": "finite"})
+    psi = tenpy.MPS.from_lat_product_state(model.lat, [["up", "down"]])
+    x, A, width = interop.from_tenpy(psi), interop.from_tenpy(model.H_MPO), psi.unit_cell_width
+    back, H = (interop.to_tenpy(y, psi.sites, unit_cell_width=width) for y in (x, A))
+    assert psi.overlap(back) == pytest.approx(1)
+    energy = tenpy.MPOEnvironment(psi, H, back).full_contraction(0)
+    assert energy == pytest.approx(krptt.vdot(x, A @ x))
+    with pytest.raises(ValueError, match="unit_cell_width must divide the 6 modes"):
+        interop.to_tenpy(x, psi.sites, unit_cell_width=4)

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from .._base import validate
 from .._base.optional import require
-from .._base.types import Array
+from .._base.types import Array, Integer
 from .._contraction.scaling import absorb
 from .._rounding.norms.norm import norm
 from .._tensors.charges import checked_symmetry
@@ -140,7 +141,7 @@ def _tensors(
 def _in_blocks(A: TTOperator, sites: list[Any]) -> tuple[list[Array], list[Array]]:
     """Cores in a gauge in which each bond index has a charge, and those charges."""
     symmetry = checked_symmetry(*_charges(sites), A.input_shape)
-    if not (found := stored_blocks(A, symmetry)):
+    if not (found := stored_blocks(A, symmetry, A.dtype)):
         raise ValueError("x does not conserve the charges of sites: make them with conserve=None")
     cores = [mode.to_dense(n) for mode, n in zip(found.modes, A.input_shape, strict=True)]
     absorb(cores, found.exponent, 0)
@@ -148,11 +149,17 @@ def _in_blocks(A: TTOperator, sites: list[Any]) -> tuple[list[Array], list[Array
     return [core if A.dtype.kind == "c" else core.real for core in cores], bonds
 
 
-def to_tenpy(x: Expression | Operator, sites: Sequence[Any] | None = None) -> Any:
+def to_tenpy(
+    x: Expression | Operator,
+    sites: Sequence[Any] | None = None,
+    *,
+    unit_cell_width: Integer | None = None,
+) -> Any:
     """To a finite ``MPS`` in canonical form, with its ``norm``, or to an ``MPO``.
 
     `sites` are TeNPy's. If they have charges, x must conserve those or lie in one sector of them.
-    By default each mode gets a bare ``Site``, with the charges of x.
+    By default each mode gets a bare ``Site``, with the charges of x. `unit_cell_width` is that of
+    TeNPy's lattice, ``lat.mps_unit_cell_width``; by default the number of modes, as for a chain.
 
     Examples
     --------
@@ -168,12 +175,15 @@ def to_tenpy(x: Expression | Operator, sites: Sequence[Any] | None = None) -> An
     if tuple(site.dim for site in sites) != shape:
         raise ValueError("sites must have the mode sizes of x")
     has_charges, count = bool(sites[0].leg.chinfo.qnumber), len(sites)
+    given = count if unit_cell_width is None else unit_cell_width
+    if count % (width := validate.integer(given, "unit_cell_width")):
+        raise ValueError(f"unit_cell_width must divide the {count} modes of x, got {width}")
     if isinstance(stored, TTOperator):
         plain = stored.cores, [np.empty((rank, 0), int) for rank in stored.ranks]
         blocks, labels = _in_blocks(stored, sites) if has_charges else plain
         tensors = _tensors(tenpy, blocks, labels, sites)
         ends = [0, *[None] * count]
-        return tenpy.MPO(sites, tensors, "finite", ends, ends[::-1], mps_unit_cell_width=count)
+        return tenpy.MPO(sites, tensors, "finite", ends, ends[::-1], mps_unit_cell_width=width)
     if not 0 < (size := norm(stored)) < np.inf:
         raise ValueError(f"x must have a positive, finite norm for TeNPy, got {size}")
     if has_charges:
@@ -186,7 +196,7 @@ def to_tenpy(x: Expression | Operator, sites: Sequence[Any] | None = None) -> An
     charges = unit.charges if has_charges else None
     bonds = charges.bonds if charges else [np.empty((rank, 0), int) for rank in unit.ranks]
     values = [np.full(rank, rank**-0.5) for rank in unit.ranks]  # placeholders
-    psi = tenpy.MPS(sites, _tensors(tenpy, unit.cores, bonds, sites), values, unit_cell_width=count)
+    psi = tenpy.MPS(sites, _tensors(tenpy, unit.cores, bonds, sites), values, unit_cell_width=width)
     if count > 1:
         psi.canonical_form()
     psi.norm = size
