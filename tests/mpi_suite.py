@@ -16,7 +16,7 @@ from benchmarks import reference as ref
 from benchmarks.timings.mpi_model import fixed_rank_traffic
 from krptt import TensorTrain
 from krptt._kernels import native
-from krptt._rounding.front.cost import CostModel
+from krptt._rounding.front.cost import DenseCosts
 from krptt.mpi import DistributedTensorTrain
 
 
@@ -62,7 +62,7 @@ def a_cap_with_and_without_a_tolerance(rng):
     cores = decaying_cores(rng, (9, 12, 14, 11), 4, "complex128", terms=12, ratio=0.5)
     x, truth = split_unevenly(rng, cores), dense(cores)
     best = error(ref.round_classical(cores, max_rank=16), truth)
-    with mock.patch.object(CostModel, "iterating", return_value=0.0):
+    with mock.patch.object(DenseCosts, "at_cap", return_value=0.0):
         for rtol in None, 2.5 * best:
             y, info = krptt.round(x, max_rank=16, rtol=rtol, rng=0, full_output=True)
             assert len(set(comm.allgather((y.ranks, info)))) == 1

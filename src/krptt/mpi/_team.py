@@ -151,18 +151,22 @@ class MPITeam(Team):
         """One view for each process. No process moves more than `longest` bytes."""
         incoming[self.rank][...] = outgoing[self.rank]
         peers = [p for p in range(self.size) if p != self.rank]
-        rounds = -(-longest // MESSAGE_BYTES) if peers else 0
+        # Each peer's part of a round is rounded up to whole numbers.
+        item = outgoing[0].itemsize
+        rounds = -(-longest // max(MESSAGE_BYTES - len(peers) * item, item)) if peers else 0
+        sources: list[Any] = outgoing
+        targets: list[Any] = incoming
+        if rounds > 1:  # a short mode has too few rows to go round
+            sources, targets = ([view.flat for view in views] for views in (outgoing, incoming))
         for turn in range(rounds):
-            sent, received = (
-                [view[turn::rounds] for view in views] for views in (outgoing, incoming)
-            )
+            sent, received = ([view[turn::rounds] for view in vs] for vs in (sources, targets))
             (source, packed), (target, unpacked) = _packed(sent, peers), _packed(received, peers)
             for p in peers:
                 packed[p][...] = sent[p]
             self.comm.Alltoallv(source, target)
             self._count("all-to-all", source[0].nbytes)
             for p in peers:
-                received[p][...] = unpacked[p]
+                targets[p][turn::rounds] = unpacked[p]
 
     def to_columns(self, mode: int, rows: Array) -> Array:
         size, shares = self.shape[mode], even_parts(rows.shape[1], self.size)
