@@ -62,6 +62,25 @@ def products(rng):
         assert error(everywhere((A @ x).evaluate()), (A @ whole).to_dense()) < 1e-13
 
 
+def a_short_mode_is_sent_in_small_messages(rng):
+    whole = train(rng, (9, 2, 9), 9)
+    x, matrix, sizes = scatter(whole), rng.standard_normal((2, 2)), []
+    A = KroneckerOperator(
+        [{1: LinearOperator((2, 2), matrix.dot, matmat=matrix.dot)}], shape=x.shape
+    )
+
+    def count(team, operation, size):
+        sizes.append(size * (operation == "all-to-all"))
+
+    with (
+        mock.patch("krptt.mpi._team.MESSAGE_BYTES", 100),
+        mock.patch.object(type(x._team), "_count", count),
+    ):
+        y = (A @ x).evaluate()
+    assert error(everywhere(y), np.einsum("ij,ajb->aib", matrix, whole.to_dense())) < 1e-13
+    assert max(sizes, default=0) <= 100
+
+
 def what_is_sent(rng):
     x, widths = scatter(train(rng, (40, 36, 8), 12)), []
 
@@ -203,6 +222,7 @@ if __name__ == "__main__":
     run(
         [
             products,
+            a_short_mode_is_sent_in_small_messages,
             what_is_sent,
             sums_and_entries,
             solves,

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 
@@ -56,6 +57,15 @@ def dense_matrix(cores):
 
 def error(y, truth):
     return np.linalg.norm(dense(y) - truth) / np.linalg.norm(truth)
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def python(code, **environment):

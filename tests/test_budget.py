@@ -11,7 +11,7 @@ from benchmarks.tools.memory import traced
 from krptt import TensorTrain, TTOperator
 from krptt._contraction.sketches import families, probe
 from krptt._kernels.native import Budget
-from krptt._rounding.front import plan
+from krptt._rounding.front.cost import DenseCosts
 
 
 def uneven(name):
@@ -91,8 +91,8 @@ def test_from_dense_from_both_ends(rng, dtype, shape):
 def test_a_verdict_beside_a_cap_without_a_second_method(
     rng, monkeypatch, tiebreak, factor, recwarn
 ):
-    monkeypatch.setattr(plan, "_tiebreak", lambda *_: tiebreak)
-    monkeypatch.setattr(plan.CostModel, "iterating", lambda _: 0.0)
+    monkeypatch.setattr(DenseCosts, "tiebreak", lambda *_: tiebreak)
+    monkeypatch.setattr(DenseCosts, "at_cap", lambda _: 0.0)
     x = TTOperator(physics.trotter_step(14)) @ TensorTrain(physics.quench(14, [3], 24)[0])
     truth = x.to_dense()
     rtol = factor * error(krptt.round(x, max_rank=24, method="svd"), truth)

@@ -7,11 +7,11 @@ from support import DTYPES, decaying_cores, dense, error, random_cores
 import krptt
 from benchmarks import reference as ref
 from benchmarks.inputs import physics
-from benchmarks.inputs.capped_families import FAMILIES
+from benchmarks.inputs.capped_families import FAMILIES, make
 from benchmarks.studies import beside_cap, capped
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 from krptt._base.precision import is_double
-from krptt._rounding.front.cost import CostModel
+from krptt._rounding.front.cost import DenseCosts
 from krptt._rounding.front.driver import finished
 from krptt._rounding.randomized import capped as iteration
 from krptt._rounding.randomized import guess, remainder
@@ -22,7 +22,7 @@ from krptt._tensors.operands import with_source
 @pytest.fixture(autouse=True)
 def always_iterate(monkeypatch):
     """Inputs this small would mostly be left to SVDs, or stay in double precision."""
-    monkeypatch.setattr(CostModel, "iterating", lambda self: 0.0)
+    monkeypatch.setattr(DenseCosts, "at_cap", lambda self: 0.0)
     monkeypatch.setattr(iteration, "conversion_pays", lambda source: is_double(source.dtype))
 
 
@@ -186,3 +186,14 @@ def test_200_steps_keep_the_charge_and_the_error_of_svds(rng):
 def test_a_cautious_check_does_not_inflate_the_ranks(family, index):
     """Cutting less than the classical rule would leave these 1.2 to 1.7 times as large."""
     assert max(run.size for run in beside_cap.run_case(family, index, 0)) <= 1.1
+
+
+@pytest.mark.filterwarnings("ignore::krptt.AccuracyWarning")
+def test_a_cap_that_binds_only_in_a_second_sweep_excuses_no_larger_result():
+    """That happens here in about one run of twenty."""
+    x, cores, cap = make("rectangular", 10, 0)
+    largest = 1.1 * ref.size(ref.round_classical(cores, 0.107, cap))
+    for seed in range(40):
+        y, info = krptt.round(x, rtol=0.107, max_rank=cap, rng=seed, full_output=True)
+        assert ref.size(y.cores) <= largest
+        assert not info.converged or error(y, dense(cores)) <= 0.107

@@ -1,12 +1,22 @@
 import pickle
-import tracemalloc
 from functools import reduce
 
 import numpy as np
 import pytest
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
-from support import DTYPES, METHODS, dense, dense_matrix, eps, error, gaussian, random_cores, train
+from support import (
+    DTYPES,
+    METHODS,
+    dense,
+    dense_matrix,
+    eps,
+    error,
+    gaussian,
+    peak_bytes,
+    random_cores,
+    train,
+)
 
 import krptt
 from krptt import KroneckerOperator, TensorTrain, TTOperator
@@ -161,15 +171,6 @@ def test_a_real_factorisation_acts_on_a_complex_train(rng):
     x = train(rng, (5, 3), 2, "complex128")
     y = krptt.round(KroneckerOperator([[solve, None]]) @ x)
     assert error(y, np.linalg.solve(matrix, dense(x))) < 1e-13
-
-
-def peak_bytes(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("kind", ["sum", "hadamard", "product"])

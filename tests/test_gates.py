@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import scipy.linalg
 from support import (
     DTYPES,
     decaying_cores,
@@ -17,6 +18,7 @@ from support import (
 )
 
 import krptt
+from benchmarks.inputs import physics
 from krptt import KroneckerOperator, TensorTrain, TTOperator
 
 SHAPE = (2, 3, 1, 2, 4, 2, 2)
@@ -275,3 +277,41 @@ def test_terms_on_several_modes_and_their_expectations(rng, dtype):
     matrices = [None, terms[3][1,], *[None] * 5]
     truth = np.vdot(dense(bra), applied(dense(x), matrices[1], [1]))
     np.testing.assert_allclose(krptt.expect(x, matrices, bra=bra)[:2], [mixed[-1], truth])
+
+
+def cut_at_the_cap(x, gate, forward):
+    """After a gate on the middle bond: the error given, the true one, and that of the SVD."""
+    psi, k, cap = krptt.sweeps.CanonicalTrain(x), x.ndim // 2, x.ranks[x.ndim // 2]
+    psi.focus(*((k - 1, k) if forward else (k, k + 1)))
+    psi.focus(k - 1, k + 1)
+    psi.multiply(gate, k - 1)
+    truth = psi.to_train().to_dense()
+    values = np.linalg.svd(truth.reshape(np.prod(x.shape[:k]), -1), compute_uv=False)
+    given = psi.focus(*((k, k + 1) if forward else (k - 1, k)), max_rank=cap)
+    assert psi.ranks[k] <= cap
+    return given, np.linalg.norm(psi.to_train().to_dense() - truth), np.linalg.norm(values[cap:])
+
+
+@pytest.mark.parametrize("forward", [True, False])
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+def test_a_cut_from_the_old_basis_is_near_the_best(rng, forward, dtype):
+    x, excess = TensorTrain(physics.quench(12, [4], 20)[0]).astype(dtype), []
+    for strength in np.geomspace(3e-3, 3, 12):
+        a = gaussian(rng, (4, 4), complex)
+        given, true, best = cut_at_the_cap(
+            x, scipy.linalg.expm(strength * (a - a.T.conj()) / 4), forward
+        )
+        assert given == pytest.approx(true, rel=1e-3)
+        excess.append(true / best)
+    assert 1.0002 < max(excess) <= 1.1  # so the old basis was used, and not for the strong gates
+
+
+@pytest.mark.parametrize("forward", [True, False])
+def test_a_gate_that_fills_a_sector_which_the_old_basis_lacks(rng, forward):
+    """No step of subspace iteration leads there, and the old weak directions must make way."""
+    left, right = np.zeros((1, 40, 16)), np.zeros((16, 40, 1))
+    left[0, :16], right[:, :16, 0] = np.diag(0.5 ** np.arange(16)), np.eye(16)
+    turn, moved = np.eye(1600), [0, 39 * 40 + 39]
+    turn[np.ix_(moved, moved)] = [[0.995, -0.1], [0.1, 0.995]]
+    given, true, best = cut_at_the_cap(TensorTrain([left, right]), turn, forward)
+    assert (given, true) == pytest.approx((best, best))

@@ -1,6 +1,4 @@
-"""The Gram method, the compiled sweep for small sources, and the plans that choose them."""
-
-import re
+"""The Gram method, and the compiled sweep for small sources."""
 
 import numpy as np
 import pytest
@@ -19,22 +17,17 @@ from support import (
 
 import krptt
 from benchmarks import reference as ref
-from benchmarks.inputs import physics
-from krptt import KRP, SVD, Gram, KroneckerOperator, TensorTrain, TTOperator
-from krptt._base.validate import rank_caps
+from benchmarks.inputs import physics, workloads
+from krptt import Gram, KroneckerOperator, TensorTrain, TTOperator
 from krptt._rounding.deterministic import compiled
-from krptt._rounding.front import measure, plan
-from krptt._rounding.front.plan import Attempt
-from krptt._rounding.sweep.request import Request
+from krptt._rounding.front import measure
 
 
 @pytest.fixture(params=["compiled", "general"])
 def path(request, monkeypatch):
     """The inputs here are small, so the general sweep runs only if the other is taken away."""
     if request.param == "general":
-        monkeypatch.setattr(compiled, "COMPLEX_COST", 1e30)
-        monkeypatch.setattr(compiled.is_small, "__defaults__", (0,))
-        monkeypatch.setattr(plan, "SMALL_SVD_MODE", 0)
+        monkeypatch.setattr(compiled, "SMALL_MODE", 0)
 
 
 def expressions(rng, shape, dtype):
@@ -124,9 +117,20 @@ def test_cancellation_makes_it_fall_back_and_never_miss(rng, form):
     assert methods == {"gram", "svd"} or form == "laplacian"
 
 
+def in_any_gauge(rng, cores):
+    """Left-orthonormal, with each bond turned at random: every index then carries noise."""
+    cores = list(TensorTrain(cores).orthogonalize(-1).cores)
+    for k in range(1, len(cores)):
+        turn = np.linalg.qr(gaussian(rng, (len(cores[k]),) * 2, cores[k].dtype))[0]
+        cores[k - 1], cores[k] = cores[k - 1] @ turn, np.tensordot(turn.conj().T, cores[k], 1)
+    return cores
+
+
+@pytest.mark.parametrize("gauge", ["terms", "mixed"])
 @pytest.mark.usefixtures("path")
-def test_tolerances_on_both_sides_of_its_limit(rng):
+def test_tolerances_on_both_sides_of_its_limit(rng, gauge):
     cores = decaying_cores(rng, (4,) * 6, 2, terms=14)
+    cores = in_any_gauge(rng, cores) if gauge == "mixed" else cores
     x, truth, methods = TensorTrain(cores), dense(cores), []
     for rtol in np.geomspace(1e-9, 1e-4, 21):
         for request in {"rtol": rtol}, {"atol": rtol * np.linalg.norm(truth)}:
@@ -134,7 +138,78 @@ def test_tolerances_on_both_sides_of_its_limit(rng):
             assert error(y, truth) <= rtol
             assert ref.size(y.cores) <= 1.1 * ref.size(ref.round_classical(cores, rtol))
             methods.append(info.method)
-    assert (methods[0], methods[-1]) == ("svd", "gram")
+    assert (methods[0], methods[-1]) == ("svd" if gauge == "mixed" else "gram", "gram")
+
+
+def fine_inputs(name):
+    """As the loops of solvers make them: the expression, and its cores formed by NumPy."""
+    if name == "sum":
+        states = physics.quench(14, [1.5, 2, 2.5], 16)
+        terms = [ref.scaled(state, (-0.7) ** j) for j, state in enumerate(states)]
+        return sum(map(TensorTrain, terms)), ref.add(terms)
+    if name == "influence":
+        operator, state = physics.influence(12, 6, 4, rtol=1e-7)
+    else:
+        state = physics.quench(14, [2], 16)[0]
+        operator = physics.heisenberg(14) if name == "chain" else physics.trotter_step(14)
+    return TTOperator(operator) @ TensorTrain(state), ref.apply(operator, state)
+
+
+@pytest.mark.parametrize("name", ["chain", "step", "sum", "influence"])
+@pytest.mark.usefixtures("path")
+def test_it_serves_fine_tolerances(threads, name):
+    x, cores = fine_inputs(name)
+    for rtol in 1e-6, 1e-7, 1e-8, 1e-10, 1e-12:
+        y, info = krptt.round(x, rtol=rtol, method="gram", full_output=True)
+        true = ref.relative_error(cores, y.cores)
+        assert info.method == "gram" or rtol < 1e-7
+        assert true <= rtol
+        assert true / 2 - 1e-13 <= info.error <= 2 * true + 1e-13
+        assert ref.size(y.cores) <= 1.1 * ref.size(ref.round_classical(cores, rtol))
+
+
+@pytest.mark.parametrize("rtol", [1e-7, 1e-9])
+def test_it_serves_fine_tolerances_on_blocks(rtol):
+    operator, state = physics.heisenberg(14), workloads.neel_quench(14, 2, 24)
+    y, info = krptt.round(TTOperator(operator) @ state, rtol=rtol, method="gram", full_output=True)
+    cores = ref.apply(operator, list(state.cores))
+    assert y.charges
+    assert info.method == "gram" or rtol < 1e-7
+    assert ref.relative_error(cores, y.cores) <= rtol
+    assert ref.size(y.cores) <= 1.1 * ref.size(ref.round_classical(cores, rtol))
+
+
+@pytest.mark.parametrize("rtol", [1e-5, 1e-7])
+@pytest.mark.usefixtures("path")
+def test_terms_that_cancel_inside_the_kept_directions(rng, rtol):
+    """Their noise is never discarded, but it makes the norm seem larger than it is."""
+    cores = decaying_cores(rng, (4,) * 6, 2, terms=12)
+    for size in 1e2, 1e4, 1e6:
+        x = (size + 1) * TensorTrain(cores) - size * TensorTrain([core.copy() for core in cores])
+        assert error(krptt.round(x, rtol=rtol, method="gram"), dense(cores)) <= rtol
+
+
+@pytest.mark.usefixtures("path")
+def test_noise_from_many_later_bonds_does_not_become_rank(rng):
+    """Each bond adds too little to see. A sum of smooth functions has many such bonds."""
+    points = np.linspace(0, 1, 2**18)
+    parts = [np.cos(40 * points**2) / (1 + c * points) for c in (1, 1.01, 1.02)]
+    trains = [TensorTrain.from_dense(part.reshape([2] * 18), rtol=1e-11) for part in parts]
+    trains = [TensorTrain(in_any_gauge(rng, train.cores)) for train in trains]
+    x = trains[0] + trains[1] - trains[2]
+    for rtol in np.geomspace(1e-10, 1e-6, 9):
+        y, classical = (krptt.round(x, rtol=rtol, method=m) for m in ("gram", "svd"))
+        assert error(y, (parts[0] + parts[1] - parts[2]).reshape(y.shape)) <= rtol + 4e-11
+        assert y.nbytes <= 1.1 * classical.nbytes
+
+
+@pytest.mark.parametrize(("steps", "memory", "layers"), [(20, 12, 6), (24, 12, 3), (16, 16, 5)])
+def test_influence_functionals_are_near_the_size_of_one_threshold(steps, memory, layers):
+    operator, state = physics.influence(steps, memory, layers, rtol=1e-5)
+    cores = ref.apply(operator, state)
+    y = krptt.round(TTOperator(operator) @ TensorTrain(state), rtol=1e-5, rng=0)
+    assert ref.relative_error(cores, y.cores) <= 1e-5
+    assert ref.size(y.cores) <= 1.05 * ref.size(ref.round_one_threshold(cores, 1e-5))
 
 
 @pytest.mark.parametrize("phase", [1, 1j, 1 + 1e-9j])
@@ -175,80 +250,3 @@ def test_norm_of_a_product_uses_gram_matrices_unless_it_cancels(rng):
     difference = x - (1 - 1e-9) * x
     assert measure._norm_by_gram(difference._source("x", False)) is None
     assert krptt.norm(difference) == pytest.approx(1e-9 * truth, rel=1e-5)
-
-
-def test_single_precision_is_refused_where_it_would_change_the_input(rng):
-    shape = (4,) * 6
-    x, small = train(rng, shape, 16), decaying_cores(rng, shape, 2)
-    close = TensorTrain([*x.cores[:-1], x.cores[-1] + 1e-9 * gaussian(rng, x.cores[-1].shape)])
-    hidden = TensorTrain([*random_cores(rng, (3,), 1), *(x - close).evaluate().cores])
-    for first in (
-        hidden,
-        TensorTrain([*hidden.cores[:3], 1e-50 * hidden.cores[3], *hidden.cores[4:]]),
-    ):
-        second = TensorTrain([np.ones((1, 3, 1)), *small])
-        assert plan_of(first * second, rtol=1e-2, options=KRP())[0].single
-        y = krptt.round(first * second, rtol=1e-2, method="krp", rng=rng)
-        assert error(y, dense(first) * dense(second)) <= 1e-2
-
-
-def plan_of(x, rtol=0.0, max_rank=None, options=None):
-    request = Request(rtol, 0.0, rank_caps(max_rank, x.ndim), not rtol, False)
-    return tuple(plan.make_plan(x._source("x", False), request, options, rtol))
-
-
-def methods_of(attempts):
-    return [type(attempt.method) for attempt in attempts]
-
-
-def test_plans(rng):
-    small, large = train(rng, (2,) * 30, 8), train(rng, (20,) * 5, 200)
-    assert plan_of(small, 1e-4) == (Attempt(Gram(), True), Attempt(SVD(), True), Attempt(SVD()))
-    assert plan_of(small, 1e-10) == plan_of(small, max_rank=3) == plan_of(small, 1e-4)[1:]
-    assert plan_of(small, 1e-4, options=KRP()) == (Attempt(KRP()),)
-    assert methods_of(plan_of(large, 1e-4)) == [KRP, Gram, KRP, SVD]
-    assert methods_of(plan_of(large, 1e-10)) == [KRP, SVD]
-    assert methods_of(plan_of(large, 1e-4, options=Gram())) == [Gram, SVD]
-    assert plan_of(large, max_rank=10) == (Attempt(KRP(), at_cap=True),)
-    assert plan_of(large, max_rank=190) == (Attempt(SVD()),)
-    # A sketch may go on for longer against the slower rival.
-    assert plan_of(large, 1e-4)[0].widest < plan_of(large, 1e-10)[0].widest
-
-
-def test_a_plan_depends_on_sizes_alone(rng):
-    x = train(rng, (20,) * 5, 200)
-    assert plan_of(x, 1e-4) == plan_of(TensorTrain([np.nan * core for core in x.cores]), 1e-4)
-
-
-def test_auto_avoids_gram_matrices_that_outweigh_the_input(rng):
-    x = train(rng, (2,) * 30, 50)
-    assert Gram not in methods_of(plan_of(x * x, 1e-4))
-    assert Gram in methods_of(plan_of(x + x + x + x, 1e-4))
-
-
-def test_a_flat_spectrum_that_ends_soon_is_still_sketched(rng):
-    x = krptt.gallery.perturbed_low_rank(5, 20, 30, noise=1e-9, noise_rank=270, rng=rng)
-    assert krptt.round(x, rtol=1e-4, rng=rng, full_output=True)[1].method == "krp"
-
-
-def test_the_log_tells_what_was_planned_and_why_a_method_declined(rng, caplog):
-    x = TensorTrain(random_cores(rng, (12,) * 6, 200))
-    with caplog.at_level("DEBUG", "krptt.round"):
-        _, info = krptt.round(x, rtol=1e-4, rng=rng, full_output=True)
-    planned, declined, ran = caplog.messages
-    assert planned.startswith("plan for rank 200: krp up to rank")
-    assert planned.endswith("svd (it never declines)")
-    assert re.fullmatch(
-        r"krp .* declined: bond \d+ from the right needs over \d+ columns", declined
-    )
-    assert (info.method, ran.split()[0], ran.endswith("gave the result")) == ("gram", "gram", True)
-
-
-@pytest.mark.parametrize(("noise", "method"), [(1e-3, "gram"), (1e-5, "gram"), (1e-10, "krp")])
-def test_a_cap_on_large_modes_takes_gram_matrices_if_they_resolve_the_error(rng, noise, method):
-    x = krptt.gallery.perturbed_low_rank(5, 100, 50, noise=noise, rng=rng)
-    y, info = krptt.round(x, max_rank=50, rng=rng, full_output=True)
-    best = ref.relative_error(x.cores, ref.round_classical(x.cores, max_rank=50))
-    assert info.method == method
-    assert ref.relative_error(x.cores, y.cores) <= 1.1 * best
-    assert best / 2 < info.error < 2 * best

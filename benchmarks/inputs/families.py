@@ -348,6 +348,91 @@ def charged_product(m):
     return Case(x, ref.apply(operator, cores), m.rtol)
 
 
+def _product(m, operator, state, is_turned=False):
+    """A @ x, with the modes in reverse order if it `is_turned`."""
+    if is_turned:
+        operator = [core.transpose(3, 1, 2, 0) for core in operator[::-1]]
+        state = [core.T for core in state[::-1]]
+    lazy = krptt.TTOperator(operator) @ krptt.TensorTrain(state)
+    return Case(lazy, ref.apply(operator, state), m.rtol)
+
+
+def fine_chain(m):
+    """Tolerances from 1e-10 to 1e-6 on H @ psi, a Trotter step or a sum of states of rank 24."""
+    m.rtol, d = m.between(1e-10, 1e-6), m.pick((12, 16))
+    states = physics.quench(d, [m.pick((0.75, 1.5)), 2, 2.5], 24, seed=m.rng.integers(99))
+    if m.rng.random() < 1 / 3:
+        terms = [ref.scaled(state, (-0.7) ** j) for j, state in enumerate(states)]
+        return Case(sum(map(krptt.TensorTrain, terms)), ref.add(terms), m.rtol)
+    return _product(m, m.pick((physics.heisenberg, physics.trotter_step))(d), m.pick(states))
+
+
+def fine_gauge(m):
+    """The same tolerances on a train whose bonds are turned at random and skewed a little."""
+    m.rtol, (d, n), condition = m.between(1e-10, 1e-6), m.pick(SHAPES[:-1]), m.between(1, 10)
+    cores = ref.add(m.decaying(d, n, 4, m.pick((6, 18)), 11))
+    for k in range(1, d):
+        rank = len(cores[k])
+        rotation = np.linalg.qr(m.normal(rank, rank))[0]
+        scales = np.geomspace(1 / condition, condition, rank)
+        cores[k - 1] = cores[k - 1] @ rotation * scales
+        cores[k] = np.tensordot((rotation / scales).conj().T, cores[k], 1)
+    return Case(krptt.TensorTrain(cores), cores, m.rtol, condition**2)
+
+
+def fine_charged(m):
+    """The same tolerances on a product with charges."""
+    m.rtol = m.between(1e-10, 1e-6)
+    return charged_product(m)
+
+
+def influence_layer(m):
+    """An operator with diagonal cores on an influence functional, from 1e-10 to 1e-4."""
+    m.rtol, memory = m.between(1e-10, 1e-4), m.pick((3, 5))
+    found = physics.influence(m.pick((10, 16)), memory, m.pick((2, 4, 7)), max(m.rtol, 1e-7))
+    return _product(m, *found, is_turned=m.rng.random() < 0.5)
+
+
+def parity_checks(m):
+    """A decoder's projector, of rank 2 and diagonal, on the posterior after several others."""
+    m.rtol, d = m.between(1e-10, 1e-6), m.pick((16, 30))
+    state = product_state([[1 - p, p] for p in m.rng.uniform(0.02, 0.2, d)])
+    checks = [physics.parity_check(d, m.rng.choice(d, 5, False)) for _ in range(m.pick((4, 7)))]
+    for check in checks[1:]:
+        state = ref.round_classical(ref.apply(check, state), m.rtol)
+    return _product(m, checks[0], state)
+
+
+def equations_of_motion(m):
+    """A thin operator on modes of size 6, after some explicit steps of its own flow."""
+    m.rtol, operator = m.between(1e-10, 1e-6), physics.hierarchy(m.pick((3, 5)), 6)
+    state = product_state([np.eye(core.shape[1], dtype=complex)[0] for core in operator])
+    for _ in range(m.pick((6, 20))):
+        step = ref.scaled(ref.apply(operator, state), 0.04)
+        state = ref.round_classical(ref.add([state, step]), m.pick((1e-13, m.rtol)))
+    return _product(m, operator, state)
+
+
+def lopsided(m):
+    """A lazy sum with high ranks on one half only, and noise of about rtol there."""
+    (d, n), is_left = m.pick(((6, 12), (10, 6), (16, 3))), m.rng.random() < 0.7
+
+    def term(high, low, size):
+        halves = [m.train(d // 2, n, high, size), m.train(d - d // 2, n, low)]
+        return [core for half in halves[:: 1 if is_left else -1] for core in half]
+
+    terms = [term(12, 3, 1.0), term(48, 2, m.between(0.1, 3) * m.rtol)]
+    terms += m.decaying(d, n, 1, 6, m.between(2, 12))
+    return Case(sum(map(krptt.TensorTrain, terms)), ref.add(terms), m.rtol)
+
+
+def many_terms(m):
+    """A hundred lazy terms of ranks 1 and 2, whose sizes fall by up to 14 decades."""
+    (d, n), sizes = m.pick(SHAPES[2:-1]), np.geomspace(1, 10 ** -m.between(2, 14), 100)
+    terms = [m.train(d, n, m.pick((1, 1, 2)), size) for size in sizes]
+    return Case(sum(map(krptt.TensorTrain, terms)), ref.add(terms), m.rtol)
+
+
 FAMILIES = {
     family.__name__.replace("_", " "): family
     for family in (
@@ -376,6 +461,14 @@ FAMILIES = {
         charged_sum,
         charged_hidden_sector,
         charged_product,
+        fine_chain,
+        fine_gauge,
+        fine_charged,
+        influence_layer,
+        parity_checks,
+        equations_of_motion,
+        lopsided,
+        many_terms,
     )
 }
 

@@ -138,3 +138,32 @@ def influence(steps=32, memory=16, layers=12, rtol=1e-6):
     for first in range(layers):
         x = ref.cut_below(ref.apply(padded(first), x), rtol / steps)
     return padded(layers), x
+
+
+def parity_check(d, sites):
+    """The projector on the bits whose sum over `sites` is even, as a decoder applies it."""
+    eye, flip = np.eye(2), np.eye(2)[::-1]
+    diagonals = [np.stack([eye, flip if k in sites else eye], 1) for k in range(d)]
+    diagonals[0], diagonals[-1] = diagonals[0][:1], diagonals[-1][:, :, :1]
+    return [np.einsum("aib,ij->aijb", core, eye) for core in diagonals]
+
+
+def hierarchy(modes, levels, coupling=0.5):
+    """Hierarchical equations of motion: a spin's two indices, and its bath's modes between them."""
+    lower, eye = np.diag(np.sqrt(np.arange(1.0, levels)), 1), np.eye(levels)
+    spin, terms = (2 * SX + SZ).astype(complex), []
+
+    def term(weight, first, last, k=None, factor=None):
+        middle = [factor if j == k else eye for j in range(modes)]
+        factors = [weight * first, *middle, last]
+        terms.append([np.asarray(f, complex).reshape(1, -1, 1) for f in factors])
+
+    term(-1j, spin, np.eye(2))
+    term(1j, np.eye(2), spin)
+    for k in range(modes):
+        strength = coupling / (1 + k) * (1 - 0.3j * (k == 0))
+        term(-(1 + 2 * k), np.eye(2), np.eye(2), k, lower.T @ lower)
+        term(-1j, SZ, np.eye(2), k, lower + strength * lower.T)
+        term(1j, np.eye(2), SZ, k, lower + np.conj(strength) * lower.T)
+    cores, sizes = ref.round_classical(ref.add(terms), 1e-14), [2, *[levels] * modes, 2]
+    return [core.reshape(len(core), n, n, -1) for core, n in zip(cores, sizes, strict=True)]

@@ -30,9 +30,9 @@ def small():
     return gallery.perturbed_low_rank(20, 2, 8, rng=3), 8
 
 
-def chain(d=40, rank=96):
+def chain(d=40, rank=96, time=4):
     """The Heisenberg Hamiltonian times a state after a quench."""
-    state = physics.quench(d, [4], rank)[0]
+    state = physics.quench(d, [time], rank)[0]
     return krptt.TTOperator(physics.heisenberg(d)) @ krptt.TensorTrain(state)
 
 
@@ -48,9 +48,9 @@ def state_sum(d=40, rank=64):
     return krptt.linear_combination(map(krptt.TensorTrain, states), (-0.7) ** np.arange(8))
 
 
-def step(d=40, rank=96):
+def step(d=40, rank=96, time=4):
     """A Trotter step on a state after a quench."""
-    state = physics.quench(d, [4], rank)[0]
+    state = physics.quench(d, [time], rank)[0]
     return krptt.TTOperator(physics.trotter_step(d)) @ krptt.TensorTrain(state)
 
 
@@ -76,6 +76,37 @@ def influence(steps=32, layers=12):
     """The next layer of an open quantum system's influence functional, times those before it."""
     layer, before = physics.influence(steps, steps // 2, min(layers, steps // 2))
     return krptt.TTOperator(layer) @ krptt.TensorTrain(before)
+
+
+def fine_chain(d=24, rank=64):
+    return chain(d, rank, time=3)
+
+
+def fine_step(d=24, rank=64):
+    return step(d, rank, time=3)
+
+
+def fine_sum(d=24, rank=40):
+    return state_sum(d, rank)
+
+
+def mixture(d=8, count=4000, n=64):
+    """A density estimate: so many Gaussians along a curved sheet, each a train of rank 1."""
+    (u, v), points = np.random.default_rng(0).standard_normal((2, count)), np.linspace(-3, 3, n)
+    centers = [np.sin(u * (k + 1) / 4) + 0.3 * v * k / d for k in range(d)]
+    factors = [np.exp(-((points - center[:, None]) ** 2) / 0.8) for center in centers]
+    trains = map(krptt.TensorTrain.from_vectors, zip(*factors, strict=True))
+    return krptt.linear_combination(trains, np.ones(count))
+
+
+def clock_circuit(n, d, cap, sweeps):
+    """A clock model's state after so many double sweeps at a cap, and the gates of two more."""
+    z, x, eye = np.diag(np.exp(2j * np.pi * np.arange(n) / n)), np.roll(np.eye(n), 1, 0), np.eye(n)
+    bond = np.kron(z, z.conj()) + np.kron(x, eye) + np.kron(eye, x)
+    gate = scipy.linalg.expm(0.05j * (bond + bond.conj().T))
+    gates = [(gate, (k, k + 1)) for k in [*range(d - 1), *range(d - 2, -1, -1)]]
+    start = krptt.TensorTrain.from_vectors([eye[0]] * d)
+    return krptt.apply_gates(start, gates * sweeps, max_rank=cap), 2 * gates
 
 
 def noise_floor(d, n, rank, noise_rank):
@@ -113,6 +144,7 @@ def small_step():
 ROUNDING = {
     "step": (step, {"max_rank": 96}),
     "step-both": (step, {"max_rank": 96, "rtol": 1e-8}),
+    "step-loose": (step, {"max_rank": 96, "rtol": 1e-3}),  # the cap does not bind
     "step-small": (partial(step, 40, 32), {"max_rank": 32, "rtol": 1e-4}),
     "boundary": (boundary, {"max_rank": 48}),
     # These two tolerances are 1.05 times the error at the cap.
@@ -128,6 +160,10 @@ ROUNDING = {
     "state-sum": (state_sum, {"rtol": 1e-4}),
     "field-product": (field_product, {"rtol": 1e-5}),
     "influence": (influence, {"rtol": 1e-6}),
+    "fine-chain": (fine_chain, {"rtol": 1e-6}),
+    "fine-step": (fine_step, {"rtol": 1e-7}),
+    "fine-sum": (fine_sum, {"rtol": 1e-7}),
+    "many-terms": (mixture, {"rtol": 1e-3}),
     "floor-long": (partial(noise_floor, 12, 30, 25, 175), {"rtol": 1e-4}),
     "floor-wide": (partial(noise_floor, 6, 200, 20, 130), {"rtol": 1e-4}),
     "W1": (lambda: w1()[0], {"rtol": 1e-4}),

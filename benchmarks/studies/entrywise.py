@@ -17,7 +17,7 @@ import numpy as np
 
 import krptt
 from krptt import TensorTrain
-from krptt._rounding.front.cost import CostModel
+from krptt._rounding.front.cost import DenseCosts
 
 from .. import reference as ref
 from ..inputs import physics
@@ -168,8 +168,8 @@ class Run(NamedTuple):
 @contextlib.contextmanager
 def always_sampled():
     with (
-        mock.patch.object(CostModel, "sampling_pays", return_value=10**6),
-        mock.patch("krptt._rounding.front.plan.is_small", return_value=False),
+        mock.patch.object(DenseCosts, "samples_pay_up_to", return_value=10**6),
+        mock.patch("krptt._rounding.front.dense_routes.is_small", return_value=False),
     ):
         yield
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ._base import validate
 from ._base.stops import Stop
-from ._base.types import Array, Axes, DType, Integer, Ranks, Scalar
+from ._base.types import Array, Axes, Caps, DType, Integer, Scalar
 from ._base.validate import require_local
 from ._base.warnings import warn_of_miss
 from ._contraction.scaling import ONE, Scaled
@@ -188,7 +188,7 @@ def _along(
 
 
 def _transformed(
-    x: Expression, sign: int, modes: Axes, rtol: float | None, max_rank: Ranks | None
+    x: Expression, sign: int, modes: Axes, rtol: float | None, max_rank: Caps | None
 ) -> TensorTrain:
     name = "fft" if sign < 0 else "ifft"
     require_local(as_expression(x, "x"), name)
@@ -208,7 +208,7 @@ def _transformed(
 
 
 def fft(
-    x: Expression, *, modes: Axes = None, rtol: float | None = None, max_rank: Ranks | None = None
+    x: Expression, *, modes: Axes = None, rtol: float | None = None, max_rank: Caps | None = None
 ) -> TensorTrain:
     """`numpy.fft.fft` along the index that `modes` make up, the highest bit first.
 
@@ -227,7 +227,7 @@ def fft(
 
 
 def ifft(
-    x: Expression, *, modes: Axes = None, rtol: float | None = None, max_rank: Ranks | None = None
+    x: Expression, *, modes: Axes = None, rtol: float | None = None, max_rank: Caps | None = None
 ) -> TensorTrain:
     """`numpy.fft.ifft`: the inverse of `fft`, with the same arguments.
 

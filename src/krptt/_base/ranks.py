@@ -8,6 +8,11 @@ def parameter_count(ranks: Sequence[int], sizes: Sequence[int]) -> int:
     return sum(a * n * b for a, n, b in zip(ranks, sizes, ranks[1:], strict=False))
 
 
+def possible_ranks(sizes: Sequence[int], ranks: Sequence[int]) -> list[int]:
+    """The inner ranks, lowered to what the mode sizes allow. Those at the ends are 1."""
+    return attainable([1, *ranks[1:-1], 1], sizes)
+
+
 def attainable(ranks: Sequence[int], sizes: Sequence[int]) -> list[int]:
     """The ranks, lowered until none is above a neighbour times the mode between them."""
     out = list(ranks)

@@ -23,7 +23,7 @@ class RoundInfo(metaclass=Public):
     method : str
         The method that gave the result: "svd", "gram", "krp", "rand-orth", "orth-rand",
         "published-krp", "sampled" for entrywise products and functions, "gates", or "exact"
-        for the terms of an operator with no tolerance.
+        for the terms of an operator with no tolerance. With charges, every sketch is "krp".
     """
 
     error: float

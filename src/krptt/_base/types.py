@@ -11,6 +11,8 @@ DType: TypeAlias = np.dtype[Any]
 Scalar: TypeAlias = complex | np.number[Any]
 Integer: TypeAlias = int | np.integer[Any]
 Ranks: TypeAlias = Integer | Sequence[Integer] | NDArray[np.integer[Any]]
+# Limits on ranks may also be whole floats, or infinity.
+Caps: TypeAlias = Ranks | float | np.floating[Any] | Sequence[float] | NDArray[np.floating[Any]]
 # A string, so that importing krptt does not import numpy.random.
 Seed: TypeAlias = (
     "Integer | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator"

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import numbers
 import operator
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from .types import Array, DType, Seed
 
 BLAS_MAX = 2**31 - 1
 BLAS_DTYPES = frozenset(map(np.dtype, "fdFD"))
+# An iterator that gives more modes, terms or times than this is taken to be endless.
+MOST_ITEMS = 1 << 24
 
 
 def working_dtype(dtype: DType, name: str) -> DType:
@@ -71,16 +74,29 @@ def numeric_array(value: Any, name: str) -> tuple[Array, DType]:
     return array, working_dtype(array.dtype, name)
 
 
-def sequence(value: Any, name: str, of: str) -> list[Any]:
+def sequence(value: Any, name: str, of: str, most: int = MOST_ITEMS) -> list[Any]:
+    """An iterator may be endless, so it is followed only as far as `most` items."""
     if isinstance(value, str | bytes | Mapping | set) or not np.iterable(value):
         raise TypeError(f"{name} must be a sequence of {of}, got {type(value).__name__}")
-    return list(value)
+    if hasattr(value, "__len__"):
+        return list(value)
+    if len(items := list(itertools.islice(value, most + 1))) > most:
+        raise ValueError(f"{name} must be a sequence of at most {most} {of}, but it goes on")
+    return items
 
 
 def read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def _open_end(which: str, rank: int, modes: int) -> str:
+    sizes = ", ".join([str(rank), "1"][:modes])
+    core = f"np.eye({rank}).reshape(" + (
+        f"1, {sizes}, {rank})" if which == "first" else f"{rank}, {sizes}, 1)"
+    )
+    return f"the {which} rank must be 1. To make that bond a mode, add {core} as the {which} core"
 
 
 def chain(cores: Any, modes: int, *, allow_empty_modes: bool = False) -> tuple[Array, ...]:
@@ -107,7 +123,8 @@ def chain(cores: Any, modes: int, *, allow_empty_modes: bool = False) -> tuple[A
         if core.size == 0 and not allow_empty_modes:
             raise ValueError(f"cores[{k}] has a mode of size zero: shape {given}")
         if core.shape[0] != rank:
-            expected = f"cores[{k - 1}] has right rank {rank}" if k else "the first rank must be 1"
+            expected = f"cores[{k - 1}] has right rank {rank}"
+            expected = expected if k else _open_end("first", core.shape[0], modes)
             raise ValueError(f"cores[{k}] has left rank {core.shape[0]}, but {expected}")
         rank = core.shape[-1]
         if core.size // min(core.shape[0], rank) > BLAS_MAX:
@@ -118,7 +135,9 @@ def chain(cores: Any, modes: int, *, allow_empty_modes: bool = False) -> tuple[A
         arrays.append(core)
         dtypes.add(dtype)
     if rank != 1:
-        raise ValueError(f"cores[{last}] has right rank {rank}, but the last rank must be 1")
+        raise ValueError(
+            f"cores[{last}] has right rank {rank}, but {_open_end('last', rank, modes)}"
+        )
     dtype = np.result_type(*dtypes)
     converted = (np.ascontiguousarray(core, dtype) for core in arrays)
     return tuple(read_only(core if core.flags.aligned else core.copy()) for core in converted)
@@ -160,24 +179,37 @@ def new_shape(value: Any, old: Sequence[int]) -> tuple[int, ...]:
     return result
 
 
-def bond_ranks(value: Any, ndim: int, name: str) -> list[int]:
+def rank_cap(value: Any, name: str) -> int:
+    """A whole number of any type, or infinity for no limit."""
+    if type(value) is not int and is_scalar(value) and not isinstance(value, numbers.Integral):
+        number = np.asarray(value).item()
+        if number == math.inf:
+            return BLAS_MAX
+        if isinstance(number, numbers.Real) and not isinstance(number, bool) and number % 1 == 0:
+            value = math.floor(number)
+    return min(integer(value, name), BLAS_MAX)
+
+
+def bond_ranks(
+    value: Any, ndim: int, name: str, one: Callable[[Any, str], int] = integer
+) -> list[int]:
     """The ndim + 1 ranks meant by one number, by one per inner bond, or by all of them."""
     if not np.iterable(value):
-        return [1, *[integer(value, name)] * (ndim - 1), 1]
-    items = sequence(value, name, "integers")
+        return [1, *[one(value, name)] * (ndim - 1), 1]
+    items = sequence(value, name, "integers", ndim + 1)
     if len(items) not in (ndim - 1, ndim + 1):
         raise ValueError(
             f"{name} must be one number, one per inner bond ({ndim - 1}) or one per bond "
             f"({ndim + 1}), got {len(items)}"
         )
-    ranks = [integer(rank, f"{name}[{k}]") for k, rank in enumerate(items)]
+    ranks = [one(rank, f"{name}[{k}]") for k, rank in enumerate(items)]
     return [1, *(ranks[1:-1] if len(ranks) > ndim else ranks), 1]
 
 
 def rank_caps(max_rank: Any, ndim: int) -> list[int]:
     if max_rank is None:
         return [1, *[BLAS_MAX] * (ndim - 1), 1]
-    return [min(cap, BLAS_MAX) for cap in bond_ranks(max_rank, ndim, "max_rank")]
+    return bond_ranks(max_rank, ndim, "max_rank", rank_cap)
 
 
 def tolerance(value: Any, name: str) -> float:
@@ -191,6 +223,26 @@ def tolerance(value: Any, name: str) -> float:
     if math.isnan(result) or result < 0:
         raise ValueError(f"{name} must be zero or positive, got {value}")
     return result
+
+
+def cutoff(value: Any, rtol: Any, atol: Any) -> float:
+    """The part of the squared norm that each cut may discard. It excludes the other two."""
+    if rtol is not None or tolerance(atol, "atol"):
+        other = "atol" if rtol is None else "rtol"
+        raise ValueError(
+            f"cutoff limits each cut and {other} the whole error: give only one of them"
+        )
+    return min(tolerance(value, "cutoff"), 1.0)
+
+
+def finite_vector(value: Any, name: str) -> Array:
+    """A copy, in a BLAS dtype."""
+    array, dtype = numeric_array(value, name)
+    if array.ndim != 1 or not array.size:
+        raise ValueError(f"{name} must be a non-empty vector, got shape {array.shape}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or infinity")
+    return array.astype(dtype)
 
 
 def generator(rng: Seed) -> np.random.Generator:
@@ -248,12 +300,20 @@ def not_an_operator(A: object, advice: str = "") -> TypeError:
     )
 
 
+def mode(value: Any, ndim: int, name: str) -> int:
+    """One mode, counted from the start."""
+    index = integer(value, name, -ndim)
+    if index >= ndim:
+        raise ValueError(f"{name} must be less than the {ndim} modes, got {index}")
+    return index % ndim
+
+
 def axes(axis: Any, ndim: int, name: str = "axis") -> list[int]:
     """Distinct modes, counted from the start; all for None."""
     if axis is None:
         return list(range(ndim))
     if type(axis) is not tuple:
-        axis = sequence(axis, name, "integers") if np.iterable(axis) else [axis]
+        axis = sequence(axis, name, "integers", ndim) if np.iterable(axis) else [axis]
     found = [integer(item, name, -ndim) for item in axis]
     if found and max(found) >= ndim:
         raise ValueError(f"{name} must be less than the {ndim} modes, got {max(found)}")

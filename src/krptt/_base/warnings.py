@@ -54,3 +54,9 @@ def warn_of_miss(
         text = f"{function} could not confirm that its {goal.format(what)}: {cause}"
     warning = AccuracyWarning(text, error=figures[0], tolerance=figures[1], absolute=absolute)
     warnings.warn(warning, stacklevel=depth + 2)
+
+
+def warn_of_missed_cutoff(function: str, cause: str, error: float, cutoff: float) -> None:
+    """`error` is the relative one of the worst cut."""
+    text = f"{function} did not converge, a cut discards more than cutoff: {cause}"
+    warnings.warn(AccuracyWarning(text, error=error, tolerance=cutoff**0.5), stacklevel=3)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._base import validate
 from .._base.stops import Stop
-from .._base.types import Array, Integer, Ranks, Seed
+from .._base.types import Array, Caps, Integer, Seed
 from .._base.warnings import warn_of_miss
 from .._rounding.front.driver import round_quietly
 from .._rounding.sweep.options import SVD
@@ -32,7 +32,7 @@ def cross(
     shape: Sequence[Integer],
     *,
     rtol: float = 1e-6,
-    max_rank: Ranks | None = None,
+    max_rank: Caps | None = None,
     pivots: ArrayLike | None = None,
     rng: Seed = None,
 ) -> TensorTrain:

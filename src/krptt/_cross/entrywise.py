@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._base import validate
 from .._base.report import RoundInfo
 from .._base.stops import Stop
-from .._base.types import Ranks, Seed
+from .._base.types import Caps, Seed
 from .._base.validate import require_local
 from .._base.warnings import warn_of_miss
 from .._contraction.terms.source import OutOfRange
@@ -63,7 +63,7 @@ def entrywise(
     *xs: Expression,
     rtol: float | None = ...,
     atol: float = ...,
-    max_rank: Ranks | None = ...,
+    max_rank: Caps | None = ...,
     rng: Seed = ...,
     full_output: Literal[False] = ...,
 ) -> TensorTrain: ...
@@ -73,7 +73,7 @@ def entrywise(
     *xs: Expression,
     rtol: float | None = ...,
     atol: float = ...,
-    max_rank: Ranks | None = ...,
+    max_rank: Caps | None = ...,
     rng: Seed = ...,
     full_output: Literal[True],
 ) -> tuple[TensorTrain, RoundInfo]: ...
@@ -82,7 +82,7 @@ def entrywise(
     *xs: Expression,
     rtol: float | None = 1e-8,
     atol: float = 0.0,
-    max_rank: Ranks | None = None,
+    max_rank: Caps | None = None,
     rng: Seed = None,
     full_output: bool = False,
 ) -> TensorTrain | tuple[TensorTrain, RoundInfo]:

@@ -104,15 +104,27 @@ class Budget:
     def allowed(self, least: float = 0.0, aside: float = 0.0) -> tuple[float, float]: ...
     def spend(self, error: float, rank: int) -> None: ...
 
+# factorisations/noise
+NOISE_SHARE: float
+
+def inflation(rank: int) -> float: ...
+def gram_noise(left: Array, right: Array, like: Array) -> float: ...
+
+class NoiseAccount:
+    @property
+    def whole(self) -> float: ...
+    @property
+    def discarded(self) -> float: ...
+    def add(
+        self, kept: Array, squares: Array, left: Array, right: Array, units: float, bonds: int
+    ) -> None: ...
+    def add_whole(self, noise: float, rank: int) -> None: ...
+    def is_harmless(self, error: float, spare: float) -> bool: ...
+
 # factorisations/subspace
 def leading_rows(
     a: Array, is_gram: bool, threshold: float, cap: int, limit: float = 0.0
 ) -> tuple[Array, Array, float]: ...
-
-LEAST_THRESHOLD_OVER_NOISE: float
-
-def inflation(rank: int) -> float: ...
-def gram_noise(left: Array, right: Array, like: Array) -> float: ...
 
 # factorisations/truncate
 def truncate(
@@ -136,6 +148,9 @@ def trim(
     limit: float = 0.0,
     exact: bool = ...,
 ) -> tuple[Array, Array, float, Array, float]: ...
+def leading_columns(
+    a: Array, norm: float, threshold: float, cap: int, team: Team, limit: float = 0.0
+) -> tuple[Array, Array, float]: ...
 
 # trains/chain
 def sum_cores(trains: list[Sequence[Array]], weights: list[complex]) -> list[Array]: ...
@@ -164,6 +179,9 @@ def slice_pass(
     upper_carry: bool = False,
 ) -> Array: ...
 
+# trains/stack
+def push_stack(block: Array, cores: Array, out: Array, alpha: float = 1.0) -> None: ...
+
 # trains/small
 def small_norm(cores: Sequence[Array]) -> tuple[float, int] | None: ...
 def small_sweep(
@@ -174,9 +192,9 @@ def small_sweep(
     caps: list[int],
     gram: bool,
     is_classical: bool,
+    cutoff: float,
     measures: bool,
     distortion: float,
-    noise_share: float,
     late_cancellation: float,
 ) -> tuple[list[Array], int, int, float, list[float], float, float, float] | None: ...
 
@@ -281,4 +299,5 @@ def leading_blocks(
     limit: float = 0.0,
     exact: bool = False,
     rough: bool = False,
+    squares: Blocks | None = None,
 ) -> tuple[Blocks, float, float]: ...

@@ -15,8 +15,8 @@ from .._base import validate
 from .._base.precision import round_off
 from .._base.report import RoundInfo
 from .._base.stops import Stop
-from .._base.types import Integer, Ranks
-from .._base.warnings import warn_of_miss
+from .._base.types import Caps, Integer
+from .._base.warnings import warn_of_miss, warn_of_missed_cutoff
 from .._solve.shared.trains import (
     bounded_exp,
     checked_expression,
@@ -27,6 +27,7 @@ from .._solve.shared.trains import (
 )
 from ..sweeps import CanonicalTrain
 from .gates import Gate, Matrix, in_sweeping_order
+from .leaks import Leaks
 from .matrices import checked_matrix
 from .register import Register
 
@@ -69,6 +70,7 @@ class Circuit:
         matrices = [gate.matrix for gate in gates]
         self.gates, self.dtype = gates, np.result_type(x.dtype, *{m.values.dtype for m in matrices})
         self.x, self.noise = x, round_off(self.dtype, x.ndim + len(gates))
+        self.leaks = Leaks(charges, self.dtype) if (charges := x.charges) else None
         self.psi, power, of_x = self.unit_train()
         self.log_x = of_x + power * math.log(2)
         # The unit is 2 to this exponent times e to the rest.
@@ -91,16 +93,24 @@ class Circuit:
         budget = min(max(rtol, floor, bounded_exp(log_atol - self.log_x)), 1.0)
         for run in range(MOST_RUNS):
             # A second run is rare, and a copy kept for it would take as much memory as the result.
-            register = Register(self.unit_train()[0] if run else self.psi, caps, budget, limit)
+            psi = self.unit_train()[0] if run else self.psi
+            register = Register(psi, self.leaks, caps, budget, limit)
             y, allowed = register.run(self.gates), max(rtol * math.exp(register.log_norm), floor)
             is_met = not is_given or max(register.bound, self.noise) <= allowed * SLACK
             # A result that has vanished may come back with finer cuts.
             may_return = register.has_vanished and register.bound > self.noise
-            can_be_met = (self.noise < allowed or may_return) and not is_capped(y, caps)
+            noise = self.noise + register.leaked
+            can_be_met = (noise < allowed or may_return) and not is_capped(y, caps)
             if is_met or not can_be_met or limit <= CAUTION * allowed:
                 break
             limit = CAUTION * allowed
         return register, y, is_met or (register.log_norm == -math.inf and not register.bound)
+
+    def run_with_cutoff(self, cutoff: float, caps: list[int]) -> tuple[Register, TensorTrain, bool]:
+        """As `run`. Each cut stands for itself, so one run is enough."""
+        register = Register(self.psi, self.leaks, caps, 0.0, 0.0, cutoff)
+        y, allowed = register.run(self.gates), math.sqrt(cutoff) * SLACK
+        return register, y, max(register.worst_cut(), round_off(self.dtype)) <= allowed
 
     def stop(self, register: Register, y: TensorTrain, error: float) -> Stop:
         if is_capped(y, register.caps) and error > ABOVE_NOISE * self.noise:
@@ -115,7 +125,8 @@ def apply_gates(
     *,
     rtol: float | None = ...,
     atol: float = ...,
-    max_rank: Ranks | None = ...,
+    cutoff: float | None = ...,
+    max_rank: Caps | None = ...,
     full_output: Literal[False] = ...,
 ) -> TensorTrain: ...
 @overload
@@ -125,7 +136,8 @@ def apply_gates(
     *,
     rtol: float | None = ...,
     atol: float = ...,
-    max_rank: Ranks | None = ...,
+    cutoff: float | None = ...,
+    max_rank: Caps | None = ...,
     full_output: Literal[True],
 ) -> tuple[TensorTrain, RoundInfo]: ...
 def apply_gates(
@@ -134,7 +146,8 @@ def apply_gates(
     *,
     rtol: float | None = None,
     atol: float = 0.0,
-    max_rank: Ranks | None = None,
+    cutoff: float | None = None,
+    max_rank: Caps | None = None,
     full_output: bool = False,
 ) -> Any:
     """x after a sequence of gates, with a cut after each that acts on several modes.
@@ -155,6 +168,9 @@ def apply_gates(
     rtol, atol, max_rank, full_output
         As for `round`, for the result. ``info.error`` adds the cuts in squares, as they mostly
         do, and ``info.converged`` takes their plain sum.
+    cutoff : float, optional
+        In place of `rtol` and `atol`: the part of the squared norm that each cut may discard, as
+        in ITensor's TEBD. It sets no limit to the error of the whole sequence.
 
     Warns
     -----
@@ -172,16 +188,25 @@ def apply_gates(
     shape = checked_expression(x, "x", "apply_gates").shape
     relative = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
     absolute, caps = validate.tolerance(atol, "atol"), validate.rank_caps(max_rank, len(shape))
+    part = None if cutoff is None else validate.cutoff(cutoff, rtol, atol)
     circuit = Circuit(x, in_sweeping_order(_checked(gates, shape)))
     if circuit.log_unit == -math.inf:
         y, errors = TensorTrain.zeros(shape, dtype=circuit.dtype), (0.0,) * (len(shape) - 1)
         return (y, RoundInfo(0.0, errors, 0.0, True, "gates")) if full_output else y
     is_given = rtol is not None or absolute > 0
-    register, y, is_met = circuit.run(relative, absolute, caps, is_given)
+    if part is None:
+        register, y, is_met = circuit.run(relative, absolute, caps, is_given)
+    else:
+        register, y, is_met = circuit.run_with_cutoff(part, caps)
     errors = register.bond_errors(is_amplified=is_given and is_met)
-    error, log_y = max(math.hypot(*errors), circuit.noise), circuit.log_unit + register.log_norm
+    error = max(math.hypot(*errors, register.leaked), circuit.noise)
+    log_y = circuit.log_unit + register.log_norm
     size = math.exp(log_y) if log_y < math.log(sys.float_info.max) else math.inf
-    if not is_met:
+    if not is_met and part is not None:
+        stop = Stop.MAX_RANK if is_capped(y, caps) else Stop.ROUND_OFF
+        cause, worst = stop.text(dtype=circuit.dtype), register.worst_cut()
+        warn_of_missed_cutoff("apply_gates", cause, worst, part)
+    elif not is_met:
         cause = circuit.stop(register, y, error).text(dtype=circuit.dtype)
         warn_of_miss("apply_gates", cause, error, relative, absolute, size)
     if log_y > -math.inf:

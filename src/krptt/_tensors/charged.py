@@ -17,6 +17,7 @@ from .._contraction.blocks.core import BlockCore, rank_of, symmetry_of, total_of
 from .._contraction.blocks.finding import train_blocks
 from .._contraction.blocks.source import BlockSource, BlockTerm
 from .._contraction.blocks.window import BlockWindow
+from .._contraction.cores.canonical import is_orthonormal
 from .._contraction.cores.window import Window
 from .._contraction.scaling import ONE, Scaled, absorb
 from .._kernels.native import Layout, largest, read_only
@@ -48,10 +49,23 @@ class DenseCores(Sequence[Array]):
         return tuple, (self[:],)
 
 
+def _weighted_terms(
+    weights: list[Scaled], parts: list[list[BlockTerm] | None]
+) -> list[BlockTerm] | None:
+    """Those of a sum. None if a part has no blocks, unless its weight is zero."""
+    terms = []
+    for weight, part in zip(weights, parts, strict=True):
+        if part is None and weight.mantissa:
+            return None
+        terms += [term._replace(weight=weight.times(term.weight)) for term in part or ()]
+    return terms
+
+
 class ChargedTrain(TensorTrain):
     """What does not know of blocks sees dense `_stored` cores, and gives a plain train."""
 
     __slots__ = ("_blocks", "_weighted")
+    _has_blocks = True
 
     def __init__(self, blocks: Sequence[BlockCore], weight: Scaled = ONE) -> None:
         self._blocks, self._weight = blocks, weight
@@ -83,23 +97,22 @@ class ChargedTrain(TensorTrain):
         return plain
 
     def _prepared(self, A: Operator) -> Operator:
-        return conserving_form(A, symmetry_of(self._blocks))
+        return conserving_form(A, symmetry_of(self._blocks), self.dtype)
 
     def _lower_blocks(self, x: Expression, name: str, dtype: DType) -> BlockSource | None:
         symmetry = symmetry_of(self._blocks)
 
         def visit(node: Expression, parts: list[Any]) -> list[BlockTerm] | None:
-            if None in parts:
-                return None
             if isinstance(node, ChargedTrain):
                 is_alike = node is self or symmetry.matches(symmetry_of(node._blocks))
                 return [BlockTerm(node._weight, None, node._blocks)] if is_alike else None
             if isinstance(node, TensorTrain):  # zeros lie in every sector
-                return [] if max(node.ranks) == 1 and not node._stored[0].any() else None
+                return None if node._weight.mantissa and all(map(np.any, node._stored)) else []
             if isinstance(node, Sum):
-                pairs = zip(node.terms, parts, strict=True)
-                return [t._replace(weight=w.times(t.weight)) for (w, _), ts in pairs for t in ts]
-            if not (isinstance(node, Product) and (A := stored_blocks(node.operator, symmetry))):
+                return _weighted_terms([weight for weight, _ in node.terms], parts)
+            if not isinstance(node, Product) or parts[0] is None:
+                return None
+            if not (A := stored_blocks(node.operator, symmetry, x.dtype)):
                 return None
             return [
                 term._replace(
@@ -181,7 +194,11 @@ class ChargedTrain(TensorTrain):
         return type(self)(self._holding([core.ravel() for core in flat._stored]), flat._weight)
 
     def orthogonalize(self, center: Integer) -> Self:
-        index, (window, exponent) = self._mode(center, "center"), self._window()
+        index = validate.mode(center, self.ndim, "center")
+        before = (block for core in self._blocks[:-1] for block in core.blocks.values())
+        if index == self.ndim - 1 and self._weight is ONE and all(map(is_orthonormal, before)):
+            return self
+        window, exponent = self._window()
         window.move(index, index + 1)
         self._scale_center(window.center, exponent)
         return type(self)(window.cores())  # type: ignore[arg-type]
@@ -206,7 +223,7 @@ class ChargedTrain(TensorTrain):
         ndim = validate.integer(member("ndim")[()], "ndim")
         modes = [np.atleast_1d(member(f"mode_{k}")) for k in range(ndim)]
         group, charges = checked_symmetry(modes, member("modulo"), tuple(map(len, modes)))
-        blocks, outer = list[BlockCore](), {0: 1}
+        blocks, outer, reached = list[BlockCore](), {0: 1}, {0}
         for k, mode in enumerate(charges):
             labels, inner = np.atleast_1d(member(f"bond_{k + 1}")), Bond()
             if (
@@ -225,6 +242,9 @@ class ChargedTrain(TensorTrain):
                 or (blocks and dtype != blocks[0][1].dtype)
             ):
                 raise ValueError(f"it is corrupt: blocks_{k} does not fit its charges")
+            reached = {group[before + q] for before in reached for q in set(mode)} & set(inner)
+            if not reached:
+                raise ValueError(f"it is corrupt: no entry has any of the charges in bond_{k + 1}")
             blocks.append(BlockCore(layout, np.require(data, dtype, ["C", "A"])))
             if largest(blocks[-1].data) == np.inf:
                 raise ValueError(f"blocks_{k} contains NaN or infinity")

@@ -73,7 +73,7 @@ def _per_kind(value: Any, kinds: int, name: str, may_repeat: bool) -> list[int]:
 
 
 def checked_symmetry(charges: Any, modulo: Any, shape: tuple[int, ...]) -> Symmetry:
-    given = validate.sequence(charges, "charges", "integer arrays, one for each mode")
+    given = validate.sequence(charges, "charges", "integer arrays, one for each mode", len(shape))
     if len(given) != len(shape):
         raise ValueError(f"charges must have one array per mode ({len(shape)}), got {len(given)}")
     known: dict[int, Array] = {}

@@ -34,7 +34,7 @@ def linear_combination(terms: Iterable[Expression], weights: Iterable[Scalar]) -
         raise ValueError("terms is empty: at least one train is needed")
 
     def build() -> Sum:
-        factors = validate.sequence(weights, "weights", "numbers")
+        factors = validate.sequence(weights, "weights", "numbers", len(parts))
         if len(parts) != len(factors):
             raise ValueError(f"got {len(parts)} terms but {len(factors)} weights")
         return Sum(

@@ -32,12 +32,13 @@ from .._contraction.terms.merged import Padded
 from .._contraction.terms.products import hadamard
 from .._contraction.terms.real import RealPart
 from .._contraction.terms.source import OutOfRange, Source
+from .._contraction.terms.stack import by_kind
 from .._kernels.threads.team import Team
 from . import selection
 from .charges import Charges, record
 from .numpy_protocol import NumpyProtocol
 from .operands import check_operands, with_source
-from .rewrites import promoted, shallow
+from .rewrites import promoted, shallow, with_short_terms
 from .scalars import PickledProduct, as_weight, reciprocal, weighted_dtype, whole_exponent
 from .tree import Recipe, Size, fold
 
@@ -76,11 +77,18 @@ class Expression(NumpyProtocol):
     and ``isinstance``, not for subclassing.
     """
 
-    __slots__ = ("_dtype", "_shape", "_team")
+    __slots__ = ("_dtype", "_lead", "_shape", "_team")
     __iter__ = None  # __getitem__ alone would make a train look like a sequence
+    _has_blocks = False  # true of a stored train with charges
+    _lead: Expression  # only lazy nodes have one: see `_leading_train`
 
     def __init__(self, shape: tuple[int, ...], dtype: DType, team: Team, depth: int = 0) -> None:
         self._shape, self._dtype, self._team, self._depth = shape, dtype, team, depth
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        super().__setstate__(state)
+        if self._depth:
+            self._lead = leading_train(self._children)
 
     # What each kind of node provides.
 
@@ -116,14 +124,14 @@ class Expression(NumpyProtocol):
 
     def _as_result(self, cores: list[Array]) -> TensorTrain:
         """A train of this expression's kind, local or distributed, from valid cores."""
-        first: Any = self._first_train()
+        first: Any = self._leading_train()
         result: TensorTrain = first._as_result(cores)
         return (
             result if first._team is self._team else result._like(result._stored, ONE, self._team)
         )
 
     def _lower_blocks(self, x: Expression, name: str, dtype: DType) -> BlockSource | None:
-        """x, whose first train this is, if all of it lies in one sector."""
+        """x, whose leading train this is, if all of it lies in one sector."""
         return None
 
     def _prepared(self, A: Operator) -> Operator:
@@ -136,13 +144,12 @@ class Expression(NumpyProtocol):
     # What is built on that.
 
     def _block_source(self, name: str, dtype: DType | None = None) -> BlockSource | None:
-        return self._first_train()._lower_blocks(self, name, self.dtype if dtype is None else dtype)
+        lead = self._leading_train()
+        return lead._lower_blocks(self, name, self.dtype if dtype is None else dtype)
 
-    def _first_train(self) -> Expression:
-        node = self
-        while node._children:
-            node = node._children[0]
-        return node
+    def _leading_train(self) -> Expression:
+        """The train that results are made like: the first with charges, or else the first."""
+        return self._lead if self._depth else self
 
     def _measure(self) -> Size:
         size: Size = fold(self, lambda node, parts: node._size(parts))
@@ -164,7 +171,7 @@ class Expression(NumpyProtocol):
 
     def _source(self, name: str, balanced: bool, dtype: DType | None = None) -> Source:
         dtype = self.dtype if dtype is None else dtype
-        terms = shallow(self, dtype)._terms(name, balanced)
+        terms = by_kind(with_short_terms(self, dtype)._terms(name, balanced))
         return Source(terms, self.shape, dtype, self._team, name, balanced)
 
     def _values(self, indices: Array | None, precision: DType | None = None) -> Values:
@@ -253,7 +260,7 @@ class Expression(NumpyProtocol):
         if blocks := self._block_source("the expression"):
             exact: Any = [blocks.core(k) for k in range(self.ndim)]
             return self._as_result(exact)._scaled(Scaled(1.0, blocks.exponent)).evaluate()
-        x = shallow(self, self.dtype)
+        x = with_short_terms(self, self.dtype)
         try:
             cores = formed_cores(x._terms("the expression", False), self.dtype, self._team)
         except FloatingPointError:
@@ -470,6 +477,13 @@ def as_expression(value: object, name: str) -> Expression:
     raise validate.not_a_train(value, name)
 
 
+def leading_train(parts: Sequence[Expression]) -> Expression:
+    for part in parts:
+        if (train := part._leading_train())._has_blocks:
+            return train
+    return parts[0]._leading_train()
+
+
 class Sum(Expression):
     """A flat weighted sum: no term is itself a Sum."""
 
@@ -491,6 +505,7 @@ class Sum(Expression):
                 terms += [(weight.times(inner), term) for inner, term in part.terms]
         super().__init__(first.shape, dtype, first._team, depth)
         self.terms: tuple[tuple[Scaled, Expression], ...] = tuple(terms)
+        self._lead = leading_train([part for _, part in parts])
 
     @property
     def _children(self) -> Sequence[Expression]:
@@ -541,7 +556,7 @@ class Hadamard(Expression):
         check_operands(first, second, "multiply")
         dtype, depth = np.promote_types(first.dtype, second.dtype), max(first._depth, second._depth)
         super().__init__(first.shape, dtype, first._team, depth + 1)
-        self.first, self.second = first, second
+        self.first, self.second, self._lead = first, second, leading_train((first, second))
 
     @property
     def _children(self) -> Sequence[Expression]:
@@ -576,7 +591,7 @@ class Unary(Expression):
         self, operand: Expression, shape: tuple[int, ...], dtype: DType, team: Team | None = None
     ) -> None:
         super().__init__(shape, dtype, team or operand._team, operand._depth + 1)
-        self.operand = operand
+        self.operand, self._lead = operand, operand._leading_train()
 
     @property
     def _children(self) -> Sequence[Expression]:

@@ -17,7 +17,9 @@ def gaussian_cores(
     shape: Sequence[Integer], ranks: Ranks, dtype: DTypeLike, rng: Seed
 ) -> list[Array]:
     sizes, target = validate.shape(shape), validate.requested_dtype(dtype)
-    given: Any = validate.sequence(ranks, "ranks", "integers") if np.iterable(ranks) else ranks
+    given: Any = ranks
+    if np.iterable(ranks):
+        given = validate.sequence(ranks, "ranks", "integers", len(sizes) + 1)
     if isinstance(given, list) and len(given) == len(sizes) + 1 and {given[0], given[-1]} != {1}:
         raise ValueError(f"ranks must start and end with 1, got {validate.brief(given)}")
     bonds = validate.bond_ranks(given, len(sizes), "ranks")

@@ -57,6 +57,7 @@ class KroneckerOperator(StoredOperator):
     """
 
     __slots__ = ("_graph", "_parity", "_products", "_table", "_terms")
+    _has_true_factors = True
 
     def __init__(
         self,
@@ -172,11 +173,7 @@ def _flipped_factor(factor: Any, transpose: bool, conjugate: bool) -> Any:
         matrix = matrix.conj() if conjugate else matrix
         return matrix.T if transpose else matrix
     if not transpose:
-
-        def apply(columns: Any) -> Any:
-            return np.conj(factor @ columns.conj())
-
-        return LinearOperator(factor.shape, apply, matmat=apply, dtype=factor.dtype)
+        return factor.T.H
     try:
         factor.rmatvec(np.zeros(factor.shape[0], factor.dtype))
     except NotImplementedError:

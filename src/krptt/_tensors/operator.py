@@ -210,7 +210,7 @@ class Operator(NumpyProtocol):
             return x._team.is_distributed and fold(self, lambda A, parts: A._outline(parts))
 
         as_expression(x, "x in A @ x")._team.together(check, same=lambda outline: outline)
-        return (x._first_train()._prepared(self) if self._depth else self)._apply(x)
+        return (x._leading_train()._prepared(self) if self._depth else self)._apply(x)
 
     def __add__(self, other: Operator | int) -> Operator:
         if isinstance(other, Operator):
@@ -290,6 +290,8 @@ class StoredOperator(Operator):
 
     __slots__ = ("_blocks",)  # those that were found last, with what they were found from
     _blocks: tuple[object, Any]
+    # Whether its matrices were given one by one, so that none is round-off as a whole.
+    _has_true_factors = False
 
     def _apply(self, x: Expression) -> Expression:
         return Product(self, x)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.precision import epsilon
-from .._base.types import Array
+from .._base.types import Array, DType
 from .._contraction.blocks.conserving import with_blocks
 from .._contraction.blocks.operator import BlockMode, BlockOperator
 from .._contraction.blocks.symmetry import Symmetry
@@ -70,39 +70,43 @@ def _content(A: StoredOperator) -> object:
     return [factor.matrix.tobytes() for factor in factors if type(factor) is ModeFactor]
 
 
-def stored_blocks(A: StoredOperator, symmetry: Symmetry) -> BlockOperator | None:
-    """None unless it is square, and changes every total by the same amount."""
+def stored_blocks(A: StoredOperator, symmetry: Symmetry, dtype: DType) -> BlockOperator | None:
+    """None unless it is square, and changes every total by the same amount.
+
+    `dtype` is the train's. Of the two precisions, the finer says what round-off is.
+    """
     shape = tuple(map(len, symmetry.modes))
     if filled(A.output_shape, shape) != shape or filled(A.input_shape, shape) != shape:
         return None
-    key = symmetry.group.modulo, symmetry.modes, _content(A)
+    eps = min(epsilon(A.dtype), epsilon(dtype))
+    key = symmetry.group.modulo, symmetry.modes, eps, _content(A)
     known: Any = getattr(A, "_blocks", None)
     if known is None or known[0] != key:
         modes = _of_graph(A, shape) if isinstance(A, GraphOperator) else _of_cores(A)  # type: ignore[arg-type]
-        A._blocks = known = key, with_blocks(modes, symmetry, epsilon(A.dtype))
+        A._blocks = known = key, with_blocks(modes, symmetry, eps, A._has_true_factors)
     found: BlockOperator | None = known[1]
     return found
 
 
-def as_one(A: Operator, shape: tuple[int, ...]) -> StoredOperator | None:
+def as_one(A: Operator, shape: tuple[int, ...], dtype: DType) -> StoredOperator | None:
     """None if the rank of a product cannot be kept down."""
     if isinstance(A, StoredOperator):
         return A
     with contextlib.suppress(TooLarge, MemoryError):
-        return exact_operator(A, shape, A.dtype)
+        return exact_operator(A, shape, np.promote_types(A.dtype, np.finfo(dtype).dtype))
     return None
 
 
-def conserving_form(A: Operator, symmetry: Symmetry) -> Operator:
+def conserving_form(A: Operator, symmetry: Symmetry, dtype: DType) -> Operator:
     """A, or A multiplied out if only the whole conserves the charges, as XX + YY does."""
 
     def has_blocks(node: Operator, parts: list[bool]) -> bool:
-        return (
-            bool(stored_blocks(node, symmetry)) if isinstance(node, StoredOperator) else all(parts)
-        )
+        if isinstance(node, StoredOperator):
+            return bool(stored_blocks(node, symmetry, dtype))
+        return all(parts)
 
     shape = tuple(map(len, symmetry.modes))
     if filled(A.input_shape, shape) != shape or fold(A, has_blocks):
         return A
-    whole = as_one(A, shape)
-    return whole if whole and stored_blocks(whole, symmetry) else A
+    whole = as_one(A, shape, dtype)
+    return whole if whole and stored_blocks(whole, symmetry, dtype) else A

@@ -72,6 +72,8 @@ class Index(NamedTuple):
 
 
 def _is_integer(item: object) -> bool:
+    if isinstance(item, bool | np.bool_):  # to NumPy it is a mask that adds an axis
+        return False
     return type(item) is int or (hasattr(item, "__index__") and np.ndim(item) == 0)  # type: ignore[arg-type]
 
 
@@ -168,7 +170,7 @@ def broadcast(shape: tuple[int, ...], other: tuple[int, ...]) -> Reduction | Non
 
 
 def _weight_vectors(weights: Any, axes: list[int], shape: tuple[int, ...]) -> list[Array]:
-    vectors = validate.sequence(weights, "weights", "vectors")
+    vectors = validate.sequence(weights, "weights", "vectors", max(len(axes), *shape))
     if len(axes) == 1 and vectors and np.ndim(vectors[0]) == 0:
         vectors = [weights]
     if len(vectors) != len(axes):

@@ -5,14 +5,14 @@ from __future__ import annotations
 from .._base import validate
 from .._base.report import RoundInfo
 from .._base.stops import Stop
-from .._base.types import Ranks
+from .._base.types import Caps
 from .._base.warnings import warn_of_miss
 from .._contraction.dense.tt_svd import Decomposition
 
 DenseGoal = tuple[float, float, list[int]]
 
 
-def dense_goal(rtol: float | None, atol: float, max_rank: Ranks | None, ndim: int) -> DenseGoal:
+def dense_goal(rtol: float | None, atol: float, max_rank: Caps | None, ndim: int) -> DenseGoal:
     relative = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
     return relative, validate.tolerance(atol, "atol"), validate.rank_caps(max_rank, ndim)
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._base import validate
 from .._base.report import RoundInfo
-from .._base.types import Array, Axes, Integer, Ranks, Scalar, Seed
+from .._base.types import Array, Axes, Caps, Integer, Ranks, Scalar, Seed
 from .._base.validate import require_local
 from .._contraction.cores.canonical import canonical_form
 from .._contraction.cores.window import Window
@@ -260,7 +260,7 @@ class TensorTrain(Expression):
         Core `center` then carries the norm; `OverflowError` is raised if it cannot. A negative
         `center` counts from the end.
         """
-        index = self._team.together(lambda: self._mode(center, "center"), same=int)
+        index = self._team.together(lambda: validate.mode(center, self.ndim, "center"), same=int)
         cores, exponent = self._canonical(index)
         self._scale_center(cores[index], exponent)
         return self._as_result(cores)
@@ -272,12 +272,6 @@ class TensorTrain(Expression):
                 "scale the train first"
             )
         multiply_by_power(core, exponent)
-
-    def _mode(self, value: Any, name: str) -> int:
-        index = validate.integer(value, name, -self.ndim)
-        if index >= self.ndim:
-            raise ValueError(f"{name} must be less than the {self.ndim} modes, got {index}")
-        return index % self.ndim
 
     def _canonical(self, center: int, name: str = "the train") -> tuple[list[Array], int]:
         cores, exponent = canonical_form(self._stored, center, self._team, name)
@@ -331,7 +325,7 @@ class TensorTrain(Expression):
         axes: Axes = None,
         *more: Integer,
         rtol: float | None = None,
-        max_rank: Ranks | None = None,
+        max_rank: Caps | None = None,
     ) -> TensorTrain:
         """The modes in another order, as in `numpy.transpose`; by default in reverse.
 
@@ -374,7 +368,7 @@ class TensorTrain(Expression):
         *,
         rtol: float | None = ...,
         atol: float = ...,
-        max_rank: Ranks | None = ...,
+        max_rank: Caps | None = ...,
         full_output: Literal[False] = ...,
     ) -> TensorTrain: ...
     @overload
@@ -384,7 +378,7 @@ class TensorTrain(Expression):
         *,
         rtol: float | None = ...,
         atol: float = ...,
-        max_rank: Ranks | None = ...,
+        max_rank: Caps | None = ...,
         full_output: Literal[True],
     ) -> tuple[TensorTrain, RoundInfo]: ...
     @staticmethod
@@ -393,7 +387,7 @@ class TensorTrain(Expression):
         *,
         rtol: float | None = None,
         atol: float = 0.0,
-        max_rank: Ranks | None = None,
+        max_rank: Caps | None = None,
         full_output: bool = False,
     ) -> TensorTrain | tuple[TensorTrain, RoundInfo]:
         """Compress an array by TT-SVD. The other arguments are as for `round`.

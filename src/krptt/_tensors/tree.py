@@ -92,12 +92,13 @@ class Size(NamedTuple):
     rank: int
     terms: int
     stored_rank: int  # of its largest train
+    factors: int = 1  # in its longest term
 
     @staticmethod
     def of_sum(parts: Sequence[Size]) -> Size:
-        ranks, terms, stored = zip(*parts, strict=True)
-        return Size(sum(ranks), sum(terms), max(stored))
+        ranks, terms, stored, factors = zip(*parts, strict=True)
+        return Size(sum(ranks), sum(terms), max(stored), max(factors))
 
     def times(self, other: Size) -> Size:
-        stored = max(self.stored_rank, other.stored_rank)
-        return Size(self.rank * other.rank, self.terms * other.terms, stored)
+        stored, factors = max(self.stored_rank, other.stored_rank), self.factors + other.factors
+        return Size(self.rank * other.rank, self.terms * other.terms, stored, factors)

@@ -15,7 +15,7 @@ from .._base import validate
 from .._base.hardware import DENSE_MODE
 from .._base.memory import require_memory
 from .._base.report import RoundInfo
-from .._base.types import Array, DType, Integer, Ranks
+from .._base.types import Array, Caps, DType, Integer
 from .._base.validate import require_local
 from .._contraction.cores.balance import balanced_if_needed
 from .._contraction.cores.bounds import LOG_2
@@ -168,7 +168,7 @@ class TTOperator(StoredOperator):
         *,
         rtol: float | None = ...,
         atol: float = ...,
-        max_rank: Ranks | None = ...,
+        max_rank: Caps | None = ...,
         full_output: Literal[False] = ...,
     ) -> TTOperator: ...
     @overload
@@ -180,7 +180,7 @@ class TTOperator(StoredOperator):
         *,
         rtol: float | None = ...,
         atol: float = ...,
-        max_rank: Ranks | None = ...,
+        max_rank: Caps | None = ...,
         full_output: Literal[True],
     ) -> tuple[TTOperator, RoundInfo]: ...
     @staticmethod
@@ -191,7 +191,7 @@ class TTOperator(StoredOperator):
         *,
         rtol: float | None = None,
         atol: float = 0.0,
-        max_rank: Ranks | None = None,
+        max_rank: Caps | None = None,
         full_output: bool = False,
     ) -> TTOperator | tuple[TTOperator, RoundInfo]:
         """Compress a matrix by TT-SVD.

@@ -9,7 +9,7 @@ import numpy as np
 from .._base import validate
 from .._base.hardware import LANES
 from .._base.public import Public
-from .._base.types import Array, Integer, Ranks, Seed
+from .._base.types import Array, Caps, Integer, Seed
 from .._contraction.cores.window import LEFT, Basis, Window
 from .._contraction.scaling import ldexp
 from .._kernels.native import deflate, gram, leading_rows, matmul, normalize, side_by_side
@@ -20,6 +20,7 @@ from ._environments import Environments
 from ._growth import grown
 from ._projected import ProjectedOperator
 from ._train import CanonicalTrain, checked_cap
+from ._undo import around_the_window
 
 # A sketch has this part of a bond's rank in columns, which is how far one expansion can widen it,
 # and one more for each index of the operator's bond, up to so many.
@@ -93,7 +94,7 @@ class BondExpansion(metaclass=Public):
         H._block_sketch, H._on_blocks = BlockSketcher(noise.take, GROWTH, MOST_CHANNELS), None
 
     def expand(
-        self, *, atol: float = 0.0, max_rank: Ranks | None = None, min_rank: Integer = 1
+        self, *, atol: float = 0.0, max_rank: Caps | None = None, min_rank: Integer = 1
     ) -> float:
         """Widen the bond that the window is on, on the side that it came from.
 
@@ -116,9 +117,13 @@ class BondExpansion(metaclass=Public):
         H, psi, side = self.H, self.H.psi, side_to_widen(self.H.psi)
         cap = checked_cap(max_rank, psi.window.start, psi.ndim)
         tolerance, least = validate.tolerance(atol, "atol"), validate.integer(min_rank, "min_rank")
-        if blocks := H._blocks():
-            return expand_blocks(blocks, psi._window, tolerance, (least, cap), self._rng)
-        window = psi._window
+        with around_the_window(psi):
+            if blocks := H._blocks():
+                return expand_blocks(blocks, psi._window, tolerance, (least, cap), self._rng)
+            return self._expand_dense(side, tolerance, least, cap)
+
+    def _expand_dense(self, side: int, tolerance: float, least: int, cap: int) -> float:
+        H, window = self.H, self.H.psi._window
         window.convert(H._prepare())
         bases, before, ahead = window.sides[side], H._environment(side, 1), H._environment(1 - side)
         if not window.sides[1 - side]:  # the end of the train: nothing lies outside

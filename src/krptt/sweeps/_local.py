@@ -99,7 +99,13 @@ class LocalOperator(LinearOperator):
         self._require_current()
         if x.dtype.kind == "c" and self.dtype.kind != "c":
             return self._matvec(x.real) + 1j * self._matvec(x.imag)
-        return self._product(np.ascontiguousarray(x, self.dtype))
+        if x.shape[-1] != self.shape[1]:  # a column
+            return self._product(np.ascontiguousarray(x, self.dtype))
+        # From version 1.18, SciPy passes batches of vectors.
+        products = np.empty((*x.shape[:-1], self.shape[0]), self.dtype)
+        for index in np.ndindex(x.shape[:-1]):
+            products[index] = self._product(np.ascontiguousarray(x[index], self.dtype))
+        return products
 
     def matvec(self, x: Any) -> Any:
         # SciPy's checks take as long as a small product.

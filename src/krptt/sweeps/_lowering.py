@@ -15,7 +15,7 @@ from .._contraction.cores.balance import balanced, is_tame
 from .._contraction.scaling import Scaled, common_exponent
 from .._kernels.native import normalize
 from .._kernels.threads.team import SOLO
-from .._tensors.kronecker import GraphOperator
+from .._tensors.kronecker import GraphOperator, KroneckerOperator
 from .._tensors.merging import TooLarge, exact_operator, merged
 from .._tensors.operator import Operator, OperatorProduct, OperatorSum, StoredOperator
 from .._tensors.tree import fold
@@ -33,7 +33,7 @@ Modes = tuple[list[ModeOperator], int]  # and the power of two that they are div
 class SweptOperator(TTOperator):
     """One whose ranks are already as low as `swept_form` can make them."""
 
-    __slots__ = ()
+    __slots__ = ("_has_true_factors",)
 
 
 def _product_rank(A: Operator) -> int:
@@ -65,7 +65,9 @@ def swept_form(A: Operator, shape: tuple[int, ...], dtype: DType) -> Operator:
     if not is_sparse and _product_rank(A) <= MERGED_RANK:
         with contextlib.suppress(TooLarge):
             wide = np.promote_types(A.dtype, np.finfo(dtype).dtype)
-            return SweptOperator(exact_operator(A, shape, wide).cores)
+            swept = SweptOperator(exact_operator(A, shape, wide).cores)
+            swept._has_true_factors = isinstance(A, KroneckerOperator)
+            return swept
     return A
 
 

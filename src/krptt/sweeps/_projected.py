@@ -81,8 +81,11 @@ class ProjectedOperator(metaclass=Public):
            [0., 6.]])
     """
 
+    _modes_token: object = None  # for pickles that have none
+
     def __init__(self, A: Operator, psi: CanonicalTrain) -> None:
         self.psi, self._shape = checked_train(psi), list(psi.shape)
+        self._modes_token = psi._modes_token
         if not isinstance(A, Operator):
             raise validate.not_an_operator(A)
         validate.check_shapes(A.input_shape, psi.shape, "project A on psi, with")
@@ -97,6 +100,7 @@ class ProjectedOperator(metaclass=Public):
 
     def _blocks(self) -> OperatorOnBlocks | None:
         """For the charges and the dtype that psi has now; None if it has none, or drops them."""
+        self.psi._require_modes(self._modes_token, "ProjectedOperator")
         if not isinstance(window := self.psi._window, BlockWindow):
             return None
         dtype = working_dtype(self.psi.dtype, self.operator.dtype)
@@ -105,8 +109,9 @@ class ProjectedOperator(metaclass=Public):
             validate.check_shapes(self._shape, self.psi.shape, "project A on psi, which now has")
             symmetry = Symmetry(window.group, window.modes)
             # The given one knows the precision in which it conserves them.
-            forms = (as_one(A, self.psi.shape) for A in (self.operator, self._given))
-            found = next(filter(None, (stored_blocks(A, symmetry) for A in forms if A)), None)
+            forms = (as_one(A, self.psi.shape, dtype) for A in (self.operator, self._given))
+            blocks = (stored_blocks(A, symmetry, dtype) for A in forms if A)
+            found = next(filter(None, blocks), None)
             if found is None or found.shift:
                 self.psi._drop_charges()
                 return None
@@ -115,6 +120,7 @@ class ProjectedOperator(metaclass=Public):
 
     def _prepare(self) -> DType:
         """For the dtype that psi has now."""
+        self.psi._require_modes(self._modes_token, "ProjectedOperator")
         if self.psi.dtype is self._dtype:
             return self._dtype
         dtype = working_dtype(self.psi.dtype, self.operator.dtype)
@@ -185,6 +191,7 @@ class ProjectedOperator(metaclass=Public):
 
     def residual_norm(self, value: Scalar, column: Integer | None = None) -> float:
         """‖A psi − value · psi‖ to three digits, afresh and in the units of ``psi.local``."""
+        self.psi._require_modes(self._modes_token, "ProjectedOperator")
         x, shape = self.psi.to_train(column), tuple(self._shape)
         eye = KroneckerOperator([{}], shape=shape)
         shifted = self.operator + eye._scaled(as_weight(value, "value").times(Scaled(-1.0, 0)))
@@ -212,8 +219,10 @@ class ProjectedTrain(metaclass=Public):
     True
     """
 
+    _modes_token: object = None  # for pickles that have none
+
     def __init__(self, b: Expression, psi: CanonicalTrain) -> None:
-        self.psi = checked_train(psi)
+        self.psi, self._modes_token = checked_train(psi), psi._modes_token
         validate.require_local(as_expression(b, "b"), "ProjectedTrain")
         validate.check_shapes(b.shape, psi.shape, "project b on psi, with")
         self._b = with_rounded_factors(b, "b", np.promote_types(b.dtype, psi.dtype))
@@ -224,6 +233,7 @@ class ProjectedTrain(metaclass=Public):
 
     def _blocks(self) -> TrainOnBlocks | None:
         """None unless b has the kind of charges that psi has now."""
+        self.psi._require_modes(self._modes_token, "ProjectedTrain")
         if not isinstance(window := self.psi._window, BlockWindow):
             return None
         dtype = np.promote_types(self._b.dtype, self.psi.dtype)

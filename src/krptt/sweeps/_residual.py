@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import validate
 from .._base.public import Public
-from .._base.types import Array, DType, Integer, Ranks, Seed
+from .._base.types import Array, Caps, DType, Integer, Seed
 from .._contraction.cores.canonical import times_right
 from .._contraction.cores.window import LEFT, RIGHT, Basis
 from .._kernels.native import (
@@ -28,6 +28,7 @@ from ._environments import Environment, Environments
 from ._expansion import GROWTH, new_directions, side_to_widen
 from ._projected import ProjectedOperator, ProjectedTrain
 from ._train import checked_cap
+from ._undo import around_the_window
 
 if TYPE_CHECKING:
     from ._local import LocalOperator
@@ -80,6 +81,8 @@ class ProjectedResidual(metaclass=Public):
     def _prepare(self) -> None:
         """All three must be complex if one is."""
         self.psi._require_one("ProjectedResidual")
+        for part in self.H, self.b:
+            self.psi._require_modes(part._modes_token, "ProjectedResidual")
         self.psi._drop_charges()
         if self.psi.dtype is self._dtype:
             return
@@ -126,7 +129,7 @@ class ProjectedResidual(metaclass=Public):
         *,
         change: float = 0.0,
         total: float = 0.0,
-        max_rank: Ranks | None = None,
+        max_rank: Caps | None = None,
     ) -> None:
         """Move the window from one mode to a bond beside it, and truncate by the residual.
 
@@ -156,9 +159,10 @@ class ProjectedResidual(metaclass=Public):
         while high > step and is_enough(high - step):
             high, step = high - step, 3 * step
         rank = bisect.bisect_left(range(high), True, max(high - step, 0) + 1, key=is_enough)
-        psi._window.give(side, vectors[:, :rank], factor[:rank], 0)
+        with around_the_window(psi):
+            psi._window.give(side, vectors[:, :rank], factor[:rank], 0)
 
-    def expand(self, *, atol: float = 0.0, max_rank: Ranks | None = None) -> None:
+    def expand(self, *, atol: float = 0.0, max_rank: Caps | None = None) -> None:
         """As `BondExpansion.expand`, by the leading directions of the residual: AMEn's step."""
         self._prepare()
         H, b, psi, side = self.H, self.b, self.psi, side_to_widen(self.psi)
@@ -183,4 +187,5 @@ class ProjectedResidual(metaclass=Public):
             most = min(max(LEAST_DIRECTIONS, int(GROWTH * core.shape[2])), room)
             counts = LEAST_DIRECTIONS, most
             new = new_directions(bases[-1].matrix, residual, tolerance, counts, self._rng)[0]
-            psi._window.widen(side, new)
+            with around_the_window(psi):
+                psi._window.widen(side, new)

@@ -143,7 +143,7 @@ class BlockStrings(Strings):
         mode = self._kets[k].layout.mode
         if matrix is None:
             return {0: [(i, i, 1.0) for i in range(len(mode))]}
-        return entries_by_shift(matrix, mode, self._group)
+        return entries_by_shift(matrix, mode, self._group, self._dtype)
 
     def _ending(self, k: int, matrix: Any) -> Any:
         """`matrix` may be the entries of one part, with its shift. Charges count from the right."""

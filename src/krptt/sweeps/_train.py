@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._base import validate
 from .._base.precision import is_double
 from .._base.public import Public
-from .._base.types import Array, DType, Integer, Ranks, Seed
+from .._base.types import Array, Caps, DType, Integer, Seed
 from .._contraction.blocks.symmetry import Symmetry
 from .._contraction.blocks.window import BlockWindow
 from .._contraction.cores.window import Cut, Window
@@ -21,16 +22,34 @@ from .._kernels.native import largest, multiply_by_power, normalize, sum_squares
 from .._rounding.front.round import checked_request
 from .._rounding.front.staging import round_in_stages
 from .._rounding.sweep import options as methods
+from .._rounding.sweep.request import Request
 from .._tensors.charged import ChargedTrain
 from .._tensors.expression import Expression, Sum, as_expression
 from .._tensors.operator import Operator, Product
 from .._tensors.operator_blocks import conserving_form
 from .._tensors.train import TensorTrain
+from ._environments import working_dtype
 from ._segments import put_back, segment, with_end_modes
 from ._strings import Strings, open_strings
+from ._undo import UndoOnError
 
 # Numbers within these powers of two can be squared, with room left for an operator's norm.
 SAFE_DOUBLE, SAFE_SINGLE = 400, 40
+
+
+def _safe_exponent(dtype: DType) -> int:
+    return SAFE_DOUBLE if is_double(dtype) else SAFE_SINGLE
+
+
+def _settled(center: Array, exponent: int) -> int:
+    """Move the scale into the centre, if its square is then in range. Returns what is left."""
+    exponent += normalize(center)
+    if not center.any():
+        return 0
+    if abs(exponent) >= _safe_exponent(center.dtype):
+        return exponent
+    multiply_by_power(center, exponent)
+    return 0
 
 
 def checked_cap(max_rank: Any, bond: int | None, ndim: int) -> int:
@@ -43,7 +62,7 @@ def checked_cap(max_rank: Any, bond: int | None, ndim: int) -> int:
         return validate.BLAS_MAX
     index = bond - (len(max_rank) < ndim)
     if type(cap := max_rank[index]) is not int or cap < 1:
-        cap = validate.integer(cap, f"max_rank[{index}]")
+        cap = validate.rank_cap(cap, f"max_rank[{index}]")
     return min(cap, validate.BLAS_MAX)
 
 
@@ -54,6 +73,8 @@ class CanonicalTrain(metaclass=Public):
 
     If x has charges, `local` holds only the blocks. An operator that does not conserve them, in
     `apply`, `multiply` or a `ProjectedOperator`, makes the train drop them.
+
+    A method that raises, or is stopped by Ctrl-C, has changed the train either fully or not at all.
 
     Parameters
     ----------
@@ -83,13 +104,16 @@ class CanonicalTrain(metaclass=Public):
     (1, 1, 2, 1, 1)
     """
 
+    # It is replaced whenever a mode comes or goes, and so tells projections that they are stale.
+    _modes_token: object = None
+
     def __init__(
         self,
         x: Expression,
         *,
         rtol: float | None = None,
         atol: float = 0.0,
-        max_rank: Ranks | None = None,
+        max_rank: Caps | None = None,
         rng: Seed = 0,
     ) -> None:
         validate.require_local(as_expression(x, "x"), "CanonicalTrain")
@@ -99,17 +123,8 @@ class CanonicalTrain(metaclass=Public):
             rounded = round_in_stages(x, request, None, validate.generator(rng))
             x, self.error = rounded.y, rounded.bound
         assert isinstance(x, TensorTrain)
-        (self._window, self.exponent), self._shape = x._window("x"), list(x.shape)
-        self._settle()
-
-    def _settle(self) -> None:
-        """Move the scale into the centre, if its square is then still in range."""
-        center = self._window.center
-        self.exponent += normalize(center)
-        safe = SAFE_DOUBLE if is_double(center.dtype) else SAFE_SINGLE
-        if abs(self.exponent) < safe or not center.any():
-            multiply_by_power(center, self.exponent if center.any() else 0)
-            self.exponent = 0
+        (self._window, exponent), self._shape = x._window("x"), list(x.shape)
+        self.exponent = _settled(self._window.center, exponent)
 
     def __repr__(self) -> str:
         shape = validate.brief(self._shape)
@@ -164,13 +179,13 @@ class CanonicalTrain(metaclass=Public):
                 f"local must be a flat vector of {size} numbers for the window {self.window}, "
                 f"or have such columns, got shape {values.shape}"
             )
-        dtype = np.promote_types(self.dtype, "F" if dtype.kind == "c" else "f")
+        dtype = working_dtype(self.dtype, dtype)
         with np.errstate(over="ignore", under="ignore"):
             center = np.array(values.T, dtype, order="C").reshape(-1, *shape)
         if largest(center) == math.inf:
             raise ValueError(f"local contains NaN or infinity, as {dtype}")
         self._window.convert(dtype)
-        self._window.center = center
+        self._window.center, self._window.is_gated = center, False
 
     def focus(
         self,
@@ -179,7 +194,8 @@ class CanonicalTrain(metaclass=Public):
         *,
         rtol: float | None = None,
         atol: float = 0.0,
-        max_rank: Ranks | None = None,
+        cutoff: float | None = None,
+        max_rank: Caps | None = None,
     ) -> float:
         """Move the window to ``range(start, stop)``: two modes, one, or the bond `start`.
 
@@ -187,10 +203,13 @@ class CanonicalTrain(metaclass=Public):
         cuts the first bond that it passes only if a tolerance or `max_rank` is given. All other
         bonds keep their ranks. It costs n r³ for each mode that it passes.
 
+        After `multiply` on a bond at its cap, the split starts from the basis that the bond had,
+        if that is within about a twentieth of the SVD's error.
+
         Parameters
         ----------
         start, stop : int
-        rtol, atol, max_rank
+        rtol, atol, cutoff, max_rank
             As for `round`, for that one bond. `atol` is in the units of `local`. Above rank 32
             only the directions near the cut get an SVD, so the rank may be 1% above the least.
 
@@ -205,19 +224,22 @@ class CanonicalTrain(metaclass=Public):
                 f"the window must be a bond, or one or two of the {self.ndim} modes, "
                 f"got start={first} and stop={last}"
             )
+        if cutoff is not None:
+            rtol = math.sqrt(validate.cutoff(cutoff, rtol, atol))
         cut, absolute = None, validate.tolerance(atol, "atol")
         if rtol is not None or absolute or max_rank is not None:
             relative = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
             cap = checked_cap(max_rank, self._window.first_bond(first, last), self.ndim)
             cut = Cut(relative, absolute, cap)
-        return self._window.move(first, last, cut)
+        with UndoOnError(self, first, last):
+            return self._window.move(first, last, cut)
 
     def normalize(self) -> float:
         """Make the norm 1 and `exponent` 0. Returns the logarithm of the norm that it had."""
-        center = self._window.center
-        exponent, norm = self.exponent + normalize(center), math.sqrt(sum_squares(center))
-        center /= norm or 1
-        self.exponent = 0
+        unit = self._window.center.copy()
+        exponent, norm = self.exponent + normalize(unit), math.sqrt(sum_squares(unit))
+        unit /= norm or 1
+        self._window.center[...], self.exponent = unit, 0  # in place, for `local` is a view
         return Scaled(norm, exponent).log()
 
     def _on_one_mode(self) -> Window:
@@ -251,8 +273,11 @@ class CanonicalTrain(metaclass=Public):
         """Become like `other`. Going back to a `copy` brings back its environments at no cost."""
         if not isinstance(other, CanonicalTrain):
             raise TypeError(f"other must be a CanonicalTrain, got {type(other).__name__}")
-        self._window, self._shape = other._window.copy(), list(other._shape)
-        self.exponent = other.exponent
+        self._become(other._window.copy(), list(other._shape), other.exponent, other._modes_token)
+
+    def _become(self, window: Window, shape: list[int], exponent: int, token: object) -> None:
+        """In one statement, which an interrupt cannot part."""
+        self._window, self._shape, self.exponent, self._modes_token = window, shape, exponent, token
 
     def _drop_charges(self) -> None:
         if isinstance(self._window, BlockWindow):
@@ -261,7 +286,8 @@ class CanonicalTrain(metaclass=Public):
     def multiply(self, matrix: ArrayLike, start: Integer) -> None:
         """Multiply the window's modes from `start`, one or both, by a square matrix.
 
-        Nothing is cut before the window moves on.
+        Nothing is cut before the window moves on. A scale that would leave the floating-point range
+        goes to `exponent`.
         """
         first, window = validate.integer(start, "start", 0), self.window
         (values, dtype), size, stop = validate.numeric_array(matrix, "matrix"), 1, first
@@ -272,13 +298,91 @@ class CanonicalTrain(metaclass=Public):
                 f"matrix must be square on modes of the window {window} from start={first}, "
                 f"got shape {values.shape}"
             )
-        if largest(values := np.ascontiguousarray(values, dtype)) == math.inf:
+        if (top := largest(values := np.ascontiguousarray(values, dtype))) == math.inf:
             raise ValueError("matrix contains NaN or infinity")
-        if dtype.kind == "c" != self.dtype.kind:
-            self._window.convert(np.promote_types(self.dtype, "F"))
-        if not self._window.multiply(values, first, stop):
-            self._drop_charges()
-            self._window.multiply(values, first, stop)
+        safe, product = 2.0 ** _safe_exponent(self.dtype), top * largest(self._window.center)
+        is_extreme = not (1 / safe < top < safe and 1 / safe < product < safe)
+        with UndoOnError(self, first, stop):
+            if dtype.kind == "c" != self.dtype.kind:
+                self._window.convert(np.promote_types(self.dtype, "F"))
+            if is_extreme:
+                values, self._window.center = values.copy(), self._window.center.copy()
+                shift = normalize(values) + normalize(self._window.center)
+            if not self._window.multiply(values, first, stop):
+                self._drop_charges()
+                self._window.multiply(values, first, stop)
+            if is_extreme:
+                self.exponent = _settled(self._window.center, self._checked_exponent() + shift)
+
+    def insert(self, k: Integer, vector: ArrayLike) -> None:
+        """Add a mode at bond k, from 0 to d, in the product state `vector`. It drops the charges.
+
+        The window keeps its modes, or goes to the bond after the new one if that would part them.
+        Projections that were made before must be made again.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([2]))
+        >>> psi.insert(1, [1, 0, 3])
+        >>> psi.to_train().to_dense().round(12)
+        array([[1., 0., 3.],
+               [1., 0., 3.]])
+        """
+        if (bond := validate.integer(k, "k", 0)) > self.ndim:
+            raise ValueError(f"k must be a bond from 0 to {self.ndim}, got {bond}")
+        window, values, exponent = self._prepared_for(validate.finite_vector(vector, "vector"))
+        if norm := math.sqrt(sum_squares(values)):
+            values /= norm
+        else:
+            values[0] = 1  # the cores beside the window must stay orthonormal
+        window.insert(bond, values)
+        window.center *= norm
+        self._take(window, [*self._shape[:bond], len(values), *self._shape[bond:]], exponent)
+
+    def contract(self, k: Integer, weights: ArrayLike) -> None:
+        """Sum mode k with these weights, and remove it. It drops the charges.
+
+        The weights are not conjugated, and a negative k counts from the end. The window moves to
+        the mode after k, or else to the last. Projections that were made before must be made again.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([3, 2]))
+        >>> psi.contract(0, [1, 1, 2])
+        >>> psi.to_train().to_dense().round(12)
+        array([4., 4.])
+        """
+        mode, given = validate.mode(k, self.ndim, "k"), validate.finite_vector(weights, "weights")
+        if len(given) != (size := self._shape[mode]):
+            raise ValueError(
+                f"weights must have the {size} entries of mode {mode}, got {len(given)}"
+            )
+        if self.ndim == 1:
+            raise ValueError("contract cannot remove the only mode k: use to_train().sum(weights=)")
+        window, values, exponent = self._prepared_for(given)
+        window.contract(mode, values)
+        self._take(window, self._shape[:mode] + self._shape[mode + 1 :], exponent)
+
+    def _prepared_for(self, vector: Array) -> tuple[Window, Array, int]:
+        """A copy of the window without charges, and the vector, both near 1; and their exponent."""
+        window = self._window
+        window = window.without_charges() if isinstance(window, BlockWindow) else window.copy()
+        window.convert(working_dtype(self.dtype, vector.dtype))
+        exponent = self._checked_exponent() + normalize(vector) + normalize(window.center)
+        with np.errstate(under="ignore"):
+            return window, vector.astype(window.center.dtype), exponent
+
+    def _take(self, window: Window, shape: list[int], exponent: int) -> None:
+        """Become a train with other modes."""
+        self._become(window, shape, _settled(window.center, exponent), object())
+
+    def _require_modes(self, token: object, projection: str) -> None:
+        if token is not self._modes_token:
+            raise ValueError(
+                f"the modes of psi have changed since this {projection} was made: make a new one"
+            )
 
     def strings(self, bra: CanonicalTrain | None = None) -> Strings:
         """Overlaps ⟨bra, a₀ ⊗ a₁ ⊗ … psi⟩ of many products at once, in one pass over the modes.
@@ -313,7 +417,8 @@ class CanonicalTrain(metaclass=Public):
         *,
         rtol: float | None = None,
         atol: float = 0.0,
-        max_rank: Ranks | None = None,
+        cutoff: float | None = None,
+        max_rank: Caps | None = None,
         method: methods.Method = "auto",
         rng: Seed = None,
     ) -> float:
@@ -325,7 +430,7 @@ class CanonicalTrain(metaclass=Public):
         ----------
         A : any operator
         start : int
-        rtol, atol, max_rank, method, rng
+        rtol, atol, cutoff, max_rank, method, rng
             As for `round`, for the whole train; but `atol` is in the units of `local`, and a miss
             gives no warning.
 
@@ -338,30 +443,39 @@ class CanonicalTrain(metaclass=Public):
         last, options = first + A.ndim, methods.parse(method)
         caps = [checked_cap(max_rank, bond, self.ndim) for bond in range(first + 1, last)]
         # The bonds at both ends become modes, and are not capped.
-        caps = [validate.BLAS_MAX, *caps, validate.BLAS_MAX]
-        request = checked_request(A.ndim + 2, rtol, atol, None if max_rank is None else caps, False)
-        mode = min(max(self._window.start, first), last - 1)
-        self._window.move(mode, mode + 1)
-        if isinstance(self._window, BlockWindow):
-            A = conserving_form(A, Symmetry(self._window.group, self._window.modes[first:last]))
-        x = self._applied(A, first)
-        if isinstance(self._window, BlockWindow) and (
-            not x.charges or isinstance(options, methods.PublishedKRP)
-        ):
-            self._drop_charges()
-            x = self._applied(A, first)
-        rounded = round_in_stages(x, request, options, validate.generator(rng))
-        if not isinstance(rounded.y, ChargedTrain):
-            self._drop_charges()
-        self._window.convert(np.promote_types(self.dtype, "F" if x.dtype.kind == "c" else "f"))
-        exponent = put_back(self._window, rounded.y, first, last)
-        before, self._shape[first:last] = self._checked_exponent(), x.shape[1:-1]
-        self.exponent += exponent
-        self._settle()
+        limits = None if max_rank is None else [validate.BLAS_MAX, *caps, validate.BLAS_MAX]
+        request = checked_request(A.ndim + 2, rtol, atol, limits, False, cutoff)
+        request = replace(request, from_right=True)  # where the window is to be
+        generator, before = validate.generator(rng), self._checked_exponent()
+        with UndoOnError(self, first, last):
+            rounded = self._rounded_product(A, first, request, options, generator)
+            y, sizes = rounded.y, list(rounded.y.shape[1:-1])
+            if not isinstance(y, ChargedTrain):
+                self._drop_charges()
+            self._window.convert(working_dtype(self.dtype, A.dtype))
+            exponent = before + put_back(self._window, y, first, last)
+            self.exponent, self._shape[first:last] = _settled(self._window.center, exponent), sizes
         if rounded.log_norm == -math.inf:
             return 0.0
         size = Scaled.of_log(rounded.log_norm)
         return ldexp(rounded.bound * size.mantissa.real, size.exponent + before - self.exponent)
+
+    def _rounded_product(
+        self, A: Operator, first: int, request: Request, options: Any, rng: np.random.Generator
+    ) -> Any:
+        """Of the modes from `first`, with the bonds at both ends as modes."""
+        window, last = self._window, first + A.ndim
+        mode = min(max(window.start, first), last - 1)
+        window.move(mode, mode + 1)
+        if isinstance(window, BlockWindow):
+            A = conserving_form(A, Symmetry(window.group, window.modes[first:last]), self.dtype)
+        x = self._applied(A, first)
+        if isinstance(window, BlockWindow) and (
+            not x.charges or isinstance(options, methods.PublishedKRP)
+        ):
+            self._drop_charges()
+            x = self._applied(A, first)
+        return round_in_stages(x, request, options, rng)
 
     def _applied(self, A: Operator, first: int) -> Expression:
         x = segment(self._window, first, first + A.ndim)

@@ -13,6 +13,7 @@ from ..._base.precision import is_double
 from ..._base.types import Array, Blocks, Bond, DType
 from ..._kernels.native import Layout, facing, largest, multiply_blocks, multiply_by_power
 from . import matrix
+from .paths import path_to
 from .symmetry import Symmetry
 
 END: Bond = {0: 1}  # the bond at an end, as seen from there
@@ -120,11 +121,8 @@ def total_of(cores: Sequence[BlockCore]) -> int:
 
 def zero_cores(symmetry: Symmetry, total: int, dtype: DType) -> list[BlockCore] | None:
     """Of rank 1; None if no entry has that total."""
-    group, sectors, charge, cores = symmetry.group, symmetry.sectors(total), 0, []
-    if not sectors[0]:
+    if (path := path_to(total, symmetry)) is None:
         return None
-    for mode, allowed in zip(symmetry.modes, sectors[1:], strict=True):
-        after = min({group[charge + step] for step in mode} & allowed)
-        layout, charge = Layout(group, {charge: 1}, mode, {after: 1}), after
-        cores.append(BlockCore(layout, np.zeros(layout.size, dtype)))
-    return cores
+    steps = zip(path, symmetry.modes, path[1:], strict=False)
+    layouts = (Layout(symmetry.group, {p: 1}, mode, {q: 1}) for p, mode, q in steps)
+    return [BlockCore(layout, np.zeros(layout.size, dtype)) for layout in layouts]

@@ -15,7 +15,7 @@ from ..cores.window import LEFT, RIGHT, Basis, Cut, Window
 from ..scaling import ldexp
 from . import matrix
 from .core import END, BlockCore, in_range, rank_of, spans, symmetry_of, total_of
-from .operator import entries_by_shift
+from .operator import Entry, entries_by_shift
 
 
 class BlockBasis(Basis):
@@ -167,22 +167,36 @@ class BlockWindow(Window):
         self.assemble(vectors, 0, self.center.dtype)
 
     def multiply(self, values: Array, first: int, last: int) -> bool:
-        sizes = [len(mode) for mode in self.modes[self.start : self.stop]]
-        around = math.prod(sizes[: first - self.start]), math.prod(sizes[last - self.start :])
-        if around != (1, 1):
-            before, after = (np.eye(size, dtype=values.dtype) for size in around)
-            values = np.kron(np.kron(before, values), after)
-        order = np.arange(len(values)).reshape(sizes).T.ravel()
-        mode, outer = self.layout.mode, self.layout.outer
-        parts = entries_by_shift(values[order][:, order], mode, self.group) or {0: []}
+        group, modes, dtype = self.group, self.modes[first:last], self.center.dtype
+        order = np.arange(len(values)).reshape(list(map(len, modes))).T.ravel()
+        mode = self.layout.mode if last - first == self.stop - self.start else modes[0]
+        parts = entries_by_shift(values[order][:, order], mode, group, dtype) or {0: []}
         (shift, entries), *others = parts.items()
-        total = self.group[self.total + shift]
-        layout = Layout(self.group, outer, mode, facing(self.bond(RIGHT), self.group, total))
+        total = group[self.total + shift]
+        inner = facing(self.bond(RIGHT), group, total)
+        layout = Layout(group, self.layout.outer, self.layout.mode, inner)
         if others or not layout.size:
             return False
-        self.center = np.array([self.layout.mixed(v, layout, entries) for v in self.center])
+        if last < self.stop:
+            vectors = [self.mixed_rows(blocks, shift, entries) for blocks in self.parted(1)]
+            self.total = total
+            self.assemble(vectors, 1, dtype)
+            return True
+        source, target = self.layout, layout
+        if first > self.start:
+            source = self.grouped(1)
+            target = Layout(group, source.outer, mode, inner)
+        self.center = np.array([source.mixed(vector, target, entries) for vector in self.center])
         self.layout, self.total = layout, total
         return True
+
+    def mixed_rows(self, blocks: Blocks, shift: int, entries: list[Entry]) -> Blocks:
+        """A matrix on the first of two modes, times a vector that is parted between them."""
+        group, outer, mode = self.group, self.layout.outer, self.modes[self.start]
+        widths = matrix.widths(blocks)
+        source = Layout(group, outer, mode, widths)
+        target = Layout(group, outer, mode, {group[q + shift]: n for q, n in widths.items()})
+        return target.split(source.mixed(source.joined(blocks, self.center.dtype), target, entries))
 
     def dense_shape(self) -> tuple[int, ...]:
         sizes = map(len, self.modes[self.start : self.stop])

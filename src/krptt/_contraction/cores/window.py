@@ -25,6 +25,7 @@ from ..._kernels.native import (
 )
 from ..._kernels.threads.team import SOLO
 from ..scaling import ldexp
+from .warm_cut import warm_cut
 
 LEFT, RIGHT = 0, 1
 
@@ -70,6 +71,9 @@ class Window:
     """
 
     total = 0  # of the charges, where there are any
+    # The core that the centre has taken last, with its side; and whether a gate has acted since.
+    taken: tuple[int, Basis] | None = None
+    is_gated = False
 
     def __init__(self, cores: Sequence[Array]) -> None:
         """The cores are orthonormal from the right, but for the first."""
@@ -118,7 +122,9 @@ class Window:
 
     def take(self, side: int) -> None:
         """Multiply the nearest core of a side into the centre."""
-        self.center = take_core(self.center, self.sides[side].pop().core, side)
+        basis = self.sides[side].pop()
+        self.center = take_core(self.center, basis.core, side)
+        self.taken, self.is_gated = (side, basis), False
 
     def give(self, side: int, basis: Array, factor: Array, exponent: int) -> None:
         """Put a core on that side, where `basis` times `factor` replaces what `unfold` gave."""
@@ -134,11 +140,25 @@ class Window:
             self.give(side, *tall_qr(matrix, SOLO, 0.0, True), exponent)
             return 0.0
         threshold = cut.threshold(norm, exponent, matrix.dtype)
-        basis, factor, error, _, _ = trim(matrix, norm, threshold, cut.cap, SOLO, 0.0, True)
-        if self.center.ndim > 4:  # `trim` gives a bound, and beside two modes this is cheap
-            error = math.sqrt(sum_squares(matmul(basis, factor, matrix, -1.0, 1.0)))
+        old = self.old_basis(side, cut.cap)
+        if old is not None and (found := warm_cut(matrix, norm, old, threshold)):
+            basis, factor, error = found
+        else:
+            basis, factor, error, _, _ = trim(matrix, norm, threshold, cut.cap, SOLO, 0.0, True)
+            if self.center.ndim > 4:  # `trim` gives a bound, and beside two modes this is cheap
+                error = math.sqrt(sum_squares(matmul(basis, factor, matrix, -1.0, 1.0)))
         self.give(side, basis, factor, exponent)
         return ldexp(error, exponent)
+
+    def old_basis(self, side: int, cap: int) -> Array | None:
+        """For the rows of that side's unfolding, if a gate has acted on a bond at its cap."""
+        if not (self.is_gated and self.taken and self.center.ndim > 4 and len(self.center) == 1):
+            return None
+        origin, core = self.taken[0], self.taken[1].core
+        if origin == side or core.shape[2] != cap:
+            return None
+        core = core.swapaxes(0, 1) if origin == RIGHT else core
+        return core.reshape(-1, cap).astype(self.center.dtype, copy=False)
 
     def widen(self, side: int, columns: Array) -> None:
         """Add orthonormal directions to the nearest core of that side, for a window of no mode."""
@@ -155,8 +175,27 @@ class Window:
         before = math.prod(self.center.shape[: 2 + first - self.start])
         block = self.center.reshape(before, len(values), -1)
         product = along_mode(values.astype(block.dtype, copy=False), block)
-        self.center = product.reshape(self.center.shape)
+        self.center, self.is_gated = product.reshape(self.center.shape), True
         return True
+
+    def insert(self, bond: int, vector: Array) -> None:
+        """A new mode at that bond, in the state of a unit vector. The window keeps its modes."""
+        if self.start < bond < self.stop:
+            self.move(bond, bond)
+        side, depth = (LEFT, bond) if bond <= self.start else (RIGHT, self.ndim - bond)
+        bases = self.sides[side]
+        eye = np.eye(bases[depth - 1].core.shape[2] if depth else 1, dtype=vector.dtype)
+        cores = [eye[:, None] * vector[:, None], *(basis.core for basis in bases[depth:])]
+        bases[depth:], self.ndim = map(Basis, cores), self.ndim + 1
+
+    def contract(self, mode: int, weights: Array) -> None:
+        """Sum a mode away. The window ends on the mode after it, or else on the last."""
+        self.move(mode, mode + 1)
+        count, left, size, right = self.center.shape
+        rows = self.center.swapaxes(2, 3).reshape(-1, size)
+        self.center = matmul(rows, weights[:, None]).reshape(count, left, right)
+        self.ndim -= 1
+        self.move(min(mode, self.ndim - 1), min(mode + 1, self.ndim))
 
     def move(self, start: int, stop: int, cut: Cut | None = None) -> float:
         """The `cut` is for the first bond that it leaves. Two modes always part by one."""

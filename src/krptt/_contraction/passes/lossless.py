@@ -114,7 +114,7 @@ def uncancelled(source: Source, squared: list[Term], k: int, diagonal: Array) ->
 
 
 def squared_terms(source: Source) -> list[Term]:
-    return [term.mapped(squares, source.dtype) for term in source.terms]
+    return [term.mapped(squares, source.dtype) for term in source.parts]
 
 
 class GramPass:
@@ -126,7 +126,7 @@ class GramPass:
 
     def __init__(self, source: Source, for_norm: bool = False) -> None:
         self.source, self.unit = source, 0.0 if for_norm else epsilon(source.dtype)
-        self.conjugates = [term.mapped(np.ndarray.conj, source.dtype) for term in source.terms]
+        self.conjugates = [term.mapped(np.ndarray.conj, source.dtype) for term in source.parts]
         self.squared = squared_terms(source)
         count = len(source.terms)
         self.start = RightGram(np.ones((count, 1), source.dtype), "factor", np.ones(count))

@@ -45,6 +45,7 @@ class Leaves:
 def formed_cores(weighted: Weighted, dtype: DType, team: Team) -> list[Array]:
     """The exact cores of a sum: block diagonal, with one block per term."""
     ranks = np.array([term.ranks for _, term in weighted], object).sum(axis=0)
+    ranks[0] = ranks[-1] = 1  # all terms share the ends
     sizes = weighted[0][1].sizes
     needed = parameter_count(ranks.tolist(), sizes) * dtype.itemsize
     team.together(
@@ -59,8 +60,6 @@ def formed_cores(weighted: Weighted, dtype: DType, team: Team) -> list[Array]:
         absorb(blocks, weight.exponent + term.exponent, 0, team)
         stop = start + term.ranks
         for k, block in enumerate(blocks):
-            cores[k][start[k] : stop[k], :, start[k + 1] : stop[k + 1]] = block
-        start = stop
-    cores[0] = cores[0].sum(axis=0, keepdims=True)
-    cores[-1] = cores[-1].sum(axis=2, keepdims=True)
+            cores[k][start[k] : stop[k], :, start[k + 1] : stop[k + 1]] += block
+        start[1:-1] = stop[1:-1]
     return cores

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from ..._base.types import Array, DType
 from ..._kernels import native
 from ..._kernels.native import fits_in_cache, matmul, side_by_side, sum_cores
 from ..._kernels.threads.team import Team
-from ..scaling import Scaled, common_exponent
+from ..scaling import Scaled, common_exponent, ldexp_array
 from ..sketches.families import Core, ShiftedKhatriRao, Sketch
 from .lowering import Weighted
+from .stack import Stack, stacked
 from .term import Entrywise, Term, Train
 
 # Scales need only be right to within many powers of two.
@@ -78,23 +80,47 @@ class Source:
         offsets[:, 1:] = np.array([term.ranks for term in self.terms]).T.cumsum(axis=1)
         return offsets
 
+    @cached_property
+    def parts(self) -> list[Term]:
+        """What passes through a mode in one call: a term, or a stack of many small ones."""
+        return stacked(self.terms, self.shape, self.dtype)
+
+    @cached_property
+    def first_terms(self) -> list[int]:
+        """For each part, the number of terms before it; and last, the number of all."""
+        return [0, *itertools.accumulate(part.ranks[0] for part in self.parts)]
+
+    @cached_property
+    def part_offsets(self) -> list[list[int]]:
+        offsets: list[list[int]] = self.offsets[:, self.first_terms].tolist()
+        return offsets
+
     def blocks(self, k: int) -> Iterator[tuple[Term, slice, slice]]:
-        """Each term with its rows and columns of core k."""
-        rows, columns = self.offsets[k : k + 2].tolist()
-        for t, term in enumerate(self.terms):
-            yield term, slice(rows[t], rows[t + 1]), slice(columns[t], columns[t + 1])
+        """Each part with its rows and columns of core k."""
+        rows, columns = self.part_offsets[k : k + 2]
+        for j, part in enumerate(self.parts):
+            yield part, slice(rows[j], rows[j + 1]), slice(columns[j], columns[j + 1])
+
+    def changed(
+        self, change: Callable[[Term], Term], shape: tuple[int, ...], dtype: DType, team: Team
+    ) -> Source:
+        """With each term changed. A stack is changed as a whole, so it is not made again."""
+        weighted = list(zip(self.coefficients, map(change, self.terms), strict=True))
+        other = Source(weighted, shape, dtype, team, self.name, self.balanced)
+        other.parts = [
+            change(part) if isinstance(part, Stack) else other.terms[first]
+            for part, first in zip(self.parts, self.first_terms, strict=False)
+        ]
+        return other
 
     def mirrored(self) -> Source:
         """The same tensor with its modes in reverse order."""
-        weighted = [(w, t.mirrored()) for w, t in zip(self.coefficients, self.terms, strict=True)]
-        team = self.team.mirrored()
-        return Source(weighted, self.shape[::-1], self.dtype, team, self.name, self.balanced)
+        shape, team = self.shape[::-1], self.team.mirrored()
+        return self.changed(lambda term: term.mirrored(), shape, self.dtype, team)
 
     def mapped(self, function: Entrywise, dtype: DType) -> Source:
         """The source with `function` of its stored cores, whose values have `dtype`."""
-        terms = (term.mapped(function, self.dtype) for term in self.terms)
-        weighted = list(zip(self.coefficients, terms, strict=True))
-        return Source(weighted, self.shape, dtype, self.team, self.name, self.balanced)
+        return self.changed(lambda t: t.mapped(function, self.dtype), self.shape, dtype, self.team)
 
     def part(self, start: int, stop: int) -> Source:
         """The sum of some of the terms."""
@@ -105,7 +131,9 @@ class Source:
         """The difference from 2**exponent times a train."""
         pairs = zip(self.coefficients, self.terms, strict=True)
         weighted = [*pairs, (Scaled(-1.0, exponent), Train.of(cores))]
-        return Source(weighted, self.shape, self.dtype, self.team, self.name, self.balanced)
+        other = Source(weighted, self.shape, self.dtype, self.team, self.name, self.balanced)
+        other.parts = [*self.parts, other.terms[-1]]
+        return other
 
     def turned(self, mirrored: Source) -> Source:
         """This source with the scales that its mirror image, in any precision, has fixed.
@@ -124,7 +152,16 @@ class Source:
 
     def stored_size(self) -> int:
         """The number of entries in the stored cores of all processes, roughly."""
-        return sum(term.stored_size(self.shape) for term in self.terms)
+        return sum(part.stored_size(self.shape) for part in self.parts)
+
+    def flops(self) -> Array:
+        """For each mode, the cost of `push` for one row and one slice."""
+        return np.asarray(sum(part.flops() for part in self.parts))
+
+    def operand_ranks(self) -> list[int] | None:
+        """At each bond, the highest rank of the stored trains that an expression is made from."""
+        ranks = [train.ranks for term in self.terms if (train := term.operand())]
+        return None if self.is_stored or not ranks else list(map(max, zip(*ranks, strict=True)))
 
     def stored_core(self, k: int) -> Array | None:
         """Core k, if the source is one stored train."""
@@ -161,7 +198,7 @@ class Source:
         """Whether a zero in the `power` of a contraction through mode k could be an underflow."""
         if self.zeros_are_checked:
             return False
-        low = min(term.smallest(k) for term in self.terms)
+        low = min(part.smallest(k) for part in self.parts)
         limit: float = 2.0 ** ((-400 if is_double(self.dtype) else -60) / power)
         return -self.team.maximum(-low) < limit
 
@@ -205,8 +242,8 @@ class Source:
 
     def contract(self, k: int, right: Array, sketch: Core) -> Array:
         """The partial contraction at bond k (the paper's W) from the one at bond k + 1."""
-        if len(self.terms) == 1:
-            joined = self.terms[0].contract(k, right, sketch)
+        if len(self.parts) == 1:
+            joined = self.parts[0].contract(k, right, sketch)
         else:
             parts = [term.contract(k, right[after], sketch) for term, _, after in self.blocks(k)]
             by_rows = all(part.flags.c_contiguous for part in parts)
@@ -267,8 +304,12 @@ class Source:
     def push(self, k: int, carry: Array) -> Array:
         """carry · core k as (c, n, r), valid until the next push."""
         out = self.push_buffer(k, len(carry))
-        for (term, rows, after), shift in zip(self.blocks(k), self.shifts[k], strict=True):
-            term.push(k, carry[:, rows], out[:, :, after], 2.0**-shift, False)
+        for (part, rows, after), first in zip(self.blocks(k), self.first_terms, strict=False):
+            if isinstance(part, Stack):  # each of its terms has a scale of its own
+                shifts = np.repeat(self.shifts[k][first : first + part.count], part.each[k])
+                part.push(k, ldexp_array(carry[:, rows], -shifts), out[:, :, after], 1.0, False)
+            else:
+                part.push(k, carry[:, rows], out[:, :, after], 2.0 ** -self.shifts[k][first], False)
         if k + 1 in self.zero_rows:
             out[:, :, self.zero_rows[k + 1]] = 0
         return out

@@ -214,6 +214,10 @@ cdef cnp.ndarray as_array(Matrix a, bint fortran):
     return out
 
 
+cdef cnp.ndarray copied_doubles(double* values, Py_ssize_t count):
+    return as_array(packed(<char*>values, 1, count, DOUBLE), False)[0]
+
+
 cdef void assign(Matrix target, Matrix source) noexcept nogil:
     """target = source, in any storage orders."""
     cdef Py_ssize_t strip, i, j, cols, size = item_size(source.kind), step

@@ -1,6 +1,11 @@
 # The leading range of a block-diagonal matrix: the steps of subspace.pxi on each block, and between
 # them one choice over all blocks. Sizes are squared norms.
-# Takes from matrix, shared, scale, lapack, householder, budget, subspace, truncate, sharing.
+# Takes from matrix, shared, scale, lapack, householder, budget, subspace, sharing.
+
+# In eps·‖a‖², the most by which aᴴ a misjudges a squared error. A cut sets that aside, and uses
+# aᴴ a for thresholds this many times larger.
+cdef double GRAM_NOISE = 8, RESOLVED = 32
+
 
 cdef struct Sector:
     Scratch scratch
@@ -19,16 +24,15 @@ cdef inline bint is_tall(Sector* s) noexcept nogil:
 cdef int grade_sector(void* data, Py_ssize_t index) except -1 nogil:
     cdef Sector* s = <Sector*>data + index
     cdef Matrix a = s.a if is_tall(s) else transposed(s.a), square
-    cdef Py_ssize_t j
+    cdef double least
     s.rest = 0
     if s.by_gram:
         square = allocate(&s.scratch, a.cols, a.cols)[0]
         square = square if by_rows(a) else transposed(square)
         clear(square)
         upper_gram(a, square)
-        for j in range(a.cols):
-            s.rest += real_at(square, j, j)
-        a = pivoted_cholesky(&s.scratch, square, epsilon(a.kind) * s.rest / a.cols)[0]
+        least = epsilon(a.kind) * trace_of(square) / a.cols
+        a = pivoted_cholesky(&s.scratch, square, least, &s.rest)[0]
     else:
         if a.rows > 2 * a.cols:
             square = allocate(&s.scratch, a.cols, a.cols)[0]
@@ -38,9 +42,6 @@ cdef int grade_sector(void* data, Py_ssize_t index) except -1 nogil:
     s.graded, s.count, s.squares = transposed(a), a.rows, doubles(&s.scratch, a.rows + 1)
     if s.count:
         by_column(s.graded, True, s.squares)
-    for j in range(s.count):
-        s.rest -= s.squares[j]
-    s.rest = max(s.rest, 0.0)
     return 0
 
 
@@ -135,11 +136,12 @@ cdef Py_ssize_t rank_within(
 
 
 def leading_blocks(dict blocks not None, double threshold, Py_ssize_t cap, double limit=0.0,
-                   bint exact=False, bint rough=False):
+                   bint exact=False, bint rough=False, dict squares=None):
     """``(bases, error, unseen)``: orthonormal columns for the smallest range within `threshold`.
 
     They are at least one and at most `cap` in all. `error` is an upper bound, and `unseen` the part
     of it that may not be real. `exact` gives the rank of the SVD, and `rough` takes no SVD at all.
+    `squares` is filled with the size of each direction of the bases.
     """
     cdef list arrays = [readable(array) for array in blocks.values()]
     if cap < 1 or not arrays or not all([array.size for array in arrays]):
@@ -166,7 +168,7 @@ def leading_blocks(dict blocks not None, double threshold, Py_ssize_t cap, doubl
             raise FloatingPointError("an intermediate result is not finite")
         ranking.order = <Py_ssize_t*>records(&scratch, most, sizeof(Py_ssize_t))
         ranking.tails = doubles(&scratch, most + 1)
-        # As in `trim`, Gram matrices serve if the threshold or the cap keeps clear of their noise.
+        # Gram matrices serve if the threshold or the cap keeps clear of their noise.
         noise = GRAM_NOISE * epsilon(kind) * total
         noise *= not exact and (threshold > RESOLVED * noise or cap < most)
         while True:
@@ -180,8 +182,10 @@ def leading_blocks(dict blocks not None, double threshold, Py_ssize_t cap, doubl
                 break
             noise = 0
         if not ranking.size or ranking.tails[0] == ranking.tails[ranking.size]:
-            first = np.eye(len(arrays[0]), 1, dtype=arrays[0].dtype)
-            return {next(iter(blocks)): first}, total, total
+            charge, first = next(iter(blocks)), np.eye(len(arrays[0]), 1, dtype=arrays[0].dtype)
+            if squares is not None:
+                squares[charge] = np.zeros(1)
+            return {charge: first}, total, total
         threshold, limit = max(threshold - noise, 0.0), limit - noise
         exact = exact or ranking.size <= WHOLE_SVD
         level = max(0.0 if exact else level / DEPTH, epsilon(kind) ** 2 * total)
@@ -203,6 +207,8 @@ def leading_blocks(dict blocks not None, double threshold, Py_ssize_t cap, doubl
             if s.rank:
                 bases[charge] = empty(s.a.rows, s.rank, kind, False)
                 s.basis = view(bases[charge])
+                if squares is not None:
+                    squares[charge] = copied_doubles(s.squares, s.rank)
         each_block(&scratch, finish_sector, ranking.sectors, work, ranking.count)
         return bases, ranking.tails[rank] + noise, unseen + noise
     finally:

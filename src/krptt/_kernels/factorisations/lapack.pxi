@@ -122,10 +122,26 @@ cdef Matrix* pivoted_r(Scratch* scratch, Matrix a) except NULL nogil:
     return unpivoted(scratch, rows_of(a, 0, min(a.rows, a.cols)), pivots)
 
 
-cdef Matrix* pivoted_cholesky(Scratch* scratch, Matrix gram, double tolerance) except NULL nogil:
-    """As `pivoted_r` from gram = aᴴ a, which it destroys. It stops at pivots below `tolerance`."""
+cdef Matrix* pivoted_cholesky(
+    Scratch* scratch, Matrix gram, double tolerance, double* rest
+) except NULL nogil:
+    """As `pivoted_r` from gram = aᴴ a, which it destroys. It stops at pivots below `tolerance`.
+
+    `rest` is the squared norm that R leaves out. It is summed over the columns that were no
+    pivots, so the round-off of the large columns stays out of it.
+    """
     cdef int* pivots = <int*>workspace(scratch, gram.cols)
+    cdef double* diagonal = doubles(scratch, 2 * gram.cols)
+    cdef double* factored = diagonal + gram.cols
+    cdef Py_ssize_t j
+    for j in range(gram.cols):
+        diagonal[j], factored[j] = real_at(gram, j, j), 0
     cdef int rank = pstrf(gram, pivots, tolerance, workspace(scratch, 2 * gram.cols))
+    if 0 < rank < gram.cols:
+        by_column(block(gram, 0, rank, rank, gram.cols - rank), True, factored + rank)
+    rest[0] = 0
+    for j in range(rank, gram.cols):
+        rest[0] += max(diagonal[pivots[j] - 1 if rank else j] - factored[j], 0.0)
     return unpivoted(scratch, rows_of(gram, 0, rank), pivots)
 
 

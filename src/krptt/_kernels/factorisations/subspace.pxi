@@ -1,5 +1,5 @@
 # The leading subspace of a matrix without its SVD, and with a known error.
-# Takes from matrix, shared, scale, lapack, householder, budget.
+# Takes from matrix, shared, scale, lapack, householder, budget, noise.
 #
 # Pivoting grades the rows of a, or of its Cholesky factor. Orthonormalised, they are close to
 # singular vectors (Stewart's QLP decomposition), and the error of every cut is known. Only the
@@ -31,6 +31,11 @@ cdef double EXACT_GAP = 1e8
 cdef Py_ssize_t WHOLE_SVD = 32
 # The part of the threshold, in norm, by which the basis may fail to be orthonormal.
 cdef double SLACK = 1e-4
+# A Gram matrix resolves errors down to eps·‖a‖², and further if the sizes of its indices fall.
+# It is tried down to this part of that.
+cdef double GRADED_REACH = 1e-4
+# With more rows per column than this, the leading columns are found through the leading rows.
+cdef double TALL_CUT = 1.5
 
 
 cdef int orthonormalize(Scratch* scratch, Matrix a, Matrix r, double slack) except -1 nogil:
@@ -68,16 +73,14 @@ cdef Py_ssize_t first_below(double* tails, Py_ssize_t most, double level) noexce
     return j
 
 
-cdef int cut_graded(Scratch* scratch, Matrix graded, double total, Cut* cut) except -1 nogil:
-    """`graded` is row-major with columns of falling norm. They may leave out some of `total`."""
+cdef int cut_graded(Scratch* scratch, Matrix graded, double rest, Cut* cut) except -1 nogil:
+    """`graded` is row-major with columns of falling norm. They leave out the `rest`."""
     cdef Py_ssize_t j, start, rank, count = graded.cols
     cdef double* tails = doubles(scratch, count + 2)
     cdef double* values
-    cdef double level, rest = total, eps = epsilon(graded.kind)
+    cdef double level, eps = epsilon(graded.kind)
     by_column(graded, True, tails)
-    for j in range(count):
-        rest -= tails[j]
-    tails[count] = max(rest, 0.0)
+    tails[count] = rest
     accumulate(tails, 0, count)
     cut.tails = tails
     if count == 0 or tails[0] == tails[count]:  # nothing but zeros
@@ -104,7 +107,7 @@ cdef int cut_graded(Scratch* scratch, Matrix graded, double total, Cut* cut) exc
     if j < rank:
         rank, cut.threshold = j, min(cut.limit, tails[j] * (1 + sqrt(eps)))
     level = WINDOW * max(cut.threshold, tails[rank])
-    if cut.exact:
+    if cut.exact or (count <= WHOLE_SVD and tails[rank] > cut.threshold):  # or a cap binds
         level = max(count * level, EXACT_GAP * tails[rank])
     start = first_below(tails, count, level)
     if start < rank:  # else the cut lies in a gap
@@ -125,14 +128,57 @@ cdef int cut_graded(Scratch* scratch, Matrix graded, double total, Cut* cut) exc
     return 0
 
 
-cdef int cut_gram(Scratch* scratch, Matrix gram, Cut* cut) except -1 nogil:
-    """From the upper triangle of aᴴ a, which is destroyed. Its round-off is for the caller."""
+cdef double trace_of(Matrix gram) noexcept nogil:
     cdef double trace = 0
     cdef Py_ssize_t j
     for j in range(gram.rows):
         trace += real_at(gram, j, j)
-    cdef Matrix graded = pivoted_cholesky(scratch, gram, epsilon(gram.kind) * trace / gram.rows)[0]
-    return cut_graded(scratch, transposed(graded), trace, cut)
+    return trace
+
+
+cdef int cut_gram(Scratch* scratch, Matrix gram, double depth, Cut* cut) except -1 nogil:
+    """From the upper triangle of aᴴ a, which is destroyed. Its round-off is for the caller.
+
+    It looks at all directions but those that add up to less than `depth`.
+    """
+    cdef double rest = 0
+    cdef Matrix graded = pivoted_cholesky(scratch, gram, depth / gram.rows, &rest)[0]
+    return cut_graded(scratch, transposed(graded), rest, cut)
+
+
+cdef bint may_resolve(Cut* cut, double total, Py_ssize_t size, int kind) noexcept nogil:
+    """Whether a Gram matrix of this size and trace is worth a try."""
+    return not cut.exact and total > 0 and (
+        cut.cap < size or cut.threshold > GRADED_REACH * epsilon(kind) * total
+    )
+
+
+cdef bint cut_certified(Scratch* scratch, Matrix gram, Cut* cut) except -1 nogil:
+    """As `cut_gram`, with the round-off among the errors. False if that has spoilt the cut."""
+    cdef Py_ssize_t j, rank, size = gram.rows
+    cdef double* sizes = doubles(scratch, 3 * size)
+    cdef double* ones = sizes + size
+    cdef double* squares = ones + size
+    cdef double eps = epsilon(gram.kind)
+    cdef Noise noise = Noise(0, 0, 0, 0)
+    cdef Cut found = cut[0]
+    for j in range(size):
+        sizes[j], ones[j] = real_at(gram, j, j), 1
+        set_real(gram, j, j, sizes[j] * (1 + inflation(size) * eps))
+    cut_gram(scratch, gram, min(eps * trace_of(gram), cut.threshold / DEPTH), &found)
+    rank = found.basis.cols
+    for j in range(rank):
+        squares[j] = found.tails[j] - found.tails[j + 1]
+    count_noise(scratch, &noise, transposed(found.basis), squares, ones, sizes, 1, 1)
+    if not is_harmless(&noise, max(found.threshold, found.tails[rank]), INFINITY):
+        return False
+    if found.tails[rank] <= found.threshold < found.tails[rank] + noise.discarded:
+        return False
+    for j in range(found.count + 1):
+        found.tails[j] += noise.discarded
+    found.unseen += 2 * noise.discarded  # the raised diagonal is in the tails already
+    cut[0] = found
+    return True
 
 
 cdef int cut_rows(Scratch* scratch, Matrix a, Cut* cut) except -1 nogil:
@@ -145,68 +191,70 @@ cdef int cut_rows(Scratch* scratch, Matrix a, Cut* cut) except -1 nogil:
     return cut_graded(scratch, transposed(pivoted_r(scratch, a)[0]), 0.0, cut)
 
 
+cdef int cut_columns(Scratch* scratch, Matrix a, Cut* cut) except -1 nogil:
+    """The leading columns of `a`: from a Gram matrix if that resolves them, else from `a`."""
+    cdef bint is_tall = a.rows > TALL_CUT * a.cols, is_done = False
+    cdef Matrix basis, gram, rows = a if is_tall else transposed(a)
+    if may_resolve(cut, squares_of(a), min(a.rows, a.cols), a.kind):
+        gram = allocate(scratch, rows.cols, rows.cols)[0]
+        gram = gram if by_rows(rows) else transposed(gram)
+        upper_gram(rows, gram)
+        is_done = cut_certified(scratch, gram, cut)
+    if not is_done:
+        cut_rows(scratch, rows, cut)
+    if is_tall:
+        basis = allocate(scratch, a.rows, cut.basis.cols)[0]
+        conjugate(cut.basis)
+        multiply(1.0, a, False, cut.basis, 0.0, basis)
+        orthonormalize(scratch, basis, allocate(scratch, basis.cols, basis.cols)[0], 0.0)
+        cut.basis = basis
+    return 0
+
+
+cdef enum Given:
+    ROWS, COLUMNS, TRUSTED_GRAM, DOUBTED_GRAM
+
+
+cdef Cut asked(double threshold, Py_ssize_t cap, double limit) noexcept nogil:
+    cdef Cut cut
+    cut.threshold, cut.limit, cut.cap, cut.exact = threshold, limit, cap, False
+    return cut
+
+
+def cut_array(cnp.ndarray a not None, Given given, double threshold, Py_ssize_t cap, double limit):
+    """``(B, tails, unseen)`` of a `Cut`; None if a doubted Gram matrix does not resolve it."""
+    a = readable(a)
+    cdef Matrix m = view(a), own
+    if cap < 1 or (given >= TRUSTED_GRAM and m.rows != m.cols):
+        raise ValueError(f"cannot cut a {m.rows} x {m.cols} matrix to rank {cap}")
+    cdef Scratch scratch = Scratch(NULL, m.kind)
+    cdef Cut cut = asked(threshold, cap, limit)
+    cdef bint is_done = True
+    try:
+        with nogil:
+            if given == ROWS:
+                cut_rows(&scratch, m, &cut)
+            elif given == COLUMNS:
+                cut_columns(&scratch, m, &cut)
+            else:
+                own = transposed(allocate(&scratch, m.rows, m.rows)[0])
+                copy(own, m)
+                if given == TRUSTED_GRAM:
+                    cut_gram(&scratch, own, epsilon(m.kind) * trace_of(own), &cut)
+                else:
+                    is_done = cut_certified(&scratch, own, &cut)
+        if not is_done:
+            return None
+        return as_array(cut.basis, False), copied_doubles(cut.tails, cut.count + 1), cut.unseen
+    finally:
+        release(&scratch)
+
+
 def leading_rows(cnp.ndarray a not None, bint is_gram, double threshold, Py_ssize_t cap,
                  double limit=0.0):
     """``(B, tails, unseen)`` of a `Cut`, for a matrix or its Gram matrix. Sizes are squared.
 
     The last of `tails` is the error of B.
     """
-    basis, tails, unseen = cut_array(a, is_gram, threshold, cap, limit)
+    basis, tails, unseen = cut_array(a, TRUSTED_GRAM if is_gram else ROWS, threshold, cap, limit)
     return basis, tails[: basis.shape[1] + 1], unseen
-
-
-def cut_array(cnp.ndarray a not None, bint is_gram, double threshold, Py_ssize_t cap, double limit):
-    """As `leading_rows`, with `tails` for as many higher ranks as were looked at."""
-    a = readable(a)
-    cdef Matrix m = view(a), own
-    if cap < 1 or (is_gram and m.rows != m.cols):
-        raise ValueError(f"cannot cut a {m.rows} x {m.cols} matrix to rank {cap}")
-    cdef Scratch scratch = Scratch(NULL, m.kind)
-    cdef Cut cut
-    cut.threshold, cut.limit, cut.cap, cut.exact = threshold, limit, cap, False
-    try:
-        with nogil:
-            if is_gram:
-                own = transposed(allocate(&scratch, m.rows, m.rows)[0])
-                copy(own, m)
-                cut_gram(&scratch, own, &cut)
-            else:
-                cut_rows(&scratch, m, &cut)
-        tails = as_array(packed(<char*>cut.tails, 1, cut.count + 1, DOUBLE), False)[0]
-        return as_array(cut.basis, False), tails, cut.unseen
-    finally:
-        release(&scratch)
-
-
-# A threshold for a Gram matrix is at least this many times its noise, or that would be kept.
-cdef double CLEAR_OF_NOISE = 3
-LEAST_THRESHOLD_OVER_NOISE = CLEAR_OF_NOISE
-
-
-cpdef double inflation(Py_ssize_t rank) noexcept nogil:
-    """In eps, what a Gram matrix's diagonal gains so that round-off cannot make it too small.
-
-    Independent errors in its entries have a spectral norm that grows like √rank.
-    """
-    return 4 + 2 * sqrt(<double>rank)
-
-
-cdef double noise_of(double* left, double* right, Py_ssize_t rank, int kind) noexcept nogil:
-    """How wrong Gram matrices can make a squared error, from their diagonals on both sides.
-
-    That is the inflation, and round-off with the worst signs.
-    """
-    cdef double squares = 0, sizes = 0
-    cdef Py_ssize_t b
-    for b in range(rank):
-        squares += left[b] * right[b]
-        sizes += sqrt(left[b] * right[b])
-    return epsilon(kind) * (inflation(rank) * squares + sizes * sizes)
-
-
-def gram_noise(cnp.ndarray left not None, cnp.ndarray right not None, cnp.ndarray like not None):
-    """`noise_of`, in the precision of `like`."""
-    left, right = left.astype("d"), right.astype("d")
-    if left.size != right.size:
-        raise ValueError("the diagonals must have one length")
-    return noise_of(<double*>left.data, <double*>right.data, left.size, kind_of(like))

@@ -1,5 +1,5 @@
 # The one truncation rule: the smallest rank whose Frobenius error meets a threshold.
-# Takes from matrix, scale, arrays, lapack, orthogonal, budget.
+# Takes from matrix, scale, arrays, lapack, orthogonal, budget, subspace.
 
 # A Gram matrix is trusted for squared norms above this many eps·‖a‖². Its round-off is then at
 # most about 1e-5 of anything that is compared.
@@ -15,9 +15,6 @@ cdef Py_ssize_t PIVOTING_SIZE = 12
 cdef double MOST_ROWS = 0.8
 # Squared singular values within this ratio give vectors that need no further orthogonalising.
 cdef double FLAT = 4.0
-# In eps·‖a‖², the most by which aᴴ a misjudges a squared error. `trim` sets that aside, and uses
-# aᴴ a for thresholds this many times larger.
-cdef double GRAM_NOISE = 8, RESOLVED = 32
 # The part of the relative threshold by which `trim`'s basis may fail to be orthonormal.
 cdef double ORTHONORMAL = 1e-3
 
@@ -182,17 +179,16 @@ def trim(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, 
     A fifth value tells how much of it may not be real. `limit` is as for `dominant_basis`.
     An `exact` basis is orthonormal to round-off, and not just to well within the threshold.
     """
-    cdef double noise = GRAM_NOISE * epsilon(kind_of(a)) * norm * norm, square = threshold**2
+    cdef Cut cut = asked(threshold**2, cap, limit**2)
     # The smaller side is cheaper, and for a wide matrix it gives the basis itself.
     cdef bint is_wide = team.size == 1 and a.shape[0] <= a.shape[1]
     tall, found = a.T if is_wide else a, None
-    # A Gram matrix serves if the threshold or the cap keeps the cut well above its noise.
-    if square > RESOLVED * noise or cap < tall.shape[1]:
-        found = team.once(cut_array, team.total(gram(tall)), True, max(square - noise, 0.0), cap,
-                          limit**2 - noise)
-    if found is None or max(square, found[1][found[0].shape[1]]) <= RESOLVED * noise:
-        reduced, noise = tall if team.size == 1 else team.householder_r(a), 0
-        found = team.once(cut_array, reduced, False, square, cap, limit**2)
+    if may_resolve(&cut, norm * norm, tall.shape[1], kind_of(a)):
+        product = team.total(gram(tall))
+        found = team.once(cut_array, product, DOUBTED_GRAM, cut.threshold, cap, cut.limit)
+    if found is None:
+        reduced = tall if team.size == 1 else team.householder_r(a)
+        found = team.once(cut_array, reduced, ROWS, cut.threshold, cap, cut.limit)
     rows, tails, unseen = found
     if is_wide:
         left, right = rows, inner(rows, a)
@@ -200,8 +196,14 @@ def trim(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, 
         defect = 0.0 if exact else ORTHONORMAL * threshold / (norm or 1)
         left, right = tall_qr(matmul(a, rows.conj()), team, defect, True)
         right = matmul(right, rows.T)
-    cdef cnp.ndarray norms = cnp.PyArray_NewCopy(tails, cnp.NPY_CORDER)
-    cdef Py_ssize_t j
-    for j in range(norms.shape[0]):
-        (<double*>norms.data)[j] = sqrt((<double*>norms.data)[j] + noise)
-    return left, right, norms.item(len(right)), norms, sqrt(unseen + noise)
+    return left, right, sqrt(tails.item(len(right))), np.sqrt(tails), sqrt(unseen)
+
+
+def leading_columns(cnp.ndarray a not None, double norm, double threshold, Py_ssize_t cap, team,
+                    double limit=0.0):
+    """``(Q, tails, unseen)``: the basis of `trim` alone, and its errors up to the rank of Q."""
+    if team.size > 1:
+        basis, _, _, tails, unseen = trim(a, norm, threshold, cap, team, limit, True)
+        return basis, tails[: basis.shape[1] + 1], unseen
+    basis, tails, unseen = cut_array(a, COLUMNS, threshold**2, cap, limit**2)
+    return basis, np.sqrt(tails[: basis.shape[1] + 1]), sqrt(unseen)

@@ -1,6 +1,6 @@
 # The deterministic sweep of one small, stored train, with no Python between its modes.
-# Takes from matrix, parallel, serial, shared, scale, lapack, householder, budget, subspace,
-# chain.
+# Takes from matrix, parallel, serial, shared, scale, lapack, householder, budget, noise,
+# subspace, chain.
 #
 # It follows sweep/loop.py, with the rules of classical.py or gram.py. Whatever those treat
 # specially (extreme scales, NaN, zero, late cancellation) makes it return None instead.
@@ -17,19 +17,21 @@ cdef struct Bond:
     Py_ssize_t cap
     Matrix core  # of the result, on the right
     double error
+    bint is_noisy  # W comes from a Gram matrix
 
 
 cdef struct Sweep:
     Core* cores
     Bond* bonds
     Py_ssize_t ndim
-    bint gram, is_classical
+    bint gram, is_classical, is_even
     Shares shares
+    Noise noise
     double unchecked  # for Ctrl-C
-    double distortion, noise_share, late_cancellation
+    double distortion, late_cancellation, cutoff
     long long exponent, carried
     # All squared.
-    double tolerance, noise, unseen, round_off, floor, lowest
+    double tolerance, lost, unseen, round_off, floor, lowest
 
 
 cdef inline Matrix* dense(Scratch* scratch, Py_ssize_t rows, Py_ssize_t cols) except NULL nogil:
@@ -102,6 +104,7 @@ cdef int from_the_right(Scratch* kept, Scratch* step, Sweep* s) except -1 nogil:
         if not in_range(s, k, per_slice):
             return 0
         right = s.bonds[k].right = allocate(kept, core.left, min(core.left, per_slice.cols))[0]
+        s.bonds[k].is_noisy = s.gram and per_slice.cols > core.left
         if per_slice.cols <= core.left:
             assign(right, per_slice)
         elif s.gram:
@@ -113,35 +116,16 @@ cdef int from_the_right(Scratch* kept, Scratch* step, Sweep* s) except -1 nogil:
     return 1
 
 
-cdef int find_basis(Scratch* step, Sweep* s, Matrix sketch, Cut* cut) except -1 nogil:
-    """The leading columns of `sketch`: directly, or from its leading rows if it is tall."""
-    cdef bint is_tall = sketch.rows > 2 * sketch.cols
-    cdef Matrix basis, gram, a = sketch if is_tall else transposed(sketch)
-    if s.gram:
-        gram = allocate(step, a.cols, a.cols)[0]
-        gram = gram if is_tall else transposed(gram)
-        upper_gram(a, gram)
-        cut_gram(step, gram, cut)
-    else:
-        cut_rows(step, a, cut)
-    if is_tall:
-        basis = allocate(step, sketch.rows, cut.basis.cols)[0]
-        conjugate(cut.basis)
-        multiply(1.0, sketch, False, cut.basis, 0.0, basis)
-        orthonormalize(step, basis, allocate(step, basis.cols, basis.cols)[0], 0.0)
-        cut.basis = basis
-    return 0
-
-
 cdef int cut_bond(
-    Scratch* step, Sweep* s, Py_ssize_t k, Matrix unfolding, Cut* cut
+    Scratch* step, Sweep* s, Py_ssize_t k, Matrix unfolding, Cut* cut, Matrix* carry
 ) except -1 nogil:
-    """The basis at bond k; 0 if Gram matrices cannot resolve the cut."""
+    """The basis at bond k, and the carry in the room that it has. 0 if noise spoils the cut."""
     cdef Bond* bond = s.bonds + k
     cdef Matrix sketch = allocate(step, unfolding.rows, bond.right.cols)[0]
     cdef double* squares = doubles(step, unfolding.cols)
     cdef double units = ldexp(1.0, 2 * <int>max(-300, min(300, s.carried))), noise = 0, norm, even
     cdef double unit = (epsilon(unfolding.kind) * (4 + sqrt(<double>s.ndim))) ** 2
+    cdef double aside, discarded = s.noise.discarded
     cdef Py_ssize_t b
     multiply(1.0, unfolding, False, bond.right, 0.0, sketch)
     by_column(unfolding, True, squares)
@@ -151,27 +135,26 @@ cdef int cut_bond(
     if not 0 < norm < INFINITY:
         return 0
     s.floor = max(s.floor, unit, noise / max(norm, noise))
-    even = max(s.tolerance - s.round_off, 0.0) / (s.ndim - 1)
-    if s.gram:
-        noise = noise_of(squares, bond.squares, unfolding.cols, unfolding.kind) * units
-        if noise > s.noise_share * even or s.shares.left < (CLEAR_OF_NOISE + 2) * noise:
-            return 0
-        allot(&s.shares, CLEAR_OF_NOISE * noise, s.round_off + 2 * noise * (s.ndim - k))
-    else:
-        noise = 0
-        allot(&s.shares, s.floor * norm * units, s.round_off)
+    aside = s.round_off + 2 * discarded
+    allot(&s.shares, s.floor * norm * units, aside)
     cut.threshold, cut.limit = s.shares.threshold / units, s.shares.limit / units
-    if s.is_classical:
+    if s.is_even:
+        even = max(s.tolerance - aside, 0.0) / (s.ndim - 1) - s.cutoff * s.lost
         cut.threshold, cut.limit = max(even / units, s.floor * norm), 0
-    if not s.gram:
-        s.lowest = min(s.lowest, cut.threshold / norm)
-    cut.threshold, cut.cap, cut.exact = min(cut.threshold, 4 * norm), bond.cap, not s.gram
-    find_basis(step, s, sketch, cut)
-    bond.error = cut.tails[cut.basis.cols] * units
-    spend(&s.shares, bond.error + 2 * noise, cut.basis.cols)
-    s.noise += noise
-    s.unseen += cut.unseen * units
-    return 1
+    s.lowest = min(s.lowest, cut.threshold / norm)
+    cut.threshold, cut.cap, cut.exact = min(cut.threshold, 4 * norm), bond.cap, s.is_classical
+    cut_columns(step, sketch, cut)
+    carry[0] = packed(carry.data, cut.basis.cols, unfolding.cols, unfolding.kind)
+    multiply(1.0, transposed(cut.basis), True, unfolding, 0.0, carry[0])
+    bond.error = cut.tails[carry.rows] * units
+    s.lost, s.unseen = s.lost + bond.error, s.unseen + cut.unseen * units
+    if bond.is_noisy:
+        for b in range(carry.rows):
+            cut.tails[b] -= cut.tails[b + 1]
+        count_noise(step, &s.noise, carry[0], cut.tails, squares, bond.squares, units, s.ndim - k)
+    spend(&s.shares, bond.error + s.noise.discarded - discarded, carry.rows)
+    return is_harmless(&s.noise, max(s.tolerance, s.lost, s.round_off),
+                       2 * s.distortion * s.ndim * s.bonds[0].squares[0])
 
 
 cdef void clear_dead_columns(Sweep* s, Py_ssize_t bond, Matrix unfolding) noexcept nogil:
@@ -202,16 +185,17 @@ cdef int from_the_left(Scratch* kept, Scratch* step, Sweep* s) except -1 nogil:
             break
         clear_dead_columns(s, k + 1, unfolding)
         s.bonds[k + 1].cap = min(s.bonds[k + 1].cap, core.right)
-        if not cut_bond(step, s, k + 1, unfolding, &cut):
+        carry.data = room
+        if not cut_bond(step, s, k + 1, unfolding, &cut, &carry):
             return 0
         s.bonds[k].core = dense(kept, unfolding.rows, cut.basis.cols)[0]
         assign(s.bonds[k].core, cut.basis)
-        carry = packed(room, cut.basis.cols, core.right, core.kind)
-        multiply(1.0, transposed(cut.basis), True, unfolding, 0.0, carry)
         frexp(largest_of(carry), &shift)
         scale(carry, -shift)
         s.carried += shift
         release(step)
+    if s.lost <= s.tolerance < s.lost + s.noise.discarded:
+        return 0
     return s.floor <= s.late_cancellation ** 2 * s.lowest
 
 
@@ -251,7 +235,8 @@ cdef int start(Scratch* kept, Scratch* step, Sweep* s, cores, bint gram) except 
     s.cores, s.ndim, s.gram = read_cores(kept, cores), len(cores), gram
     s.bonds = <Bond*>allocate(kept, 1, s.ndim * sizeof(Bond) // 4).data
     s.exponent = s.carried = 0
-    s.noise = s.unseen = s.round_off = s.floor = s.unchecked = 0
+    s.lost = s.unseen = s.round_off = s.floor = s.unchecked = 0
+    s.noise = Noise(0, 0, 0, 0)
     s.lowest, step.kind = INFINITY, kept.kind
     with nogil:
         return from_the_right(kept, step, s)
@@ -272,7 +257,7 @@ def small_norm(cores):
 
 
 def small_sweep(cores, long long exponent, double rtol, double atol, list caps not None, bint gram,
-                bint is_classical, bint measures, double distortion, double noise_share,
+                bint is_classical, double cutoff, bint measures, double distortion,
                 double late_cancellation):
     """Round 2**exponent times a train of two or more modes; None if that needs more care.
 
@@ -285,11 +270,12 @@ def small_sweep(cores, long long exponent, double rtol, double atol, list caps n
     cdef cnp.npy_intp[3] shape
     cdef cnp.ndarray core
     cdef Matrix found
-    cdef double lost = 0, tolerance, norm, uncertain
+    cdef double tolerance, norm, uncertain
     cdef int done
     if not 2 <= len(cores) == len(caps) - 1:
         raise ValueError("expected at least two cores, and a cap for each bond")
-    s.distortion, s.noise_share, s.late_cancellation = distortion, noise_share, late_cancellation
+    s.distortion, s.late_cancellation = distortion, late_cancellation
+    s.is_classical, s.is_even, s.cutoff = is_classical, is_classical or cutoff > 0, cutoff
     try:
         if not start(&kept, &step, &s, cores, gram):
             return None
@@ -302,7 +288,7 @@ def small_sweep(cores, long long exponent, double rtol, double atol, list caps n
         for k in range(s.ndim):
             s.shares.caps[k] = s.bonds[k].cap = max(1, caps[k])
             s.shares.bounds[k], s.shares.sizes[k] = s.cores[k].left, s.cores[k].size
-        s.shares.bounds[s.ndim], s.is_classical = 1, is_classical
+        s.shares.bounds[s.ndim] = 1
         open_shares(&s.shares, s.tolerance, s.tolerance / (s.ndim - 1), EXPECTED_GROWTH)
         with nogil:
             done = from_the_left(&kept, &step, &s)
@@ -315,15 +301,14 @@ def small_sweep(cores, long long exponent, double rtol, double atol, list caps n
             core = cnp.PyArray_EMPTY(3, shape, cnp.PyArray_TYPE(cores[0]), False)
             memcpy(core.data, found.data, found.rows * found.cols * item_size(found.kind))
             result.append(core)
-            lost += s.bonds[k].error if k else 0
-        norm = sqrt(lost + ldexp(squares_of(found), 2 * <int>max(-2000, min(300, s.carried))))
-        uncertain = s.noise + s.unseen
-        if measures and uncertain > max(lost / 4, 100 * s.round_off):
+        norm = sqrt(s.lost + ldexp(squares_of(found), 2 * <int>max(-2000, min(300, s.carried))))
+        uncertain = min(s.ndim * s.noise.discarded, s.noise.whole) + s.unseen
+        if measures and uncertain > max(s.lost / 4, 100 * s.round_off):
             with nogil:
                 uncertain *= not measure(&kept, &step, &s, norm)
         errors = [sqrt(s.bonds[k].error) for k in range(1, s.ndim)]
-        return (result, exponent, s.carried, norm, errors, sqrt(lost + s.noise), sqrt(s.round_off),
-                sqrt(uncertain))
+        return (result, exponent, s.carried, norm, errors, sqrt(s.lost + s.noise.discarded),
+                sqrt(s.round_off), sqrt(uncertain))
     finally:
         release(&kept)
         release(&step)

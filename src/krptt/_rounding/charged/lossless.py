@@ -8,23 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.precision import HARMLESS_CANCELLATION, epsilon
+from ..._base.precision import HARMLESS_CANCELLATION
 from ..._contraction.blocks import matrix
 from ..._contraction.blocks.source import BlockSource, BlockTerm
 from ..._contraction.scaling import Scaled, ldexp
 from ..._contraction.sketches import probe
-from ..deterministic.gram import NOISE_SHARE
+from ..._kernels.native import inflation
+from ..deterministic.gram import uncertainty
 from ..sweep.loop import complete_sweep, sweep
 from ..sweep.request import Approximation, Declined, Request
-from .bases import BoundedBasis, CutBasis, gram_noise
+from .bases import BoundedBasis, CutBasis
 
 
 def round_exactly(source: Any, request: Request) -> Approximation:
     right = source.factored()
     tolerance = request.tolerance(source.norm(right.pop(0)), source.exponent)
     finder = CutBasis(source, right, request, tolerance * (1 - 1e-12))
-    result = complete_sweep(source, finder)
-    result.estimated, floor = finder.unseen, finder.round_off.relative
+    return _completed(complete_sweep(source, finder), finder)
+
+
+def _completed(result: Approximation, finder: CutBasis, uncertain: float = 0.0) -> Approximation:
+    source, request, floor = finder.source, finder.request, finder.round_off.relative
+    result.estimated = math.hypot(finder.unseen, uncertain)
     if floor <= HARMLESS_CANCELLATION / 2 * finder.lowest_threshold or not result.norm:
         return result
     # The early bonds kept what only later turned out to be noise.
@@ -43,18 +48,13 @@ def round_exactly(source: Any, request: Request) -> Approximation:
 
 
 def round_by_bounds(source: Any, request: Request) -> Approximation | Declined:
-    right = source.factored(by_gram=True)
-    tolerance = request.tolerance(source.norm(right.pop(0)), source.exponent)
-    # The norm is too large by at most the noise of all bonds.
-    tolerance *= math.sqrt(1 - NOISE_SHARE * min(request.rtol, 1) ** 2) * (1 - 1e-12)
-    result = sweep(source, finder := BoundedBasis(source, right, request, tolerance))
+    finder = BoundedBasis(source, source.factored(by_gram=True), request)
+    result = sweep(source, finder)
     if isinstance(result, Declined):
         return result
-    noise = finder.noise() * math.sqrt(source.ndim)
-    if request.fixed and noise > math.sqrt(NOISE_SHARE) * math.hypot(*result.errors):
-        return Declined("the noise is too near the error at these ranks")
-    result.estimated = math.hypot(noise, finder.unseen)
-    return result
+    if math.hypot(*result.errors) <= finder.tolerance < result.bound:
+        return Declined("the noise does not fit between the errors and the tolerance")
+    return _completed(result, finder, uncertainty(finder.noise, source.ndim))
 
 
 def _cancellation(source: BlockSource) -> float:
@@ -70,6 +70,7 @@ def _cancellation(source: BlockSource) -> float:
 
 def block_norm(source: BlockSource, allowed: float) -> Scaled:
     """Its relative error may be the `allowed` multiple of eps."""
-    room = allowed * epsilon(source.dtype) / gram_noise(source) ** 2
-    by_gram = source.ndim < room and _cancellation(source) <= room
+    room = allowed / inflation(source.largest_sector)
+    # Cancellation shows at the bonds, and one mode has none.
+    by_gram = 1 < source.ndim < room and _cancellation(source) <= room
     return Scaled(source.norm(source.factored(by_gram, only_last=True)[0]), source.exponent)

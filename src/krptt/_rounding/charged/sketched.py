@@ -72,6 +72,7 @@ class RoughBasis(BlockFinder):
         self.safety = probe.safety_factors(source.shape, width)
         tolerance = request.tolerance(source.norm(self.probe.pop(0)), source.exponent)
         self.allowance = AIMS[0][0] * tolerance
+        self.largest_share = self.allowance / math.sqrt(source.ndim - 1 if request.cutoff else 1)
 
     def widen(self, bond: int) -> None:
         more = whole_lanes(WIDENING * self.width)
@@ -111,7 +112,8 @@ class RoughBasis(BlockFinder):
         sample: Any = matrix.matmul(unfolding, right)
         norm = self.round_off.observe(unfolding, right, sample, step.scale) or 1.0
         left, safety = max(self.allowance**2 - self.spent**2, 0.0), self.safety[step.bond]
-        share = math.sqrt(left / (self.source.ndim - step.bond)) / safety / step.scale
+        share = min(math.sqrt(left / (self.source.ndim - step.bond)), self.largest_share)
+        share /= safety * step.scale
         noise, unit = self.round_off.relative, self.round_off.unit
         aim = target = max(min(share / norm, 1.0), noise, unit)
         while True:
@@ -157,10 +159,12 @@ def _both_sweeps(source: Any, rough: RoughBasis, request: Request) -> Swept | De
         return swept
     tolerance = request.tolerance(swept.norm, swept.unit) * (1 - 1e-12)
     spent = rough.spent
+    # With a cutoff, every bond must have room for the rough sweep's whole share.
+    aside = max(spent, AIMS[0][0] * tolerance) if request.cutoff and spent else spent
     del swept
     right: Any = _Turned(source, carries)
     # Where a cap has kept the rough sweep from its aim, the other bonds still cut their share.
-    finder = CutBasis(source, right, request, tolerance, min(spent, AIMS[0][1] * tolerance))
+    finder = CutBasis(source, right, request, tolerance, min(aside, AIMS[0][1] * tolerance))
     result = complete_sweep(source, finder)
     result.bound, result.estimated = math.hypot(spent, *result.errors), finder.unseen
     return result, tolerance

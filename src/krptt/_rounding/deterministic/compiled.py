@@ -7,19 +7,16 @@ from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
 from ..._kernels.native import small_sweep
 from ..sweep.request import Approximation, Declined, Request
-from .gram import NOISE_SHARE
 
 # Up to this mean of n r³ per mode, Python's time outweighs what structure and sketches save.
 SMALL_MODE = 2 * 64**3
-# The same for the SVDs, which the general sweep has more ways to avoid.
-SMALL_SVD_MODE = 2 * 26**3
 # Complex flops are four times as many, but run at a higher rate.
 COMPLEX_COST = 3
 
 
-def is_small(source: Source, limit: int = SMALL_MODE) -> bool:
+def is_small(source: Source) -> bool:
     cost = max(source.ranks) ** 3 * (COMPLEX_COST if source.dtype.kind == "c" else 1)
-    return source.team.size == 1 and cost * sum(source.shape) <= limit * source.ndim
+    return source.team.size == 1 and cost * sum(source.shape) <= SMALL_MODE * source.ndim
 
 
 def round_compiled(source: Source, request: Request, by_gram: bool) -> Approximation | Declined:
@@ -33,9 +30,9 @@ def round_compiled(source: Source, request: Request, by_gram: bool) -> Approxima
         request.caps,
         by_gram,
         request.is_classical,
+        request.cutoff,
         request.measure,
         probe.distortion(source),
-        NOISE_SHARE,
         HARMLESS_CANCELLATION / 2,
     )
     if found is None:

@@ -1,7 +1,13 @@
-"""Deterministic rounding from Gram matrices: the density-matrix method, with a guard.
+"""Deterministic rounding from Gram matrices, with a certificate after each cut.
 
-The Gram matrices are upper bounds, so every error here is one too. What their round-off adds is
-the *noise*. Where it is not small beside the tolerance, the sweep gives up.
+The Gram matrices from the right are upper bounds, so every error here is one too. What their
+round-off adds is the *noise*. A bond is cut in one of two ways:
+
+- From its density matrix. That takes the fewest flops, but all of the noise counts as error.
+- From the unfolding U times the Cholesky factor L of the Gram matrix. The error of a basis Q is
+  then at most ‖(I − Q Qᴴ) U L‖, so only the noise in the discarded directions counts.
+
+The sweep gives up once the noise would show in the ranks.
 """
 
 from __future__ import annotations
@@ -13,130 +19,100 @@ import numpy as np
 from ..._base.precision import epsilon
 from ..._base.types import Array
 from ..._contraction.passes.lossless import GramPass, RightGram, gram_factor
-from ..._contraction.sketches import probe
-from ..._contraction.terms.products import blocks_of
 from ..._contraction.terms.source import Source
 from ..._kernels.native import (
-    LEAST_THRESHOLD_OVER_NOISE,
-    cholesky,
+    NOISE_SHARE,
+    NoiseAccount,
     column_squares,
-    gram,
     gram_noise,
     inflation,
-    inner,
     leading_rows,
     matmul,
-    orthonormalized,
-    side_by_side,
-    slice_pass,
-    sum_squares,
+    times_triangle,
 )
-from ..sweep.compress import budget_for
-from ..sweep.loop import Projection, RangeFinder, Step, sweep
-from ..sweep.remeasure import remeasure
+from ..sweep.loop import Projection, Step, sweep
 from ..sweep.request import Approximation, Declined, Request
+from .classical import TruncatingFinder
+from .density import density_of
 
-# Strips of this width skip most of a triangle's zeros, and still run at gemm's rate.
-STRIP = 64
-# The most noise that a bond may have, as a part of an even share of the squared tolerance.
-# More would show in the ranks.
-NOISE_SHARE = 0.125
-# With more rows per column than this, the density matrix is taken on the side of the columns.
-TALL = 1.5
+# The threshold for a density matrix is at least this many times its noise, or that would be kept.
+CLEAR_OF_NOISE = 3
 
 
-def resolves(source: Source, rtol: float) -> bool:
-    """Whether a relative tolerance stands clear of the least noise that there can be."""
-    noise = epsilon(source.dtype) * inflation(max(source.ranks))
-    return noise * (source.ndim - 1) < NOISE_SHARE * rtol**2 / 2
+class GramBasis(TruncatingFinder):
+    """Noise is squared, and in the source's units."""
 
-
-class GramBasis(RangeFinder):
     def __init__(self, source: Source, request: Request, right: dict[int, RightGram]) -> None:
-        super().__init__(source)
-        self.right, self.request = right, request
-        tolerance = request.tolerance(right.pop(0).norm(source), source.exponent)
-        tolerance *= 1 - 2 * probe.distortion(source) * source.ndim
-        self.budget = budget_for(source, tolerance, request.caps)
-        # These are squared.
-        self.even = tolerance**2 / max(source.ndim - 1, 1)
-        self.noise = self.unseen = 0.0
+        super().__init__(source, request, right.pop(0).norm(source))
+        self.right, self.noise = right, NoiseAccount()
+        self.even = self.tolerance**2 / max(source.ndim - 1, 1)
+        # That of the last density matrix. Before the first, it is the least that there can be.
+        self.density_noise = epsilon(source.dtype) * inflation(max(source.ranks)) * self.norm**2
+        self.caps_hide_noise = True  # until a cap has cut too little for that
 
     def bound(self) -> float:
-        return math.hypot(*self.errors, math.sqrt(self.noise))
+        return math.hypot(*self.errors, math.sqrt(self.noise.discarded))
 
     def project(self, step: Step) -> Projection | Declined:
-        right = self.right.pop(step.bond)
-        is_tall = self.team.size > 1 or step.rows > TALL * step.columns
-        left = self.left_gram(step) if is_tall else None
-        squares = column_squares(step.unfolding) if left is None else left.diagonal().real
-        noise = gram_noise(squares, right.sizes, step.carry)
-        if not (self.request.fixed or self.has_room_for(noise * step.scale**2)):
-            return Declined(f"at bond {step.bond} the noise is too near the tolerance")
-        if left is None:
-            return step.onto(self.cut(step, self.density(step.unfolding, right), noise))
-        return self.project_tall(step, left, right, noise)
+        right, before = self.right.pop(step.bond), self.noise.discarded
+        may_bind = self.caps_hide_noise and self.request.caps[step.bond] < step.full_rank
+        found = None
+        if may_bind or self.density_noise <= NOISE_SHARE * self.even:
+            found = self.by_density(step, right, may_bind)
+        found = found or self.by_factor(step, right)
+        if found is None:
+            return Declined(f"round-off has made the Gram matrix at bond {step.bond} indefinite")
+        spent = math.sqrt(self.errors[step.mode] ** 2 + self.noise.discarded - before)
+        self.budget.spend(spent, len(found.carry))
+        error = max(self.tolerance, math.hypot(*self.errors), self.round_off.absolute)
+        if not self.noise.is_harmless(error**2, self.distortion * self.norm**2):
+            return Declined(f"at bond {step.bond} the noise is too near the error")
+        return found
 
-    def has_room_for(self, noise: float) -> bool:
-        needed = math.sqrt((LEAST_THRESHOLD_OVER_NOISE + 2) * noise)
-        return noise <= NOISE_SHARE * self.even and needed <= self.budget.left
+    def by_density(self, step: Step, right: RightGram, may_bind: bool) -> Projection | None:
+        """None unless its noise is small beside the tolerance, or beside what the cap cuts."""
+        density, units = density_of(step, right), step.scale**2
+        noise = gram_noise(density.column_squares, right.sizes, step.carry)
+        self.density_noise = noise * units
+        least = math.sqrt(CLEAR_OF_NOISE * self.density_noise)
+        aside = math.sqrt(self.density_noise * (self.source.ndim - step.bond))
+        has_room = self.density_noise <= NOISE_SHARE * self.even and 2 * least <= self.budget.left
+        if not (has_room or may_bind) or (matrix := density.matrix()) is None:
+            return None
+        threshold, limit = (min(x**2 / units, 1e200) for x in self.budget.allowed(least, aside))
+        cap = self.request.caps[step.bond]
+        vectors, tails, unseen = self.team.once(leading_rows, matrix, True, threshold, cap, limit)
+        if not has_room and noise > NOISE_SHARE * tails[-1]:
+            self.caps_hide_noise = False
+            return None
+        self.errors[step.mode] = math.sqrt(tails[-1]) * step.scale
+        self.unseen = math.hypot(self.unseen, math.sqrt(unseen) * step.scale)
+        self.noise.add_whole(self.density_noise, vectors.shape[1])
+        return density.projection(vectors, noise)
 
-    def cut(self, step: Step, density: Array, noise: float) -> Array:
-        """The true error may exceed the one found by the noise, so twice that is set aside."""
-        cap, units = self.request.caps[step.bond], step.scale**2
-        least, aside = LEAST_THRESHOLD_OVER_NOISE * noise * units, 2 * noise * units
-        allowed = self.budget.allowed(least**0.5, (aside * (self.source.ndim - step.bond)) ** 0.5)
-        threshold, limit = (min(size**2 / units, 1e200) for size in allowed)
-        basis, tails, unseen = self.team.once(leading_rows, density, True, threshold, cap, limit)
-        self.errors[step.bond - 1] = error = math.sqrt(tails[-1]) * step.scale
-        self.budget.spend(math.sqrt(error**2 + aside), basis.shape[1])
-        self.noise, self.unseen = self.noise + noise * units, self.unseen + unseen * units
-        return basis
-
-    @staticmethod
-    def density(unfolding: Array, right: RightGram) -> Array:
-        """The transpose of U G Uᴴ for the unfolding U, or its upper half. `right` is used up."""
-        if right.form != "transpose":
-            return gram(matmul(unfolding, right.matrix).T)
-        # With Gᵀ = L + Lᴴ for a block triangular L, it is M + Mᴴ for M = conj(U) L Uᵀ.
-        conjugate, weighed = unfolding.conj(), np.empty_like(unfolding)
-        for strip in blocks_of(unfolding.shape[1], STRIP):
-            right.matrix[strip, strip] *= 0.5
-            below = slice(strip.start, None)
-            matmul(conjugate[:, below], right.matrix[below, strip], weighed[:, strip])
-        half = matmul(weighed, unfolding.T)
-        half += half.T.conj()
-        return half
-
-    def left_gram(self, step: Step) -> Array:
-        fusable = self.source.fusable_core(step.mode, len(step.carry))
-        if fusable is None:
-            upper = self.team.total(gram(step.unfolding))
-        else:
-            room = self.source.push_buffer(step.mode, len(step.carry))
-            upper = slice_pass(step.carry, *fusable, room, True)
-            step.unfolding = room.reshape(-1, step.columns)
-        whole: Array = np.triu(upper) + np.triu(upper, 1).T.conj()
-        return whole
-
-    def project_tall(
-        self, step: Step, left: Array, right: RightGram, noise: float
-    ) -> Projection | Declined:
-        """All but one product are with small matrices: basis = unfolding · mixing."""
+    def by_factor(self, step: Step, right: RightGram) -> Projection | None:
         factor: Array | None = right.matrix
         if right.form == "transpose":
             factor = self.team.once(gram_factor, right.matrix)
         if factor is None:
-            return Declined(f"round-off has made the Gram matrix at bond {step.bond} indefinite")
-        density = inner(factor, matmul(left, factor))
-        mixing = matmul(factor, self.cut(step, density, noise).conj())
-        weighed = matmul(left, mixing)
-        found = self.team.once(cholesky, inner(mixing, weighed))
-        if found is None or noise * sum_squares(found[1]) > probe.distortion(self.source):
-            # The weakest direction is too close to the noise to come out orthonormal.
-            return step.onto(orthonormalized(matmul(step.unfolding, mixing), self.team))
-        basis = matmul(step.unfolding, matmul(mixing, found[1]))
-        return Projection(basis, side_by_side([matmul(weighed, found[1]).T.conj()]))
+            return None
+        if right.form == "factor":
+            sketch = matmul(step.unfolding, factor)
+        else:
+            sketch = times_triangle(step.unfolding, factor, True, np.empty_like(step.unfolding))
+        # The later bonds may well discard twice the noise that the earlier ones have.
+        basis, tails = self.pivoted_cut(step, factor, sketch, math.sqrt(2 * self.noise.discarded))
+        found = step.onto(basis)
+        if right.form != "factor":
+            squares, columns = -np.diff(tails**2), self.team.total(column_squares(step.unfolding))
+            later = self.source.ndim - step.bond
+            self.noise.add(found.carry, squares, columns, right.sizes, step.scale**2, later)
+        return found
+
+
+def uncertainty(noise: NoiseAccount, ndim: int) -> float:
+    """The part of the errors that may be noise. That of a later bond passes to the earlier ones."""
+    return math.sqrt(min(ndim * noise.discarded, noise.whole))
 
 
 def round_by_gram(source: Source, request: Request) -> Approximation | Declined:
@@ -154,9 +130,6 @@ def round_by_gram(source: Source, request: Request) -> Approximation | Declined:
         return result
     if not result.norm:
         return Declined("the input is zero")
-    if request.fixed and 5 * finder.noise > NOISE_SHARE * math.hypot(*result.errors) ** 2:
-        return Declined("the noise is too near the error at these ranks")
-    result.estimated = math.sqrt(finder.noise + finder.unseen)
-    if request.measure and result.is_rough(result.round_off):
-        remeasure(source, result)
-    return result
+    if math.hypot(*result.errors) <= finder.tolerance < result.bound:
+        return Declined("the noise does not fit between the errors and the tolerance")
+    return finder.completed(result, uncertainty(finder.noise, source.ndim))

@@ -14,25 +14,15 @@ from ..._base.stops import Stop
 from ..._base.types import Seed
 from ..._contraction.scaling import Scaled, absorb, ldexp
 from ..._contraction.sketches import probe
-from ..._contraction.terms.source import Source
 from ..._tensors.expression import Expression
 from ..._tensors.operands import with_source
 from ..._tensors.train import TensorTrain
-from ..deterministic.classical import round_classical
-from ..deterministic.compiled import is_small, round_compiled
-from ..deterministic.gram import round_by_gram
-from ..randomized.adaptive import round_to_tolerance
-from ..randomized.capped import round_at_cap
-from ..randomized.fixed import round_to_ranks
-from ..randomized.published import round_as_published
-from ..randomized.sampled import round_sampled
 from ..sweep import options as methods
-from ..sweep.options import SVD, Gram, Options, OrthRand, PublishedKRP, Sampled
-from ..sweep.request import Approximation, Declined, Request
-from ..sweep.working_memory import require_working_memory
-from .blocks import round_blocks
-from .measure import estimated_norm, relative_to_terms
-from .plan import Attempt, make_plan
+from ..sweep.options import SVD, Gram, Options, PublishedKRP, Sampled
+from ..sweep.request import Approximation, Request
+from .block_routes import BlockRoutes
+from .dense_routes import DenseRoutes
+from .measure import estimated_norm
 
 logger = logging.getLogger("krptt.round")
 
@@ -45,55 +35,21 @@ class Rounded(NamedTuple):
     bound: float  # on the relative error, with the safety factor on what is only estimated
 
 
-def _attempt(
-    source: Source, request: Request, attempt: Attempt, rng: Seed
-) -> Approximation | Declined:
-    method = attempt.method
-    if attempt.compiled:
-        return round_compiled(source, request, by_gram=isinstance(method, Gram))
-    require_working_memory(
-        source,
-        None
-        if isinstance(method, SVD | Gram | OrthRand)
-        else 2 * min(probe.width(source.shape), probe.STORED),
-    )
-    if isinstance(method, SVD):
-        return round_classical(source, request)
-    if isinstance(method, Gram):
-        return round_by_gram(source, request)
-    generator = source.team.generator(rng)
-    if isinstance(method, Sampled):
-        return round_sampled(source, request, generator, attempt.widest or 0)
-    if attempt.at_cap:
-        return round_at_cap(source, request, generator, attempt.if_undecided)
-    if request.fixed:
-        return round_to_ranks(source, request, method, generator)
-    if isinstance(method, PublishedKRP):
-        return round_as_published(source, request, method, generator)
-    return round_to_tolerance(source, request, method, generator, attempt.single, attempt.widest)
-
-
-def _run(
-    source: Source, request: Request, options: Options | None, rng: Seed
-) -> tuple[Approximation, Options | Sampled]:
-    if isinstance(options, SVD):
-        request = replace(request, is_classical=True)
-    rtol = request.rtol
-    if request.atol and (options is None or isinstance(options, Gram)):
-        # A small source finds out for itself, and sooner.
-        rtol = 1.0 if is_small(source) else max(rtol, relative_to_terms(source, request.atol))
-    plan = make_plan(source, request, options, rtol)
-    if logger.isEnabledFor(logging.DEBUG):
-        plan = list(plan)
-        logger.debug("plan for rank %d: %s", max(source.ranks), "; ".join(map(str, plan)))
-    for attempt in plan:
-        source.forget_scales()
-        result = _attempt(source, request, attempt, rng)
+def _first_result(routes: DenseRoutes | BlockRoutes) -> tuple[Approximation, Options | Sampled]:
+    """The one loop over attempts."""
+    for attempt in routes.plan():
+        result = routes.run(attempt)
         if isinstance(result, Approximation):
             logger.debug("%s gave the result", attempt)
-            return result, attempt.method
+            return result, routes.method_of(attempt)
         logger.debug("%s declined: %s", attempt, result.reason)
     raise AssertionError("the last attempt of a plan always gives a result")
+
+
+def _largest_at_a_cap(y: TensorTrain, request: Request, result: Approximation) -> float:
+    """Of the errors. Below its cap, a bond has kept to its own threshold."""
+    bonds = zip(result.errors, y.ranks[1:-1], request.caps[1:-1], strict=True)
+    return max((error for error, rank, cap in bonds if rank == cap), default=0.0)
 
 
 def _stop(
@@ -111,11 +67,13 @@ def round_quietly(
     x: Expression, request: Request, options: Options | None, rng: Seed, name: str = "x"
 ) -> Rounded:
     """`round` on valid arguments, in one stage."""
-    ran: Options | Sampled
+    request = replace(request, is_classical=True) if isinstance(options, SVD) else request
     if (blocks := x._block_source(name)) and not isinstance(options, PublishedKRP):
-        result, ran = round_blocks(blocks, request, options, rng)
+        result, ran = _first_result(BlockRoutes(blocks, request, options, rng))
     else:
-        result, ran = with_source(x, name, lambda source: _run(source, request, options, rng))
+        result, ran = with_source(
+            x, name, lambda source: _first_result(DenseRoutes(source, request, options, rng))
+        )
     return finished(x, result, request, ran, rng, name)
 
 
@@ -137,6 +95,8 @@ def finished(
     tolerance = request.tolerance(result.norm, unit)
     converged = request.fixed or math.hypot(result.bound, round_off) <= tolerance * (1 + 1e-12)
     y, total = x._as_result(cores), math.hypot(*result.errors)
+    if request.cutoff and converged:
+        converged = _largest_at_a_cap(y, request, result) <= math.sqrt(request.cutoff) * result.norm
     if request.measure and converged and result.is_rough(round_off):
         seed = 0 if isinstance(ran, SVD | Gram) else rng
         mantissa, exponent = estimated_norm(x - y, name, x._team.generator(seed), probe.LEAST_WIDTH)

@@ -45,7 +45,7 @@ def _cancellation(source: Source) -> float:
     right, squared = source.sketched(sketch, keep=probe.STORED), squared_terms(source)
     square, carry, total = source.norm(right[0]) ** 2, source.weights.T * sketch.start, 0.0
     for k in range(source.ndim):
-        after = native.column_squares(right[k + 1].T) if k + 1 in right else np.ones(len(squared))
+        after = native.column_squares(right.get(k + 1, source.right_weights).T)
         sizes = uncancelled(source, squared, k, after)[:, None]
         source.rescale(k, source.rescale(k, sizes))
         total += float((native.column_squares(carry.T) * sizes[:, 0]).sum())

@@ -1,135 +1,185 @@
-"""Which methods to try, and in which order. A plan depends only on sizes and on the request.
+"""Which algorithms to try, and in which order. The same plan serves dense cores and blocks.
 
-A sketch is tried if it may gain more than a false start would lose. It gives way to the next if its
-blocks grow too wide, as do Gram matrices that meet their noise. Those are left out if they would
-take many times the memory of the input.
+1. The algorithms that need no guess of the rank are put in the order of their predicted cost:
+   two sweeps at the caps, Gram matrices, and last the lossless factors, which never decline.
+2. Before each of them comes a sketch that grows to the tolerance, if it may gain more than a
+   false start would lose. It gives up at the width where that stops being so.
+
+A plan depends only on sizes and on the request, and on which attempts have declined.
 """
 
 from __future__ import annotations
 
+import enum
 import math
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
 
-from ..._base.hardware import BATCH
-from ..._base.precision import epsilon, is_double
-from ..._contraction.terms.source import Source
-from ..._sampling.frames import is_product
-from ..._sampling.interpolation import PRECISION
-from ..deterministic.compiled import SMALL_SVD_MODE, is_small
-from ..deterministic.gram import resolves
+from ..._base.precision import epsilon
+from ..._base.types import DType
 from ..randomized.capped import Tiebreak
-from ..randomized.guess import guess_for
-from ..randomized.single import suits_single
-from ..sweep.options import KRP, SVD, Gram, Options, Sampled, name_of
+from ..randomized.columns import FIRST_BLOCK
+from ..sweep.options import SVD, Gram, Options, PublishedKRP
 from ..sweep.request import Request
-from .cost import PROMISE, CostModel
+from .forecast import Forecast
 
-# Gram matrices may take this many times the memory of the input, and one batch more.
-GRAM_MEMORY = 16
+# Gram matrices mostly resolve a squared tolerance down to this many eps: 3e-9 in double precision.
+GRAM_REACH = 0.04
+# A method that may well decline must promise this gain: a sketch, and Gram matrices below their
+# reach. Those are tried only beside a cap, whose error may hide their noise.
+PROMISE = 1.3
 # Deciding a tolerance that is close to a cap's error may take this many times the sweeps before.
 # All of it then costs under three times the cap alone.
 TIEBREAK = 1.3
+# A false start may cost what a sketch could gain, times the odds that the ranks are that low.
+# They are even for a stored train, lower under a cap that could bind, and far lower if the
+# operand's ranks speak against it.
+UNDER_A_CAP, AGAINST_THE_OPERAND = 0.5, 1 / 16
+# Widths are compared in steps of this factor.
+WIDTH_STEP = 1.25
 
 
-@dataclass(slots=True)
+class Route(enum.Enum):
+    SAMPLES = "samples of an entrywise product"
+    SKETCH = "a sketch that grows to the tolerance"
+    FIXED_SKETCH = "one sketch at the given ranks"
+    PUBLISHED = "the published stopping rule"
+    AT_CAP = "two sweeps at the caps"
+    GRAM = "Gram matrices"
+    LOSSLESS = "lossless factors"
+    COMPILED_GRAM = "Gram matrices, in one compiled call"
+    COMPILED_LOSSLESS = "lossless factors, in one compiled call"
+
+
+@dataclass(frozen=True, slots=True)
 class Attempt:
-    """One method. Each attempt but the last of a plan may decline."""
+    """Each attempt but the last of a plan may decline."""
 
-    method: Options | Sampled
-    compiled: bool = False  # form the cores, and sweep them in one compiled call
+    route: Route
     single: bool = False  # sketch in single precision
-    widest: int | None = None  # give up on a sketch that needs more columns
-    at_cap: bool = False  # expect the caps to bind
+    widest: int | None = None  # give up beyond so many columns
     if_undecided: Tiebreak = "decline"
-    why: str = field(default="", compare=False)
 
     def __str__(self) -> str:
-        ways = {
-            " compiled": self.compiled,
-            " in single precision": self.single,
-            f" up to rank {self.widest}": self.widest,
-            " at the cap": self.at_cap,
-        }
-        return f"{name_of(self.method)}{''.join(way for way in ways if ways[way])} ({self.why})"
+        precision = " in single precision" if self.single else ""
+        return (
+            self.route.value + precision + (f" up to {self.widest} columns" if self.widest else "")
+        )
 
 
-def make_plan(
-    source: Source, request: Request, options: Options | None, rtol: float
-) -> Iterable[Attempt]:
-    """`options` is None for "auto". `rtol` is the whole tolerance over the norm, roughly."""
-    plan = []
-    if not (options is None or isinstance(options, SVD | Gram)):
-        if isinstance(options, KRP) and not request.fixed and suits_single(source, rtol):
-            plan.append(Attempt(options, single=True, why="the tolerance is loose"))
-        return [*plan, Attempt(options, why="asked for")]
+class Costs(Protocol):
+    """Predicted times for one input, in any one unit. One that cannot run takes for ever.
 
-    with_gram = not isinstance(options, SVD) and not request.fixed and resolves(source, rtol)
-    if is_small(source):
-        if with_gram:
-            plan.append(Attempt(Gram(), compiled=True, why="the input is small"))
-        if is_small(source, SMALL_SVD_MODE):
-            plan.append(Attempt(SVD(), compiled=True, why="the input is tiny"))
-    elif options is None:
-        return _automatic(source, request, with_gram and _gram_fits(source), rtol)
-    elif with_gram or (request.fixed and isinstance(options, Gram)):
-        # With ranks alone, only the sweep shows whether they resolve the error.
-        plan.append(Attempt(Gram(), why="asked for"))
-    return [*plan, Attempt(SVD(), why="it never declines")]
+    A `width` is the highest rank that the result is taken to have.
+    """
 
+    dtype: DType
+    forecast: Forecast
+    suits_single: bool  # whether a sketch to the tolerance may run in single precision
 
-def _gram_fits(source: Source) -> bool:
-    return sum(rank * rank for rank in source.ranks) <= GRAM_MEMORY * source.stored_size() + BATCH
+    def lossless(self, width: float) -> float: ...
+    def gram(self, width: float) -> float: ...
+    def sketch(self, width: float, single: bool) -> float: ...
+    def false_start(self, width: float, single: bool) -> float:
+        """What a sketch has spent by the time that it gives up at this width."""
+
+    def at_cap(self) -> float: ...
+    def tiebreak(self, affordable: float, with_gram: bool) -> Tiebreak:
+        """How to settle a tolerance that two sweeps leave undecided, in that much time."""
+
+    def samples_pay_up_to(self) -> int:
+        """The rank up to which samples beat the other algorithms, or 0."""
 
 
-def _tiebreak(model: CostModel, with_gram: bool) -> Tiebreak:
-    affordable = TIEBREAK * model.iterating() + model.small_calls()
-    if (model.gram if with_gram else model.classical)(math.inf) <= affordable:
-        return "decline"
-    return "measure" if with_gram and model.gram_norm() <= affordable else "accept"
+def is_in_reach_of_gram(rtol: float, dtype: DType) -> bool:
+    return rtol**2 >= GRAM_REACH * epsilon(dtype)
 
 
-def _automatic(source: Source, request: Request, with_gram: bool, rtol: float) -> Iterator[Attempt]:
-    """The cheapest first. Each is worked out only when it is needed, for small inputs' sake."""
-    model = CostModel(source, request)
-    may_bind, single = bool((model.caps < model.possible).any()), suits_single(source, rtol)
+def compiled_plan(options: SVD | Gram | None, rtol: float, dtype: DType) -> Iterator[Attempt]:
+    """For a small input. It leaves to the general sweep only what needs special care."""
+    if isinstance(options, Gram) or (options is None and is_in_reach_of_gram(rtol, dtype)):
+        yield Attempt(Route.COMPILED_GRAM)
+    yield Attempt(Route.COMPILED_LOSSLESS)
+    yield Attempt(Route.LOSSLESS)
 
-    def sketch(rival: Callable[[float], float], single: bool) -> Iterator[Attempt]:
-        if widest := model.break_even(rival, single):
-            why = f"up to there it is cheaper than {rival.__name__} rounding"
-            yield Attempt(KRP(), single=single, widest=widest, why=why)
 
-    can_sample = (
-        source.team.size == 1 and not model.no_sketch and any(map(is_product, source.terms))
-    )
-    # The probe's safety factor must fit between the round-off and the tolerance.
-    can_confirm = may_bind or rtol >= PRECISION * epsilon(source.dtype)
-    if can_sample and can_confirm and (widest := model.sampling_pays(source)):
-        yield Attempt(Sampled(), widest=widest, why="it has an entrywise product")
-
-    if request.fixed:
-        if model.iterating() >= model.classical(0):
-            yield Attempt(SVD(), why="the ranks fall too little for a sketch")
-            return
-        can_resolve = may_bind and is_double(source.dtype) and _gram_fits(source)
-        if can_resolve and PROMISE * model.gram(0) < model.iterating():
-            yield Attempt(Gram(), why="it is cheapest, if the error is clear of its noise")
-        yield Attempt(KRP(), at_cap=True, why="it is cheaper than SVDs")
-        return
-
-    rival = model.gram if with_gram else model.classical
-    gram = [Attempt(Gram(), why="the tolerance is clear of its noise")] if with_gram else []
-    if may_bind and not model.no_sketch and model.iterating() <= rival(math.inf):
-        cap, guess = int(model.caps.max()), guess_for(source, request.caps)
-        if not (guess and max(guess.ranks) == cap):
-            yield Attempt(KRP(), single=single, widest=cap, why="the cap may not bind")
-        # What this leaves undecided, another sketch cannot decide either.
-        tiebreak = _tiebreak(model, with_gram)
-        yield Attempt(KRP(), at_cap=True, if_undecided=tiebreak, why="the cap seems to bind")
-        yield from gram
+def named_plan(options: Options, request: Request, single: bool = False) -> Iterator[Attempt]:
+    """With `single`, a sketch to the tolerance is first tried in single precision."""
+    if isinstance(options, Gram):
+        yield Attempt(Route.GRAM)
+    if isinstance(options, SVD | Gram):
+        yield Attempt(Route.LOSSLESS)
+    elif request.fixed:
+        yield Attempt(Route.FIXED_SKETCH)
+    elif isinstance(options, PublishedKRP):
+        yield Attempt(Route.PUBLISHED)
     else:
-        if with_gram or single:
-            yield from sketch(rival, single)
-        yield from gram
-        yield from sketch(model.classical, False)
-    yield Attempt(SVD(), why="it never declines")
+        yield from [Attempt(Route.SKETCH, single=True)] * single
+        yield Attempt(Route.SKETCH)
+
+
+def automatic_plan(costs: Costs, request: Request) -> Iterator[Attempt]:
+    """Each attempt is worked out only when it is needed, for the sake of small inputs."""
+    if widest := costs.samples_pay_up_to():
+        yield Attempt(Route.SAMPLES, widest=widest)
+    forecast, single = costs.forecast, costs.suits_single
+    may_bind = forecast.will_bind if forecast.expected else forecast.may_bind
+    left, tried = [Route.AT_CAP, Route.GRAM, Route.LOSSLESS], 0
+    while True:
+        rival = _cheapest(costs, left, may_bind)
+        widest = 0 if forecast.will_bind else _widest_sketch(costs, rival, single, tried)
+        if widest > tried:
+            yield Attempt(Route.SKETCH, single, math.ceil(forecast.columns_per_rank * widest))
+            # The ranks are higher than they were taken to be, unless single precision has failed.
+            tried, single, may_bind = 0 if single else widest, False, forecast.may_bind
+            rival = _cheapest(costs, left, may_bind)
+        left.remove(rival)
+        if rival is Route.AT_CAP and not request.fixed:
+            with_gram = Route.GRAM in left and is_in_reach_of_gram(costs.forecast.rtol, costs.dtype)
+            yield Attempt(rival, if_undecided=costs.tiebreak(TIEBREAK * costs.at_cap(), with_gram))
+            tried = max(forecast.possible)  # what this leaves undecided, no sketch can decide
+        else:
+            yield Attempt(rival)
+
+
+def _cost(costs: Costs, route: Route, width: float) -> float:
+    if route is Route.AT_CAP:
+        return costs.at_cap()
+    return costs.gram(width) if route is Route.GRAM else costs.lossless(width)
+
+
+def _cheapest(costs: Costs, routes: list[Route], may_bind: bool) -> Route:
+    expected = costs.forecast.expected
+    width = max(expected) if expected and not may_bind else math.inf
+    is_in_reach = is_in_reach_of_gram(costs.forecast.rtol, costs.dtype)
+    risks = {
+        Route.GRAM: 1.0 if is_in_reach else PROMISE if may_bind else None,
+        Route.AT_CAP: 1.0 if may_bind else None,
+        Route.LOSSLESS: 1.0,
+    }
+    candidates = {route: risk for route, risk in risks.items() if risk and route in routes}
+    if len(candidates) == 1:
+        return Route.LOSSLESS
+    return min(candidates, key=lambda route: candidates[route] * _cost(costs, route, width))
+
+
+def _widest_sketch(costs: Costs, rival: Route, single: bool, tried: int) -> int:
+    """The rank up to which a sketch should go on before it gives way to `rival`; 0 for no try."""
+    forecast, first = costs.forecast, max(tried, FIRST_BLOCK)
+
+    def gain(width: float) -> float:
+        return _cost(costs, rival, width) - costs.sketch(width, single)
+
+    if not (most := gain(first)) > 0:
+        return 0
+    stake = (UNDER_A_CAP if forecast.may_bind else 1.0) * most
+    if forecast.expected:
+        likely = max(forecast.expected)
+        is_promising = PROMISE * costs.sketch(likely, single) < _cost(costs, rival, likely)
+        stake = math.inf if is_promising else AGAINST_THE_OPERAND * most
+    # What the first pass has cost is spent by the time that the sketch could give up.
+    spent, width, wider = costs.false_start(FIRST_BLOCK, single), 0, first
+    while wider > width and gain(wider) + spent > 0 and costs.false_start(wider, single) < stake:
+        width, wider = wider, min(math.ceil(WIDTH_STEP * wider), max(forecast.caps))
+    return width

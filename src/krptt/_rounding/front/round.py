@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import astuple, replace
 from typing import Literal, overload
 
 from ..._base import validate
 from ..._base.report import RoundInfo
-from ..._base.types import Ranks, Seed
-from ..._base.warnings import warn_of_miss
-from ..._tensors.expression import Expression
+from ..._base.stops import Stop
+from ..._base.types import Caps, Integer, Seed
+from ..._base.warnings import warn_of_miss, warn_of_missed_cutoff
+from ..._kernels.threads.team import SOLO
+from ..._tensors.expression import Expression, as_expression
 from ..._tensors.operator import Operator, as_tensor
 from ..._tensors.train import TensorTrain
 from ..._tensors.tt_operator import TTOperator, operator_of
@@ -21,14 +24,22 @@ from .staging import round_in_stages
 
 
 def checked_request(
-    ndim: int, rtol: float | None, atol: float, max_rank: Ranks | None, measure: bool
+    ndim: int,
+    rtol: float | None,
+    atol: float,
+    max_rank: Caps | None,
+    measure: bool,
+    cutoff: float | None = None,
 ) -> Request:
-    relative = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
+    part = 0.0 if cutoff is None else validate.cutoff(cutoff, rtol, atol)
+    relative = part**0.5 if rtol is None else validate.tolerance(rtol, "rtol")
     absolute = validate.tolerance(atol, "atol")
     caps = validate.rank_caps(max_rank, ndim)
     if relative >= 1:
         # Every orthogonal projection meets this tolerance, so take the smallest.
         return Request(1.0, 0.0, [1] * (ndim + 1), True, measure)
+    if cutoff is not None:
+        return Request(math.sqrt(part * max(ndim - 1, 1)), 0.0, caps, False, measure, cutoff=part)
     fixed = rtol is None and not absolute and max_rank is not None
     return Request(relative, absolute, caps, fixed, measure)
 
@@ -39,7 +50,9 @@ def round(
     *,
     rtol: float | None = ...,
     atol: float = ...,
-    max_rank: Ranks | None = ...,
+    cutoff: float | None = ...,
+    max_rank: Caps | None = ...,
+    center: Integer | None = ...,
     method: Method = ...,
     rng: Seed = ...,
     full_output: Literal[False] = ...,
@@ -50,7 +63,9 @@ def round(
     *,
     rtol: float | None = ...,
     atol: float = ...,
-    max_rank: Ranks | None = ...,
+    cutoff: float | None = ...,
+    max_rank: Caps | None = ...,
+    center: Integer | None = ...,
     method: Method = ...,
     rng: Seed = ...,
     full_output: Literal[True],
@@ -61,7 +76,9 @@ def round(
     *,
     rtol: float | None = ...,
     atol: float = ...,
-    max_rank: Ranks | None = ...,
+    cutoff: float | None = ...,
+    max_rank: Caps | None = ...,
+    center: Integer | None = ...,
     method: Method = ...,
     rng: Seed = ...,
     full_output: bool,
@@ -72,7 +89,9 @@ def round(
     *,
     rtol: float | None = ...,
     atol: float = ...,
-    max_rank: Ranks | None = ...,
+    cutoff: float | None = ...,
+    max_rank: Caps | None = ...,
+    center: Integer | None = ...,
     method: Method = ...,
     rng: Seed = ...,
     full_output: Literal[False] = ...,
@@ -83,7 +102,9 @@ def round(
     *,
     rtol: float | None = ...,
     atol: float = ...,
-    max_rank: Ranks | None = ...,
+    cutoff: float | None = ...,
+    max_rank: Caps | None = ...,
+    center: Integer | None = ...,
     method: Method = ...,
     rng: Seed = ...,
     full_output: Literal[True],
@@ -94,7 +115,9 @@ def round(
     *,
     rtol: float | None = ...,
     atol: float = ...,
-    max_rank: Ranks | None = ...,
+    cutoff: float | None = ...,
+    max_rank: Caps | None = ...,
+    center: Integer | None = ...,
     method: Method = ...,
     rng: Seed = ...,
     full_output: bool,
@@ -104,7 +127,9 @@ def round(
     *,
     rtol: float | None = None,
     atol: float = 0.0,
-    max_rank: Ranks | None = None,
+    cutoff: float | None = None,
+    max_rank: Caps | None = None,
+    center: Integer | None = None,
     method: Method = "auto",
     rng: Seed = None,
     full_output: bool = False,
@@ -125,8 +150,15 @@ def round(
         nested products are rounded in stages. An operator is rounded as the train of its entries.
     rtol, atol : float, optional
         Relative and absolute tolerance in the Frobenius norm, for the whole tensor.
+    cutoff : float, optional
+        In place of `rtol` and `atol`: the part of the squared norm that each cut may discard, as
+        in ITensor. What one cut leaves unused does not go to another.
     max_rank : int or sequence of int, optional
         An upper limit for every inner bond, one for each of the d − 1, or d + 1 as in `ranks`.
+        A limit may be a whole float, or ``numpy.inf`` for none.
+    center : int, optional
+        Make the cores orthonormal on both sides of this mode. A negative one counts from the end.
+        Most sweeps end on the last mode, so −1 mostly costs next to nothing.
     method : {"auto", "svd", "gram", "krp", "rand-orth", "orth-rand"} or options object
         "auto" picks among the next three by a cost model. See `SVD`, `Gram`, `KRP`, `RandOrth`,
         `OrthRand` and `PublishedKRP` for the options.
@@ -162,31 +194,33 @@ def round(
     >>> krptt.norm(y - 3 * x) <= 1e-10 * krptt.norm(3 * x)
     True
     """
-    if isinstance(x, Operator):
-        request = checked_request(x.ndim, rtol, atol, max_rank, bool(full_output))
-        methods.parse(method)
-        validate.generator(rng)
-        if rtol is None and not request.atol and (exact := entry_by_entry(x, request)):
-            return (exact, exact_info(exact)) if full_output else exact
-    tensor = as_tensor(x, "x")
 
-    def check() -> tuple[Request, Options | None]:
+    def check() -> tuple[Request, Options | None, int | None]:
         if rng is not None and not (type(rng) is int and rng >= 0):
             validate.generator(rng)
-        return checked_request(tensor.ndim, rtol, atol, max_rank, bool(full_output)), methods.parse(
-            method
-        )
+        request = checked_request(x.ndim, rtol, atol, max_rank, bool(full_output), cutoff)
+        mode = None if center is None else validate.mode(center, x.ndim, "center")
+        return request, methods.parse(method), mode
 
-    request, options = tensor._team.together(
-        check, same=lambda found: (astuple(found[0]), found[1])
-    )
-    train, info, stop, *_ = round_in_stages(tensor, request, options, rng)
-    if stop:
-        if rtol is None and not request.atol:
-            info = replace(info, converged=True)
-        else:
-            cause = stop.text(dtype=train.dtype)
-            warn_of_miss("round", cause, info.error, request.rtol, request.atol, info.norm)
+    team = SOLO if isinstance(x, Operator) else as_expression(x, "x")._team
+    request, options, mode = team.together(check, same=lambda found: (astuple(found[0]), found[1:]))
+    has_tolerance = rtol is not None or cutoff is not None or request.atol > 0
+    if isinstance(x, Operator) and not has_tolerance and (exact := entry_by_entry(x, request)):
+        if mode is not None:
+            centered = TensorTrain(exact._merged_cores()).orthogonalize(mode)
+            exact = operator_of(centered.cores, x.output_shape, x.input_shape)
+        return (exact, exact_info(exact)) if full_output else exact
+    train, info, stop, *_ = round_in_stages(as_tensor(x, "x"), request, options, rng)
+    if stop and not has_tolerance:
+        info = replace(info, converged=True)
+    elif stop and cutoff is not None:
+        worst = max(info.bond_errors, default=0.0) if stop is Stop.MAX_RANK else info.error
+        warn_of_missed_cutoff("round", stop.text(dtype=train.dtype), worst, request.cutoff)
+    elif stop:
+        cause = stop.text(dtype=train.dtype)
+        warn_of_miss("round", cause, info.error, request.rtol, request.atol, info.norm)
+    if mode is not None:
+        train = train.orthogonalize(mode)
     y = (
         operator_of(train.cores, x.output_shape, x.input_shape)
         if isinstance(x, Operator)

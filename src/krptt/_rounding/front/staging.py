@@ -160,7 +160,7 @@ def with_rounded_factors(x: Expression, name: str, dtype: DType | None = None) -
 
 
 def round_in_stages(x: Expression, request: Request, options: Options | None, rng: Seed) -> Rounded:
-    if request.rtol >= 1 or not _needs_stages(x):
+    if request.is_trivial or not _needs_stages(x):
         return round_quietly(x, request, options, rng)
     x, rng, eps = promoted(x, x.dtype), x._team.generator(rng), epsilon(x.dtype)
     passes: list[tuple[Expression, float]] = []  # each staged expression, and its stages' error

@@ -17,6 +17,7 @@ whose errors are known, takes the rest.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -189,7 +190,7 @@ def _orth_rand_alone(
     columns, probe = for_tolerance(source, options, rng)
     probe.safety = [1.0] * (source.ndim + 1)
     tolerance = request.tolerance(source.norm(probe.right[0]), source.exponent)
-    allowance = Allowance(source, request.caps, tolerance, 1 - 1e-3, 0.0)
+    allowance = Allowance(source, request, tolerance, 1 - 1e-3, 0.0)
     return sweep(source, AdaptiveBasis(source, columns, probe, allowance, request.caps, None))
 
 
@@ -216,7 +217,7 @@ def round_to_tolerance(
         columns, probe = for_tolerance(mirrored, options, rng)
         estimate = mirrored.norm(probe.right[0]) if norm is None else norm
         tolerance = request.tolerance(estimate, mirrored.exponent)
-        allowance = Allowance(mirrored, caps, tolerance, aim, most)
+        allowance = Allowance(mirrored, replace(request, caps=caps), tolerance, aim, most)
         finder = AdaptiveBasis(mirrored, columns, probe, allowance, caps, widest)
         result, again = _sweep_and_trim(source, request, finder, converted)
         if isinstance(result, Declined) or not (again and aim):

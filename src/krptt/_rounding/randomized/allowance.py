@@ -6,6 +6,7 @@ import math
 
 from ..._contraction.terms.source import Source
 from ..sweep.compress import budget_for
+from ..sweep.request import Request
 
 # One bond may take this part of what is left of the allowance.
 FLOOR_SHARE = 0.9
@@ -18,9 +19,11 @@ class Allowance:
     """
 
     def __init__(
-        self, source: Source, caps: list[int], tolerance: float, aim: float, most: float
+        self, source: Source, request: Request, tolerance: float, aim: float, most: float
     ) -> None:
-        self.aim, self.most = budget_for(source, aim * tolerance, caps), most * tolerance
+        self.aim = budget_for(source, aim * tolerance, request)
+        # With a cutoff, no bond may take the share of another.
+        self.most = 0.0 if request.cutoff else most * tolerance
         self.even = tolerance / math.sqrt(max(source.ndim - 1, 1))
         self.bound = 0.0
         self.chosen = 0.0  # the part of the bound that neither round-off nor a cap forced

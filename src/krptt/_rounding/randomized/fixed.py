@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ..._base.ranks import possible_ranks
 from ..._base.types import Array
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
@@ -29,16 +30,9 @@ def default_oversample(rank: int) -> int:
     return max(8, rank // 4)
 
 
-def possible_ranks(source: Source, wanted: list[int]) -> list[int]:
+def useful_widths(source: Source, wanted: list[int]) -> list[int]:
     """`wanted`, lowered to what the input's ranks and the mode sizes allow."""
-    ranks = [1, *map(min, wanted[1:-1], source.ranks[1:-1]), 1]
-    for k in range(1, source.ndim):
-        ranks[k] = min(ranks[k], ranks[k - 1] * source.shape[k - 1])
-    room = 1
-    for k in range(source.ndim - 1, 0, -1):
-        room = min(room * source.shape[k], source.ranks[k])
-        ranks[k] = min(ranks[k], room)
-    return ranks
+    return possible_ranks(source.shape, list(map(min, wanted, source.ranks)))
 
 
 class FixedBasis(RangeFinder):
@@ -81,13 +75,15 @@ class FixedBasis(RangeFinder):
 def round_to_ranks(
     source: Source, request: Request, options: Randomized, rng: np.random.Generator
 ) -> Approximation:
-    oversample = 0 if isinstance(options, PublishedKRP) or request.rtol >= 1 else options.oversample
+    oversample = (
+        0 if isinstance(options, PublishedKRP) or request.is_trivial else options.oversample
+    )
     truncate = oversample != 0 or (isinstance(options, PublishedKRP) and options.compress)
     wanted = [
         cap + (default_oversample(cap) if oversample is None else oversample)
         for cap in request.caps
     ]
-    widths = possible_ranks(source, wanted)
+    widths = useful_widths(source, wanted)
     columns, probes = for_ranks(source, options, rng, widths, request.measure)
     finder = FixedBasis(source, columns, probes, widths, watch_round_off=truncate)
     result = complete_sweep(source, finder)

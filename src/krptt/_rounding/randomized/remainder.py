@@ -119,8 +119,10 @@ class CheckedBasis(RitzBasis):
             parameter_count([*ranks, 1], self.source.shape)
             for ranks in (self.ranks, self.classical)
         )
-        # Where no cap binds it surely does, whatever the estimate says.
-        meets = not self.binds or math.hypot(*self.errors) ** 2 + self.saved <= self.tolerance**2
+        # Where no cap binds it surely does, whatever the estimate says. The sweep before tells that
+        # too: a cap may bind now only because the bonds ahead of it were cut less.
+        binds = self.binds and (self.before is None or self.before.binds)
+        meets = not binds or math.hypot(*self.errors) ** 2 + self.saved <= self.tolerance**2
         return meets and ours > SIZE_SLACK * theirs
 
     def classical_result(self, source: Source) -> Approximation:

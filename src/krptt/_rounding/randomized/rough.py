@@ -16,7 +16,7 @@ from ..._kernels.native import matmul, sum_squares
 from ..sweep.loop import complete_sweep
 from ..sweep.request import Request
 from .columns import NARROWER
-from .fixed import FixedBasis, possible_ranks
+from .fixed import FixedBasis, useful_widths
 from .guess import GuessedColumns
 from .single import SHARE, change, converted
 
@@ -61,8 +61,8 @@ class RoughSweep:
         rng: np.random.Generator,
     ) -> None:
         shape, seed, eps = source.shape, int(rng.integers(2**63)), epsilon(source.dtype)
-        widths = possible_ranks(source, [cap + spare_columns(cap) for cap in request.caps])
-        narrow = spare_columns(max(possible_ranks(source, request.caps)))
+        widths = useful_widths(source, [cap + spare_columns(cap) for cap in request.caps])
+        narrow = spare_columns(max(useful_widths(source, request.caps)))
         narrow = max(narrow, probe.width(shape) // NARROWER)
         source.forget_scales()
         fresh, changed = _sketched(source, seed, narrow, max(*widths, probe.CHEAP_WIDTH)), 0.0

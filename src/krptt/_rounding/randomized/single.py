@@ -28,14 +28,14 @@ LEAST_RANK = 256
 
 def conversion_pays(source: Source) -> bool:
     formed = parameter_count(source.ranks, source.shape)
-    return is_double(source.dtype) and formed >= LEAST_EXPANSION * source.stored_size()
+    is_large = max(source.ranks) >= LEAST_RANK and is_double(source.dtype)
+    return is_large and formed >= LEAST_EXPANSION * source.stored_size()
 
 
 def suits_single(source: Source, rtol: float) -> bool:
     return (
         conversion_pays(source)
         and SHARE * rtol > 12 * math.sqrt(source.ndim) * epsilon(np.dtype(np.float32))
-        and max(source.ranks) >= LEAST_RANK
         and not probe.lossless_is_cheaper(source, probe.width(source.shape))
     )
 

@@ -12,27 +12,35 @@ from ..._contraction.cores.canonical import times_left, times_right
 from ..._contraction.terms.source import Source
 from ..._kernels.native import Budget, normalize, sum_squares, trim, truncate
 from ..._kernels.threads.team import Team
-from .request import Approximation
+from .request import Approximation, Request
 
 
 class EvenBudget:
-    """The classical rule: the same threshold at every bond."""
+    """The classical rule: the same threshold at every bond.
 
-    def __init__(self, total: float, bonds: int = 1) -> None:
-        self.total, self.bonds = total, max(bonds, 1)
+    With a `norm`, the threshold falls in proportion to what the cuts leave of that.
+    """
+
+    def __init__(self, total: float, bonds: int = 1, norm: float = math.inf) -> None:
+        self.left, self.bonds, self.norm = total, max(bonds, 1), norm or math.inf
+        self.kept = 1.0  # the part of the squared norm
 
     def allowed(self, least: float = 0.0, aside: float = 0.0) -> tuple[float, float]:
-        even = math.sqrt(max(self.total**2 - aside**2, 0.0) / self.bonds)
-        return max(even, least), 0.0
+        square = max(self.left**2 - aside**2, 0.0) / self.bonds * max(self.kept, 0.0)
+        return max(math.sqrt(square), least), 0.0
 
     def spend(self, error: float, rank: int) -> None:
-        pass
+        self.kept -= (error / self.norm) ** 2
 
 
-def budget_for(source: Source, tolerance: float, caps: list[int]) -> Budget:
-    """For a sweep that finds the ranks as it goes."""
-    even = tolerance / math.sqrt(max(source.ndim - 1, 1))
-    return Budget(tolerance, even, [1, *source.ranks[1:-1], 1], source.shape, caps, highest=1)
+def budget_for(
+    source: Source, tolerance: float, request: Request, norm: float = math.inf
+) -> Budget | EvenBudget:
+    """For a sweep that finds the ranks as it goes. A cutoff follows what is left of `norm`."""
+    if request.is_classical or request.cutoff:
+        return EvenBudget(tolerance, source.ndim - 1, norm if request.cutoff else math.inf)
+    even, ranks = tolerance / math.sqrt(max(source.ndim - 1, 1)), [1, *source.ranks[1:-1], 1]
+    return Budget(tolerance, even, ranks, source.shape, request.caps, highest=1)
 
 
 class Trimmed(NamedTuple):

@@ -28,8 +28,9 @@ class Gram(metaclass=Public):
     """Deterministic rounding from Gram matrices, ``"gram"`` for short.
 
     It works on the factors of sums and products, and needs no full SVD. Its errors are upper
-    bounds, so it always meets its tolerance. It cannot resolve errors below about 1e-6 of the
-    terms in double precision, or 1e-2 in single. It notices that, and runs `SVD` instead.
+    bounds, which it certifies after each cut, so it always meets its tolerance. On the inputs of
+    solvers it mostly serves down to an rtol of 1e-8 in double precision. Where its round-off would
+    raise the ranks, as after cancellation, it notices that and runs `SVD` instead.
     """
 
 

@@ -24,13 +24,21 @@ class Request:
     caps: list[int]  # d + 1 limits on the ranks
     fixed: bool  # only the caps matter
     measure: bool  # the caller wants to know the error
-    is_classical: bool = False  # the tolerance is to be split evenly over the bonds
+    is_classical: bool = False  # every bond gets the same threshold, and a whole SVD
+    cutoff: float = 0.0  # the part of the squared norm for each bond; `rtol` is their total
+    from_right: bool = False  # the caller wants the norm in the first core, so cut towards that
+
+    @property
+    def is_trivial(self) -> bool:
+        """Whether every orthogonal projection meets the tolerance."""
+        return self.rtol >= 1 and not self.cutoff
 
     def tolerance(self, norm: float, unit: int) -> float:
         return min(max(self.rtol * norm, ldexp(self.atol, -unit)), LARGEST_TOLERANCE)
 
     def tightened(self, factor: float) -> Request:
-        return replace(self, rtol=factor * self.rtol, atol=factor * self.atol)
+        cutoff = factor**2 * self.cutoff
+        return replace(self, rtol=factor * self.rtol, atol=factor * self.atol, cutoff=cutoff)
 
     def mirrored(self) -> Request:
         return replace(self, caps=self.caps[::-1])

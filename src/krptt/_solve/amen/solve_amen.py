@@ -16,7 +16,7 @@ from ..._api import Expression, Operator, TensorTrain, log_norm
 from ..._base import validate
 from ..._base.precision import epsilon
 from ..._base.stops import Stop
-from ..._base.types import Ranks, Seed
+from ..._base.types import Caps, Seed
 from ..shared.problem import FAR_OFF, Problem, SolveInfo, check_square
 from ..shared.trains import is_capped, log_amplification
 from .alternating import Attempt
@@ -123,7 +123,7 @@ def amen(
     *,
     rtol: float = 1e-5,
     atol: float = 0.0,
-    max_rank: Ranks | None = None,
+    max_rank: Caps | None = None,
     maxiter: int | None = None,
     rng: Seed = None,
     callback: Callable[[float], object] | None = None,

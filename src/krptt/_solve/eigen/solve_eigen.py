@@ -14,7 +14,7 @@ from ..._base import validate
 from ..._base.memory import require_memory
 from ..._base.precision import round_off
 from ..._base.ranks import parameter_count
-from ..._base.types import Array, DType, Integer, Ranks, Seed
+from ..._base.types import Array, Caps, DType, Integer, Seed
 from ..._base.warnings import warn_of_miss
 from ...sweeps import CanonicalTrain, ProjectedOperator
 from ..shared.problem import ROUND_OFF, Callback, SolveInfo, check_square, checked_callback
@@ -94,7 +94,7 @@ def eigsh(
     x0: Expression | Sequence[Expression] | None = None,
     rtol: float = DEFAULT_RTOL,
     atol: float = 0.0,
-    max_rank: Ranks | None = None,
+    max_rank: Caps | None = None,
     maxiter: int | None = None,
     rng: Seed = None,
     callback: Callback | None = None,
@@ -176,7 +176,8 @@ def eigsh(
         logger.info(text, len(ranks), levels[-1][0], residual, rank)
         progress(residual)
 
-    may_settle = max_rank is not None and rtol is DEFAULT_RTOL and not atol
+    may_settle = min(caps[1:-1], default=0) < validate.BLAS_MAX and max_rank is not None
+    may_settle = may_settle and rtol is DEFAULT_RTOL and not atol
     goal, like = (
         Goal(count, *tolerances, caps, sweeps, may_settle),
         sector or TensorTrain.ones(shape),

@@ -8,7 +8,7 @@ from ..._api import KroneckerOperator, Operator, TensorTrain, TTOperator
 from ..._api import round as rounded
 from ..._base import validate
 from ..._base.hardware import DENSE_MODE
-from ..._base.types import Array, Ranks
+from ..._base.types import Array, Caps
 from ..._linalg import matmul
 from ..shared.problem import check_square
 
@@ -23,7 +23,7 @@ def _cores(A: Operator, shape: tuple[int, ...]) -> tuple[Array, ...]:
 class Columns:
     """A row and a column index make one mode, or stay two if that would be too long."""
 
-    def __init__(self, A: Operator, B: Operator, max_rank: Ranks | None) -> None:
+    def __init__(self, A: Operator, B: Operator, max_rank: Caps | None) -> None:
         check_square(A, B.output_shape, "x")
         heights = tuple(n or m for n, m in zip(B.output_shape, A.input_shape, strict=True))
         validate.require_sizes(heights, "x")

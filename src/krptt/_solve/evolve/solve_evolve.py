@@ -14,7 +14,7 @@ from ..._api import Expression, Operator, TensorTrain, TTOperator, log_norm
 from ..._base import validate
 from ..._base.public import Public
 from ..._base.stops import Stop
-from ..._base.types import Array, Ranks, Scalar, Seed
+from ..._base.types import Array, Caps, Scalar, Seed
 from ..._base.warnings import warn_of_miss
 from ...sweeps import CanonicalTrain, ProjectedOperator
 from ..shared.problem import Callback, check_square, checked_callback
@@ -133,7 +133,7 @@ def expm_multiply(
     *,
     rtol: float = ...,
     atol: float = ...,
-    max_rank: Ranks | None = ...,
+    max_rank: Caps | None = ...,
     rng: Seed = ...,
     callback: Callback | None = ...,
 ) -> tuple[TensorTrain, EvolveInfo]: ...
@@ -145,7 +145,7 @@ def expm_multiply(
     *,
     rtol: float = ...,
     atol: float = ...,
-    max_rank: Ranks | None = ...,
+    max_rank: Caps | None = ...,
     rng: Seed = ...,
     callback: Callback | None = ...,
 ) -> tuple[list[TensorTrain], EvolveInfo]: ...
@@ -157,7 +157,7 @@ def expm_multiply(
     *,
     rtol: float = ...,
     atol: float = ...,
-    max_rank: Ranks | None = ...,
+    max_rank: Caps | None = ...,
     rng: Seed = ...,
     callback: Callback | None = ...,
 ) -> tuple[TTOperator, EvolveInfo]: ...
@@ -169,7 +169,7 @@ def expm_multiply(
     *,
     rtol: float = ...,
     atol: float = ...,
-    max_rank: Ranks | None = ...,
+    max_rank: Caps | None = ...,
     rng: Seed = ...,
     callback: Callback | None = ...,
 ) -> tuple[list[TTOperator], EvolveInfo]: ...
@@ -180,7 +180,7 @@ def expm_multiply(
     *,
     rtol: float = 1e-5,
     atol: float = 0.0,
-    max_rank: Ranks | None = None,
+    max_rank: Caps | None = None,
     rng: Seed = None,
     callback: Callback | None = None,
 ) -> tuple[Any, EvolveInfo]:

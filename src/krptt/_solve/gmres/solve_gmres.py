@@ -11,7 +11,7 @@ import numpy as np
 from ..._base import validate
 from ..._base.precision import epsilon
 from ..._base.stops import Stop
-from ..._base.types import Ranks, Seed
+from ..._base.types import Caps, Seed
 from ..._contraction.sketches.probe import MIN_SAFETY
 from ..._rounding.front.measure import estimated_norm
 from ..._rounding.front.staging import with_rounded_factors
@@ -79,7 +79,7 @@ def gmres(
     *,
     rtol: float = 1e-5,
     atol: float = 0.0,
-    max_rank: Ranks | None = None,
+    max_rank: Caps | None = None,
     restart: int | None = None,
     maxiter: int | None = None,
     M: LinearMap | None = None,

@@ -15,7 +15,7 @@ from ..._base import validate
 from ..._base.precision import epsilon
 from ..._base.public import Public
 from ..._base.stops import Stop
-from ..._base.types import Array, DType, Ranks
+from ..._base.types import Array, Caps, DType
 from ..._base.warnings import warn_of_miss
 from ..._linalg import norm
 from ...sweeps import CanonicalTrain
@@ -88,7 +88,7 @@ class Problem:
         x0: Expression | None,
         rtol: float,
         atol: float,
-        max_rank: Ranks | None,
+        max_rank: Caps | None,
         maxiter: int,
         callback: Callable[[float], object] | None,
         operators: Sequence[object],
