@@ -34,6 +34,19 @@ class Chains:
         krptt.apply_gates(spin_chains.neel(self.xx.ndim), self.gates, max_rank=32)
 
 
+class GatesAtTheCap:
+    params = (["spins", "clocks"],)
+    param_names = ("model",)
+    timeout = 300
+
+    def setup(self, model):
+        n, d, self.cap, sweeps = {"spins": (2, 20, 64, 40), "clocks": (8, 8, 40, 6)}[model]
+        self.x, self.gates = workloads.clock_circuit(n, 4 if SMALL else d, self.cap, sweeps)
+
+    def time_apply_gates(self, _):
+        krptt.apply_gates(self.x, self.gates, max_rank=self.cap)
+
+
 class Charges:
     timeout = 300
 

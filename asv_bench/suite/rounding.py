@@ -30,6 +30,7 @@ class Workloads:
     def setup_cache(self):
         for name, (build, _) in workloads.ROUNDING.items():
             large = "chain", "long", "state", "field", "step", "boundary", "rough", "influence"
+            large += "fine", "many"
             shrunk = SMALL and name.startswith(large) and name != "step-small"
             if SMALL and name.startswith("charged"):
                 x = build(d=8)
