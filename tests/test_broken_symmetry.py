@@ -150,3 +150,10 @@ def test_an_operator_with_round_off_keeps_the_charges(rng, decay, form):
     x = neel(d)
     assert (A @ x).charges.total == d // 2
     assert krptt.norm(A @ x - H @ x) <= 1e-11 * krptt.norm(H @ x)
+
+
+@pytest.mark.parametrize("penalty", [1e20, 1e100])
+def test_a_sum_of_operators_loses_no_whole_factor(penalty):
+    parts = [{1: np.diag([penalty, 0])}], [{0: X}]
+    A = sum(KroneckerOperator(terms, shape=[2] * 4) for terms in parts)
+    assert krptt.norm(A @ neel(4)) == pytest.approx(1)

@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 from support import DTYPES, dense, dense_matrix, eps, random_cores
 
 import krptt
-from benchmarks.inputs import models, spin_chains
+from benchmarks.inputs import models, sectors, spin_chains
 from benchmarks.inputs.models import X, Z
 from benchmarks.studies import dynamics, ground_states
 from krptt import KroneckerOperator, TensorTrain, TTOperator
@@ -137,6 +137,37 @@ def test_bad_arguments(change, kind, text):
 def test_chains_that_tempt_it_to_form_domains(rng, family):
     H, energy = ground_states.FAMILIES[family](rng, 30)
     assert krptt.eigsh(H, rng=rng)[0][0] == pytest.approx(energy, rel=1e-5)
+
+
+@pytest.mark.parametrize("family", ground_states.CHARGED)
+def test_the_lowest_level_of_a_sector_far_from_the_guess(rng, family):
+    H, x0, levels = ground_states.CHARGED[family](rng)
+    values, vectors, _ = krptt.eigsh(H, len(levels), x0=x0, rng=rng)
+    assert values == pytest.approx(levels, rel=1e-5)
+    assert vectors[0].charges.total == x0.charges.total
+
+
+def test_a_product_state_with_charges_is_relaxed_in_its_own_subspace(rng):
+    """Only the guess knows the pattern of the immobile particles that the last term rewards."""
+    d, up = 16, sectors.SPINS[0]
+    pattern = rng.permutation([0, 1] * (d // 2))
+    reward = {k: np.diag([1.0 - bit, bit] * 2) for k, bit in enumerate(pattern)}
+    terms = [{i: -up.T, j: up} for k in range(d - 1) for i, j in ((k, k + 1), (k + 1, k))]
+    terms.append(reward | {0: -3 * reward[0]})
+    H = KroneckerOperator(terms, shape=[4] * d, parity=sectors.PARITY)
+    indices = 2 * (np.arange(d) % 2) + pattern
+    x0 = TensorTrain.from_vectors(np.eye(4)[indices]).with_charges([sectors.ORBITAL] * d)
+    sea = -2 * np.cos(np.pi * np.arange(1, d // 2 + 1) / (d + 1)).sum()
+    assert krptt.vdot(x0, H @ x0) == pytest.approx(-3)
+    assert krptt.eigsh(H, x0=x0, rng=rng)[0] == pytest.approx([sea - 3])
+
+
+@pytest.mark.parametrize(("d", "is_logged"), [(8, False), (44, True)])
+def test_the_log_tells_of_sectors_that_the_start_left_out(caplog, d, is_logged):
+    x0 = spin_chains.neel(d).with_charges([[0, 1]] * d)
+    with caplog.at_level("INFO", "krptt.eigsh"):
+        krptt.eigsh(spin_chains.heisenberg(d), x0=x0, rtol=1e-2, rng=0)
+    assert ("sectors" in caplog.text) == is_logged
 
 
 def test_a_guess_in_a_valley_that_no_search_finds(rng):

@@ -1,4 +1,5 @@
-"""`eigsh` on long chains that tempt it to form domains, against their known lowest energies.
+"""`eigsh` against known lowest energies: on long chains that tempt it to form domains, and on
+models with charges that tempt it to stay in the wrong sectors.
 
 Exits with status 1 if more than one run in a hundred ends on another level without a warning.
 """
@@ -13,6 +14,7 @@ import scipy.linalg
 import krptt
 from krptt import KroneckerOperator
 
+from ..inputs import sectors
 from ..inputs.models import UP, X, Z
 from ..tools.report import print_study
 from ..tools.study import in_processes
@@ -100,12 +102,18 @@ BUILDERS = random_ferromagnet, spin_glass, random_fields, potts, first_order, se
 FAMILIES = {f.__name__.replace("_", " "): f for f in (*BUILDERS, localised_fermions)}
 
 
+CHARGED = {f.__name__.replace("_", " "): f for f in sectors.BUILDERS}
+
+
 def run_case(family, index, seed):
-    rng = np.random.default_rng([seed, list(FAMILIES).index(family), index])
-    H, energy = FAMILIES[family](rng, int(rng.integers(20, 101)))
+    rng = np.random.default_rng([seed, [*FAMILIES, *CHARGED].index(family), index])
+    if family in CHARGED:
+        H, x0, levels = CHARGED[family](rng)
+    else:
+        (H, *levels), x0 = FAMILIES[family](rng, int(rng.integers(20, 101))), None
     with warnings.catch_warnings(action="ignore", category=krptt.AccuracyWarning):
-        values, _, info = krptt.eigsh(H, rtol=RTOL, rng=rng)
-    return Run(family, index, abs(values[0] / energy - 1) / RTOL, info.converged)
+        values, _, info = krptt.eigsh(H, len(levels), x0=x0, rtol=RTOL, rng=rng)
+    return Run(family, index, np.abs(values / levels - 1).max() / RTOL, info.converged)
 
 
 def summary(label, runs):
@@ -113,22 +121,33 @@ def summary(label, runs):
     return [label, len(runs), sum(not run.converged for run in runs), wrong]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=300)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--workers", type=int)
-    arguments = parser.parse_args()
-    count = -(-arguments.cases // len(FAMILIES))
-    jobs = [(family, index, arguments.seed) for family in FAMILIES for index in range(count)]
+def study(families, cases, figure, arguments):
+    """Prints the table, and tells whether the study has failed."""
+    count = -(-cases // len(families))
+    jobs = [(family, index, arguments.seed) for family in families for index in range(count)]
     runs = in_processes(run_case, jobs, arguments.workers)
-    rows = [summary(family, [run for run in runs if run.family == family]) for family in FAMILIES]
+    rows = [summary(family, [run for run in runs if run.family == family]) for family in families]
     total = summary("**all**", runs)
-    print_study(["family", "runs", "warned", "on a higher level"], [*rows, total], "ground-states")
+    print_study(["family", "runs", "warned", "on a higher level"], [*rows, total], figure)
     for run in runs:
         if run.excess > 1 or not run.converged:
             print(run)
-    sys.exit(bool(100 * total[-1] > len(runs)))
+    return 100 * total[-1] > len(runs)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=300, help="without charges")
+    parser.add_argument("--charged", type=int, default=200, help="cases with charges")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--workers", type=int)
+    arguments = parser.parse_args()
+    parts = [
+        (FAMILIES, arguments.cases, "ground-states"),
+        (CHARGED, arguments.charged, "charged-ground-states"),
+    ]
+    failures = [study(*part, arguments) for part in parts if part[1]]
+    sys.exit(any(failures))
 
 
 if __name__ == "__main__":

@@ -51,7 +51,8 @@ MEASUREMENTS = {
     "functions": "benchmarks.studies.entrywise functions",
     "cross": "benchmarks.studies.cross",
     "eigsh": "benchmarks.studies.dynamics eigsh",
-    "ground-states": "benchmarks.studies.ground_states",
+    "ground-states": "benchmarks.studies.ground_states --charged 0",
+    "charged-ground-states": "benchmarks.studies.ground_states --cases 0",
     "expm_multiply": "benchmarks.studies.dynamics expm_multiply",
     **{name: f"benchmarks.paper --full {name}" for name in PAPER},
 }

@@ -15,7 +15,7 @@ from .._contraction.blocks.symmetry import Symmetry
 from .._contraction.cores.balance import balanced_if_needed
 from .._contraction.terms.factors import Diagonal, Implicit, ModeFactor, Sparse
 from .kronecker import GraphOperator, KroneckerOperator
-from .merging import TooLarge, exact_operator
+from .merging import TooLarge, exact_operator, merged
 from .operator import Operator, StoredOperator, filled
 from .tree import fold
 from .tt_operator import DiagonalOperator, TTOperator
@@ -90,6 +90,8 @@ def stored_blocks(A: StoredOperator, symmetry: Symmetry, dtype: DType) -> BlockO
 
 def as_one(A: Operator, shape: tuple[int, ...], dtype: DType) -> StoredOperator | None:
     """None if the rank of a product cannot be kept down."""
+    if not isinstance(A, StoredOperator):
+        A = merged(A, shape, np.dtype("d"), products=False)
     if isinstance(A, StoredOperator):
         return A
     with contextlib.suppress(TooLarge, MemoryError):

@@ -12,22 +12,16 @@ import numpy as np
 from .._base.precision import epsilon
 from .._base.types import Array, Blocks, Bond
 from .._contraction.blocks import matrix
-from .._contraction.blocks.core import END, BlockCore, rank_of
+from .._contraction.blocks.core import BlockCore, rank_of
 from .._contraction.blocks.operator import BlockMode
-from .._contraction.blocks.symmetry import Symmetry
-from .._contraction.blocks.window import BlockBasis
-from .._contraction.cores.window import LEFT, RIGHT
+from .._contraction.cores.window import RIGHT
 from .._contraction.scaling import ldexp
-from .._kernels.native import Fusion, leading_blocks, matmul, multiply_blocks, normalize
-from .._linalg import extend_basis, norm
+from .._kernels.native import Fusion, leading_blocks, multiply_blocks, normalize
+from .._linalg import extend_basis
 from ._block_projections import BlockEnvironment, OperatorOnBlocks
-from ._growth import LARGEST_MODE, LARGEST_RANK, SECOND, lowest_vectors, product_fields
-from ._modes import ModeOperator
 
 # A sector's sketch has at least so many columns, which is how wide a new one can become at once.
 LEAST_COLUMNS = 3
-# A grown start keeps so many sectors: those nearest to an even spread of the total.
-MOST_SECTORS = 48
 
 
 class BlockSketcher:
@@ -124,66 +118,3 @@ def expand_blocks(
     if new:
         window.widen(side, new)
     return ldexp(left, exponent)
-
-
-def _best_parts(product: Array, starts: list[int], fields: Array, least: int) -> Array:
-    """For one sector. `starts` are the columns of the channels that keep the charge."""
-    size = len(product)
-    if size <= least:
-        return np.eye(size, dtype=product.dtype)
-    blocks = np.array([product[:, start : start + size].ravel() for start in starts])
-    matrices = matmul(fields, blocks)
-    # Where only hopping crosses the bond, the fields differ by no more than a constant.
-    matrices[:, :: size + 1] -= matrices[:, :: size + 1].mean(axis=1, keepdims=True)
-    is_one = norm(matrices - matrices[0]) <= math.sqrt(epsilon(product.dtype)) * norm(matrices)
-    values, vectors = lowest_vectors(
-        matrices[: 1 if is_one else None].reshape(-1, size, size), least
-    )
-    return vectors[:, : max(least, np.count_nonzero(values > math.sqrt(SECOND)))]
-
-
-def grown_window(H: OperatorOnBlocks, old: Any, least: int, rng: np.random.Generator) -> Any:
-    """As `grown`, with the best left parts of each sector. It ends on the last mode."""
-    window, dtype, group, modes = old.copy(), H.dtype, old.group, H.modes[LEFT]
-    window.move(old.ndim - 1, old.ndim)
-    own = [basis.stored.layout.inner for basis in window.sides[LEFT]]  # they lead to the total
-    symmetry, fields = Symmetry(group, old.modes), None
-    if max(map(len, old.modes)) <= LARGEST_MODE and least <= LARGEST_RANK:
-        cores = (
-            mode.to_dense(len(charges)) for mode, charges in zip(modes, old.modes, strict=True)
-        )
-        dense = [ModeOperator((c if dtype.kind == "c" else c.real).astype(dtype)) for c in cores]
-        fields = product_fields(dense, dtype, rng)
-    means = np.cumsum([group.array(charges).mean(axis=0) for charges in old.modes], axis=0)
-    excess, is_u1 = (group.array([old.total])[0] - means[-1]) / old.ndim, np.equal(group.modulo, 0)
-    environment, outer, window.sides = H.end.values, END, ([], [])
-    for k, limits in zip(range(old.ndim - 1), symmetry.remainders(old.total), strict=False):
-        mode, charges = modes[k], old.modes[k]
-        rows = Fusion(group, [outer] * len(charges), charges).sizes
-        sectors = symmetry.within(rows, *limits)
-        distances = ((group.array(sectors) - means[k] - (k + 1) * excess) ** 2 * is_u1).sum(axis=1)
-        nearest = [sectors[j] for j in np.argsort(distances, kind="stable")[:MOST_SECTORS]]
-        kept = {q: rows[q] for q in (*nearest, *own[k]) if q in rows}
-        neutral = [b for b, shift in enumerate(mode.after) if not shift]
-        bases, product = Blocks(), Blocks()
-        if fields and neutral:
-            product = mode.push(
-                environment, BlockCore.of(group, outer, charges, matrix.identity(kept, dtype))
-            )
-        for q, size in kept.items():
-            if fields and q in product:
-                starts = [0, *itertools.accumulate(kept.get(group[q - s], 0) for s in mode.after)]
-                bases[q] = _best_parts(
-                    product[q], [starts[b] for b in neutral], fields[k][:, neutral], least
-                )
-            else:
-                bases[q] = extend_basis(
-                    None, rng.standard_normal((size, min(size, least))).astype(dtype)
-                )
-        window.sides[LEFT].append(BlockBasis(core := BlockCore.of(group, outer, charges, bases)))
-        environment, outer = matrix.inner(bases, mode.push(environment, core)), core.layout.inner
-        matrix.normalize(environment)
-    window.assemble([{}], 1, dtype)
-    window.center[:] = rng.standard_normal(window.center.shape)
-    window.center /= norm(window.center)
-    return window

@@ -15,9 +15,10 @@ from .._contraction.scaling import ldexp
 from .._kernels.native import deflate, gram, leading_rows, matmul, normalize, side_by_side
 from .._kernels.threads.team import SOLO
 from .._linalg import along_mode, extend_basis, norm
-from ._block_expansion import BlockSketcher, expand_blocks, grown_window
+from ._block_expansion import BlockSketcher, expand_blocks
+from ._block_growth import grown_window
 from ._environments import Environments
-from ._growth import grown
+from ._growth import Growth, grown
 from ._projected import ProjectedOperator
 from ._train import CanonicalTrain, checked_cap
 from ._undo import around_the_window
@@ -146,29 +147,39 @@ class BondExpansion(metaclass=Public):
         H._environments.known[bases[-1]] = H._closed(before, bases[-1].core, product)
         return ldexp(left, exponent)
 
-    def grow(self, rank: Integer = 1) -> None:
+    def grow(self, rank: Integer = 1) -> Growth:
         """Replace ``H.psi`` by a start for the lowest eigenvectors of a Hermitian A.
 
         From a random start, sweeps form domains that no local step removes. Here the train grows
         from its left end, and each bond keeps the best left part for many states on its right, as
         dynamic programming would. The window ends on the last mode, with random numbers.
-        A train with charges stays in its sector.
+        A train with charges keeps its total, and each bond gets the sectors of lowest energy.
 
         Parameters
         ----------
         rank : int
             The least rank of each bond, as far as the mode sizes allow.
+
+        Returns
+        -------
+        is_split : bool
+            Whether A conserves more than the charges say, so that a sector falls into closed
+            subspaces. A search then needs a higher `rank` and more vectors.
+        left_out : int
+            How many sectors of the bonds were left out.
         """
         H, psi, least = self.H, self.H.psi, validate.integer(rank, "rank")
         if blocks := H._blocks():
-            psi._window, psi.exponent = grown_window(blocks, psi._window, least, self._rng), 0
-            return
+            window, growth = grown_window(blocks, psi._window, least, self._rng)
+            psi._window, psi.exponent = window, 0
+            return growth
         dtype = H._prepare()
         cores = grown(H._modes[LEFT], dtype, least, self._rng)
         last = self._rng.standard_normal((cores[-1].shape[2] if cores else 1, H._shape[-1], 1))
         window = Window([(last / norm(last)).astype(dtype)])
         window.ndim, window.sides = psi.ndim, ([*map(Basis, cores)], [])
         psi._window, psi._shape, psi.exponent = window, list(H._shape), 0
+        return Growth()
 
 
 class Noise:

@@ -7,7 +7,7 @@ spin. Here each of several product states on the right takes the place of that v
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -31,6 +31,13 @@ STRONG_FIELD = 4
 SECOND = 0.1
 # Beyond this size of a mode the dense local problems cost more than sweeps, and bases are random.
 LARGEST_MODE = 24
+
+
+class Growth(NamedTuple):
+    """What `BondExpansion.grow` has seen of the sectors of a train with charges."""
+
+    is_split: bool = False
+    left_out: int = 0
 
 
 def _states(core: Array, k: int, largest: int, rng: np.random.Generator) -> Array:

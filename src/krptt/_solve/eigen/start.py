@@ -7,6 +7,7 @@ dynamic programming would. A few sweeps at a low rank, with vectors to spare, th
 
 from __future__ import annotations
 
+import logging
 import math
 from typing import NamedTuple
 
@@ -20,11 +21,19 @@ from ..shared.trains import full_ranks, times_exp, widened
 from .dmrg import Block, Outcome
 from .schedule import Schedule
 
+logger = logging.getLogger("krptt.eigsh")
+
 # The search takes so many sweeps, with so many vectors to spare, at least at this rank. Levels of
 # other sectors then compete before the ranks make that dear.
 SEARCH_SWEEPS, SPARE_VECTORS, SEARCH_RANK = 4, 2, 8
+# No sweep leads from one closed subspace of a sector to another. If A has such subspaces, the
+# search needs a vector in each of the good ones, so it takes this many to spare. The start is then
+# grown twice as wide as that, since its own errors decide which subspaces get a vector.
+SPLIT_SPARE_VECTORS = 24
 # The last mode chooses among the grown parts, which differ little: exactly, up to this size.
 EXACT_CHOICE = 640
+# A guess with this squared overlap with what the search has found lies in the same valley.
+SAME_VALLEY = 0.25
 
 
 class Start(NamedTuple):
@@ -33,13 +42,42 @@ class Start(NamedTuple):
     goal: float  # for the next sweep
 
 
-def _searched(block: Block, count: int, schedule: Schedule) -> tuple[Outcome, float]:
-    spare, goal = min(count + SPARE_VECTORS, math.prod(block.psi.shape)), math.inf
+def _grow(block: Block, count: int) -> int:
+    """Grow the start, and return the number of vectors for the search."""
+    vectors, most = count + SPARE_VECTORS, max(*block.caps, count)
+    growth = block.expansion.grow(min(vectors, most))
+    if growth.is_split:
+        vectors = count + SPLIT_SPARE_VECTORS
+        growth = block.expansion.grow(min(2 * vectors, most))
+    if growth.left_out:
+        text = "the start has left out %d sectors of its bonds, which it could not rule out"
+        logger.info(text, growth.left_out)
+    if len(block.psi.local) <= EXACT_CHOICE:
+        block.psi.local = eigh(block.H.local().to_dense())[1][:, :vectors]
+    return vectors
+
+
+def _searched(block: Block, count: int, vectors: int, schedule: Schedule) -> tuple[Outcome, float]:
+    vectors, goal = min(vectors, math.prod(block.psi.shape)), math.inf
     schedule.lowest = math.inf  # another search's residual says nothing of this one's progress
     for _ in range(SEARCH_SWEEPS):
-        found = block.sweep(spare, goal, max(spare, SEARCH_RANK), schedule.is_hard)
+        found = block.sweep(vectors, goal, max(vectors, SEARCH_RANK), schedule.is_hard)
         goal = schedule.refined(goal, found, count)
     return found, goal
+
+
+def _relaxed_alone(guess: Block, goal: float, found: list[TensorTrain]) -> list[TensorTrain]:
+    """The guess after some sweeps, or nothing if it runs into a state that was found already.
+
+    It gets no random directions. Those could take it out of its closed subspace, to a state that
+    only looks better while the guess is still rough.
+    """
+    for _ in range(SEARCH_SWEEPS):
+        guess.sweep(1, goal, 1)
+        [x] = guess.trains(1)
+        if sum(abs(vdot(x, other)) ** 2 for other in found) > SAME_VALLEY:
+            return []
+    return [x]
 
 
 def _joined(A: Operator, trains: list[TensorTrain], like: Block) -> Block:
@@ -62,10 +100,7 @@ def start(
 ) -> Start:
     block = Block(A, CanonicalTrain(like.astype(dtype)), caps, rng)
     A, shape = block.H.operator, like.shape
-    block.expansion.grow(min(count + SPARE_VECTORS, max(*caps, count)))
-    if len(block.psi.local) <= EXACT_CHOICE:
-        block.psi.local = eigh(block.H.local().to_dense())[1][:, : count + SPARE_VECTORS]
-    found, goal = _searched(block, count, schedule)
+    found, goal = _searched(block, count, _grow(block, count), schedule)
     values, rivals, rough = list(found.values[:count]), block.trains(count), []
     for guess in guesses:
         psi = CanonicalTrain(widened(guess, dtype), rtol=0, max_rank=caps, rng=rng)
@@ -75,7 +110,9 @@ def start(
             values.append(value)
             rivals.append(x)
             goal = min(goal, Block(A, psi, caps, rng).H.residual_norm(value))
-        elif max(x.ranks) > 1 or not x.charges:  # else it only names the sector
+        elif x.charges:
+            rivals += _relaxed_alone(Block(A, psi, caps, rng), goal, rivals)
+        else:
             rivals.append(x)
             rough.append(x)
     # The grown parts are too well chosen to hold every excitation.
@@ -85,7 +122,7 @@ def start(
         rough.append(times_exp(x, -log_norm(x)))
     if rough:  # they may yet lie in a deeper valley
         relaxed = _joined(A, rough, block)
-        _searched(relaxed, count, schedule)
+        _searched(relaxed, count, count + SPARE_VECTORS, schedule)
         rivals += relaxed.trains(count)
     block = _joined(A, rivals, block) if len(rivals) > count else block
     return Start(block, sorted(values)[:count], goal)
