@@ -17,11 +17,16 @@ from .columns import ContractedColumns
 # A guess is used if each mode keeps this part of its squared overlap with the input. A Trotter step
 # keeps 0.98, and a row of a random 2-D network 0.8 or less: there random columns do as well.
 LIKENESS = 0.85
+# On modes of a larger mean size, Khatri-Rao columns are nearly Gaussian and cost far less than a
+# guess, which then adds a seventh to the time and takes little off the error.
+LARGEST_MODE = 16
 
 
 def guess_for(source: Source, caps: list[int]) -> Train | None:
     """The largest stored train in an expression, if it is within the caps."""
-    train = None if source.is_stored else largest_operand(source.terms)
+    if source.is_stored or sum(source.shape) > LARGEST_MODE * source.ndim:
+        return None
+    train = largest_operand(source.terms)
     return train if train and all(map(int.__le__, train.ranks, caps)) else None
 
 

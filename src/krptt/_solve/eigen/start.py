@@ -32,8 +32,9 @@ SEARCH_SWEEPS, SPARE_VECTORS, SEARCH_RANK = 4, 2, 8
 SPLIT_SPARE_VECTORS = 24
 # The last mode chooses among the grown parts, which differ little: exactly, up to this size.
 EXACT_CHOICE = 640
-# A guess with this squared overlap with what the search has found lies in the same valley.
-SAME_VALLEY = 0.25
+# A guess with this squared overlap with what the search has found lies in the same valley. States
+# with different domains overlap far less, and states of different closed subspaces not at all.
+SAME_VALLEY = 0.01
 
 
 class Start(NamedTuple):
