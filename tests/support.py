@@ -1,6 +1,9 @@
 """Inputs and dense truth that the tests share."""
 
 import os
+import pickle
+import pickletools
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -9,6 +12,7 @@ import numpy as np
 
 import krptt
 from benchmarks import reference as ref
+from krptt._rounding.sweep.attempts import Attempt, Planned, Route
 
 DTYPES = ["float32", "float64", "complex64", "complex128"]
 METHODS = ["auto", "svd", "gram", "krp", "rand-orth", "orth-rand"]
@@ -72,3 +76,17 @@ def python(code, **environment):
     command = [sys.executable, "-c", code]
     environment = os.environ | {"PYTHONIOENCODING": "utf-8"} | environment
     return subprocess.run(command, env=environment, capture_output=True, encoding="utf-8")
+
+
+def at_cap(dtype="float64", if_undecided="accept"):
+    """The `method` of two sweeps at the caps. "auto" mostly leaves small inputs to SVDs."""
+    return Planned((Attempt(Route.AT_CAP, eps(dtype) < 1e-10, if_undecided=if_undecided),))
+
+
+def public_round_trip(value):
+    """Through a pickle that must name nothing private of krptt."""
+    data = pickle.dumps(value)
+    for _, text, _ in pickletools.genops(data):
+        if isinstance(text, str) and text.startswith("krptt"):
+            assert not re.search(r"[.:]_", text), text
+    return pickle.loads(data)

@@ -17,7 +17,7 @@ from support import ALL_METHODS, decaying_cores, dense, error, python, train
 
 import krptt
 from krptt._base import limits
-from krptt._contraction.terms.source import DenseAlgebra
+from krptt._contraction.terms.algebra import DenseAlgebra
 from krptt._kernels import native
 from krptt._kernels.blas import backend
 from krptt._kernels.blas.backend import BACKEND
@@ -50,7 +50,7 @@ def test_ctrl_c_interrupts_a_sweep(rng, monkeypatch, request):
             sender.join()
         return normalize(carry)
 
-    monkeypatch.setattr(DenseAlgebra, "normalize", spy)
+    monkeypatch.setattr(DenseAlgebra, "normalize", staticmethod(spy))
     with pytest.raises(KeyboardInterrupt):
         krptt.round(x, rtol=1e-3, method="krp")
     assert len(steps) < 10

@@ -1,5 +1,6 @@
 """What a release offered or stored goes on working."""
 
+import copy
 import inspect
 import io
 import json
@@ -10,10 +11,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from public_api import describe
+from support import public_round_trip
 
 import krptt
 
-RELEASES = ["0.1.0", "0.2.0", "0.3.0"]
+RELEASES = ["0.1.0", "0.2.0", "0.3.0", "0.4.0"]
 FOLDER = Path(__file__).parent / "data" / "released-0.1.0"
 TRAIN = np.arange(24.0).reshape(2, 3, 4) + 1j
 OPERATOR = np.kron(np.arange(6.0).reshape(3, 2), np.eye(12))
@@ -69,7 +71,7 @@ def test_pickled_records_and_functions(stored):
 
 
 @pytest.mark.parametrize("again", [False, True])
-@pytest.mark.parametrize("release", RELEASES[1:])
+@pytest.mark.parametrize("release", RELEASES[1:3])
 def test_pickles_with_public_names(release, again):
     data = (FOLDER.with_name(f"released-{release}") / "objects.pickle").read_bytes()
     stored = PublicOnly(io.BytesIO(pickle.dumps(pickle.loads(data)) if again else data)).load()
@@ -89,6 +91,48 @@ def test_pickles_with_public_names(release, again):
         np.testing.assert_allclose(stored["named_terms"].to_dense(), kronecker, atol=1e-12)
         assert (stored["evolve_info"].converged, stored["evolve_info"].method) == (True, "")
         assert (stored["eigsh_info"].converged, stored["eigsh_info"].value_history) == (True, ())
+
+
+@pytest.mark.parametrize("again", [False, True])
+def test_pickles_with_charges_and_windows(again):
+    folder = FOLDER.with_name("released-0.4.0")
+    stored = pickle.loads((folder / "objects.pickle").read_bytes())
+    stored = public_round_trip(stored) if again else stored
+    in_sector = np.zeros_like(TRAIN)
+    places = [0, 0, 1, 1], [1, 2, 0, 1], [1, 0, 1, 0]
+    in_sector[places] = TRAIN[places]
+    files = stored["charged"], krptt.load(folder / "charged.npz")
+    for found in *files, krptt.round(stored["charged_lazy"] / 3), stored["canonical"][1].to_train():
+        np.testing.assert_allclose(found.to_dense(), in_sector, atol=1e-9)
+        assert found.charges.total == (2, 1)
+    assert stored["charges"] == stored["charged"].charges == copy.copy(stored["charged"]).charges
+    np.testing.assert_allclose(stored["canonical"][0].to_train().to_dense(), TRAIN, atol=1e-9)
+    H = stored["projected"]
+    energy = np.vdot(H.psi.local, H.local().matvec(H.psi.local))
+    assert energy == pytest.approx(np.vdot(TRAIN, KRONECKER_PRODUCT))
+    np.testing.assert_allclose(stored["long_diagonal"].to_dense(), np.diag(np.arange(70.0)))
+
+
+def test_the_pickle_of_every_public_class_names_only_public_objects():
+    x = krptt.TensorTrain.ones([2] * 3).with_charges([[0, 1]] * 3, total=1)
+    A, psi = krptt.KroneckerOperator([{}], shape=x.shape), krptt.sweeps.CanonicalTrain(x)
+    H, b = krptt.sweeps.ProjectedOperator(A, psi), krptt.sweeps.ProjectedTrain(x, psi)
+    values = [x, x.charges, x * x, A, A + A, krptt.round(A), psi.copy(), H, b]
+    values += krptt.sweeps.BondExpansion(H), krptt.sweeps.ProjectedResidual(H, b)
+    values += krptt.round(x, full_output=True)[1], krptt.amen(A, x)[1], krptt.expm_multiply(A, x)[1]
+    values += krptt.KRP(), krptt.SVD(), krptt.Gram(), krptt.OrthRand(), krptt.RandOrth()
+    values += krptt.PublishedKRP(), krptt.AccuracyWarning("text")
+    values.append(
+        krptt.gallery.CookieProblem(
+            *[A] * len(inspect.signature(krptt.gallery.CookieProblem).parameters)
+        )
+    )
+    for value in values:
+        assert type(public_round_trip(value)) is type(value)
+    # A distributed train refuses to be pickled.
+    modules = krptt, krptt.gallery, krptt.interop, krptt.qtt, krptt.sweeps
+    for kind in (getattr(module, name) for module in modules for name in module.__all__):
+        assert not inspect.isclass(kind) or any(isinstance(value, kind) for value in values), kind
 
 
 def breaks(released, present):

@@ -5,6 +5,7 @@ from tqdm import trange
 
 import krptt
 from krptt._contraction.sketches.families import KhatriRao, ShiftedKhatriRao
+from krptt._tensors.lowering.front import source_of
 
 from ..tools.plots import STYLES, label_at, new_figure
 from ..tools.report import print_table
@@ -19,10 +20,12 @@ SKETCHES = {
 
 def estimates(x, family, runs, rng):
     """Estimate over norm, one row per run and one column per width."""
-    source, norm, rows = x._source("x", balanced=False), krptt.norm(x), []
+    source, norm, rows = source_of(x, "x", balanced=False), krptt.norm(x), []
     for _ in trange(runs, desc=f"d = {x.ndim}", leave=False, disable=None):
         source.forget_scales()
-        values = source.sketched(family(rng, x.shape, x.dtype, source.team, WIDTHS))[0][0]
+        values = source.partial_contractions(family(rng, x.shape, x.dtype, source.team, WIDTHS))[0][
+            0
+        ]
         groups = np.split(values * 2.0**source.exponent / norm, np.cumsum(WIDTHS)[:-1])
         rows.append(
             [np.linalg.norm(g) / (len(g) if family is KhatriRao else 1) ** 0.5 for g in groups]

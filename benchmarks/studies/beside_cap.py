@@ -37,14 +37,16 @@ class Run(NamedTuple):
     reported: float  # info.error over the tolerance
 
 
-def run_case(family, index, seed):
+def run_case(family, index, seed, method="auto"):
     x, cores, cap = make(family, index, seed)
     log_norm, rng, runs = ref.log_norm(cores), np.random.default_rng([seed, index]), []
     best = ref.relative_error(cores, ref.round_classical(cores, max_rank=cap), log_norm)
     for band in BANDS if 100 * ROUND_OFF < best < 0.1 else ():
         rtol = best * np.exp(rng.uniform(*np.log(band)))
         with warnings.catch_warnings(action="ignore", category=krptt.AccuracyWarning):
-            y, info = krptt.round(x, rtol=rtol, max_rank=cap, rng=rng, full_output=True)
+            y, info = krptt.round(
+                x, rtol=rtol, max_rank=cap, method=method, rng=rng, full_output=True
+            )
         error = ref.relative_error(cores, y.cores, log_norm) / rtol
         classical = ref.round_classical(cores, rtol, cap)
         both = info.converged and ref.relative_error(cores, classical, log_norm) <= rtol

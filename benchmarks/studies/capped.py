@@ -26,12 +26,14 @@ class Run(NamedTuple):
     ran: str
 
 
-def run_case(family, index, seed, seeds):
+def run_case(family, index, seed, seeds, method="auto"):
     x, cores, cap = make(family, index, seed)
     log_norm, runs = ref.log_norm(cores), []
     best = ref.relative_error(cores, ref.round_classical(cores, max_rank=cap), log_norm)
     for trial in range(seeds):
-        y, info = krptt.round(x, max_rank=cap, rng=[seed, index, trial], full_output=True)
+        y, info = krptt.round(
+            x, max_rank=cap, method=method, rng=[seed, index, trial], full_output=True
+        )
         error = ref.relative_error(cores, y.cores, log_norm)
         low, high = sorted(max(value, ROUND_OFF) for value in (error, info.error))
         runs.append(Run(family, index, error / max(best, ROUND_OFF), high / low, info.method))

@@ -5,19 +5,17 @@ products. Products are always sampled first here, although most are too small fo
 """
 
 import argparse
-import contextlib
 import functools
 import math
 import sys
 import warnings
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 
 import krptt
 from krptt import TensorTrain
-from krptt._rounding.front.cost import DenseCosts
+from krptt._rounding.sweep.attempts import Attempt, Planned, Route
 
 from .. import reference as ref
 from ..inputs import physics
@@ -165,13 +163,8 @@ class Run(NamedTuple):
     ran: str
 
 
-@contextlib.contextmanager
-def always_sampled():
-    with (
-        mock.patch.object(DenseCosts, "samples_pay_up_to", return_value=10**6),
-        mock.patch("krptt._rounding.front.dense_routes.is_small", return_value=False),
-    ):
-        yield
+# "auto" would leave the small products of this study to other methods.
+BY_SAMPLES = Planned((Attempt(Route.SAMPLES, widest=10**6),))
 
 
 def _inputs(given, most):
@@ -194,10 +187,10 @@ def run_case(kind, family, index, seed, seeds):
     trains, runs = [TensorTrain(cores) for cores in inputs], []
     for trial in range(seeds):
         options = {"rtol": rtol, "rng": [seed, index, trial], "full_output": True}
-        with warnings.catch_warnings(), always_sampled():
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore", krptt.AccuracyWarning)
             if kind == "products":
-                y, info = krptt.round(trains[0] * trains[1], **options)
+                y, info = krptt.round(trains[0] * trains[1], method=BY_SAMPLES, **options)
             else:
                 y, info = krptt.entrywise(f, *trains, **options)
         if family == "wave functions":

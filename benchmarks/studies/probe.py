@@ -11,7 +11,7 @@ from unittest import mock
 import numpy as np
 
 import krptt
-from krptt._rounding.randomized import adaptive
+from krptt._rounding.randomized import probed
 
 from .. import reference as ref
 from ..inputs import families
@@ -77,12 +77,12 @@ def run_case(family, index, seed, seeds):
     x, cores, rtol, _ = FAMILIES[family](maker)
     square, excess, budgets = ref.vdot(cores, cores).real, [], []
 
-    class Watched(adaptive.Allowance):
+    class Watched(probed.Allowance):
         def __init__(self, *arguments):
             super().__init__(*arguments)
             budgets.append(self)
 
-    with mock.patch.object(adaptive, "Allowance", Watched):
+    with mock.patch.object(probed, "Allowance", Watched):
         for trial in range(seeds):
             y = krptt.round(x, rtol=rtol, method="krp", rng=[seed, index, trial]).cores
             # None of these inputs is long enough for the lossless probe.

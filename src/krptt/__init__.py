@@ -18,13 +18,13 @@ from ._solve.eigen.solve_eigen import eigsh
 from ._solve.evolve.solve_evolve import EvolveInfo, expm_multiply
 from ._solve.gmres.solve_gmres import gmres
 from ._solve.shared.problem import SolveInfo
-from ._tensors.combinations import linear_combination
-from ._tensors.expression import Expression
-from ._tensors.kron import kron
-from ._tensors.kronecker import KroneckerOperator
-from ._tensors.operator import Operator
-from ._tensors.train import TensorTrain
-from ._tensors.tt_operator import TTOperator
+from ._tensors.forming.kron import kron
+from ._tensors.nodes.expression import Expression
+from ._tensors.nodes.operator import Operator
+from ._tensors.operators.kronecker import KroneckerOperator
+from ._tensors.operators.tt_operator import TTOperator
+from ._tensors.trains.combinations import linear_combination
+from ._tensors.trains.train import TensorTrain
 from ._version import __version__ as __version__
 
 __all__ = [

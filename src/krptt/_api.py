@@ -3,12 +3,12 @@
 from ._rounding.front.round import round
 from ._rounding.norms.norm import estimate_norm, log_norm, norm
 from ._rounding.norms.overlap import vdot
-from ._tensors.combinations import linear_combination
-from ._tensors.expression import Expression
-from ._tensors.kronecker import KroneckerOperator
-from ._tensors.operator import Operator
-from ._tensors.train import TensorTrain
-from ._tensors.tt_operator import TTOperator
+from ._tensors.nodes.expression import Expression
+from ._tensors.nodes.operator import Operator
+from ._tensors.operators.kronecker import KroneckerOperator
+from ._tensors.operators.tt_operator import TTOperator
+from ._tensors.trains.combinations import linear_combination
+from ._tensors.trains.train import TensorTrain
 
 __all__ = [
     "Expression",

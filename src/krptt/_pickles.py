@@ -1,13 +1,21 @@
-"""The names that pickles hold. New ones hold public names; those of 0.1.0 hold private ones."""
+"""The names that pickles hold.
+
+New pickles name only public objects. Versions 0.1.0 and 0.4.0 also wrote private names, so those
+are kept here for good, whatever has become of their modules.
+"""
 
 import sys
 import types
+from typing import Self
 
 from ._base.public import NAMES, Public
 from ._contraction.scaling import Scaled
 from ._kernels.threads.team import SOLO
-from ._tensors.expression import Hadamard, Sum
-from ._tensors.operator import Product
+from ._tensors.nodes.expression import Hadamard, Sum
+from ._tensors.nodes.operator import Product
+from ._tensors.trains.charges import Charges
+from .sweeps._blocks.strings import BlockStrings
+from .sweeps._dense.strings import DenseStrings
 
 PUBLIC_MODULES = (
     "krptt",
@@ -35,6 +43,33 @@ RELEASED_PUBLIC = {
 RELEASED_PRIVATE = {"_expression": (Hadamard, Product, Sum), "_scaling": (Scaled,)}
 
 
+# Version 0.4.0 wrote these names. It also named classes of `_contraction`, which must stay there.
+MOVED: dict[str, dict[str, type]] = {
+    "_tensors.charges": {"Charges": Charges},
+    "sweeps._strings": {"Strings": DenseStrings, "BlockStrings": BlockStrings},
+}
+# It also pickled the caches of projections. Those are read, and then dropped.
+CACHES = {
+    "sweeps._block_expansion": "BlockSketcher",
+    "sweeps._block_projections": "BlockEnvironment OperatorOnBlocks TrainOnBlocks",
+    "sweeps._environments": "Environment Environments",
+    "sweeps._expansion": "Noise",
+    "sweeps._modes": "GraphMode ModeOperator ProductMode SumMode",
+}
+
+
+class Dropped:
+    """It stands in for any of those caches, and for the methods that were pickled with them."""
+
+    take = for_sketch = None
+
+    def __new__(cls, *arguments: object) -> Self:
+        return super().__new__(cls)
+
+    def __setstate__(self, state: object) -> None:
+        pass
+
+
 def _provide(module: str, name: str, value: object) -> None:
     path = f"krptt.{module}"
     setattr(sys.modules.setdefault(path, types.ModuleType(path)), name, value)
@@ -55,4 +90,10 @@ def keep_names_stable() -> None:
     for module, kinds in RELEASED_PRIVATE.items():
         for kind in kinds:
             _provide(module, kind.__name__, kind)
+    for module, moved in MOVED.items():
+        for name, value in moved.items():
+            _provide(module, name, value)
+    for module, names in CACHES.items():
+        for name in names.split():
+            _provide(module, name, Dropped)
     _provide("_kernels.team", "SOLO", SOLO)

@@ -21,12 +21,12 @@ from ._linalg import with_gaps
 from ._rounding.front.round import checked_request
 from ._rounding.front.staging import round_in_stages
 from ._rounding.sweep.request import Request
-from ._tensors.analysis import transposed
-from ._tensors.combinations import from_log
-from ._tensors.expression import Expression, as_expression
-from ._tensors.scalars import as_weight
-from ._tensors.train import TensorTrain
-from ._tensors.tt_operator import TTOperator
+from ._tensors.nodes.expression import Expression, as_expression
+from ._tensors.nodes.scalars import as_weight
+from ._tensors.operators.tt_operator import TTOperator
+from ._tensors.trains.analysis import transposed
+from ._tensors.trains.combinations import from_log
+from ._tensors.trains.train import TensorTrain
 from .sweeps import CanonicalTrain
 
 __all__ = ["exp", "fft", "grid", "ifft", "laplacian", "shift"]

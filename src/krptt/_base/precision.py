@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from .types import DType
 
 # Terms may be this many times larger than their sum. That costs about one digit.
@@ -27,3 +29,8 @@ def round_off(dtype: DType, steps: int = 0, *, worst: bool = False) -> float:
 def least_tolerance(dtype: DType) -> float:
     """What an iteration can aim for, whose sums cancel a little."""
     return HARMLESS_CANCELLATION * round_off(dtype)
+
+
+def complex_if_needed(own: DType, other: DType) -> DType:
+    """Complex if either is, in the train's own precision."""
+    return np.promote_types(own, "F" if other.kind == "c" else "f")

@@ -16,7 +16,7 @@ from .._contraction.dense.random_entries import from_squares
 from .._contraction.scaling import Scaled
 from .._sampling.interpolation import HINTS, Fit
 from .._sampling.sides import corners
-from .._tensors.train import TensorTrain
+from .._tensors.trains.train import TensorTrain
 from .sampler import IndexSampler
 from .search import FAR
 
@@ -43,7 +43,7 @@ class Candidate(NamedTuple):
         return Candidate(fit, TensorTrain(fit.upright())._scaled(Scaled(1.0, fit.exponent)))
 
 
-class Verdict(NamedTuple):
+class FitCheck(NamedTuple):
     error: float  # relative, in the Frobenius norm
     hints: Array
     misfits: Array  # at the hints, over the largest value of f
@@ -159,14 +159,14 @@ def is_exhaustive(shape: Sequence[int]) -> bool:
 
 def _worst(
     sampler: IndexSampler, error: float, indices: Array, misfits: Array, scores: Array
-) -> Verdict:
+) -> FitCheck:
     worst = np.argsort(scores)[-HINTS:]
-    return Verdict(error, indices[worst], np.abs(misfits[worst]) / (sampler.top or 1))
+    return FitCheck(error, indices[worst], np.abs(misfits[worst]) / (sampler.top or 1))
 
 
 def on_fresh_samples(
     sampler: IndexSampler, candidate: Candidate, rng: np.random.Generator
-) -> Verdict:
+) -> FitCheck:
     """Uniform samples alone would miss the mass, and those from |x|² alone what x lacks.
 
     Each is weighed by its probability under the two together, which gives unbiased estimates of
@@ -190,7 +190,7 @@ def on_fresh_samples(
     return _worst(sampler, error, indices, values - fitted, scores)
 
 
-def on_own_samples(sampler: IndexSampler, candidate: Candidate, thorough: bool) -> Verdict:
+def on_own_samples(sampler: IndexSampler, candidate: Candidate, thorough: bool) -> FitCheck:
     """The misfit at distinct entries is a certain lower bound on the error."""
     ranks = candidate.train.ranks
     work = sum(a * b for a, b in itertools.pairwise(ranks))

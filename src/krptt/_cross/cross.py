@@ -16,7 +16,7 @@ from .._rounding.front.driver import round_quietly
 from .._rounding.sweep.options import SVD
 from .._rounding.sweep.request import Request
 from .._sampling.interpolation import Sweeps
-from .._tensors.train import TensorTrain
+from .._tensors.trains.train import TensorTrain
 from .checks import Candidate, SampleChecks, is_exhaustive
 from .sampler import IndexSampler
 from .search import DEFAULT_MAX_RANK, Search, explained

@@ -25,9 +25,9 @@ from .._rounding.sweep.options import Sampled
 from .._rounding.sweep.request import Request, RoundOff
 from .._sampling.draws import random_sides
 from .._sampling.interpolation import NOISE, Sweeps
-from .._tensors.expression import Expression, as_expression
-from .._tensors.operands import check_operands
-from .._tensors.train import TensorTrain
+from .._tensors.lowering.front import source_of
+from .._tensors.nodes.expression import Expression, as_expression, check_operands
+from .._tensors.trains.train import TensorTrain
 from .function import FunctionSampler, GridChecks
 from .search import DEFAULT_MAX_RANK, Found, Search, explained
 
@@ -39,9 +39,9 @@ FIRST_LOCAL = 0.08
 
 def _sampler(f: Callable[..., ArrayLike], xs: list[Expression]) -> FunctionSampler:
     try:
-        return FunctionSampler(f, [x._source(f"xs[{j}]", False) for j, x in enumerate(xs)])
+        return FunctionSampler(f, [source_of(x, f"xs[{j}]", False) for j, x in enumerate(xs)])
     except OutOfRange:
-        return FunctionSampler(f, [x._source(f"xs[{j}]", True) for j, x in enumerate(xs)])
+        return FunctionSampler(f, [source_of(x, f"xs[{j}]", True) for j, x in enumerate(xs)])
 
 
 def _search(
@@ -145,7 +145,7 @@ def entrywise(
     swept.spread(found.error * swept.norm)
     swept.bound = SAFETY * found.error * swept.norm
     frame = TensorTrain.ones(x.shape, dtype=sampler.dtype)
-    source = frame._source("f", False)
+    source = source_of(frame, "f", False)
     round_off = RoundOff(source)
     round_off.relative, swept.round_off = round_off.unit, round_off.unit * swept.norm
     round_off.absolute, cutting = swept.round_off, request

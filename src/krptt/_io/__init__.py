@@ -10,10 +10,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
-from .._tensors.expression import Expression
-from .._tensors.operator import Operator
-from .._tensors.train import TensorTrain
-from .._tensors.tt_operator import TTOperator, formed
+from .._tensors.forming.entries import formed
+from .._tensors.nodes.expression import Expression
+from .._tensors.nodes.operator import Operator
+from .._tensors.operators.tt_operator import TTOperator
+from .._tensors.trains.train import TensorTrain
 from . import matlab, npz, sdv
 
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from .._base.types import Array
 from .._base.validate import BLAS_MAX
-from .._tensors.train import TensorTrain
-from .._tensors.tt_operator import TTOperator
+from .._tensors.operators.tt_operator import TTOperator
+from .._tensors.trains.train import TensorTrain
 from . import mat5, mat73
 from .layout import unpack
 from .workspace import Sparse, Unreadable, members, walk

@@ -13,9 +13,10 @@ from numpy.lib import format as npy
 
 from .._base import validate
 from .._base.types import Array
-from .._tensors import charged
-from .._tensors.train import TensorTrain
-from .._tensors.tt_operator import TTOperator
+from .._tensors.operators.tt_operator import TTOperator
+from .._tensors.trains.charged import ChargedTrain
+from .._tensors.trains.members import from_members, members_of
+from .._tensors.trains.train import TensorTrain
 from .layout import MAX_EXPANSION, file_size
 
 # Version 2 is for a train with charges. Everything else is written as version 1.
@@ -44,8 +45,8 @@ def write(file: BinaryIO, x: TensorTrain | TTOperator) -> None:
         "kind": "train" if isinstance(x, TensorTrain) else "operator",
         "ndim": np.int64(x.ndim),
     }
-    if isinstance(x, charged.ChargedTrain):
-        members |= charged.members(x) | {"krptt_version": np.int64(2), "kind": CHARGED}
+    if isinstance(x, ChargedTrain):
+        members |= members_of(x) | {"krptt_version": np.int64(2), "kind": CHARGED}
     else:
         members |= {f"core_{k}": core for k, core in enumerate(x.cores)}
     np.savez(file, **members)
@@ -90,7 +91,7 @@ def _read_archive(archive: zipfile.ZipFile, limit: int) -> TensorTrain | TTOpera
             )
         kind, ndim = str(_member(archive, "kind", limit)), _integer(archive, "ndim", limit)
         if (kind, version) == (CHARGED, 2):
-            return charged.ChargedTrain._from_members(lambda name: _member(archive, name, limit))
+            return from_members(lambda name: _member(archive, name, limit))
         if kind not in KINDS:
             raise ValueError(f"it is corrupt: its kind is {kind!r}, not 'train' or 'operator'")
         return KINDS[kind]([_member(archive, f"core_{k}", limit) for k in range(ndim)])

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .._tensors.train import TensorTrain
+from .._tensors.trains.train import TensorTrain
 from .layout import file_size, packed_size, unpack
 
 MAGIC = b"TT      "

@@ -44,7 +44,7 @@ class Factor:
 
     def __init__(self, source: Source) -> None:
         source.fix_scales()
-        self.ways = source, source.mirrored().turned(source)
+        self.ways = source, source.mirrored().with_scales_of(source)
 
     def end(self, from_right: bool) -> Block:
         return Block(self.ways[from_right].weights, 0 if from_right else self.ways[0].exponent)

@@ -1,3 +1,1 @@
-"""Trains, operators and lazy expressions. Each node lowers itself to terms."""
-
-from . import charged as charged  # TensorTrain.with_charges needs it
+"""Trains, operators and lazy expressions, and the walks that lower them."""

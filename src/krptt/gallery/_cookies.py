@@ -13,8 +13,8 @@ from .._base import validate
 from .._base.optional import require
 from .._base.public import Public
 from .._base.types import Array
-from .._tensors.kronecker import KroneckerOperator
-from .._tensors.train import TensorTrain
+from .._tensors.operators.kronecker import KroneckerOperator
+from .._tensors.trains.train import TensorTrain
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._base import validate
 from .._base.types import Array, Seed
 from .._cross.cross import cross
-from .._tensors.train import TensorTrain
+from .._tensors.trains.train import TensorTrain
 
 # Room for the middle bond, which comes close to cross's default limit on the way.
 MAX_RANK = 1500

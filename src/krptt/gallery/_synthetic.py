@@ -10,8 +10,8 @@ from numpy.typing import DTypeLike
 from .._base import validate
 from .._base.types import Seed
 from .._rounding.norms.norm import log_norm
-from .._tensors.combinations import from_log
-from .._tensors.train import TensorTrain
+from .._tensors.trains.combinations import from_log
+from .._tensors.trains.train import TensorTrain
 
 
 def perturbed_low_rank(

@@ -9,11 +9,12 @@ import numpy as np
 
 from .._base.optional import require
 from .._base.types import Array
-from .._tensors.combinations import from_log
-from .._tensors.expression import Expression
-from .._tensors.operator import Operator
-from .._tensors.train import TensorTrain
-from .._tensors.tt_operator import TTOperator, formed
+from .._tensors.forming.entries import formed
+from .._tensors.nodes.expression import Expression
+from .._tensors.nodes.operator import Operator
+from .._tensors.operators.tt_operator import TTOperator
+from .._tensors.trains.combinations import from_log
+from .._tensors.trains.train import TensorTrain
 
 
 def _copy(array: Any) -> Array:

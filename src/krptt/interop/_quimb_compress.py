@@ -16,9 +16,9 @@ from .._contraction.scaling import fits_one_core
 from .._kernels import native
 from .._rounding.front.round import checked_request
 from .._rounding.front.staging import round_in_stages
-from .._tensors.expression import Expression
-from .._tensors.train import TensorTrain
-from .._tensors.tt_operator import TTOperator
+from .._tensors.nodes.expression import Expression
+from .._tensors.operators.tt_operator import TTOperator
+from .._tensors.trains.train import TensorTrain
 
 Names = list[str]
 RELATIVE = ("rel", "rsum1", "rsum2")

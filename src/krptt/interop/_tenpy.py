@@ -13,12 +13,13 @@ from .._base.optional import require
 from .._base.types import Array, Integer
 from .._contraction.scaling import absorb
 from .._rounding.norms.norm import norm
-from .._tensors.charges import checked_symmetry
-from .._tensors.expression import Expression
-from .._tensors.operator import Operator
-from .._tensors.operator_blocks import stored_blocks
-from .._tensors.train import TensorTrain
-from .._tensors.tt_operator import TTOperator, formed
+from .._tensors.forming.entries import formed
+from .._tensors.lowering.operator_blocks import stored_blocks
+from .._tensors.nodes.expression import Expression
+from .._tensors.nodes.operator import Operator
+from .._tensors.operators.tt_operator import TTOperator
+from .._tensors.trains.charges import checked_symmetry
+from .._tensors.trains.train import TensorTrain
 
 
 def _order(site: Any) -> Array:

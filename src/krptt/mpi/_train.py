@@ -12,8 +12,8 @@ from .._base import validate
 from .._base.types import Array
 from .._base.validate import require_local
 from .._contraction.scaling import ONE
-from .._tensors.expression import Expression, as_expression
-from .._tensors.train import TensorTrain
+from .._tensors.nodes.expression import Expression, as_expression
+from .._tensors.trains.train import TensorTrain
 from ._team import MPITeam, consecutive, even_parts
 
 

@@ -1,4 +1,4 @@
-"""What a solver that works core by core is made of. krptt's own solvers use nothing else."""
+"""What a solver that works core by core is made of. krptt's own solvers are built on it."""
 
 from ._expansion import BondExpansion
 from ._projected import ProjectedOperator, ProjectedTrain

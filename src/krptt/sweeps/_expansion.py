@@ -2,64 +2,16 @@
 
 from __future__ import annotations
 
-import math
-
-import numpy as np
+from typing import Any
 
 from .._base import validate
-from .._base.hardware import LANES
 from .._base.public import Public
-from .._base.types import Array, Caps, Integer, Seed
-from .._contraction.cores.window import LEFT, Basis, Window
-from .._contraction.scaling import ldexp
-from .._kernels.native import deflate, gram, leading_rows, matmul, normalize, side_by_side
-from .._kernels.threads.team import SOLO
-from .._linalg import along_mode, extend_basis, norm
-from ._block_expansion import BlockSketcher, expand_blocks
-from ._block_growth import grown_window
-from ._environments import Environments
-from ._growth import Growth, grown
+from .._base.types import Caps, Integer, Seed
 from ._projected import ProjectedOperator
-from ._train import CanonicalTrain, checked_cap
-from ._undo import around_the_window
-
-# A sketch has this part of a bond's rank in columns, which is how far one expansion can widen it,
-# and one more for each index of the operator's bond, up to so many.
-GROWTH, MOST_CHANNELS = 1 / 3, 32
-STOCK = 1 << 13  # random numbers drawn at a time
-
-
-def side_to_widen(psi: CanonicalTrain) -> int:
-    window = psi._window
-    if window.start != window.stop or not window.sides[window.last_side]:
-        raise ValueError(
-            f"the window must just have left a mode, as by focus(k, k); it is {psi.window}"
-        )
-    return window.last_side
-
-
-def new_directions(
-    basis: Array,
-    residual: Array,
-    tolerance: float,
-    counts: tuple[int, int],
-    rng: np.random.Generator,
-) -> tuple[Array, float]:
-    """Orthonormal columns beside `basis`, and the norm that they leave of the `residual`.
-
-    Its leading directions are taken until `tolerance` is left. `counts` are the least and the most
-    columns; random ones fill up to the least.
-    """
-    deflate(basis, residual, SOLO)
-    room, left, new = len(basis) - basis.shape[1], norm(residual), basis[:, :0]
-    least, most = counts[0], min(counts[1], room)
-    if most > 0 and left > tolerance:
-        unit = 2.0 ** normalize(residual)
-        rows, tails, _ = leading_rows(gram(residual), True, (tolerance / unit) ** 2, most)
-        new, left = matmul(residual, rows.conj()), math.sqrt(tails[-1]) * unit
-    if (missing := min(least, most) - new.shape[1]) > 0:
-        new = side_by_side([new, rng.standard_normal((len(basis), missing)).astype(basis.dtype)])
-    return (extend_basis(basis, new) if new.size else new), left
+from ._shared.growth import Growth
+from ._shared.noise import NoiseStock
+from ._state import without
+from ._train import checked_cap
 
 
 class BondExpansion(metaclass=Public):
@@ -90,9 +42,16 @@ class BondExpansion(metaclass=Public):
         if not isinstance(H, ProjectedOperator):
             raise TypeError(f"H must be a ProjectedOperator, got {type(H).__name__}")
         self.H, self._rng = H, validate.generator(rng)
-        noise = Noise(self._rng)
-        H._noise, H._environments = noise.for_sketch, Environments()
-        H._block_sketch, H._on_blocks = BlockSketcher(noise.take, GROWTH, MOST_CHANNELS), None
+        self._noise = NoiseStock(self._rng)
+        H._projection.keep_sketches(self._noise)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without(vars(self), "_noise") | {"_stock": self._noise.stock}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(without(state, "_stock"))
+        self._noise = NoiseStock(self._rng, state.get("_stock"))
+        self.H._projection.keep_sketches(self._noise)
 
     def expand(
         self, *, atol: float = 0.0, max_rank: Caps | None = None, min_rank: Integer = 1
@@ -115,37 +74,13 @@ class BondExpansion(metaclass=Public):
         float
             An estimate of the norm that is left.
         """
-        H, psi, side = self.H, self.H.psi, side_to_widen(self.H.psi)
-        cap = checked_cap(max_rank, psi.window.start, psi.ndim)
+        projection, state = self.H._projection, self.H._projection.state
+        state.side_to_widen()
+        cap = checked_cap(max_rank, state.window.start, state.window.ndim)
         tolerance, least = validate.tolerance(atol, "atol"), validate.integer(min_rank, "min_rank")
-        with around_the_window(psi):
-            if blocks := H._blocks():
-                return expand_blocks(blocks, psi._window, tolerance, (least, cap), self._rng)
-            return self._expand_dense(side, tolerance, least, cap)
-
-    def _expand_dense(self, side: int, tolerance: float, least: int, cap: int) -> float:
-        H, window = self.H, self.H.psi._window
-        window.convert(H._prepare())
-        bases, before, ahead = window.sides[side], H._environment(side, 1), H._environment(1 - side)
-        if not window.sides[1 - side]:  # the end of the train: nothing lies outside
-            return 0.0
-        basis, sketch = bases[-1].matrix, ahead.rows[len(ahead.values) :]
-        mode, rank = H._mode(side, len(bases) - 1, bases[-1].core.shape[1]), basis.shape[1]
-        product = mode.after(before.rows, bases[-1].core)
-        factors = (window.center if side else window.center.swapaxes(1, 2)).copy()
-        exponent = normalize(factors) + before.exponent + ahead.exponent + H._exponent
-        seen = along_mode(sketch.reshape(-1, sketch.shape[2]), factors)
-        residual = matmul(product[: len(basis)], seen.reshape(-1, product.shape[1]).T)
-        counts = least - rank, min(cap - rank, max(residual.shape[1], least - rank))
-        threshold = min(ldexp(tolerance, -exponent), 2 * norm(residual))
-        new, left = new_directions(basis, residual, threshold, counts, self._rng)
-        if added := new.shape[1]:
-            more = mode.after(before.rows, new.reshape(-1, mode.size, added))
-            both = side_by_side([product.reshape(-1, rank), more.reshape(-1, added)])
-            product = both.reshape(len(product), -1)
-            window.widen(side, new)
-        H._environments.known[bases[-1]] = H._closed(before, bases[-1].core, product)
-        return ldexp(left, exponent)
+        with state.undo_near_the_window():
+            H = projection.current()
+            return state.backend.expand(H, state.window, tolerance, (least, cap), self._rng)
 
     def grow(self, rank: Integer = 1) -> Growth:
         """Replace ``H.psi`` by a start for the lowest eigenvectors of a Hermitian A.
@@ -168,34 +103,8 @@ class BondExpansion(metaclass=Public):
         left_out : int
             How many sectors of the bonds were left out.
         """
-        H, psi, least = self.H, self.H.psi, validate.integer(rank, "rank")
-        if blocks := H._blocks():
-            window, growth = grown_window(blocks, psi._window, least, self._rng)
-            psi._window, psi.exponent = window, 0
-            return growth
-        dtype = H._prepare()
-        cores = grown(H._modes[LEFT], dtype, least, self._rng)
-        last = self._rng.standard_normal((cores[-1].shape[2] if cores else 1, H._shape[-1], 1))
-        window = Window([(last / norm(last)).astype(dtype)])
-        window.ndim, window.sides = psi.ndim, ([*map(Basis, cores)], [])
-        psi._window, psi._shape, psi.exponent = window, list(H._shape), 0
-        return Growth()
-
-
-class Noise:
-    """Independent entries of variance 1, from a stock: a draw costs more than a product."""
-
-    def __init__(self, rng: np.random.Generator) -> None:
-        self.rng, self.stock = rng, np.empty(0)
-
-    def take(self, rows: int, columns: int, like: Array) -> Array:
-        if len(self.stock) < rows * columns or self.stock.dtype != like.dtype:
-            values = self.rng.random(max(rows * columns, STOCK), like.real.dtype) - np.float32(0.5)
-            self.stock = np.asarray(values * math.sqrt(12), like.dtype)
-        taken, self.stock = self.stock[: rows * columns], self.stock[rows * columns :]
-        return taken.reshape(rows, columns)
-
-    def for_sketch(self, product: Array, rank: int) -> Array:
-        """To sketch an environment times a core of that rank. Products work on whole vectors."""
-        width = GROWTH * rank + min(product.shape[1] // rank, MOST_CHANNELS)
-        return self.take(len(product), LANES * math.ceil(width / LANES), product)
+        least, projection = validate.integer(rank, "rank"), self.H._projection
+        H, state = projection.current(), projection.state
+        window, growth = state.backend.grow(H, state.window, least, self._rng)
+        state.become(window, state.shape, 0, state.modes_token)
+        return growth

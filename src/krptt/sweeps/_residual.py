@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import bisect
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._base import validate
 from .._base.public import Public
-from .._base.types import Array, Caps, DType, Integer, Seed
+from .._base.types import Array, Caps, Integer, Seed
 from .._contraction.cores.canonical import times_right
-from .._contraction.cores.window import LEFT, RIGHT, Basis
+from .._contraction.cores.window import LEFT, RIGHT, Basis, Window
 from .._kernels.native import (
     deflate,
     householder_r,
@@ -24,20 +25,56 @@ from .._kernels.native import (
 )
 from .._kernels.threads.team import SOLO
 from .._linalg import norm, svd
-from ._environments import Environment, Environments
-from ._expansion import GROWTH, new_directions, side_to_widen
+from ._dense.environments import DenseOperatorEnvironments, DenseTrainEnvironments, Environment
+from ._dense.expansion import new_directions
 from ._projected import ProjectedOperator, ProjectedTrain
+from ._shared.cache import EnvironmentCache
+from ._shared.noise import GROWTH
+from ._state import without
 from ._train import checked_cap
-from ._undo import around_the_window
 
 if TYPE_CHECKING:
-    from ._local import LocalOperator
+    from ._shared.local import LocalOperator
 
 # A residual often has only one or two directions. Random ones fill up to this many, and the next
 # sweep makes them useful.
 LEAST_DIRECTIONS = 4
 
 Both = tuple[Environment, Environment]  # of A psi and of b, through the same orthonormal rows
+
+
+class LinearSystem(NamedTuple):
+    """A and b on the window, in orthonormal coordinates of the joint range of A psi and b."""
+
+    window: Window
+    A: DenseOperatorEnvironments
+    b: DenseTrainEnvironments
+    cache: EnvironmentCache[Both]
+
+    def extended(self, side: int, before: Both, k: int, basis: Basis) -> Both:
+        (of_A, of_b), rank = before, basis.core.shape[2]
+        product = self.A.modes[side][k].after(of_A.values, basis.core)
+        rhs = self.b.sources[side].unfolding(k, of_b.values.astype(self.b.dtype, copy=False))
+        both = side_by_side([product, rhs.astype(product.dtype, copy=False)])
+        both = householder_r(both) if len(both) > both.shape[1] else both
+        product, rhs = both[:, : product.shape[1]].copy(), both[:, product.shape[1] :].copy()
+        exponents = of_A.exponent + normalize(product), of_b.exponent + normalize(rhs)
+        product = product.reshape(len(both), -1, rank)
+        return Environment.of(product, exponents[0]), Environment.of(rhs, exponents[1])
+
+    def environments(self, side: int) -> Both:
+        return self.cache.of(self.window, side, 0, (self.A.end, self.b.end(side)), self.extended)
+
+    def operator(self, is_current: Callable[[], bool]) -> LocalOperator:
+        left, right = (self.environments(side)[0] for side in (LEFT, RIGHT))
+        return self.A.between(self.window, left, right, is_current)
+
+    def rhs(self) -> tuple[Array, int]:
+        left, right = (
+            Environment.of(end.values.astype(self.b.dtype, copy=False), end.exponent)
+            for _, end in map(self.environments, (LEFT, RIGHT))
+        )
+        return self.b.between(self.window, left, right)
 
 
 class ProjectedResidual(metaclass=Public):
@@ -74,54 +111,38 @@ class ProjectedResidual(metaclass=Public):
         if H.psi is not b.psi:
             raise ValueError("H and b must be projected on the same CanonicalTrain")
         self.H, self.b, self.psi, self._rng = H, b, H.psi, validate.generator(rng)
-        self._environments = Environments[Both]()
-        self._dtype: DType | None = None
-        self._prepare()
+        self._cache = EnvironmentCache[Both]()
+        self._prepared()
 
-    def _prepare(self) -> None:
-        """All three must be complex if one is."""
-        self.psi._require_one("ProjectedResidual")
-        for part in self.H, self.b:
-            self.psi._require_modes(part._modes_token, "ProjectedResidual")
-        self.psi._drop_charges()
-        if self.psi.dtype is self._dtype:
-            return
-        is_complex = "c" in (self.H._prepare().kind, self.b._prepare().kind)
-        self.psi._window.convert(np.promote_types(self.psi.dtype, "F" if is_complex else "f"))
-        self.H._prepare(), self.b._prepare()
-        self._dtype = self.psi.dtype
+    def __getstate__(self) -> dict[str, Any]:
+        return without(vars(self), "_cache")
 
-    def _extended(self, side: int, before: Both, k: int, basis: Basis) -> Both:
-        (of_A, of_b), (_, size, rank) = before, basis.core.shape
-        product = self.H._mode(side, k, size).after(of_A.values, basis.core)
-        rhs = self.b._pushed(side, k, size, of_b.values.astype(self.b._prepare(), copy=False))
-        both = side_by_side([product, rhs.astype(product.dtype, copy=False)])
-        both = householder_r(both) if len(both) > both.shape[1] else both
-        product, rhs = both[:, : product.shape[1]].copy(), both[:, product.shape[1] :].copy()
-        return (
-            Environment.of(
-                product.reshape(len(both), -1, rank), of_A.exponent + normalize(product)
-            ),
-            Environment.of(rhs, of_b.exponent + normalize(rhs)),
-        )
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(without(state, "_dtype", "_environments"))  # caches of version 0.4.0
+        self._cache = EnvironmentCache[Both]()
 
-    def _exact(self, side: int) -> Both:
-        end = self.H._end, self.b._end(side)
-        return self._environments.of(self.psi._window, side, 0, end, self._extended)
+    def _prepared(self) -> LinearSystem:
+        """It drops the charges of psi, and makes psi complex if A or b is."""
+        state, parts = self.psi._state, (self.H._projection, self.b._projection)
+        state.require_one("ProjectedResidual")
+        for part in parts:
+            state.require_modes(part.modes_token, "ProjectedResidual")
+        state.drop_charges()
+        if state.window.center.dtype.kind != "c" and any(p.dtype().kind == "c" for p in parts):
+            state.window.convert(np.promote_types(state.window.center.dtype, "F"))
+        window, A, b = state.window, parts[0].current(), parts[1].current()
+        assert isinstance(window, Window)
+        assert isinstance(A, DenseOperatorEnvironments)
+        assert isinstance(b, DenseTrainEnvironments)
+        return LinearSystem(window, A, b, self._cache)
 
-    def _operator(self) -> LocalOperator:
-        """A from the window, in orthonormal coordinates of the joint range of A psi and b."""
-        self._prepare()
-        return self.H._between(self._exact(LEFT)[0], self._exact(RIGHT)[0])
-
-    def _residual(self, A: LocalOperator) -> Array:
-        ends, wide = (self._exact(side)[1] for side in (LEFT, RIGHT)), self.b._prepare()
-        ends = (Environment.of(end.values.astype(wide, copy=False), end.exponent) for end in ends)
-        return np.asarray(self.b._like_local(*self.b._between(*ends)) - A.matvec(self.psi.local))
+    def _residual(self, system: LinearSystem, A: LocalOperator) -> Array:
+        return np.asarray(self.b._projection.like_local(*system.rhs()) - A.matvec(self.psi.local))
 
     def norm(self) -> float:
         """‖b − A psi‖, in the units of ``psi.local``."""
-        return norm(self._residual(self._operator()))
+        system = self._prepared()
+        return norm(self._residual(system, system.operator(self.psi._state.while_unmoved())))
 
     def cut(
         self,
@@ -142,9 +163,10 @@ class ProjectedResidual(metaclass=Public):
                 f"bond must lie beside a window of one mode, got {index}, {psi.window}"
             )
         allowed = validate.tolerance(total, "total") or validate.tolerance(change, "change")
-        A, side = self._operator(), LEFT if index == psi.window.stop else RIGHT
-        residual = self._residual(A) if total else 0
-        matrix, _, exponent = unfold(psi._window.center, side)
+        system, side = self._prepared(), LEFT if index == psi.window.stop else RIGHT
+        A = system.operator(psi._state.while_unmoved())
+        residual = self._residual(system, A) if total else 0
+        matrix, _, exponent = unfold(system.window.center, side)
         vectors = svd(matrix)[1]
         factor = in_units(inner(vectors, matrix), exponent)
 
@@ -159,33 +181,32 @@ class ProjectedResidual(metaclass=Public):
         while high > step and is_enough(high - step):
             high, step = high - step, 3 * step
         rank = bisect.bisect_left(range(high), True, max(high - step, 0) + 1, key=is_enough)
-        with around_the_window(psi):
-            psi._window.give(side, vectors[:, :rank], factor[:rank], 0)
+        with psi._state.undo_near_the_window():
+            system.window.give(side, vectors[:, :rank], factor[:rank], 0)
 
     def expand(self, *, atol: float = 0.0, max_rank: Caps | None = None) -> None:
         """As `BondExpansion.expand`, by the leading directions of the residual: AMEn's step."""
-        self._prepare()
-        H, b, psi, side = self.H, self.b, self.psi, side_to_widen(self.psi)
-        bases, tolerance = psi._window.sides[side], validate.tolerance(atol, "atol")
+        system, psi = self._prepared(), self.psi
+        (window, H, b, _), side = system, psi._state.side_to_widen()
+        bases, tolerance = window.sides[side], validate.tolerance(atol, "atol")
         core, k = bases[-1].core, len(bases) - 1
         room = min(checked_cap(max_rank, psi.window.start, psi.ndim), core[..., 0].size)
         if (room := room - core.shape[2]) <= 0:
             return
-        near = H._environment(side, 1)
-        b_near = b._environment(side, 1)
-        far, b_far = self._exact(1 - side)
-        factor = psi._window.center[0]
+        near, b_near = H.environment(window, side, 1), b.environment(window, side, 1)
+        far, b_far = system.environments(1 - side)
+        factor = window.center[0]
         solved = times_right(core, factor.T if side == RIGHT else factor)
-        product = H._mode(side, k, core.shape[1]).after(near.values, solved)
+        product = H.modes[side][k].after(near.values, solved)
         product = matmul(product, far.values.reshape(len(far.values), -1).T)
-        pushed = b._pushed(side, k, core.shape[1], b_near.values)
+        pushed = b.sources[side].unfolding(k, b_near.values)
         rhs = np.ascontiguousarray(matmul(pushed, b_far.values.T.astype(pushed.dtype)))
-        residual = b._like_local(rhs, b_near.exponent + b_far.exponent + b._sources[LEFT].exponent)
-        residual -= in_units(product, near.exponent + far.exponent + H._exponent, "A @ psi")
+        residual = self.b._projection.like_local(rhs, b_near.exponent + b_far.exponent + b.exponent)
+        residual -= in_units(product, near.exponent + far.exponent + H.exponent, "A @ psi")
         deflate(bases[-1].matrix, residual, SOLO)
         if norm(residual) > tolerance:
             most = min(max(LEAST_DIRECTIONS, int(GROWTH * core.shape[2])), room)
             counts = LEAST_DIRECTIONS, most
             new = new_directions(bases[-1].matrix, residual, tolerance, counts, self._rng)[0]
-            with around_the_window(psi):
-                psi._window.widen(side, new)
+            with psi._state.undo_near_the_window():
+                window.widen(side, new)

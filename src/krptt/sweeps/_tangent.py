@@ -2,55 +2,16 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from typing import Any
-
 import numpy as np
 
 from .._base import validate
-from .._base.types import Array
-from .._contraction.blocks import matrix
-from .._contraction.blocks.core import BlockCore
-from .._contraction.blocks.window import BlockWindow
-from .._contraction.cores.window import LEFT
 from .._contraction.scaling import Scaled
-from .._kernels.native import Layout, deflate, multiply_by_power, normalize
-from .._kernels.threads.team import SOLO
-from .._tensors.charged import ChargedTrain
-from .._tensors.expression import Expression, as_expression
-from .._tensors.rewrites import promoted
-from .._tensors.train import TensorTrain
+from .._kernels.native import multiply_by_power, normalize
+from .._tensors.nodes.expression import Expression, as_expression
+from .._tensors.trains.rewrites import promoted
+from .._tensors.trains.train import TensorTrain
 from ._projected import ProjectedTrain
 from ._train import CanonicalTrain
-
-
-def _joined(before: Array, step: Array, after: Array, ends: tuple[bool, bool]) -> Array:
-    """[[before, step], [0, after]]; at the `ends`, its first row or its last column."""
-    (rows, size, columns), (more_rows, _, more_columns) = before.shape, after.shape
-    core = np.zeros((rows + more_rows, size, columns + more_columns), step.dtype)
-    core[:rows, :, :columns], core[:rows, :, columns:], core[rows:, :, columns:] = (
-        before,
-        step,
-        after,
-    )
-    return core[: 1 if ends[0] else None, :, int(ends[1]) :]
-
-
-def _joined_blocks(
-    before: BlockCore, step: BlockCore, after: BlockCore, ends: tuple[bool, bool]
-) -> BlockCore:
-    top, left = before.layout.outer, {} if ends[1] else before.layout.inner
-    outer = Counter(top) + Counter({} if ends[0] else after.layout.outer)
-    inner = Counter(left) + Counter(after.layout.inner)
-    layout = Layout(step.layout.group, dict(outer), step.layout.mode, dict(inner))
-    core = BlockCore(layout, np.zeros(layout.size, step.data.dtype))
-    views = {(q, i): view for q, i, _, view in core.slices()}
-    parts = [(before, {}, {}), (step, {}, left), (after, top, left)]
-    for part, rows, columns in parts[int(ends[1]) : 3 - ends[0]]:
-        for q, i, p, values in part.slices():
-            corner = views[q, i][rows.get(q, 0) :, columns.get(p, 0) :]
-            corner[: len(values), : values.shape[1]] = values
-    return core
 
 
 def tangent_projection(z: Expression, x: Expression) -> TensorTrain:
@@ -86,29 +47,24 @@ def tangent_projection(z: Expression, x: Expression) -> TensorTrain:
         for c in (z.charges, x.charges)
     ]
     psi = CanonicalTrain(promoted(x if sectors[0] == sectors[1] else x.with_charges(None), dtype))
-    window: Any = psi._window
-    last, has_blocks = x.ndim - 1, isinstance(window, BlockWindow)
+    window, backend, last = psi._state.window, psi._state.backend, x.ndim - 1
     window.convert(dtype)
-    window.move(last, last + 1)  # ranks that the mode sizes cannot hold go, from both ends
+    # A sweep there and back removes the ranks that the mode sizes cannot hold.
+    window.move(last, last + 1)
     window.move(0, 1)
-    right, projected, steps = window.cores(), ProjectedTrain(z, psi), []
+    right, projection, steps = window.cores(), ProjectedTrain(z, psi)._projection, []
     for k in range(x.ndim):
-        values, exponent = projected._scaled_local()
-        step: Any = (
-            BlockCore(window.layout, values) if has_blocks else values.reshape(psi.local_shape)
-        )
+        values, exponent = projection.current().local(window)
+        step = backend.window_core(window, values)
         if k < last:  # the later steps hold the part within its basis
             window.move(k + 1, k + 2)
-            basis = window.sides[LEFT][k]
-            if has_blocks:
-                matrix.deflate(basis.stored.blocks, step.blocks)
-            else:
-                deflate(basis.matrix, values.reshape(len(basis.matrix), -1), SOLO)
+            backend.remove_last_basis(window, step)
         steps.append((step, values, exponent + normalize(values)))
     top = max((exponent for _, values, exponent in steps if values.any()), default=0)
     for _, values, exponent in steps:
         multiply_by_power(values, min(exponent - top, 0))
-    join: Any = _joined_blocks if has_blocks else _joined
-    parts = zip(window.cores(), steps, right, strict=True)
-    cores = [join(a, step[0], b, (k == 0, k == last)) for k, (a, step, b) in enumerate(parts)]
-    return (ChargedTrain if has_blocks else TensorTrain)(cores)._scaled(Scaled(1.0, top))
+    cores = [
+        backend.tangent_core(before, step[0], after, (k == 0, k == last))
+        for k, (before, step, after) in enumerate(zip(window.cores(), steps, right, strict=True))
+    ]
+    return backend.train_of(cores)._scaled(Scaled(1.0, top))

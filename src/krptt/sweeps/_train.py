@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from dataclasses import replace
 from typing import Any, Self
@@ -11,27 +10,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import validate
-from .._base.precision import is_double
+from .._base.precision import complex_if_needed, is_double
 from .._base.public import Public
 from .._base.types import Array, Caps, DType, Integer, Seed
-from .._contraction.blocks.symmetry import Symmetry
-from .._contraction.blocks.window import BlockWindow
-from .._contraction.cores.window import Cut, Window
+from .._contraction.cores import window as dense
+from .._contraction.cores.window import Cut
 from .._contraction.scaling import Scaled, ldexp
 from .._kernels.native import largest, multiply_by_power, normalize, sum_squares
+from .._rounding.front.driver import Rounded
 from .._rounding.front.round import checked_request
 from .._rounding.front.staging import round_in_stages
 from .._rounding.sweep import options as methods
 from .._rounding.sweep.request import Request
-from .._tensors.charged import ChargedTrain
-from .._tensors.expression import Expression, Sum, as_expression
-from .._tensors.operator import Operator, Product
-from .._tensors.operator_blocks import conserving_form
-from .._tensors.train import TensorTrain
-from ._environments import working_dtype
-from ._segments import put_back, segment, with_end_modes
-from ._strings import Strings, open_strings
-from ._undo import UndoOnError
+from .._tensors.nodes.expression import Expression, Sum, as_expression
+from .._tensors.nodes.operator import Operator, Product, act
+from .._tensors.trains.train import TensorTrain
+from ._backend import Window
+from ._choice import backend_of, window_from
+from ._shared.lowering import with_end_modes
+from ._shared.strings import Strings
+from ._state import TrainState, UndoOnError, without
 
 # Numbers within these powers of two can be squared, with room left for an operator's norm.
 SAFE_DOUBLE, SAFE_SINGLE = 400, 40
@@ -85,9 +83,6 @@ class CanonicalTrain(metaclass=Public):
 
     Attributes
     ----------
-    exponent : int
-        The train is ``2**exponent`` times the one that `local` describes. It is 0 unless the
-        squared norm would leave the floating-point range, and may be assigned.
     error : float
         A bound on the relative error of that first rounding, or 0.
 
@@ -103,9 +98,6 @@ class CanonicalTrain(metaclass=Public):
     >>> psi.to_train().ranks
     (1, 1, 2, 1, 1)
     """
-
-    # It is replaced whenever a mode comes or goes, and so tells projections that they are stale.
-    _modes_token: object = None
 
     def __init__(
         self,
@@ -123,27 +115,57 @@ class CanonicalTrain(metaclass=Public):
             rounded = round_in_stages(x, request, None, validate.generator(rng))
             x, self.error = rounded.y, rounded.bound
         assert isinstance(x, TensorTrain)
-        (self._window, exponent), self._shape = x._window("x"), list(x.shape)
-        self.exponent = _settled(self._window.center, exponent)
+        window, exponent = x._window("x")
+        self._state = TrainState(window, x.shape, _settled(window.center, exponent), None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = self._state
+        own: dict[str, Any] = {
+            "_window": state.backend.plain_data(state.window),
+            "_shape": state.shape,
+        }
+        own |= {"exponent": state.exponent, "_modes_token": state.modes_token}
+        return without(vars(self), "_state") | own
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(without(state, "_window", "_shape", "exponent", "_modes_token"))
+        if not isinstance(
+            data := state["_window"], dict
+        ):  # version 0.4.0 pickled the window itself
+            data = backend_of(data).plain_data(data)
+        shape, token = tuple(state["_shape"]), state.get("_modes_token")
+        self._state = TrainState(window_from(data), shape, state["exponent"], token)
 
     def __repr__(self) -> str:
-        shape = validate.brief(self._shape)
+        shape = validate.brief(self._state.shape)
         return f"CanonicalTrain(shape={shape}, window={self.window}, dtype={self.dtype})"
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The mode sizes."""
-        return tuple(self._shape)
+        return self._state.shape
+
+    @property
+    def exponent(self) -> int:
+        """The train is ``2**exponent`` times the one that `local` describes.
+
+        It is 0 unless the squared norm would leave the floating-point range. It may be assigned.
+        """
+        return self._state.exponent
+
+    @exponent.setter
+    def exponent(self, value: int) -> None:
+        self._state.exponent = value
 
     @property
     def ndim(self) -> int:
         """The number of modes, d."""
-        return len(self._shape)
+        return len(self._state.shape)
 
     @property
     def dtype(self) -> DType:
         """It becomes complex when complex numbers are assigned, and keeps its precision."""
-        return self._window.center.dtype
+        return self._state.window.center.dtype
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -153,13 +175,13 @@ class CanonicalTrain(metaclass=Public):
     @property
     def window(self) -> range:
         """The modes that `local` holds. If it is empty, its start is a bond."""
-        left, right = self._window.sides
-        return range(len(left), len(self._shape) - len(right))
+        left, right = self._state.window.sides
+        return range(len(left), len(self._state.shape) - len(right))
 
     @property
     def local_shape(self) -> tuple[int, ...]:
         """(r, n, …, r′): the array that `local` is in C order. With charges it is only flat."""
-        return self._window.center.shape[1:]
+        return self._state.window.center.shape[1:]
 
     @property
     def local(self) -> Array:
@@ -168,7 +190,7 @@ class CanonicalTrain(metaclass=Public):
         Assign a vector to change the train. A matrix of k such columns makes it k trains that
         share all cores outside the window, as eigensolvers need; `local` is then that matrix.
         """
-        center = self._window.center
+        center = self._state.window.center
         return center.reshape(-1) if len(center) == 1 else center.reshape(len(center), -1).T
 
     @local.setter
@@ -179,13 +201,13 @@ class CanonicalTrain(metaclass=Public):
                 f"local must be a flat vector of {size} numbers for the window {self.window}, "
                 f"or have such columns, got shape {values.shape}"
             )
-        dtype = working_dtype(self.dtype, dtype)
+        dtype = complex_if_needed(self.dtype, dtype)
         with np.errstate(over="ignore", under="ignore"):
             center = np.array(values.T, dtype, order="C").reshape(-1, *shape)
         if largest(center) == math.inf:
             raise ValueError(f"local contains NaN or infinity, as {dtype}")
-        self._window.convert(dtype)
-        self._window.center, self._window.is_gated = center, False
+        self._state.window.convert(dtype)
+        self._state.window.center, self._state.window.is_gated = center, False
 
     def focus(
         self,
@@ -219,7 +241,7 @@ class CanonicalTrain(metaclass=Public):
             The norm that it cut, in the units of `local`; from one mode, a close upper bound.
         """
         first, last = validate.integer(start, "start", 0), validate.integer(stop, "stop", 0)
-        if not first <= last <= first + 2 or last > len(self._shape):
+        if not first <= last <= first + 2 or last > len(self._state.shape):
             raise ValueError(
                 f"the window must be a bond, or one or two of the {self.ndim} modes, "
                 f"got start={first} and stop={last}"
@@ -229,59 +251,52 @@ class CanonicalTrain(metaclass=Public):
         cut, absolute = None, validate.tolerance(atol, "atol")
         if rtol is not None or absolute or max_rank is not None:
             relative = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
-            cap = checked_cap(max_rank, self._window.first_bond(first, last), self.ndim)
+            cap = checked_cap(max_rank, self._state.window.first_bond(first, last), self.ndim)
             cut = Cut(relative, absolute, cap)
-        with UndoOnError(self, first, last):
-            return self._window.move(first, last, cut)
+        with UndoOnError(self._state, first, last):
+            return self._state.window.move(first, last, cut)
 
     def normalize(self) -> float:
         """Make the norm 1 and `exponent` 0. Returns the logarithm of the norm that it had."""
-        unit = self._window.center.copy()
+        unit = self._state.window.center.copy()
         exponent, norm = self.exponent + normalize(unit), math.sqrt(sum_squares(unit))
         unit /= norm or 1
-        self._window.center[...], self.exponent = unit, 0  # in place, for `local` is a view
+        self._state.window.center[...], self._state.exponent = (
+            unit,
+            0,
+        )  # in place, for `local` is a view
         return Scaled(norm, exponent).log()
 
     def _on_one_mode(self) -> Window:
         if len(self.window) == 1:
-            return self._window
-        window, mode = self._window.copy(), min(self._window.start, self.ndim - 1)
+            return self._state.window
+        window, mode = self._state.window.copy(), min(self._state.window.start, self.ndim - 1)
         window.move(mode, mode + 1)
         return window
 
     def to_train(self, column: Integer | None = None) -> TensorTrain:
         """A train that later changes leave alone. Of several, `column` picks one."""
-        count = len(self._window.center)
+        count = len(self._state.window.center)
         index = 0 if column is None else validate.integer(column, "column", 0)
         if index >= count or (column is None and count > 1):
             raise ValueError(f"column must pick one of the {count} columns of local, got {column}")
-        cores: Any = self._on_one_mode().cores(index)
-        x = ChargedTrain(cores) if isinstance(self._window, BlockWindow) else TensorTrain(cores)
-        exponent = self._checked_exponent()
+        x = self._state.backend.train_of(self._on_one_mode().cores(index))
+        exponent = self._state.checked_exponent()
         return x._scaled(Scaled(1.0, exponent)) if exponent else x
-
-    def _checked_exponent(self) -> int:
-        return validate.integer(self.exponent, "exponent", None)
 
     def copy(self) -> Self:
         """One that goes its own way. Only the window's numbers are copied."""
-        other = copy.copy(self)
-        other.restore(self)
+        state, other = self._state, object.__new__(type(self))
+        own = TrainState(state.window.copy(), state.shape, state.exponent, state.modes_token)
+        vars(other).update(vars(self), _state=own)
         return other
 
     def restore(self, other: CanonicalTrain) -> None:
         """Become like `other`. Going back to a `copy` brings back its environments at no cost."""
         if not isinstance(other, CanonicalTrain):
             raise TypeError(f"other must be a CanonicalTrain, got {type(other).__name__}")
-        self._become(other._window.copy(), list(other._shape), other.exponent, other._modes_token)
-
-    def _become(self, window: Window, shape: list[int], exponent: int, token: object) -> None:
-        """In one statement, which an interrupt cannot part."""
-        self._window, self._shape, self.exponent, self._modes_token = window, shape, exponent, token
-
-    def _drop_charges(self) -> None:
-        if isinstance(self._window, BlockWindow):
-            self._window = self._window.without_charges()
+        state = other._state
+        self._state.become(state.window.copy(), state.shape, state.exponent, state.modes_token)
 
     def multiply(self, matrix: ArrayLike, start: Integer) -> None:
         """Multiply the window's modes from `start`, one or both, by a square matrix.
@@ -292,7 +307,7 @@ class CanonicalTrain(metaclass=Public):
         first, window = validate.integer(start, "start", 0), self.window
         (values, dtype), size, stop = validate.numeric_array(matrix, "matrix"), 1, first
         while stop in window and (stop == first or values.shape != (size, size)):
-            size, stop = size * self._shape[stop], stop + 1
+            size, stop = size * self._state.shape[stop], stop + 1
         if stop == first or values.shape != (size, size):
             raise ValueError(
                 f"matrix must be square on modes of the window {window} from start={first}, "
@@ -300,19 +315,21 @@ class CanonicalTrain(metaclass=Public):
             )
         if (top := largest(values := np.ascontiguousarray(values, dtype))) == math.inf:
             raise ValueError("matrix contains NaN or infinity")
-        safe, product = 2.0 ** _safe_exponent(self.dtype), top * largest(self._window.center)
+        safe, product = 2.0 ** _safe_exponent(self.dtype), top * largest(self._state.window.center)
         is_extreme = not (1 / safe < top < safe and 1 / safe < product < safe)
-        with UndoOnError(self, first, stop):
+        with UndoOnError(self._state, first, stop):
             if dtype.kind == "c" != self.dtype.kind:
-                self._window.convert(np.promote_types(self.dtype, "F"))
+                self._state.window.convert(np.promote_types(self.dtype, "F"))
             if is_extreme:
-                values, self._window.center = values.copy(), self._window.center.copy()
-                shift = normalize(values) + normalize(self._window.center)
-            if not self._window.multiply(values, first, stop):
-                self._drop_charges()
-                self._window.multiply(values, first, stop)
+                values, self._state.window.center = values.copy(), self._state.window.center.copy()
+                shift = normalize(values) + normalize(self._state.window.center)
+            if not self._state.window.multiply(values, first, stop):
+                self._state.drop_charges()
+                self._state.window.multiply(values, first, stop)
             if is_extreme:
-                self.exponent = _settled(self._window.center, self._checked_exponent() + shift)
+                self.exponent = _settled(
+                    self._state.window.center, self._state.checked_exponent() + shift
+                )
 
     def insert(self, k: Integer, vector: ArrayLike) -> None:
         """Add a mode at bond k, from 0 to d, in the product state `vector`. It drops the charges.
@@ -338,7 +355,7 @@ class CanonicalTrain(metaclass=Public):
             values[0] = 1  # the cores beside the window must stay orthonormal
         window.insert(bond, values)
         window.center *= norm
-        self._take(window, [*self._shape[:bond], len(values), *self._shape[bond:]], exponent)
+        self._take(window, (*self.shape[:bond], len(values), *self.shape[bond:]), exponent)
 
     def contract(self, k: Integer, weights: ArrayLike) -> None:
         """Sum mode k with these weights, and remove it. It drops the charges.
@@ -355,7 +372,7 @@ class CanonicalTrain(metaclass=Public):
         array([4., 4.])
         """
         mode, given = validate.mode(k, self.ndim, "k"), validate.finite_vector(weights, "weights")
-        if len(given) != (size := self._shape[mode]):
+        if len(given) != (size := self._state.shape[mode]):
             raise ValueError(
                 f"weights must have the {size} entries of mode {mode}, got {len(given)}"
             )
@@ -363,26 +380,22 @@ class CanonicalTrain(metaclass=Public):
             raise ValueError("contract cannot remove the only mode k: use to_train().sum(weights=)")
         window, values, exponent = self._prepared_for(given)
         window.contract(mode, values)
-        self._take(window, self._shape[:mode] + self._shape[mode + 1 :], exponent)
+        self._take(window, self._state.shape[:mode] + self._state.shape[mode + 1 :], exponent)
 
-    def _prepared_for(self, vector: Array) -> tuple[Window, Array, int]:
-        """A copy of the window without charges, and the vector, both near 1; and their exponent."""
-        window = self._window
-        window = window.without_charges() if isinstance(window, BlockWindow) else window.copy()
-        window.convert(working_dtype(self.dtype, vector.dtype))
-        exponent = self._checked_exponent() + normalize(vector) + normalize(window.center)
+    def _prepared_for(self, vector: Array) -> tuple[dense.Window, Array, int]:
+        """A copy of the window without charges, and the vector, each scaled to a size near 1.
+
+        The last item is the exponent of their product.
+        """
+        window = self._state.backend.dense_copy(self._state.window)
+        window.convert(complex_if_needed(self.dtype, vector.dtype))
+        exponent = self._state.checked_exponent() + normalize(vector) + normalize(window.center)
         with np.errstate(under="ignore"):
             return window, vector.astype(window.center.dtype), exponent
 
-    def _take(self, window: Window, shape: list[int], exponent: int) -> None:
+    def _take(self, window: Window, shape: tuple[int, ...], exponent: int) -> None:
         """Become a train with other modes."""
-        self._become(window, shape, _settled(window.center, exponent), object())
-
-    def _require_modes(self, token: object, projection: str) -> None:
-        if token is not self._modes_token:
-            raise ValueError(
-                f"the modes of psi have changed since this {projection} was made: make a new one"
-            )
+        self._state.become(window, shape, _settled(window.center, exponent), object())
 
     def strings(self, bra: CanonicalTrain | None = None) -> Strings:
         """Overlaps ⟨bra, a₀ ⊗ a₁ ⊗ … psi⟩ of many products at once, in one pass over the modes.
@@ -400,15 +413,18 @@ class CanonicalTrain(metaclass=Public):
         validate.check_shapes(trains[-1].shape, self.shape, "take overlaps with")
         windows, dtype = [], np.result_type(*(psi.dtype for psi in trains))
         for psi in trains:
-            psi._require_one("strings")
-            windows.append(window := psi._window.copy())
+            psi._state.require_one("strings")
+            windows.append(window := psi._state.window.copy())
             window.move(0, 1)
             window.convert(dtype)
         exponents = [
-            psi._checked_exponent() + normalize(w.center)
+            psi._state.checked_exponent() + normalize(w.center)
             for psi, w in zip(trains, windows, strict=True)
         ]
-        return open_strings(windows[-1], windows[0], exponents[0] + exponents[-1])
+        if windows[0].kind_of_charges != windows[-1].kind_of_charges:
+            windows = [backend_of(window).dense_copy(window) for window in windows]
+        ket = windows[0]
+        return backend_of(ket).open_strings(windows[-1], ket, exponents[0] + exponents[-1])
 
     def apply(
         self,
@@ -446,42 +462,46 @@ class CanonicalTrain(metaclass=Public):
         limits = None if max_rank is None else [validate.BLAS_MAX, *caps, validate.BLAS_MAX]
         request = checked_request(A.ndim + 2, rtol, atol, limits, False, cutoff)
         request = replace(request, from_right=True)  # where the window is to be
-        generator, before = validate.generator(rng), self._checked_exponent()
-        with UndoOnError(self, first, last):
+        generator, before = validate.generator(rng), self._state.checked_exponent()
+        with UndoOnError(self._state, first, last):
             rounded = self._rounded_product(A, first, request, options, generator)
-            y, sizes = rounded.y, list(rounded.y.shape[1:-1])
-            if not isinstance(y, ChargedTrain):
-                self._drop_charges()
-            self._window.convert(working_dtype(self.dtype, A.dtype))
-            exponent = before + put_back(self._window, y, first, last)
-            self.exponent, self._shape[first:last] = _settled(self._window.center, exponent), sizes
+            y, sizes, state = rounded.y, rounded.y.shape[1:-1], self._state
+            if not y._has_blocks:
+                self._state.drop_charges()
+            self._state.window.convert(complex_if_needed(self.dtype, A.dtype))
+            exponent = before + state.backend.put_back(state.window, y, first, last)
+            state.exponent = _settled(state.window.center, exponent)
+            if sizes != state.shape[first:last]:
+                state.shape = state.shape[:first] + sizes + state.shape[last:]
         if rounded.log_norm == -math.inf:
             return 0.0
         size = Scaled.of_log(rounded.log_norm)
         return ldexp(rounded.bound * size.mantissa.real, size.exponent + before - self.exponent)
 
     def _rounded_product(
-        self, A: Operator, first: int, request: Request, options: Any, rng: np.random.Generator
-    ) -> Any:
-        """Of the modes from `first`, with the bonds at both ends as modes."""
-        window, last = self._window, first + A.ndim
+        self,
+        A: Operator,
+        first: int,
+        request: Request,
+        options: methods.Choice,
+        rng: np.random.Generator,
+    ) -> Rounded:
+        """A times the modes from `first`, as a train in which the two end bonds are modes."""
+        window, last = self._state.window, first + A.ndim
         mode = min(max(window.start, first), last - 1)
         window.move(mode, mode + 1)
-        if isinstance(window, BlockWindow):
-            A = conserving_form(A, Symmetry(window.group, window.modes[first:last]), self.dtype)
+        A = self._state.backend.prepared(window, A, first)
         x = self._applied(A, first)
-        if isinstance(window, BlockWindow) and (
-            not x.charges or isinstance(options, methods.PublishedKRP)
-        ):
-            self._drop_charges()
+        is_dense = isinstance(options, methods.PublishedKRP) or not x.charges
+        if is_dense and self._state.drop_charges():
             x = self._applied(A, first)
         return round_in_stages(x, request, options, rng)
 
     def _applied(self, A: Operator, first: int) -> Expression:
-        x = segment(self._window, first, first + A.ndim)
+        x = self._state.backend.segment(self._state.window, first, first + A.ndim)
         ends = x.shape[0], x.shape[-1]
         start: Expression = x
-        return A._act(start, lambda part, y: Product(with_end_modes(part, *ends), y), Sum)
+        return act(A, start, lambda part, y: Product(with_end_modes(part, *ends), y), Sum)
 
     def _checked_range(self, A: object, start: Integer) -> int:
         if not isinstance(A, Operator):
@@ -491,14 +511,10 @@ class CanonicalTrain(metaclass=Public):
             raise ValueError(
                 f"A has {A.ndim} modes, which from start={first} pass the train's {self.ndim}"
             )
-        sizes = tuple(self._shape[first : first + A.ndim])
+        sizes = self.shape[first : first + A.ndim]
         validate.check_shapes(A.input_shape, sizes, f"apply A from mode {first}, with")
-        self._require_one("apply")
+        self._state.require_one("apply")
         return first
-
-    def _require_one(self, action: str) -> None:
-        if (count := len(self._window.center)) > 1:
-            raise ValueError(f"{action} takes one train, but local has {count} columns")
 
 
 def checked_train(psi: object, name: str = "psi") -> CanonicalTrain:

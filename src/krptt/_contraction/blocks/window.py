@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,8 +14,19 @@ from ..._kernels.native import Fusion, Layout, block_qr, facing, leading_blocks,
 from ..cores.window import LEFT, RIGHT, Basis, Cut, Window
 from ..scaling import ldexp
 from . import matrix
-from .core import END, BlockCore, in_range, rank_of, spans, symmetry_of, total_of
+from .core import (
+    END,
+    BlockCore,
+    in_range,
+    rank_of,
+    spans,
+    symmetry_of,
+    total_of,
+)
 from .operator import Entry, entries_by_shift
+from .symmetry import Symmetry
+
+T = TypeVar("T")
 
 
 class BlockBasis(Basis):
@@ -42,18 +53,19 @@ class BlockWindow(Window):
 
     sides: tuple[list[BlockBasis], list[BlockBasis]]  # type: ignore[assignment]
 
+    layout: Layout
+
+    def __init__(self, symmetry: Symmetry, total: int) -> None:
+        """It has no cores yet: `orthogonalize`, or `append` and `assemble`, put them in."""
+        self.group, self.modes = symmetry
+        self.total, self.kind_of_charges = total, (self.group.modulo, self.modes)
+        self.ndim, self.sides, self.last_side = len(self.modes), ([], []), RIGHT
+
     @staticmethod
     def of(cores: Sequence[BlockCore], name: str = "the train") -> tuple[BlockWindow, int]:
         """On mode 0 of any train, and the exponent that was taken out."""
-        window = object.__new__(BlockWindow)
-        window.group, window.modes = symmetry_of(cores)
-        window.ndim, window.sides, window.last_side = len(cores), ([], []), RIGHT
-        window.total = total_of(cores)
+        window = BlockWindow(symmetry_of(cores), total_of(cores))
         return window, window.orthogonalize(cores, name)
-
-    group: Any
-    modes: list[list[int]]
-    layout: Layout
 
     def orthogonalize(self, cores: Sequence[BlockCore], name: str) -> int:
         """Fill the gap between the sides with any cores. Returns the exponent that it took out."""
@@ -63,11 +75,12 @@ class BlockWindow(Window):
             bases, factor = block_qr(core.mirrored(self.total).blocks)
             exponent += matrix.normalize(factor)
             self.append(RIGHT, bases)
-            core = before.times_inner(self.facing(matrix.transposed(factor)))
+            core = before.times_inner(self.charges_from_right(matrix.transposed(factor)))
         self.assemble([core.blocks], 1, core.data.dtype)
         return exponent + native.normalize(self.center)
 
-    def facing(self, sectors: dict[int, Any]) -> dict[int, Any]:
+    def charges_from_right(self, sectors: dict[int, T]) -> dict[int, T]:
+        """The same sectors, with their charges counted from the other end."""
         return facing(sectors, self.group, self.total)
 
     def bond(self, side: int) -> Bond:
@@ -85,25 +98,29 @@ class BlockWindow(Window):
         outer = Fusion(self.group, [outer] * len(mode), mode).sizes if count else outer
         return Layout(self.group, outer, self.group.merged(rest), self.layout.inner)
 
-    def parted(self, count: int) -> list[Blocks]:
+    def unfoldings(self, count: int) -> list[Blocks]:
         """Each vector as a matrix, with the first `count` modes among its rows."""
         if count == self.stop - self.start:
             return [self.layout.split(vector) for vector in self.center]
         layout = self.grouped(count) if count else self.layout
         turned = layout.mirrored(self.total)
         found = (turned.split(layout.transposed(v, turned, self.total)) for v in self.center)
-        return [self.facing(matrix.transposed(blocks)) for blocks in found]
+        return [self.charges_from_right(matrix.transposed(blocks)) for blocks in found]
 
     def assemble(self, vectors: list[Blocks], count: int, dtype: DType) -> None:
         """Make the centre of such matrices, for the sides as they are now."""
         mode = self.group.merged(self.modes[self.start : self.stop])
-        self.layout = Layout(self.group, self.bond(LEFT), mode, self.facing(self.bond(RIGHT)))
+        self.layout = Layout(
+            self.group, self.bond(LEFT), mode, self.charges_from_right(self.bond(RIGHT))
+        )
         if count == self.stop - self.start:
             rows = [self.layout.joined(blocks, dtype) for blocks in vectors]
         else:
             layout = self.grouped(count) if count else self.layout
             turned = layout.mirrored(self.total)
-            found = (turned.joined(self.facing(matrix.transposed(v)), dtype) for v in vectors)
+            found = (
+                turned.joined(self.charges_from_right(matrix.transposed(v)), dtype) for v in vectors
+            )
             rows = [turned.transposed(data, layout, self.total) for data in found]
         self.center = rows[0][None] if len(rows) == 1 else np.array(rows)
 
@@ -117,16 +134,16 @@ class BlockWindow(Window):
         return [*(basis.stored for basis in self.sides[LEFT]), middle, *right]
 
     def singular_values(self) -> Array:
-        values = [native.svd(block)[0] for block in self.parted(0)[0].values()]
+        values = [native.svd(block)[0] for block in self.unfoldings(0)[0].values()]
         return np.sort(np.concatenate(values))[::-1]
 
     def take(self, side: int) -> None:
         count = 0 if side == LEFT else self.stop - self.start
-        vectors, bases = self.parted(count), self.sides[side].pop().stored.blocks
+        vectors, bases = self.unfoldings(count), self.sides[side].pop().stored.blocks
         if side == LEFT:
             products = [matrix.matmul(bases, blocks) for blocks in vectors]
         else:
-            bases = self.facing(matrix.transposed(bases))
+            bases = self.charges_from_right(matrix.transposed(bases))
             products = [matrix.matmul(blocks, bases) for blocks in vectors]
         self.assemble(products, count + (side == LEFT), self.center.dtype)
 
@@ -135,9 +152,9 @@ class BlockWindow(Window):
             raise ValueError("the window's numbers contain NaN or infinity")
         self.center, modes, error = self.center.copy(), self.stop - self.start, 0.0
         exponent, norm = native.normalize(self.center), native.sum_squares(self.center) ** 0.5
-        vectors = self.parted(1 if side == LEFT else modes - 1)
+        vectors = self.unfoldings(1 if side == LEFT else modes - 1)
         if side == RIGHT:
-            vectors = [self.facing(matrix.transposed(blocks)) for blocks in vectors]
+            vectors = [self.charges_from_right(matrix.transposed(blocks)) for blocks in vectors]
         unfolding = matrix.side_by_side(vectors)
         if cut is None:
             bases, factor = block_qr(unfolding)
@@ -155,14 +172,14 @@ class BlockWindow(Window):
             for j, blocks in enumerate(vectors)
         ]
         if side == RIGHT:
-            parts = [self.facing(matrix.transposed(part)) for part in parts]
+            parts = [self.charges_from_right(matrix.transposed(part)) for part in parts]
         self.assemble(parts, 0 if side == LEFT else modes - 1, self.center.dtype)
         native.multiply_by_power(self.center, exponent)
         self.last_side = side
         return error
 
     def widen(self, side: int, columns: Any) -> None:
-        vectors, old = self.parted(0), self.sides[side].pop().stored
+        vectors, old = self.unfoldings(0), self.sides[side].pop().stored
         self.append(side, matrix.side_by_side([old.blocks, columns]))
         self.assemble(vectors, 0, self.center.dtype)
 
@@ -178,7 +195,7 @@ class BlockWindow(Window):
         if others or not layout.size:
             return False
         if last < self.stop:
-            vectors = [self.mixed_rows(blocks, shift, entries) for blocks in self.parted(1)]
+            vectors = [self.mixed_rows(blocks, shift, entries) for blocks in self.unfoldings(1)]
             self.total = total
             self.assemble(vectors, 1, dtype)
             return True
@@ -206,7 +223,7 @@ class BlockWindow(Window):
         """The window's numbers, from those that it would have without charges."""
         shape = self.dense_shape()
         core = dense.reshape(shape).transpose(0, *range(len(shape) - 2, 0, -1), -1)
-        rows, columns = spans(self.bond(LEFT)), self.facing(spans(self.bond(RIGHT)))
+        rows, columns = spans(self.bond(LEFT)), self.charges_from_right(spans(self.bond(RIGHT)))
         core = core.reshape(shape[0], -1, shape[-1])
         return BlockCore.from_dense(self.layout, core, rows, columns).data
 

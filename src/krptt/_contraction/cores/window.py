@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -71,6 +71,7 @@ class Window:
     """
 
     total = 0  # of the charges, where there are any
+    kind_of_charges: object = None  # equal for two windows whose modes have the same charges
     # The core that the centre has taken last, with its side; and whether a gate has acted since.
     taken: tuple[int, Basis] | None = None
     is_gated = False
@@ -95,7 +96,7 @@ class Window:
         self.sides[RIGHT].extend(Basis(np.ascontiguousarray(core.T)) for core in cores[:0:-1])
         self.center = np.array(cores[0], order="C")[None]
 
-    def copy(self) -> Window:
+    def copy(self) -> Self:
         other = copy.copy(self)
         other.sides = self.sides[LEFT].copy(), self.sides[RIGHT].copy()
         other.center = self.center.copy()

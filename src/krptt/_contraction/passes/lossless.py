@@ -107,7 +107,7 @@ class RightGram(NamedTuple):
 def uncancelled(source: Source, squared: list[Term], k: int, diagonal: Array) -> Array:
     """Σ |core[a, i, b]|² diagonal[b], with no cancellation between the factors of a product."""
     out = np.empty((1, source.terms[0].sizes[k], source.ranks[k]))
-    for term, (_, rows, after) in zip(squared, source.blocks(k), strict=True):
+    for term, (_, rows, after) in zip(squared, source.term_slices(k), strict=True):
         term.push(k, diagonal[None, after], out[:, :, rows], 1.0, True)
     with np.errstate(all="ignore"):
         return source.team.total(np.asarray(out[0].sum(axis=0)))
@@ -155,7 +155,9 @@ class GramPass:
         source, rank = self.source, self.source.ranks[k]
         per_slice = source.scratch(len(right), source.terms[0].sizes[k], rank)
         out = np.empty((rank, rank), source.dtype)
-        for conjugate, (term, rows, after) in zip(self.conjugates, source.blocks(k), strict=True):
+        for conjugate, (term, rows, after) in zip(
+            self.conjugates, source.term_slices(k), strict=True
+        ):
             below = slice(after.start, None)
             term.push(k, right[below, after], per_slice[below, :, rows], 1.0, True)
             conjugate.sum_slices(k, per_slice[after, :, : rows.stop], out[rows, : rows.stop], True)

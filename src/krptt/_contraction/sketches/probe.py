@@ -9,12 +9,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING
 
 from ..._base.precision import epsilon
-
-if TYPE_CHECKING:
-    from ..terms.source import Source
+from ..protocols import Outline
 
 # A random check may be wrong once in this many runs.
 RUNS_PER_FAILURE = 10_000
@@ -64,11 +61,11 @@ def safety_factors(shape: Sequence[int], columns: float) -> list[float]:
     return [max(MIN_SAFETY, shortfall(load + left_out, columns)) for load in loads(shape)]
 
 
-def lossless_is_cheaper(source: Source, columns: int) -> bool:
+def lossless_is_cheaper(source: Outline, columns: int) -> bool:
     """This bounds the cost on long trains, whose probes would grow without end."""
     return columns > max(CHEAP_WIDTH, LOSSLESS_COST * max(source.ranks))
 
 
-def distortion(source: Source) -> float:
+def distortion(source: Outline) -> float:
     """The relative error per mode that a lossless sketch may have when it only guides ranks."""
     return math.sqrt(epsilon(source.dtype)) / source.ndim

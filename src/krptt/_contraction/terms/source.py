@@ -17,6 +17,7 @@ from ..._kernels.native import fits_in_cache, matmul, side_by_side, sum_cores
 from ..._kernels.threads.team import Team
 from ..scaling import Scaled, common_exponent, ldexp_array
 from ..sketches.families import Core, ShiftedKhatriRao, Sketch
+from .algebra import DenseAlgebra
 from .lowering import Weighted
 from .stack import Stack, stacked
 from .term import Entrywise, Term, Train
@@ -29,15 +30,8 @@ class OutOfRange(Exception):
     """The cores hold NaN or infinity, or are too badly scaled to be used as they are."""
 
 
-class DenseAlgebra:
-    """What the sweep does with its matrices. `blocks.matrix` has the same for blocks."""
-
-    matmul, normalize, scaled = staticmethod(matmul), staticmethod(native.normalize), np.multiply
-    sum_squares, term_squares = staticmethod(native.sum_squares), staticmethod(native.term_squares)
-
-
 class Source:
-    """An expression as 2**exponent times a train of norm near 1, with `ranks` at its bonds.
+    """The `SweepSource` of dense cores: 2**exponent times a train of norm near 1.
 
     Bond k lies before mode k. At bonds 0 and d the rank is the number of terms: `weights` sums
     them on the left, and `right_weights` on the right.
@@ -45,8 +39,6 @@ class Source:
     The first pass from the right must reach bond 0. It fixes one power of two per term and mode
     that keeps every later contraction and push in range, however long the train.
     """
-
-    algebra = DenseAlgebra
 
     def __init__(
         self,
@@ -58,7 +50,7 @@ class Source:
         balanced: bool,
     ) -> None:
         self.shape, self.dtype, self.team, self.ndim = shape, dtype, team, len(shape)
-        self.name, self.balanced = name, balanced
+        self.name, self.balanced, self.algebra = name, balanced, DenseAlgebra(team)
         self.coefficients = [weight for weight, _ in weighted]
         self.terms = [term for _, term in weighted]
         self.team.together(
@@ -95,7 +87,7 @@ class Source:
         offsets: list[list[int]] = self.offsets[:, self.first_terms].tolist()
         return offsets
 
-    def blocks(self, k: int) -> Iterator[tuple[Term, slice, slice]]:
+    def term_slices(self, k: int) -> Iterator[tuple[Term, slice, slice]]:
         """Each part with its rows and columns of core k."""
         rows, columns = self.part_offsets[k : k + 2]
         for j, part in enumerate(self.parts):
@@ -135,20 +127,20 @@ class Source:
         other.parts = [*self.parts, other.terms[-1]]
         return other
 
-    def turned(self, mirrored: Source) -> Source:
+    def with_scales_of(self, mirrored: Source) -> Source:
         """This source with the scales that its mirror image, in any precision, has fixed.
 
-        The carries of a sweep over either are then partial contractions of the other. It is
-        for pushes alone: the weights have moved to the right end.
+        The carries of a sweep over one of the two are then partial contractions of the other.
+        The result serves only for pushes, because its weights have moved to the right end.
         """
-        turned = copy.copy(self)
-        turned.shifts = {self.ndim - 1 - k: shifts for k, shifts in mirrored.shifts.items()}
-        turned.zero_rows = {}
-        weights, turned.exponent = common_exponent(mirrored.term_scales())
+        other = copy.copy(self)
+        other.shifts = {self.ndim - 1 - k: shifts for k, shifts in mirrored.shifts.items()}
+        other.zero_rows = {}
+        weights, other.exponent = common_exponent(mirrored.term_scales())
         with np.errstate(under="ignore"):
-            turned.right_weights = np.array(weights, self.dtype)[:, None]
-        turned.weights = np.ones_like(turned.right_weights.T)
-        return turned
+            other.right_weights = np.array(weights, self.dtype)[:, None]
+        other.weights = np.ones_like(other.right_weights.T)
+        return other
 
     def stored_size(self) -> int:
         """The number of entries in the stored cores of all processes, roughly."""
@@ -245,7 +237,9 @@ class Source:
         if len(self.parts) == 1:
             joined = self.parts[0].contract(k, right, sketch)
         else:
-            parts = [term.contract(k, right[after], sketch) for term, _, after in self.blocks(k)]
+            parts = [
+                term.contract(k, right[after], sketch) for term, _, after in self.term_slices(k)
+            ]
             by_rows = all(part.flags.c_contiguous for part in parts)
             joined = side_by_side([part.T for part in parts], by_rows).T
         return self.rescale(k, self.team.total(joined))
@@ -253,11 +247,17 @@ class Source:
     def random_sketch(self, rng: np.random.Generator, *groups: int) -> ShiftedKhatriRao:
         return ShiftedKhatriRao(rng, self.shape, self.dtype, self.team, groups)
 
-    def sketched(self, sketch: Sketch, stop: int = 0, keep: int | None = None) -> dict[int, Array]:
-        """The partial contractions with `sketch` at bonds `stop` to d − 1.
+    def partial_contractions(
+        self, sketch: Sketch, stop: int = 0, keep: int | None = None
+    ) -> dict[int, Array]:
+        """The paper's W at bonds `stop` to d − 1, from the right.
 
-        A long train needs a wide sketch to carry its columns along, but only few of them at each
-        bond. So `keep` of each group are stored, scaled to the group's norm; at bond 0 all are.
+        With a Khatri-Rao sketch this is its KRP-PartialContractionsRL, and with a Gaussian train
+        its PartialContractionsRL. The terms of a sum are contracted one by one, and stacked.
+
+        A long train needs a wide sketch to carry its columns along, but only a few of them at each
+        bond. So only `keep` columns of each group are stored, scaled to the norm of the group. At
+        bond 0 all columns are stored.
         """
         right = sketch.start.repeat(len(self.terms), axis=0)
         drifts, drift, found = sketch.drifts and bool(self.shifts), 0, {}
@@ -279,7 +279,7 @@ class Source:
 
     def image(self, sketch: Sketch) -> Array:
         """The contraction of each term with all of `sketch`."""
-        return self.sketched(sketch, keep=0)[0]
+        return self.partial_contractions(sketch, keep=0)[0]
 
     def fix_scales(self) -> None:
         """The first pass, for those who need nothing else of it. A narrow sketch serves."""
@@ -304,7 +304,7 @@ class Source:
     def push(self, k: int, carry: Array) -> Array:
         """carry · core k as (c, n, r), valid until the next push."""
         out = self.push_buffer(k, len(carry))
-        for (part, rows, after), first in zip(self.blocks(k), self.first_terms, strict=False):
+        for (part, rows, after), first in zip(self.term_slices(k), self.first_terms, strict=False):
             if isinstance(part, Stack):  # each of its terms has a scale of its own
                 shifts = np.repeat(self.shifts[k][first : first + part.count], part.each[k])
                 part.push(k, ldexp_array(carry[:, rows], -shifts), out[:, :, after], 1.0, False)
@@ -314,9 +314,15 @@ class Source:
             out[:, :, self.zero_rows[k + 1]] = 0
         return out
 
+    def unfolding(self, k: int, carry: Array) -> Array:
+        return self.push(k, carry).reshape(-1, self.ranks[k + 1])
+
+    def as_core(self, k: int, carry: Array, columns: Array) -> Array:
+        return columns.reshape(len(carry), self.terms[0].sizes[k], columns.shape[1])
+
     def pull(self, k: int, block: Array) -> Array:
         """The push from the right, unscaled: (c, n, r), valid until the next push."""
         out = self.scratch(len(block), self.terms[0].sizes[k], self.ranks[k])
-        for term, rows, after in self.blocks(k):
+        for term, rows, after in self.term_slices(k):
             term.push(k, block[:, after], out[:, :, rows], 1.0, True)
         return out

@@ -8,31 +8,33 @@ of the sweep back. In squares, the error is at most what that cuts plus what the
 from __future__ import annotations
 
 import math
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
-from ..._base.precision import epsilon, is_double
+from ..._base.precision import epsilon
 from ..._base.types import Blocks
 from ..._contraction.blocks import matrix
-from ..._contraction.blocks.core import rank_of
+from ..._contraction.blocks.core import BlockCore, rank_of
 from ..._contraction.blocks.source import BlockSource, Contractions
 from ..._contraction.sketches import probe
 from ..._kernels.native import leading_blocks
-from ..randomized.adaptive import AIMS, SKETCH_EXCESS
-from ..randomized.columns import FIRST_BLOCK, NARROWER, whole_lanes
+from ..deterministic.singular import SingularBasis
+from ..randomized.columns import FIRST_BATCH, NARROWER, whole_lanes
 from ..randomized.growth import MARGIN
+from ..randomized.probed import AIMS, SKETCH_EXCESS
 from ..randomized.rough import spare_columns
-from ..sweep.loop import Projection, complete_sweep, sweep
-from ..sweep.request import Approximation, Declined, Request
-from .bases import BlockFinder, BlockStep, CutBasis
+from ..sweep.loop import Projection, RangeFinder, Step, complete_sweep, sweep
+from ..sweep.request import Declined, Request
+from ..sweep.residual_sketch import residual_norm
+from .lossless import BlockResult
 
 # Each sector keeps at least this part of a direction to spare, and a wider sketch grows this much.
 SPARE_PER_SECTOR, WIDENING = 1.0, 0.5
 # Single precision serves while the error is this many times its noise.
 RESOLVED = 30
 
-Swept = tuple[Approximation, float]
+Swept = tuple[BlockResult, float]
 
 
 def first_width(source: BlockSource, widths: list[int]) -> int:
@@ -45,15 +47,11 @@ def first_width(source: BlockSource, widths: list[int]) -> int:
     return math.ceil(needed) + MARGIN
 
 
-class CarryStep(BlockStep):
-    def as_core(self, columns: Blocks) -> Any:
-        return None  # only the carries of the rough sweep are used
-
-
-class RoughBasis(BlockFinder):
+class RoughBasis(RangeFinder[Blocks]):
     """Keeps the sketch's leading directions, up to `widths` or until the probe is content."""
 
-    step = CarryStep
+    source: BlockSource
+    keeps_cores = False
 
     def __init__(
         self, source: BlockSource, widths: list[int], width: int, rng: np.random.Generator
@@ -62,13 +60,13 @@ class RoughBasis(BlockFinder):
         self.widths, self.rng, self.widest = widths, rng, math.inf
         self.width = whole_lanes(max(width, probe.width(source.shape) // NARROWER))
         # Each part of the sketch, with the factor that makes all columns weigh alike.
-        self.parts = [(source.sketched(rng, self.width, 1, may_thin=True), 1.0)]
+        self.parts = [(source.partial_contractions(rng, self.width, 1, may_thin=True), 1.0)]
         self.probe: Contractions = {}
         self.spent = 0.0  # a bound on what it has lost, if it has a probe
 
     def aim_for(self, request: Request) -> None:
         source, width = self.source, probe.width(self.source.shape)
-        self.probe = source.sketched(self.rng, width)
+        self.probe = source.partial_contractions(self.rng, width)
         self.safety = probe.safety_factors(source.shape, width)
         tolerance = request.tolerance(source.norm(self.probe.pop(0)), source.exponent)
         self.allowance = AIMS[0][0] * tolerance
@@ -76,7 +74,7 @@ class RoughBasis(BlockFinder):
 
     def widen(self, bond: int) -> None:
         more = whole_lanes(WIDENING * self.width)
-        part = self.source.sketched(self.rng, more, bond, may_thin=True)
+        part = self.source.partial_contractions(self.rng, more, bond, may_thin=True)
         self.parts.append((part, math.sqrt(more / self.width)))
         self.width += more
 
@@ -85,14 +83,14 @@ class RoughBasis(BlockFinder):
         later = [matrix.scaled(part[bond], factor) for part, factor in rest]
         return matrix.side_by_side([first, *later]) if later else first
 
-    def is_narrow(self, step: BlockStep, basis: Blocks) -> bool:
+    def is_narrow(self, step: Step[Blocks], basis: Blocks) -> bool:
         """Whether a sector has no columns to spare, and could hold more."""
         return any(
             block.shape[1] + MARGIN / 2 > self.width < min(step.unfolding[q].shape)
             for q, block in basis.items()
         )
 
-    def leading(self, step: BlockStep, relative: float) -> Blocks:
+    def leading(self, step: Step[Blocks], relative: float) -> Blocks:
         """The basis that leaves that part of the sketch."""
         while True:
             columns = self.columns(step.bond)  # first, as that may take a push of its own
@@ -106,11 +104,10 @@ class RoughBasis(BlockFinder):
                 return matrix.astype(basis, self.source.dtype)
             self.widen(step.bond)
 
-    def checked(self, step: BlockStep) -> Blocks:
-        right: Any = self.probe.pop(step.bond)
-        unfolding: Any = step.unfolding
-        sample: Any = matrix.matmul(unfolding, right)
-        norm = self.round_off.observe(unfolding, right, sample, step.scale) or 1.0
+    def checked(self, step: Step[Blocks]) -> Blocks:
+        right = self.probe.pop(step.bond)
+        sample = matrix.matmul(step.unfolding, right)
+        norm = self.round_off.observe(step.unfolding, right, sample, step.scale) or 1.0
         left, safety = max(self.allowance**2 - self.spent**2, 0.0), self.safety[step.bond]
         share = min(math.sqrt(left / (self.source.ndim - step.bond)), self.largest_share)
         share /= safety * step.scale
@@ -118,7 +115,7 @@ class RoughBasis(BlockFinder):
         aim = target = max(min(share / norm, 1.0), noise, unit)
         while True:
             basis = self.leading(step, aim := aim / SKETCH_EXCESS)
-            error = step.lost(basis, right)
+            error = residual_norm(step, basis, right)
             if error <= target * norm or self.is_full or aim < unit / SKETCH_EXCESS**2:
                 break
         self.errors[step.mode] = error * step.scale
@@ -127,33 +124,36 @@ class RoughBasis(BlockFinder):
         )
         return basis
 
-    def project(self, step: Any) -> Projection | Declined:
+    def project(self, step: Step[Blocks]) -> Projection[Blocks] | Declined:
         basis = self.checked(step) if self.probe else self.leading(step, self.round_off.unit)
         for part, _ in self.parts:
             del part[step.bond]
         if sum(matrix.widths(basis).values()) > self.widest:
             return Declined(f"bond {step.bond} from the right needs a rank over {self.widest}")
-        found: Projection = step.onto(basis)
-        return found
+        return step.onto(basis)
 
 
-class GivenBasis(BlockFinder):
+class GivenBasis(RangeFinder[Blocks]):
     """Measures the errors of a result's bases by a probe."""
 
-    def __init__(self, source: BlockSource, cores: list[Any], rng: np.random.Generator) -> None:
+    def __init__(
+        self, source: BlockSource, cores: list[BlockCore], rng: np.random.Generator
+    ) -> None:
         super().__init__(source)
-        self.cores, self.probe = cores, source.sketched(rng, probe.width(source.shape), stop=1)
+        self.cores, self.probe = (
+            cores,
+            source.partial_contractions(rng, probe.width(source.shape), stop=1),
+        )
 
-    def project(self, step: Any) -> Projection:
+    def project(self, step: Step[Blocks]) -> Projection[Blocks]:
         basis = self.cores[step.mode].blocks
-        self.errors[step.mode] = step.lost(basis, self.probe.pop(step.bond)) * step.scale
-        found: Projection = step.onto(basis)
-        return found
+        self.errors[step.mode] = residual_norm(step, basis, self.probe.pop(step.bond)) * step.scale
+        return step.onto(basis)
 
 
-def _both_sweeps(source: Any, rough: RoughBasis, request: Request) -> Swept | Declined:
+def _both_sweeps(source: BlockSource, rough: RoughBasis, request: Request) -> Swept | Declined:
     """The result, with the errors of the sweep back alone, and its tolerance."""
-    carries: Any = {}
+    carries: Contractions = {}
     swept = sweep(rough.source, rough, carries)
     if isinstance(swept, Declined):
         return swept
@@ -161,27 +161,20 @@ def _both_sweeps(source: Any, rough: RoughBasis, request: Request) -> Swept | De
     spent = rough.spent
     # With a cutoff, every bond must have room for the rough sweep's whole share.
     aside = max(spent, AIMS[0][0] * tolerance) if request.cutoff and spent else spent
-    del swept
-    right: Any = _Turned(source, carries)
+
+    def take_factor(bond: int) -> Blocks:
+        carry = matrix.astype(carries.pop(source.ndim - bond), source.dtype)
+        return source.charges_from_right(matrix.transposed(carry))
+
     # Where a cap has kept the rough sweep from its aim, the other bonds still cut their share.
-    finder = CutBasis(source, right, request, tolerance, min(aside, AIMS[0][1] * tolerance))
+    aside = min(aside, AIMS[0][1] * tolerance)
+    finder = SingularBasis(source, request, take_factor, swept.norm, tolerance, aside)
     result = complete_sweep(source, finder)
     result.bound, result.estimated = math.hypot(spent, *result.errors), finder.unseen
     return result, tolerance
 
 
-class _Turned:
-    """The carries of the mirrored sweep as contractions, each freed as it is used."""
-
-    def __init__(self, source: BlockSource, carries: Contractions) -> None:
-        self.source, self.carries = source, carries
-
-    def pop(self, bond: int) -> Blocks:
-        carry = matrix.astype(self.carries.pop(self.source.ndim - bond), self.source.dtype)
-        return self.source.facing(matrix.transposed(carry))
-
-
-def _measured(source: Any, result: Approximation, rng: np.random.Generator) -> Approximation:
+def _measured(source: BlockSource, result: BlockResult, rng: np.random.Generator) -> BlockResult:
     """The sweep back has seen only the errors within the rough bases."""
     known = math.hypot(*result.errors)
     found = complete_sweep(source, GivenBasis(source, result.cores, rng))
@@ -196,11 +189,11 @@ def _widths(request: Request) -> list[int]:
 
 
 def round_at_caps(
-    source: BlockSource, request: Request, rng: np.random.Generator
-) -> Approximation | Declined:
-    """With no check of the rough sweep, so it declines unless the caps miss any tolerance."""
+    source: BlockSource, request: Request, rng: np.random.Generator, try_single: bool
+) -> BlockResult | Declined:
+    """The rough sweep is not checked, so this declines unless the caps miss any tolerance."""
     single = np.dtype("F" if source.dtype.kind == "c" else "f")
-    for dtype in [single, source.dtype] if is_double(source.dtype) else [single]:
+    for dtype in [single, source.dtype] if try_single else [source.dtype]:
         mirrored, widths = source.mirrored().astype(dtype), _widths(request)
         rough = RoughBasis(mirrored, widths, first_width(mirrored, widths), rng)
         result, tolerance = cast(Swept, _both_sweeps(source, rough, request))  # it has no `widest`
@@ -219,10 +212,10 @@ def round_at_caps(
 
 def round_checked(
     source: BlockSource, request: Request, rng: np.random.Generator, widest: float = math.inf
-) -> Approximation | Declined:
+) -> BlockResult | Declined:
     """It declines if it needs a rank above `widest`, or cannot decide the tolerance."""
     mirrored = source.mirrored()
-    rough = RoughBasis(mirrored, _widths(request), FIRST_BLOCK, rng)
+    rough = RoughBasis(mirrored, _widths(request), FIRST_BATCH, rng)
     rough.aim_for(request)
     rough.widest = widest
     found = _both_sweeps(source, rough, request)

@@ -8,6 +8,7 @@ from ..._base.types import Array
 from ..._contraction.passes.lossless import RightGram, gram_factor
 from ..._contraction.sketches import probe
 from ..._contraction.terms.products import blocks_of
+from ..._contraction.terms.source import Source
 from ..._kernels.native import (
     cholesky,
     column_squares,
@@ -60,9 +61,9 @@ class ColumnDensity:
     For a tall U, all products but two are then with small matrices.
     """
 
-    def __init__(self, step: Step, right: RightGram) -> None:
-        self.step, self.right, self.team = step, right, step.source.team
-        source, rows = step.source, len(step.carry)
+    def __init__(self, source: Source, step: Step, right: RightGram) -> None:
+        self.step, self.right, self.team = step, right, source.team
+        rows = len(step.carry)
         if (fusable := source.fusable_core(step.mode, rows)) is None:
             upper = self.team.total(gram(step.unfolding))
         else:
@@ -93,6 +94,6 @@ class ColumnDensity:
         return Projection(basis, side_by_side([matmul(weighed, found[1]).T.conj()]))
 
 
-def density_of(step: Step, right: RightGram) -> RowDensity | ColumnDensity:
-    is_tall = step.source.team.size > 1 or step.rows > TALL * step.columns
-    return ColumnDensity(step, right) if is_tall else RowDensity(step, right)
+def density_of(source: Source, step: Step, right: RightGram) -> RowDensity | ColumnDensity:
+    is_tall = source.team.size > 1 or step.rows > TALL * step.columns
+    return ColumnDensity(source, step, right) if is_tall else RowDensity(step, right)

@@ -14,17 +14,17 @@ from ..._contraction.blocks.core import rank_of
 from ..._contraction.blocks.source import BlockSource
 from ..._contraction.scaling import ldexp
 from ..._contraction.sketches import probe
-from ..charged.lossless import round_by_bounds, round_exactly
+from ..charged.lossless import BlockResult, round_by_bounds, round_exactly
 from ..charged.sketched import round_at_caps, round_checked
-from ..randomized.capped import Tiebreak
-from ..randomized.columns import FIRST_BLOCK
+from ..randomized.columns import FIRST_BATCH
 from ..randomized.rough import spare_columns
+from ..sweep.attempts import Attempt, Route, Tiebreak
 from ..sweep.options import KRP, SVD, Gram, Options
-from ..sweep.request import Approximation, Declined, Request
+from ..sweep.request import Declined, Request
 from .cost import PYTHON_STEP, R_OF_EXPRESSION
 from .dense_routes import DETERMINISTIC
 from .forecast import Forecast
-from .plan import Attempt, Route, automatic_plan, named_plan
+from .plan import automatic_plan, named_plan
 
 # The cut of an m × n block, per m·n²: a Gram matrix, pivoting and the SVD of a window.
 BLOCK_CUT = 6.0
@@ -60,6 +60,7 @@ class BlockCosts:
         self.flop = (4.0 if self.dtype.kind == "c" else 1.0) * (
             1.0 if is_double(self.dtype) else 0.5
         )
+        self.cap_suits_single = is_double(self.dtype)
         self.probe, self.can_sketch = probe.width(source.shape), can_sketch(source)
 
     def total(self, flops: Array, steps: float) -> float:
@@ -97,12 +98,12 @@ class BlockCosts:
     def sketch(self, width: float, single: bool) -> float:
         wide = np.minimum(self.forecast.possible, self.forecast.columns_per_rank * width)
         return self.two_sweeps(
-            np.minimum(self.caps, width), wide, self.probe + FIRST_BLOCK, CHECKED_SWEEP
+            np.minimum(self.caps, width), wide, self.probe + FIRST_BATCH, CHECKED_SWEEP
         )
 
     def false_start(self, width: float, single: bool) -> float:
         return self.total(
-            self.push((self.probe + FIRST_BLOCK) / self.largest + width / 2), steps=20
+            self.push((self.probe + FIRST_BATCH) / self.largest + width / 2), steps=20
         )
 
     def at_cap(self) -> float:
@@ -140,7 +141,7 @@ class BlockRoutes:
     def sketches(self, costs: BlockCosts) -> Iterator[Attempt]:
         """Blocks have one kind of sketch, which stands in for all that can be named."""
         if costs.can_sketch and (self.request.fixed or costs.forecast.will_bind):
-            yield Attempt(Route.AT_CAP)
+            yield Attempt(Route.AT_CAP, costs.cap_suits_single)
         if costs.can_sketch:
             yield Attempt(Route.SKETCH)
         yield from named_plan(Gram(), self.request)
@@ -148,10 +149,10 @@ class BlockRoutes:
     def method_of(self, attempt: Attempt) -> Options:
         return DETERMINISTIC.get(attempt.route) or KRP()
 
-    def run(self, attempt: Attempt) -> Approximation | Declined:
+    def run(self, attempt: Attempt) -> BlockResult | Declined:
         source, request = self.source, self.request
         if attempt.route is Route.AT_CAP:
-            return round_at_caps(source, request, self.rng)
+            return round_at_caps(source, request, self.rng, attempt.single)
         if attempt.route is Route.SKETCH:
             return round_checked(source, request, self.rng, attempt.widest or math.inf)
         if attempt.route is Route.GRAM:

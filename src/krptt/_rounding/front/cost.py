@@ -19,10 +19,10 @@ from ..._contraction.terms.source import Source
 from ..._sampling.frames import factors_of, is_product
 from ..._sampling.interpolation import PRECISION
 from ..deterministic.density import TALL
-from ..randomized.capped import Tiebreak
-from ..randomized.columns import FIRST_BLOCK, NARROWER
+from ..randomized.columns import FIRST_BATCH, NARROWER
 from ..randomized.rough import spare_columns
 from ..randomized.single import conversion_pays, suits_single
+from ..sweep.attempts import Tiebreak
 from .forecast import Forecast
 
 # Python's time for one term at one mode. A method takes a few of these for each, and for the mode.
@@ -104,8 +104,10 @@ def gram_norm_pays(source: Source) -> bool:
 class DenseCosts(PassCosts):
     """The `Costs` of a source with dense cores."""
 
-    def __init__(self, source: Source, forecast: Forecast, is_fixed: bool, is_turned: bool) -> None:
-        super().__init__(source, slice(None, None, -1 if is_turned else 1))
+    def __init__(
+        self, source: Source, forecast: Forecast, is_fixed: bool, is_from_right: bool
+    ) -> None:
+        super().__init__(source, slice(None, None, -1 if is_from_right else 1))
         self.forecast, self.is_fixed = forecast, is_fixed
         self.possible = np.array(forecast.possible[self.order], float)
         self.caps = np.array(forecast.caps[self.order], float)
@@ -153,11 +155,15 @@ class DenseCosts(PassCosts):
 
     def false_start(self, width: float, single: bool) -> float:
         """It mostly contracts half of those columns, and grows one basis to all of them."""
-        columns = self.probe + max(FIRST_BLOCK, width / 2)
+        columns = self.probe + max(FIRST_BATCH, width / 2)
         passes = (columns / 2 + self.probe if single else columns) * self.push
         w = np.minimum(self.possible, self.forecast.columns_per_rank * width)
         bases = w[:-1] * self.sizes * w[1:] * (2 * self.ranks[1:] + BASIS * w[1:])
         return self.total(np.append(passes, bases.max()), None, steps=(2, 2))
+
+    @cached_property
+    def cap_suits_single(self) -> bool:
+        return conversion_pays(self.source)
 
     def at_cap(self) -> float:
         """All bonds that can are taken to reach their caps."""
@@ -170,7 +176,7 @@ class DenseCosts(PassCosts):
         rough += w[:-1] * self.sizes * (r * 2 * w[1:] + BASIS / 2 * w[1:] ** 2)
         back = (kept[:-1] + narrow) * self.push
         back += kept[:-1] * self.sizes * (r * (w[1:] + kept[1:]) + BASIS * w[1:] ** 2)
-        precision = 0.5 if conversion_pays(self.source) else 1.0
+        precision = 0.5 if self.cap_suits_single else 1.0
         return REPEATS * self.total(precision * rough + back, 2 * (w - kept), steps=(28, 5))
 
     def tiebreak(self, affordable: float, with_gram: bool) -> Tiebreak:

@@ -11,19 +11,20 @@ from ..._contraction.terms.source import Source
 from ..deterministic.classical import round_classical
 from ..deterministic.compiled import is_small, round_compiled
 from ..deterministic.gram import round_by_gram
-from ..randomized.adaptive import round_to_tolerance
+from ..randomized.adaptive import round_adaptive
 from ..randomized.capped import round_at_cap
-from ..randomized.fixed import round_to_ranks
-from ..randomized.published import round_as_published
+from ..randomized.fixed_rank import round_fixed_rank
+from ..randomized.probed import round_to_tolerance
 from ..randomized.sampled import round_sampled
 from ..randomized.single import suits_single
+from ..sweep.attempts import Attempt, Route
 from ..sweep.options import KRP, SVD, Gram, Options, OrthRand, PublishedKRP, Sampled
 from ..sweep.request import Approximation, Declined, Request
 from ..sweep.working_memory import require_working_memory
 from .cost import DenseCosts
 from .forecast import Forecast, is_heavy_on_the_left
 from .measure import relative_to_terms
-from .plan import Attempt, Route, automatic_plan, compiled_plan, named_plan
+from .plan import automatic_plan, compiled_plan, named_plan
 
 DETERMINISTIC: dict[Route, SVD | Gram] = {
     Route.GRAM: Gram(),
@@ -46,7 +47,7 @@ class DenseRoutes:
         return Forecast(source.shape, source.ranks, source.operand_ranks(), request.caps, rtol)
 
     @cached_property
-    def is_turned(self) -> bool:
+    def is_from_right(self) -> bool:
         """Whether a deterministic sweep cuts from the right. The classical one never does."""
         if self.request.is_classical:
             return False
@@ -58,7 +59,7 @@ class DenseRoutes:
             # Whether Gram matrices resolve an `atol`, the compiled sweep finds out sooner itself.
             return compiled_plan(options, 1.0 if request.atol else request.rtol, source.dtype)
         if options is None:
-            costs = DenseCosts(source, self.forecast, request.fixed, self.is_turned)
+            costs = DenseCosts(source, self.forecast, request.fixed, self.is_from_right)
             return automatic_plan(costs, request)
         single = isinstance(options, KRP) and suits_single(source, request.rtol)
         return named_plan(options, request, single)
@@ -81,18 +82,18 @@ class DenseRoutes:
         if isinstance(method, Sampled):
             return round_sampled(source, request, rng, attempt.widest or 0)
         if attempt.route is Route.AT_CAP:
-            return round_at_cap(source, request, rng, attempt.if_undecided)
+            return round_at_cap(source, request, rng, attempt.single, attempt.if_undecided)
         if attempt.route is Route.FIXED_SKETCH:
-            return round_to_ranks(source, request, method, rng)
+            return round_fixed_rank(source, request, method, rng)
         if isinstance(method, PublishedKRP):
-            return round_as_published(source, request, method, rng)
+            return round_adaptive(source, request, method, rng)
         return round_to_tolerance(source, request, method, rng, attempt.single, attempt.widest)
 
     def deterministic(self, method: SVD | Gram) -> Approximation | Declined:
-        source, request, is_turned = self.source, self.request, self.is_turned
-        if is_turned:
+        source, request, is_from_right = self.source, self.request, self.is_from_right
+        if is_from_right:
             source, request = source.mirrored(), request.mirrored()
         require_working_memory(source)
         source.forget_scales()
         result = (round_by_gram if isinstance(method, Gram) else round_classical)(source, request)
-        return result.mirrored() if is_turned and isinstance(result, Approximation) else result
+        return result.mirrored() if is_from_right and isinstance(result, Approximation) else result

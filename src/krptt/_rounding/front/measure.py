@@ -19,8 +19,9 @@ from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
 from ..._kernels import native
 from ..._kernels.native import small_norm
-from ..._tensors.expression import Expression, as_expression
-from ..._tensors.operands import with_source
+from ..._tensors.lowering.blocks import block_source
+from ..._tensors.lowering.front import with_source
+from ..._tensors.nodes.expression import Expression, as_expression
 from ..charged.lossless import block_norm
 from ..deterministic.compiled import is_small
 from ..sweep.working_memory import factor_sizes, require_working_memory
@@ -42,7 +43,7 @@ def relative_to_terms(source: Source, size: float) -> float:
 def _cancellation(source: Source) -> float:
     """The mean over the bonds of the terms' squared size, over the squared norm; an estimate."""
     sketch = source.random_sketch(np.random.default_rng(0), probe.width(source.shape))
-    right, squared = source.sketched(sketch, keep=probe.STORED), squared_terms(source)
+    right, squared = source.partial_contractions(sketch, keep=probe.STORED), squared_terms(source)
     square, carry, total = source.norm(right[0]) ** 2, source.weights.T * sketch.start, 0.0
     for k in range(source.ndim):
         after = native.column_squares(right.get(k + 1, source.right_weights).T)
@@ -89,7 +90,7 @@ def _exact_norm(source: Source, allowed: float = HARMLESS_CANCELLATION) -> Scale
 
 def exact_norm(x: Expression, name: str, allowed: float = HARMLESS_CANCELLATION) -> Scaled:
     """Its relative error may be the `allowed` multiple of eps, if that saves time."""
-    if blocks := as_expression(x, name)._block_source(name):
+    if blocks := block_source(as_expression(x, name), name):
         return block_norm(blocks, allowed)
     return with_source(x, name, lambda source: _exact_norm(source, allowed))
 
@@ -107,8 +108,8 @@ def estimated_norm(
         right = source.image(source.random_sketch(generator, width))
         return Scaled(source.norm(right), source.exponent)
 
-    if not (blocks := x._block_source(name)):
+    if not (blocks := block_source(x, name)):
         return with_source(x, name, measure)
     if (width := max(least_width, probe.measuring_width(x.shape))) > blocks.largest_sector:
         return block_norm(blocks, HARMLESS_CANCELLATION)
-    return Scaled(blocks.norm(blocks.sketched(generator, width)[0]), blocks.exponent)
+    return Scaled(blocks.norm(blocks.partial_contractions(generator, width)[0]), blocks.exponent)

@@ -7,9 +7,10 @@ import warnings
 from ..._base.precision import round_off
 from ..._base.report import RoundInfo
 from ..._base.warnings import AccuracyWarning
-from ..._tensors.merging import TooLarge, exact_operator, has_kronecker_part
-from ..._tensors.operator import Operator
-from ..._tensors.tt_operator import TTOperator
+from ..._tensors.forming.entries import as_tensor
+from ..._tensors.forming.merging import TooLarge, exact_operator, has_kronecker_part
+from ..._tensors.nodes.operator import Operator, sized_inputs
+from ..._tensors.operators.tt_operator import TTOperator
 from ..sweep.request import Request
 from .measure import exact_norm
 
@@ -19,7 +20,7 @@ def entry_by_entry(A: Operator, request: Request) -> TTOperator | None:
     if not has_kronecker_part(A):
         return None
     try:
-        result = exact_operator(A, A._sized_inputs("x"), A.dtype)
+        result = exact_operator(A, sized_inputs(A, "x"), A.dtype)
     except TooLarge:
         if not request.fixed:
             text = (
@@ -32,6 +33,6 @@ def entry_by_entry(A: Operator, request: Request) -> TTOperator | None:
 
 
 def exact_info(A: TTOperator) -> RoundInfo:
-    norm = exact_norm(A._as_train("x"), "x")
+    norm = exact_norm(as_tensor(A, "x"), "x")
     error = round_off(A.dtype, A.ndim) if norm.mantissa else 0.0
     return RoundInfo(error, (0.0,) * (A.ndim - 1), norm.value().real, True, "exact")

@@ -10,16 +10,14 @@ A plan depends only on sizes and on the request, and on which attempts have decl
 
 from __future__ import annotations
 
-import enum
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Protocol
 
 from ..._base.precision import epsilon
 from ..._base.types import DType
-from ..randomized.capped import Tiebreak
-from ..randomized.columns import FIRST_BLOCK
+from ..randomized.columns import FIRST_BATCH
+from ..sweep.attempts import Attempt, Route, Tiebreak
 from ..sweep.options import SVD, Gram, Options, PublishedKRP
 from ..sweep.request import Request
 from .forecast import Forecast
@@ -40,34 +38,6 @@ UNDER_A_CAP, AGAINST_THE_OPERAND = 0.5, 1 / 16
 WIDTH_STEP = 1.25
 
 
-class Route(enum.Enum):
-    SAMPLES = "samples of an entrywise product"
-    SKETCH = "a sketch that grows to the tolerance"
-    FIXED_SKETCH = "one sketch at the given ranks"
-    PUBLISHED = "the published stopping rule"
-    AT_CAP = "two sweeps at the caps"
-    GRAM = "Gram matrices"
-    LOSSLESS = "lossless factors"
-    COMPILED_GRAM = "Gram matrices, in one compiled call"
-    COMPILED_LOSSLESS = "lossless factors, in one compiled call"
-
-
-@dataclass(frozen=True, slots=True)
-class Attempt:
-    """Each attempt but the last of a plan may decline."""
-
-    route: Route
-    single: bool = False  # sketch in single precision
-    widest: int | None = None  # give up beyond so many columns
-    if_undecided: Tiebreak = "decline"
-
-    def __str__(self) -> str:
-        precision = " in single precision" if self.single else ""
-        return (
-            self.route.value + precision + (f" up to {self.widest} columns" if self.widest else "")
-        )
-
-
 class Costs(Protocol):
     """Predicted times for one input, in any one unit. One that cannot run takes for ever.
 
@@ -77,6 +47,10 @@ class Costs(Protocol):
     dtype: DType
     forecast: Forecast
     suits_single: bool  # whether a sketch to the tolerance may run in single precision
+
+    @property
+    def cap_suits_single(self) -> bool:
+        """Whether the rough sweep at the caps should try single precision."""
 
     def lossless(self, width: float) -> float: ...
     def gram(self, width: float) -> float: ...
@@ -137,10 +111,11 @@ def automatic_plan(costs: Costs, request: Request) -> Iterator[Attempt]:
         left.remove(rival)
         if rival is Route.AT_CAP and not request.fixed:
             with_gram = Route.GRAM in left and is_in_reach_of_gram(costs.forecast.rtol, costs.dtype)
-            yield Attempt(rival, if_undecided=costs.tiebreak(TIEBREAK * costs.at_cap(), with_gram))
+            tiebreak = costs.tiebreak(TIEBREAK * costs.at_cap(), with_gram)
+            yield Attempt(rival, costs.cap_suits_single, if_undecided=tiebreak)
             tried = max(forecast.possible)  # what this leaves undecided, no sketch can decide
         else:
-            yield Attempt(rival)
+            yield Attempt(rival, single=rival is Route.AT_CAP and costs.cap_suits_single)
 
 
 def _cost(costs: Costs, route: Route, width: float) -> float:
@@ -166,7 +141,7 @@ def _cheapest(costs: Costs, routes: list[Route], may_bind: bool) -> Route:
 
 def _widest_sketch(costs: Costs, rival: Route, single: bool, tried: int) -> int:
     """The rank up to which a sketch should go on before it gives way to `rival`; 0 for no try."""
-    forecast, first = costs.forecast, max(tried, FIRST_BLOCK)
+    forecast, first = costs.forecast, max(tried, FIRST_BATCH)
 
     def gain(width: float) -> float:
         return _cost(costs, rival, width) - costs.sketch(width, single)
@@ -179,7 +154,7 @@ def _widest_sketch(costs: Costs, rival: Route, single: bool, tried: int) -> int:
         is_promising = PROMISE * costs.sketch(likely, single) < _cost(costs, rival, likely)
         stake = math.inf if is_promising else AGAINST_THE_OPERAND * most
     # What the first pass has cost is spent by the time that the sketch could give up.
-    spent, width, wider = costs.false_start(FIRST_BLOCK, single), 0, first
+    spent, width, wider = costs.false_start(FIRST_BATCH, single), 0, first
     while wider > width and gain(wider) + spent > 0 and costs.false_start(wider, single) < stake:
         width, wider = wider, min(math.ceil(WIDTH_STEP * wider), max(forecast.caps))
     return width

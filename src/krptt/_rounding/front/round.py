@@ -12,12 +12,13 @@ from ..._base.stops import Stop
 from ..._base.types import Caps, Integer, Seed
 from ..._base.warnings import warn_of_miss, warn_of_missed_cutoff
 from ..._kernels.threads.team import SOLO
-from ..._tensors.expression import Expression, as_expression
-from ..._tensors.operator import Operator, as_tensor
-from ..._tensors.train import TensorTrain
-from ..._tensors.tt_operator import TTOperator, operator_of
+from ..._tensors.forming.entries import as_tensor
+from ..._tensors.nodes.expression import Expression, as_expression
+from ..._tensors.nodes.operator import Operator
+from ..._tensors.operators.tt_operator import TTOperator, operator_of
+from ..._tensors.trains.train import TensorTrain
 from ..sweep import options as methods
-from ..sweep.options import Method, Options
+from ..sweep.options import Choice, Method
 from ..sweep.request import Request
 from .operators import entry_by_entry, exact_info
 from .staging import round_in_stages
@@ -195,7 +196,7 @@ def round(
     True
     """
 
-    def check() -> tuple[Request, Options | None, int | None]:
+    def check() -> tuple[Request, Choice, int | None]:
         if rng is not None and not (type(rng) is int and rng >= 0):
             validate.generator(rng)
         request = checked_request(x.ndim, rtol, atol, max_rank, bool(full_output), cutoff)

@@ -18,12 +18,14 @@ from ..._base.stops import Stop
 from ..._base.types import DType, Seed
 from ..._contraction.cores.bounds import LOG_2, log_largest_entry, log_of, log_product, log_sum
 from ..._kernels.native import normalize
-from ..._tensors.expression import Expression, Hadamard, Sum
-from ..._tensors.operator import Product
-from ..._tensors.rewrites import promoted
-from ..._tensors.train import TensorTrain
-from ..._tensors.tree import Size, fold
-from ..sweep.options import SVD, Gram, Options
+from ..._tensors.lowering.bounds import log_amplifications
+from ..._tensors.lowering.sizes import Size, may_multiply_out, node_size, size_of
+from ..._tensors.nodes.expression import Expression, Hadamard, Sum
+from ..._tensors.nodes.operator import Product
+from ..._tensors.nodes.tree import fold
+from ..._tensors.trains.rewrites import promoted
+from ..._tensors.trains.train import TensorTrain
+from ..sweep.options import SVD, Choice, Gram, Options
 from ..sweep.request import Request
 from .driver import Rounded, logger, round_quietly
 from .measure import exact_norm
@@ -68,7 +70,7 @@ class Stages:
                 if _is_worth_rounding(node, [part.size for part in parts], j):
                     done = self.round(parts[j])
                     parts = [done if part.x is parts[j].x else part for part in parts]
-        size, errors = node._size([p.size for p in parts]), [p.log_error for p in parts]
+        size, errors = node_size(node, [p.size for p in parts]), [p.log_error for p in parts]
         if all(error == -math.inf for error in errors):
             return Staged(node, size, -math.inf)
         if isinstance(node, Hadamard):
@@ -84,9 +86,9 @@ class Stages:
     def log_amplifications(self, node: Expression, order: float) -> list[float]:
         """A circuit applies the same few operators again and again."""
         if not isinstance(node, Product):
-            return node._log_amplifications(order)
+            return log_amplifications(node, order)
         if (key := (id(node.operator), order)) not in self.amplifications:
-            self.amplifications[key] = node._log_amplifications(order)
+            self.amplifications[key] = log_amplifications(node, order)
         return self.amplifications[key]
 
     def round(self, part: Staged) -> Staged:
@@ -100,7 +102,7 @@ class Stages:
             self.is_capped |= stop is Stop.MAX_RANK
             # Even a zero counts as rounded.
             error = max(log_sum([part.log_error, log_of(bound) + log_norm]), -1e300)
-            self.rounded[id(part.x)] = part.x, Staged(y, y._size([]), error)
+            self.rounded[id(part.x)] = part.x, Staged(y, node_size(y, []), error)
         return self.rounded[id(part.x)][1]
 
     def log_largest(self, x: Expression) -> float:
@@ -131,7 +133,7 @@ def _log_largest_of_train(x: TensorTrain) -> float:
 
 
 def _is_worth_rounding(node: Expression, sizes: list[Size], j: int) -> bool:
-    rank, whole = sizes[j].rank, node._size(sizes).rank
+    rank, whole = sizes[j].rank, node_size(node, sizes).rank
     return whole > WHOLE_RANK and whole >= SHRINKAGE * rank >= SHRINKAGE**2 * sizes[j].stored_rank
 
 
@@ -142,10 +144,12 @@ def _needs_stages(x: Expression) -> bool:
         sizes = cast(list[Size], parts)
         choices = () if isinstance(node, Sum) else range(len(sizes))
         return (
-            None if any(_is_worth_rounding(node, sizes, j) for j in choices) else node._size(sizes)
+            None
+            if any(_is_worth_rounding(node, sizes, j) for j in choices)
+            else node_size(node, sizes)
         )
 
-    return x._may_multiply_out() and fold(x, visit) is None
+    return may_multiply_out(x) and fold(x, visit) is None
 
 
 def with_rounded_factors(x: Expression, name: str, dtype: DType | None = None) -> Expression:
@@ -153,13 +157,13 @@ def with_rounded_factors(x: Expression, name: str, dtype: DType | None = None) -
 
     `dtype` is that of the whole computation, if x is only a part of it.
     """
-    if not _needs_stages(x) or x._measure().rank <= HOPELESS_RANK // 4:
+    if not _needs_stages(x) or size_of(x).rank <= HOPELESS_RANK // 4:
         return x
     x = promoted(x, x.dtype if dtype is None else dtype)
     return fold(x, Stages(0.0, validate.BLAS_MAX, None, 0, name).visit).x
 
 
-def round_in_stages(x: Expression, request: Request, options: Options | None, rng: Seed) -> Rounded:
+def round_in_stages(x: Expression, request: Request, options: Choice, rng: Seed) -> Rounded:
     if request.is_trivial or not _needs_stages(x):
         return round_quietly(x, request, options, rng)
     x, rng, eps = promoted(x, x.dtype), x._team.generator(rng), epsilon(x.dtype)
@@ -189,7 +193,7 @@ def round_in_stages(x: Expression, request: Request, options: Options | None, rn
         elif rtol < eps:
             break
         rtol *= min(allowed / added, 1.0) / 4
-    if x._measure().rank <= HOPELESS_RANK:
+    if size_of(x).rank <= HOPELESS_RANK:
         return round_quietly(x, request, options, rng)
     error = stages.error
     if len(passes) == 2 and passes[0][1] > 2 * error:

@@ -7,9 +7,9 @@ import warnings
 
 from ..._base.types import Seed
 from ..._contraction.scaling import Scaled
-from ..._tensors.expression import Expression, as_expression
-from ..._tensors.operator import Operator
-from ..._tensors.sparse_entries import comparable_entries
+from ..._tensors.forming.sparse_entries import comparable_entries
+from ..._tensors.nodes.expression import Expression, as_expression
+from ..._tensors.nodes.operator import Operator, sized_inputs
 from ..front.measure import estimated_norm, exact_norm
 from ..front.staging import with_rounded_factors
 
@@ -26,7 +26,7 @@ def as_number(number: Scaled, what: str) -> complex:
 
 def _measured(x: Expression | Operator) -> Expression:
     if isinstance(x, Operator):
-        [x] = comparable_entries([x], x._sized_inputs("x"), x.dtype)
+        [x] = comparable_entries([x], sized_inputs(x, "x"), x.dtype)
     return with_rounded_factors(as_expression(x, "x"), "x")
 
 

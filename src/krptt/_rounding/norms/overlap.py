@@ -10,12 +10,13 @@ from ..._base.validate import check_shapes
 from ..._contraction.scaling import ONE, Scaled
 from ..._contraction.terms.source import OutOfRange
 from ..._kernels.native import overlap
-from ..._tensors.combinations import team_of
-from ..._tensors.expression import Expression, as_expression
-from ..._tensors.operands import check_operands
-from ..._tensors.operator import Operator
-from ..._tensors.sparse_entries import comparable_entries
-from ..._tensors.train import TensorTrain
+from ..._tensors.forming.sparse_entries import comparable_entries
+from ..._tensors.lowering.blocks import block_source
+from ..._tensors.lowering.front import source_of
+from ..._tensors.nodes.expression import Expression, as_expression, check_operands
+from ..._tensors.nodes.operator import Operator, sized_inputs
+from ..._tensors.trains.combinations import team_of
+from ..._tensors.trains.train import TensorTrain
 from ..front.pairs import term_by_term, zipped
 from ..front.staging import with_rounded_factors
 from .norm import as_number
@@ -23,7 +24,7 @@ from .norm import as_number
 
 def _sum_overlaps(x: Expression, y: Expression, balanced: bool) -> Scaled:
     dtype = np.promote_types(x.dtype, y.dtype)
-    first, second = x._source("x", balanced, dtype), y._source("y", balanced, dtype)
+    first, second = source_of(x, "x", balanced, dtype), source_of(y, "y", balanced, dtype)
     value, exponent = zipped(first, second) or term_by_term(first, second)
     return Scaled(complex(value) if dtype.kind == "c" else value, exponent)
 
@@ -34,7 +35,7 @@ def _entries_of(A: object, B: object) -> tuple[Expression, Expression]:
         raise TypeError(f"x and y must both be trains or both be operators, got {kinds}")
     check_shapes(A.input_shape, B.input_shape, "take vdot of operators with input")
     check_shapes(A.output_shape, B.output_shape, "take vdot of operators with output")
-    inputs, dtype = (A + B)._sized_inputs("x"), np.promote_types(A.dtype, B.dtype)
+    inputs, dtype = sized_inputs(A + B, "x"), np.promote_types(A.dtype, B.dtype)
     first, second = comparable_entries([A, B], inputs, dtype)
     return first, second
 
@@ -51,8 +52,8 @@ def _overlap(x: Expression | Operator, y: Expression | Operator) -> Scaled:
     )
     dtype = np.promote_types(x.dtype, y.dtype)
     x, y = with_rounded_factors(x, "x", dtype), with_rounded_factors(y, "y", dtype)
-    bra = x._block_source("x", dtype)
-    ket = bra and y._block_source("y", dtype)
+    bra = block_source(x, "x", dtype)
+    ket = bra and block_source(y, "y", dtype)
     if bra and ket and (bra.group.modulo, bra.charges) == (ket.group.modulo, ket.charges):
         return bra.overlap(ket)
     try:

@@ -15,7 +15,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 
@@ -26,22 +25,20 @@ from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
 from ..._contraction.terms.term import Train
 from ..._kernels.native import sum_squares
+from ..sweep.attempts import Tiebreak
 from ..sweep.loop import complete_sweep
 from ..sweep.request import Approximation, Declined, Request, RoundOff
-from .adaptive import AIMS
 from .guess import guess_for
+from .probed import AIMS
 from .remainder import CheckedBasis, draw_probes
 from .ritz import RitzBasis
 from .rough import RESOLVED, TRUSTED, RoughSweep, rough_in_single
-from .single import conversion_pays, converted
+from .single import converted
 from .trimming import trimmed
 
 # `guess_quality` is about 0.2 after a time step and 1.3 in a 2-D contraction. In the study, guesses
 # that cost a quarter of the error were all above this.
 WORST_GUESS = 2.0
-# What to do about a tolerance that the check can neither confirm nor rule out: measure the error
-# by Gram matrices, leave it to the next method, or return the result as not converged.
-Tiebreak = Literal["measure", "decline", "accept"]
 UNDECIDED = Declined("the tolerance is neither confirmed at the cap nor clearly out of reach")
 
 
@@ -100,14 +97,14 @@ def _by_norms(source: Source, result: Approximation) -> Approximation:
 
 
 def _swept_back(
-    source: Source, request: Request, rng: np.random.Generator
+    source: Source, request: Request, rng: np.random.Generator, try_single: bool
 ) -> tuple[Approximation, RitzBasis | None]:
     """Both sweeps, as often as it takes. There is no finder if the rough one was good enough."""
-    mirrored, turned = source.mirrored(), request.mirrored()
-    guess, try_single = guess_for(mirrored, turned.caps), conversion_pays(source)
+    mirrored, from_right = source.mirrored(), request.mirrored()
+    guess = guess_for(mirrored, from_right.caps)
     while True:
-        rough = rough_in_single(mirrored, turned, guess, rng) if try_single else None
-        rough = rough or RoughSweep(mirrored, mirrored, turned, guess, rng)
+        rough = rough_in_single(mirrored, from_right, guess, rng) if try_single else None
+        rough = rough or RoughSweep(mirrored, mirrored, from_right, guess, rng)
         if not request.fixed and (truncated := _truncated(source, rough, request, rng)):
             return truncated, None
         if rough.tolerance > rough.trust * rough.tail:
@@ -148,9 +145,13 @@ def _estimate(
 
 
 def round_at_cap(
-    source: Source, request: Request, rng: np.random.Generator, if_undecided: Tiebreak = "decline"
+    source: Source,
+    request: Request,
+    rng: np.random.Generator,
+    try_single: bool,
+    if_undecided: Tiebreak,
 ) -> Approximation | Declined:
-    result, finder = _swept_back(source, request, rng)
+    result, finder = _swept_back(source, request, rng, try_single)
     if finder is None:
         return result
     if isinstance(finder, CheckedBasis) and finder.has_cut_too_much():

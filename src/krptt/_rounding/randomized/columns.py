@@ -17,9 +17,9 @@ from ..._contraction.terms.source import Source
 from ..._kernels.native import column_squares, gram, matmul, side_by_side
 from ..sweep.options import KRP, Options, OrthRand, PublishedKRP, RandOrth
 
-# A narrower block takes as long, since the pass is then bound by reading the cores.
-FIRST_BLOCK = 16
-# A range needs less accuracy than a stopping rule: blocks may be this much narrower than a probe.
+# A narrower batch takes as long, since the pass is then bound by reading the cores.
+FIRST_BATCH = 16
+# A range needs less accuracy than a stopping rule: batches may be this much narrower than a probe.
 NARROWER = 4
 # A Gram matrix counts as diagonal if, scaled, it seems to fill this part of its dimensions.
 # So many columns tell that to within a few percent.
@@ -38,7 +38,7 @@ class Columns(Protocol):
 
 
 class ContractedColumns:
-    """Grows by contracting another block from the right end, and keeps it for the later bonds."""
+    """Grows by contracting another batch from the right end, and keeps it for the later bonds."""
 
     def __init__(self, source: Source, options: Options, rng: np.random.Generator) -> None:
         self.source, self.options, self.rng = source, options, rng
@@ -55,21 +55,25 @@ class ContractedColumns:
         return family(*frame, [max(*widths, self.narrowest)])
 
     def start(self, widths: Sequence[int]) -> None:
-        self.right = self.source.sketched(self.draw(widths), keep=max(*widths, probe.CHEAP_WIDTH))
+        self.right = self.source.partial_contractions(
+            self.draw(widths), keep=max(*widths, probe.CHEAP_WIDTH)
+        )
 
     def take(self, bond: int, start: int, stop: int) -> Array:
         self.right.pop(bond - 1, None)
         missing = stop - self.right[bond].shape[1]
         if missing > 0:
             widths = [missing if self.published else whole_lanes(missing)] * (self.source.ndim + 1)
-            blocks = self.source.sketched(self.draw(widths), bond, max(widths[0], probe.STORED))
-            for k, block in blocks.items():
-                self.right[k] = side_by_side([self.right[k], block], block.flags.f_contiguous)
+            batches = self.source.partial_contractions(
+                self.draw(widths), bond, max(widths[0], probe.STORED)
+            )
+            for k, batch in batches.items():
+                self.right[k] = side_by_side([self.right[k], batch], batch.flags.f_contiguous)
         return self.right[bond][:, start:stop]
 
 
 class CheapColumns(ContractedColumns):
-    """Contracts no further block for a bond whose Gram matrix on the right is nearly diagonal.
+    """Contracts no further batch for a bond whose Gram matrix on the right is nearly diagonal.
 
     That is so in canonical form. Independent entries, scaled row by row, then sketch as well.
     """
@@ -88,12 +92,12 @@ class CheapColumns(ContractedColumns):
         return np.asarray(values, known.dtype)
 
 
-def _has_independent_rows(block: Array) -> bool:
+def _has_independent_rows(batch: Array) -> bool:
     """Random columns in m dimensions have a mean squared cosine of 1 / m."""
-    products = np.square(np.abs(np.triu(gram(block))), dtype=float)
+    products = np.square(np.abs(np.triu(gram(batch))), dtype=float)
     norms = np.sqrt(products.diagonal())
     pairs = float(np.triu(np.outer(norms, norms), 1).sum())
-    return float(np.triu(products, 1).sum()) * DIAGONAL * len(block) < pairs
+    return float(np.triu(products, 1).sum()) * DIAGONAL * len(batch) < pairs
 
 
 class GaussianColumns:
@@ -112,7 +116,7 @@ def draw_probe(source: Source, rng: np.random.Generator) -> dict[int, Array]:
     width = probe.width(source.shape)
     if width > probe.LOSSLESS_COST * max(source.ranks):
         return factored(source, probe.distortion(source))
-    return source.sketched(source.random_sketch(rng, width), keep=probe.STORED)
+    return source.partial_contractions(source.random_sketch(rng, width), keep=probe.STORED)
 
 
 class Probe:
@@ -133,7 +137,7 @@ class Probe:
             safety = probe.safety_factors(source.shape, width)
             if safety[bond] <= max(SHARPER * factor, probe.MIN_SAFETY) <= factor:
                 sketch = source.random_sketch(self.rng, width)
-                self.right = source.sketched(sketch, bond, probe.STORED)
+                self.right = source.partial_contractions(sketch, bond, probe.STORED)
                 self.safety, self.is_first = safety, False
                 return True
         return False
@@ -151,16 +155,18 @@ def for_tolerance(
         source, options, rng
     )
     if not isinstance(options, KRP):
-        contractions = source.sketched(source.random_sketch(rng, width), keep=probe.STORED)
-        columns.start([1, *[FIRST_BLOCK] * source.ndim])  # bond 0 needs no range
+        contractions = source.partial_contractions(
+            source.random_sketch(rng, width), keep=probe.STORED
+        )
+        columns.start([1, *[FIRST_BATCH] * source.ndim])  # bond 0 needs no range
         return columns, Probe(source, contractions, width, rng)
     # One pass over the cores serves both.
-    block = whole_lanes(width + max(FIRST_BLOCK, columns.narrowest)) - width
-    both = source.sketched(source.random_sketch(rng, width, block), keep=probe.STORED)
+    batch = whole_lanes(width + max(FIRST_BATCH, columns.narrowest)) - width
+    both = source.partial_contractions(source.random_sketch(rng, width, batch), keep=probe.STORED)
     columns.right = {k: right[:, min(width, probe.STORED) :] for k, right in both.items()}
     probes = {k: right[:, : min(width, probe.STORED)] for k, right in both.items()}
     # Bond 0 gives only the norm, for which every column counts alike.
-    shares = np.repeat([width, block], [width, block]) / (width + block)
+    shares = np.repeat([width, batch], [width, batch]) / (width + batch)
     probes[0] = both[0] * np.sqrt(shares).astype(both[0].real.dtype)
     return columns, Probe(source, probes, width, rng)
 

@@ -18,9 +18,9 @@ from ..._kernels.native import (
     tail_norms,
 )
 from ..sweep.loop import Projection, Step
-from .columns import FIRST_BLOCK, whole_lanes
+from .columns import FIRST_BATCH, whole_lanes
 
-# Columns beyond what seems to be needed, which mostly spare one more block.
+# Columns beyond what seems to be needed, which mostly spare one more batch.
 MARGIN = 6
 # A noise floor lies at least this factor below the residual before it.
 DROP = 30
@@ -34,7 +34,7 @@ class GrowingBasis:
     """Orthonormal columns for the range at one bond, and what they leave of the probe's sketch."""
 
     def __init__(self, step: Step, residual: Array, slack: float, condition: float = 1) -> None:
-        """`condition` is what the first block is expected to have."""
+        """`condition` is what the first batch is expected to have."""
         self.condition = condition
         self.step, self.residual, self.slack, self.width = step, residual, slack, 0
         self.rights: list[Array] = []
@@ -44,15 +44,15 @@ class GrowingBasis:
         """Add the range of the unfolding times `right`, and return the new `tails`."""
         unfolding, team = self.step.unfolding, self.step.source.team
         if self.width:
-            block = extend_basis(self.basis, matmul(unfolding, right), team, self.slack)
-            self.basis: Array = side_by_side([self.basis, block])
+            batch = extend_basis(self.basis, matmul(unfolding, right), team, self.slack)
+            self.basis: Array = side_by_side([self.basis, batch])
         else:
             rows = self.step.rows
-            block = sketch_basis(unfolding, right, rows, team, self.slack, self.condition)
-            self.basis = block
+            batch = sketch_basis(unfolding, right, rows, team, self.slack, self.condition)
+            self.basis = batch
         self.width = self.basis.shape[1]
         self.rights.append(right)
-        self.along = np.vstack([self.along, deflate(block, self.residual, team)])
+        self.along = np.vstack([self.along, deflate(batch, self.residual, team)])
         self.tails = tail_norms(
             column_squares(self.along.T), team.total(sum_squares(self.residual))
         )
@@ -123,4 +123,4 @@ def next_width(tails: Array, expected: float) -> int:
     """Each step re-reads the cores, so be bold; but an extrapolation holds only so far."""
     width = len(tails) - 1
     expected *= 1.5 if tails[-1] > FLAT * tails[0] else 1
-    return whole_lanes(width + max(MARGIN, min(expected - width, max(3 * FIRST_BLOCK, width))))
+    return whole_lanes(width + max(MARGIN, min(expected - width, max(3 * FIRST_BATCH, width))))

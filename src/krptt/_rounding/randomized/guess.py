@@ -58,7 +58,11 @@ class GuessedColumns:
         rng: np.random.Generator,
     ) -> None:
         self.fresh, self.random = fresh, ContractedColumns(source, KRP(), rng)
-        self.own = source.sketched(OwnCores(guess, source.dtype, source.team), 1) if guess else {}
+        self.own = (
+            source.partial_contractions(OwnCores(guess, source.dtype, source.team), 1)
+            if guess
+            else {}
+        )
         if guess and sum_squares(self.own[1]) < LIKENESS**source.ndim * sum_squares(fresh[1]):
             self.own = {}
         self.is_guessed = bool(self.own)

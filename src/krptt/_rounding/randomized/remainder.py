@@ -19,9 +19,10 @@ from ..._base.types import Array
 from ..._contraction.sketches import probe
 from ..._contraction.sketches.families import DistinctShifts
 from ..._contraction.terms.source import Source
-from ..._kernels.native import column_squares, deflate, inner, matmul, side_by_side, sum_squares
+from ..._kernels.native import column_squares, inner, matmul, side_by_side, sum_squares
 from ..sweep.loop import Projection, Step, complete_sweep
 from ..sweep.request import Approximation
+from ..sweep.residual_sketch import generate_residual_sketch
 from .ritz import RitzBasis
 from .rough import ROUGH_SLACK, TRUSTED, RoughSweep
 from .trimming import SIZE_SLACK
@@ -32,7 +33,7 @@ DRIFT = 1.05
 
 def draw_probes(source: Source, rough: RoughSweep, rng: np.random.Generator) -> dict[int, Array]:
     """At each bond, a probe's columns for the near part and as many for the far one."""
-    source, width = source.turned(rough.source), probe.width(source.shape)
+    source, width = source.with_scales_of(rough.source), probe.width(source.shape)
     d, dtype, probes = source.ndim, source.dtype, {}
     # The slices of a mode are to meet independent columns of the start.
     sketch = DistinctShifts(rng, source.shape, dtype, source.team, [width, width])
@@ -148,8 +149,7 @@ class CheckedBasis(RitzBasis):
         right, found = self.sketches[step.bond], super().project(step)
         known = self.errors[step.bond - 1] ** 2
         self.compare(step, found.carry, right, known)
-        residual = matmul(step.unfolding, self.probes[step.bond])
-        deflate(found.basis, residual, self.team)
+        residual = generate_residual_sketch(step, found.basis, self.probes[step.bond])
         sample, units = residual[:, : self.width], step.scale**2
         products = self.team.total(inner(sample, sample)) * units
         near = float(products.trace().real)

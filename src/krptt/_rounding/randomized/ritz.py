@@ -41,8 +41,10 @@ class RitzBasis(RangeFinder):
     What a cut drops of such a sketch is therefore certain to be lost: `errors` are lower bounds.
     """
 
+    source: Source
+
     def __init__(self, source: Source, rough: RoughSweep, caps: list[int]) -> None:
-        super().__init__(source.turned(rough.source))
+        super().__init__(source.with_scales_of(rough.source))
         self.rough = rough
         self.sketches = {source.ndim - k: carry.T for k, carry in rough.carries.items()}
         self.graded = {source.ndim - k for k in rough.graded}

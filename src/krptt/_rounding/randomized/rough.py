@@ -16,7 +16,7 @@ from ..._kernels.native import matmul, sum_squares
 from ..sweep.loop import complete_sweep
 from ..sweep.request import Request
 from .columns import NARROWER
-from .fixed import FixedBasis, useful_widths
+from .fixed_rank import FixedBasis, useful_widths
 from .guess import GuessedColumns
 from .single import SHARE, change, converted
 
@@ -36,7 +36,9 @@ def spare_columns(cap: int) -> int:
 
 
 def _sketched(source: Source, seed: int, width: int, keep: int) -> dict[int, Array]:
-    return source.sketched(source.random_sketch(np.random.default_rng(seed), width), keep=keep)
+    return source.partial_contractions(
+        source.random_sketch(np.random.default_rng(seed), width), keep=keep
+    )
 
 
 class RoughSweep:

@@ -60,7 +60,7 @@ class Residual:
     def __init__(self, source: Source, swept: Approximation, rng: np.random.Generator) -> None:
         self.source = source.minus(swept.mirrored().cores, swept.unit + swept.exponent)
         sketch = self.source.random_sketch(rng, probe.width(source.shape))
-        self.right = self.source.sketched(sketch, keep=probe.STORED)
+        self.right = self.source.partial_contractions(sketch, keep=probe.STORED)
         self.norm = ldexp(self.source.norm(self.right[0]), self.source.exponent - swept.unit)
 
     def large_entries(self, rng: np.random.Generator) -> Array:

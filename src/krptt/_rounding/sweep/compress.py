@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._contraction.cores.canonical import times_left, times_right
-from ..._contraction.terms.source import Source
+from ..._contraction.protocols import Outline
 from ..._kernels.native import Budget, normalize, sum_squares, trim, truncate
 from ..._kernels.threads.team import Team
 from .request import Approximation, Request
@@ -34,7 +34,7 @@ class EvenBudget:
 
 
 def budget_for(
-    source: Source, tolerance: float, request: Request, norm: float = math.inf
+    source: Outline, tolerance: float, request: Request, norm: float = math.inf
 ) -> Budget | EvenBudget:
     """For a sweep that finds the ranks as it goes. A cutoff follows what is left of `norm`."""
     if request.is_classical or request.cutoff:

@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 
 from ..._base import validate
 from ..._base.public import Public
+from .attempts import Planned
 
 
 def _check_flag(value: object, name: str) -> None:
@@ -133,6 +134,8 @@ class Sampled:
 
 Options: TypeAlias = SVD | Gram | KRP | RandOrth | OrthRand | PublishedKRP
 Method: TypeAlias = Literal["auto", "svd", "gram", "krp", "rand-orth", "orth-rand"] | Options
+# What `parse` makes of a method. None stands for "auto".
+Choice: TypeAlias = Options | Planned | None
 
 NAMES: dict[type, str] = {
     SVD: "svd",
@@ -153,9 +156,8 @@ SHORT_FORMS: dict[str, Options | None] = {
 }
 
 
-def parse(method: object) -> Options | None:
-    """The options that `method` stands for; None for "auto"."""
-    if isinstance(method, SVD | Gram | KRP | RandOrth | OrthRand | PublishedKRP):
+def parse(method: object) -> Choice:
+    if isinstance(method, SVD | Gram | KRP | RandOrth | OrthRand | PublishedKRP | Planned):
         return method
     if isinstance(method, str) and method in SHORT_FORMS:
         return SHORT_FORMS[method]

@@ -11,9 +11,9 @@ from ..._contraction.passes.lossless import factored
 from ..._contraction.scaling import ldexp
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
-from ..._kernels.native import deflate, matmul, sum_squares
 from .loop import Projection, RangeFinder, Step, complete_sweep
 from .request import Approximation
+from .residual_sketch import residual_norm
 
 
 class GivenBasis(RangeFinder):
@@ -25,9 +25,7 @@ class GivenBasis(RangeFinder):
         core, right = self.cores[step.mode], self.right.pop(step.bond)
         basis = core.reshape(-1, core.shape[2])
         if basis.shape[1] < step.rows:
-            residual = matmul(step.unfolding, right)
-            deflate(basis, residual, self.team)
-            self.errors[step.mode] = math.sqrt(self.team.total(sum_squares(residual))) * step.scale
+            self.errors[step.mode] = residual_norm(step, basis, right) * step.scale
         return step.onto(basis)
 
 
@@ -39,7 +37,7 @@ def remeasure(source: Source, result: Approximation) -> None:
         right = factored(source, probe.distortion(source))
     else:
         sketch = source.random_sketch(np.random.default_rng(0), width)
-        right = source.sketched(sketch, keep=probe.STORED)
+        right = source.partial_contractions(sketch, keep=probe.STORED)
     found = complete_sweep(source, GivenBasis(source, result.cores, right))
     errors = [ldexp(error, found.unit - result.unit) for error in found.errors]
     result.errors, result.estimated = errors, 0.0

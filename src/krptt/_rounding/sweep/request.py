@@ -7,11 +7,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Generic
 
 from ..._base.precision import round_off
 from ..._base.types import Array
+from ..._contraction.protocols import C, M, SweepSource
 from ..._contraction.scaling import ldexp
-from ..._contraction.terms.source import Source
 
 # Far above any norm in the source's units, and still safe to square.
 LARGEST_TOLERANCE = 1e120
@@ -51,22 +52,22 @@ class Declined:
     reason: str
 
 
-class RoundOff:
+class RoundOff(Generic[M]):
     """The level below which a residual is noise.
 
     It follows the size of the terms that were added, not of their sum, so it sees cancellation.
     """
 
-    def __init__(self, source: Source) -> None:
-        self.team, self.algebra = source.team, source.algebra
+    def __init__(self, source: SweepSource[M, object]) -> None:
+        self.algebra = source.algebra
         self.unit = round_off(source.dtype, source.ndim)
         self.absolute = 0.0
         self.relative = 0.0  # to the norm; never falls, because noise once made stays
 
-    def observe(self, left: Array, right: Array, product: Array, scale: float) -> float:
+    def observe(self, left: M, right: M, product: M, scale: float) -> float:
         """Take note of product = left · right, and return its norm."""
-        norm = math.sqrt(self.team.total(self.algebra.sum_squares(product)))
-        noise = self.unit * math.sqrt(self.team.total(self.algebra.term_squares(left, right)))
+        norm = math.sqrt(self.algebra.sum_squares(product))
+        noise = self.unit * math.sqrt(self.algebra.term_squares(left, right))
         self.absolute = max(self.absolute, noise * scale)
         if noise:
             self.relative = max(self.relative, self.unit, noise / max(norm, noise))
@@ -78,8 +79,8 @@ class RoundOff:
 
 
 @dataclass
-class Approximation:
-    cores: list[Array]
+class Approximation(Generic[C]):
+    cores: list[C]
     unit: int
     exponent: int  # the result is 2**(unit + exponent) times the cores
     center: int  # the core that holds the norm
@@ -99,6 +100,6 @@ class Approximation:
         even = total / math.sqrt(max(len(self.errors), 1))
         self.errors = [error / known * total if known else even for error in self.errors]
 
-    def mirrored(self) -> Approximation:
+    def mirrored(self: Approximation[Array]) -> Approximation[Array]:
         cores = [core.T for core in reversed(self.cores)]
         return replace(self, cores=cores, center=-1 - self.center, errors=self.errors[::-1])

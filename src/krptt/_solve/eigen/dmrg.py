@@ -30,14 +30,14 @@ LOCAL_SHARE, EXPANSION_SHARE = 0.25, 0.5
 SLOW = 1 / 3
 
 
-class Outcome(NamedTuple):
+class SweepResult(NamedTuple):
     values: Array
     residual: float  # an estimate, for the worst vector
     is_slow: bool  # the local iterations gained little
     floor: float  # what round-off alone leaves of the residual
 
 
-class Block:
+class BlockDMRG:
     """The vectors are the columns of ``psi.local``."""
 
     def __init__(
@@ -64,7 +64,7 @@ class Block:
         noise = self.noise(A.shape[1])
         return norm(A.matvec(noise) - value * noise) / norm(noise)
 
-    def sweep(self, count: int, goal: float, least_rank: int, is_hard: bool = False) -> Outcome:
+    def sweep(self, count: int, goal: float, least_rank: int, is_hard: bool = False) -> SweepResult:
         """The cuts may leave the residual `goal`. Random directions fill up to `least_rank`."""
         psi, eps = self.psi, epsilon(self.psi.dtype)
         may_round = max(psi.shape) <= DENSE_MODE  # dense cores are well scaled for single precision
@@ -88,4 +88,4 @@ class Block:
         # Later modes spoil a part of what each solve has gained.
         residual = math.hypot(missed, after, before / 2)
         floor = top * round_off(psi.dtype, psi.ndim)
-        return Outcome(pairs.values.astype(float), residual, after > SLOW * before, floor)
+        return SweepResult(pairs.values.astype(float), residual, after > SLOW * before, floor)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,28 +12,23 @@ from ..._base.stops import Stop
 from ..._base.types import Array, DType
 from ..._linalg import multiply_by_power
 from ..shared.problem import ROUND_OFF
-from ..shared.trains import exponent_of, is_capped, is_moderate, log_amplification, times_power
-from .dmrg import Block
-from .schedule import Schedule
+from ..shared.trains import (
+    exponent_of,
+    is_capped,
+    is_moderate,
+    log_amplification,
+    times_power,
+)
+from .dmrg import BlockDMRG
+from .request import EigenRequest
+from .schedule import Schedule, corrected, estimate, observed, refined
 from .start import SEARCH_RANK, start
 
 # It gets the values, the relative residual and the rank of each sweep.
 Report = Callable[[Array, float, int], object]
 
 
-class Goal(NamedTuple):
-    vectors: int
-    rtol: float
-    atol: float
-    caps: list[int]
-    maxiter: int
-    may_settle: bool = False  # values that no longer move are as good as the tolerance
-
-    def targets(self, values: Array) -> Array:
-        return np.asarray(np.maximum(self.rtol * np.abs(values), self.atol))
-
-
-class Found(NamedTuple):
+class Eigenpairs(NamedTuple):
     values: Array
     vectors: list[TensorTrain]
     residuals: Array
@@ -53,58 +47,55 @@ def _in_units(values: Array | float, exponent: int) -> Array:
 
 
 def _sweeps(
-    block: Block, cut: float, goal: Goal, schedule: Schedule, report: Report
+    dmrg: BlockDMRG, schedule: Schedule, request: EigenRequest, report: Report
 ) -> tuple[Array, Array, Stop | None]:
-    """The values, their true residuals, and why those miss the goal, if they do."""
-    count = goal.vectors
-    for number in range(1, goal.maxiter + 1):
-        found = block.sweep(count, cut, max(count, SEARCH_RANK * (number == 1)), schedule.is_hard)
-        if len(values := found.values) < count:
+    """The values, their true residuals, and why those miss the request, if they do."""
+    count = request.vectors
+    for number in range(1, request.maxiter + 1):
+        least_rank = max(count, SEARCH_RANK) if number == 1 else count
+        result = dmrg.sweep(count, schedule.goal, least_rank, schedule.is_hard)
+        if len(values := result.values) < count:
             raise ValueError(f"k must be at most the size of the sector of x0, got {count}")
-        schedule.observe(found, sum(block.psi.ranks))
-        is_still = schedule.is_still and is_capped(block.psi, goal.caps, count)
-        is_met = goal.may_settle and (is_still or schedule.is_over)
-        is_last = is_met or schedule.is_over or number == goal.maxiter
-        residuals = np.full(count, schedule.estimate(found))
-        if is_last or schedule.is_settled:
-            residuals = np.array(
-                [block.H.residual_norm(value, j) for j, value in enumerate(values)]
-            )
-            is_met |= bool((residuals <= goal.targets(values)).all())
-            schedule.correct(found, float(residuals.max()))
-        report(values, _relative(residuals, values), max(block.psi.ranks))
+        schedule, status = observed(schedule, result, sum(dmrg.psi.ranks), request.target(values))
+        is_still = status.is_still and is_capped(dmrg.psi, request.caps, count)
+        is_met = request.may_settle and (is_still or status.is_over)
+        is_last = is_met or status.is_over or number == request.maxiter
+        residuals = np.full(count, estimate(schedule, result))
+        if is_last or status.is_settled:
+            residuals = np.array([dmrg.H.residual_norm(value, j) for j, value in enumerate(values)])
+            is_met |= bool((residuals <= request.targets(values)).all())
+            schedule = corrected(schedule, result, float(residuals.max()))
+        report(values, _relative(residuals, values), max(dmrg.psi.ranks))
         if is_met:
             return values, residuals, None
         if is_last:
             break
-        cut = schedule.refined(cut, found, count)
-    if residuals.max() <= ROUND_OFF * found.floor:
+        schedule = refined(schedule, result, request.target(values))
+    if residuals.max() <= ROUND_OFF * result.floor:
         return values, residuals, Stop.ZERO_EIGENVALUE
-    if is_capped(block.psi, goal.caps, count):
+    if is_capped(dmrg.psi, request.caps, count):
         return values, residuals, Stop.MAX_RANK
-    return values, residuals, Stop.MAXITER if number == goal.maxiter else Stop.STAGNATED
+    return values, residuals, Stop.MAXITER if number == request.maxiter else Stop.STAGNATED
 
 
 def lowest_pairs(
     A: Operator,
     like: TensorTrain,
     dtype: DType,
-    goal: Goal,
+    request: EigenRequest,
     guesses: list[Expression],
     rng: np.random.Generator,
     report: Report = lambda *_: None,
-) -> Found:
+) -> Eigenpairs:
     """Among the trains with the shape and the charges of `like`, in units that make A moderate."""
     size = exponent_of(log_amplification(A, like.shape, dtype))
     unit = 0 if is_moderate(size, dtype) else size
-    goal = goal._replace(atol=float(_in_units(goal.atol, -unit)))
-    schedule, scaled, count = Schedule(goal.targets), times_power(A, -unit), goal.vectors
-    block, levels, cut = start(scaled, like, dtype, count, goal.caps, guesses, schedule, rng)
-    schedule.total, schedule.lowest = sum(levels), math.inf
+    request = request._replace(atol=float(_in_units(request.atol, -unit)))
+    dmrg, schedule = start(times_power(A, -unit), like, dtype, request, guesses, rng)
 
     def in_units_of_A(values: Array, residual: float, rank: int) -> None:
         report(_in_units(values, unit), residual, rank)
 
-    values, residuals, stop = _sweeps(block, cut, goal, schedule, in_units_of_A)
-    vectors, relative = block.trains(count), _relative(residuals, values)
-    return Found(_in_units(values, unit), vectors, _in_units(residuals, unit), relative, stop)
+    values, residuals, stop = _sweeps(dmrg, schedule, request, in_units_of_A)
+    vectors, relative = dmrg.trains(request.vectors), _relative(residuals, values)
+    return Eigenpairs(_in_units(values, unit), vectors, _in_units(residuals, unit), relative, stop)

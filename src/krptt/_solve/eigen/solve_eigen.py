@@ -17,9 +17,16 @@ from ..._base.ranks import parameter_count
 from ..._base.types import Array, Caps, DType, Integer, Seed
 from ..._base.warnings import warn_of_miss
 from ...sweeps import CanonicalTrain, ProjectedOperator
-from ..shared.problem import ROUND_OFF, Callback, SolveInfo, check_square, checked_callback
+from ..shared.problem import (
+    ROUND_OFF,
+    Callback,
+    SolveInfo,
+    check_square,
+    checked_callback,
+)
 from ..shared.trains import checked_expression, full_ranks, named_log_norm
-from .search import Goal, lowest_pairs
+from .request import EigenRequest
+from .search import lowest_pairs
 
 logger = logging.getLogger("krptt.eigsh")
 
@@ -178,13 +185,13 @@ def eigsh(
 
     may_settle = min(caps[1:-1], default=0) < validate.BLAS_MAX and max_rank is not None
     may_settle = may_settle and rtol is DEFAULT_RTOL and not atol
-    goal, like = (
-        Goal(count, *tolerances, caps, sweeps, may_settle),
+    request, like = (
+        EigenRequest(count, *tolerances, caps, sweeps, may_settle),
         sector or TensorTrain.ones(shape),
     )
-    found = lowest_pairs(A if sign > 0 else -A, like, dtype, goal, guesses, generator, report)
+    found = lowest_pairs(A if sign > 0 else -A, like, dtype, request, guesses, generator, report)
     if found.stop:
-        worst = int(np.argmax(found.residuals - goal.targets(found.values)))
+        worst = int(np.argmax(found.residuals - request.targets(found.values)))
         size = abs(float(found.values[worst])) or 1.0
         cause = found.stop.text(dtype=dtype, maxiter=sweeps)
         warn_of_miss("eigsh", cause, found.residuals[worst] / size, *tolerances, size, "residual")

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import logging
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +17,9 @@ from ..._base.types import DType
 from ..._linalg import eigh
 from ...sweeps import CanonicalTrain, ProjectedTrain
 from ..shared.trains import full_ranks, times_exp, widened
-from .dmrg import Block, Outcome
-from .schedule import Schedule
+from .dmrg import BlockDMRG, SweepResult
+from .request import EigenRequest
+from .schedule import Schedule, refined, restarted
 
 logger = logging.getLogger("krptt.eigsh")
 
@@ -37,37 +37,32 @@ EXACT_CHOICE = 640
 SAME_VALLEY = 0.01
 
 
-class Start(NamedTuple):
-    block: Block
-    values: list[float]  # no level lies above these
-    goal: float  # for the next sweep
-
-
-def _grow(block: Block, count: int) -> int:
+def _grow(dmrg: BlockDMRG, count: int) -> int:
     """Grow the start, and return the number of vectors for the search."""
-    vectors, most = count + SPARE_VECTORS, max(*block.caps, count)
-    growth = block.expansion.grow(min(vectors, most))
+    vectors, most = count + SPARE_VECTORS, max(*dmrg.caps, count)
+    growth = dmrg.expansion.grow(min(vectors, most))
     if growth.is_split:
         vectors = count + SPLIT_SPARE_VECTORS
-        growth = block.expansion.grow(min(2 * vectors, most))
+        growth = dmrg.expansion.grow(min(2 * vectors, most))
     if growth.left_out:
         text = "the start has left out %d sectors of its bonds, which it could not rule out"
         logger.info(text, growth.left_out)
-    if len(block.psi.local) <= EXACT_CHOICE:
-        block.psi.local = eigh(block.H.local().to_dense())[1][:, :vectors]
+    if len(dmrg.psi.local) <= EXACT_CHOICE:
+        dmrg.psi.local = eigh(dmrg.H.local().to_dense())[1][:, :vectors]
     return vectors
 
 
-def _searched(block: Block, count: int, vectors: int, schedule: Schedule) -> tuple[Outcome, float]:
-    vectors, goal = min(vectors, math.prod(block.psi.shape)), math.inf
-    schedule.lowest = math.inf  # another search's residual says nothing of this one's progress
+def _searched(
+    dmrg: BlockDMRG, vectors: int, schedule: Schedule, request: EigenRequest
+) -> tuple[SweepResult, Schedule]:
+    vectors, schedule = min(vectors, math.prod(dmrg.psi.shape)), restarted(schedule)
     for _ in range(SEARCH_SWEEPS):
-        found = block.sweep(vectors, goal, max(vectors, SEARCH_RANK), schedule.is_hard)
-        goal = schedule.refined(goal, found, count)
-    return found, goal
+        result = dmrg.sweep(vectors, schedule.goal, max(vectors, SEARCH_RANK), schedule.is_hard)
+        schedule = refined(schedule, result, request.target(result.values))
+    return result, schedule
 
 
-def _relaxed_alone(guess: Block, goal: float, found: list[TensorTrain]) -> list[TensorTrain]:
+def _relaxed_alone(guess: BlockDMRG, goal: float, found: list[TensorTrain]) -> list[TensorTrain]:
     """The guess after some sweeps, or nothing if it runs into a state that was found already.
 
     It gets no random directions. Those could take it out of its closed subspace, to a state that
@@ -81,28 +76,28 @@ def _relaxed_alone(guess: Block, goal: float, found: list[TensorTrain]) -> list[
     return [x]
 
 
-def _joined(A: Operator, trains: list[TensorTrain], like: Block) -> Block:
-    """A block whose bases hold all these, so that each local solve can splice their best parts."""
+def _joined(A: Operator, trains: list[TensorTrain], like: BlockDMRG) -> BlockDMRG:
+    """Its bases hold all these trains, so that each local solve can splice their best parts."""
     psi = CanonicalTrain(linear_combination(trains, [1] * len(trains)).evaluate())
     psi.normalize()
     psi.local = np.column_stack([ProjectedTrain(x, psi).local() for x in trains])
-    return Block(A, psi, like.caps, like.rng)
+    return BlockDMRG(A, psi, like.caps, like.rng)
 
 
 def start(
     A: Operator,
     like: TensorTrain,
     dtype: DType,
-    count: int,
-    caps: list[int],
+    request: EigenRequest,
     guesses: list[Expression],
-    schedule: Schedule,
     rng: np.random.Generator,
-) -> Start:
-    block = Block(A, CanonicalTrain(like.astype(dtype)), caps, rng)
-    A, shape = block.H.operator, like.shape
-    found, goal = _searched(block, count, _grow(block, count), schedule)
-    values, rivals, rough = list(found.values[:count]), block.trains(count), []
+) -> tuple[BlockDMRG, Schedule]:
+    count, caps = request.vectors, request.caps
+    dmrg = BlockDMRG(A, CanonicalTrain(like.astype(dtype)), caps, rng)
+    A, shape = dmrg.H.operator, like.shape
+    found, schedule = _searched(dmrg, _grow(dmrg, count), Schedule(), request)
+    goal = schedule.goal
+    values, rivals, rough = list(found.values[:count]), dmrg.trains(count), []
     for guess in guesses:
         psi = CanonicalTrain(widened(guess, dtype), rtol=0, max_rank=caps, rng=rng)
         psi.normalize()
@@ -110,9 +105,9 @@ def start(
         if (value := float(vdot(x, A @ x).real)) <= found.values[:count][-1]:
             values.append(value)
             rivals.append(x)
-            goal = min(goal, Block(A, psi, caps, rng).H.residual_norm(value))
+            goal = min(goal, BlockDMRG(A, psi, caps, rng).H.residual_norm(value))
         elif x.charges:
-            rivals += _relaxed_alone(Block(A, psi, caps, rng), goal, rivals)
+            rivals += _relaxed_alone(BlockDMRG(A, psi, caps, rng), goal, rivals)
         else:
             rivals.append(x)
             rough.append(x)
@@ -122,8 +117,8 @@ def start(
         x = TensorTrain.random(shape, ranks, dtype=dtype, rng=rng)
         rough.append(times_exp(x, -log_norm(x)))
     if rough:  # they may yet lie in a deeper valley
-        relaxed = _joined(A, rough, block)
-        _searched(relaxed, count, count + SPARE_VECTORS, schedule)
+        relaxed = _joined(A, rough, dmrg)
+        schedule = _searched(relaxed, count + SPARE_VECTORS, schedule, request)[1]
         rivals += relaxed.trains(count)
-    block = _joined(A, rivals, block) if len(rivals) > count else block
-    return Start(block, sorted(values)[:count], goal)
+    dmrg = _joined(A, rivals, dmrg) if len(rivals) > count else dmrg
+    return dmrg, restarted(schedule, goal, sum(sorted(values)[:count]))

@@ -14,7 +14,7 @@ from ..._base.types import DType
 from ..._linalg import krylov_exponential, norm
 from ...sweeps import CanonicalTrain, ProjectedOperator, ProjectedTrain
 from ..shared.trains import bounded_exp, full_ranks
-from .passes import LOOSEST, Pass
+from .passes import LOOSEST, Trajectory
 
 # Up to this many entries, a product with the whole vector costs less than one sweep or rounding.
 LARGEST_DENSE = 1 << 14
@@ -41,7 +41,7 @@ def _whole_space(shape: tuple[int, ...], dtype: DType) -> CanonicalTrain:
 
 
 def by_dense_krylov(
-    run: Pass, spread: float, start_error: float, allowed: Callable[[float], float]
+    run: Trajectory, spread: float, start_error: float, allowed: Callable[[float], float]
 ) -> list[float]:
     """Returns the error at each stop. Noise evolves alongside, to show how round-off grows."""
     psi = _whole_space(run.x.shape, np.promote_types(run.x.dtype, "d"))

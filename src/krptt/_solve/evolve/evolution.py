@@ -19,12 +19,13 @@ from ..._base.precision import epsilon, least_tolerance, round_off
 from ..._base.stops import Stop
 from ..shared.problem import Callback
 from ..shared.trains import bounded_exp, full_ranks, times_exp
+from .controller import MANY_STEPS
 from .dense import LARGEST_DENSE, by_dense_krylov
 from .flow import NEGLIGIBLE, Flow
-from .passes import LOOSEST, Pass, Result, Step
+from .passes import LOOSEST, Result, TimeStep, Trajectory
 from .rational import by_rational_krylov, longest_step
 from .taylor import by_taylor
-from .tdvp import MANY_STEPS, Stepper
+from .tdvp import Stepper
 
 # A step of linear solves costs as much as explicit steps over this norm of A's local part; or
 # over the second, on a whole vector.
@@ -47,7 +48,7 @@ SPARE_RANK = 16
 LEAST_PART, MOST_PART = 1 / ROUGHER, 2
 
 
-class Verdict(NamedTuple):
+class ErrorCheck(NamedTuple):
     """For the worst stop: relative errors, and their ratios to what is allowed."""
 
     error: float
@@ -78,10 +79,10 @@ class Evolution:
     def allowed(self, log_size: float) -> float:
         return self.asked(log_size) or epsilon(self.flow.x.dtype) / 2
 
-    def new_pass(self, tolerance: float, until: float, caps: list[int]) -> Pass:
+    def new_pass(self, tolerance: float, until: float, caps: list[int]) -> Trajectory:
         """It takes the progress on to `until`."""
         flow, start, self.done = self.flow, self.done, until
-        return Pass(
+        return Trajectory(
             flow.A, flow.x, self.stops, max(tolerance, self.floor), caps, flow.rng,
             lambda part: self.callback(start + part * (until - start)),
         )  # fmt: skip
@@ -90,7 +91,7 @@ class Evolution:
         rate = self.flow.local_spread
         return rate > limit and rate * longest_step(self.flow) > limit
 
-    def finish(self, run: Pass) -> Pass:
+    def finish(self, run: Trajectory) -> Trajectory:
         """TDVP until its steps have settled. They show whether another method costs less."""
         flow, dtype = self.flow, run.x.dtype
         if self.is_stiff(STIFF):
@@ -100,25 +101,25 @@ class Evolution:
         noise = SINGLE_MARGIN * round_off(single, run.x.ndim) * (4 + flow.norm)
         stepper = Stepper(run, flow, single if run.allowed_cut(1) > noise else dtype)
         while run.now < 1:
-            if not stepper.is_slow:
+            if not stepper.control.is_slow:
                 stepper.try_step()
             elif (
-                flow.local_spread * stepper.step > STIFF_STEP
-                and longest_step(flow) > MANY_STEPS * stepper.step
+                flow.local_spread * stepper.control.step > STIFF_STEP
+                and longest_step(flow) > MANY_STEPS * stepper.control.step
             ):
                 by_rational_krylov(run, flow)
-            elif flow.spread * stepper.step < 1:
+            elif flow.spread * stepper.control.step < 1:
                 by_taylor(run, flow.spread)
             else:
                 stepper.raise_order()
         return run
 
-    def amplification(self, step: Step, stop: float, y: Result) -> float:
+    def amplification(self, step: TimeStep, stop: float, y: Result) -> float:
         """A bound on the factor from a relative error in that step to the one in the result."""
         growth = self.flow.growth * (stop - step.start)
         return bounded_exp(max(growth + step.log_norm - y.log_norm, 0.0))
 
-    def bounds(self, run: Pass, j: int) -> tuple[float, float, float]:
+    def bounds(self, run: Trajectory, j: int) -> tuple[float, float, float]:
         """On what the cuts, the lengths of the steps, and both do to result j."""
         stop, y = self.stops[j], run.results[j]
         cuts = both = self.start_error * self.amplification(run.steps[0], stop, y)
@@ -129,7 +130,7 @@ class Evolution:
             both += factor * math.hypot(step.cut, step.drift)
         return cuts, drifts, both
 
-    def judge(self, run: Pass, earlier: Pass | None) -> Verdict:
+    def judge(self, run: Trajectory, earlier: Trajectory | None) -> ErrorCheck:
         """Two passes may cut the same part, so only the bound speaks for the cuts."""
         verdicts = []
         for j, y in enumerate(run.results):
@@ -143,12 +144,12 @@ class Evolution:
             noise = self.amplification(run.steps[0], self.stops[j], y) * self.floor / 2
             allowed = self.allowed(y.log_norm)
             verdicts.append((error, error / allowed, cuts / allowed, noise / allowed))
-        return Verdict(*map(max, zip(*verdicts, strict=True)))
+        return ErrorCheck(*map(max, zip(*verdicts, strict=True)))
 
-    def following(self, run: Pass, tolerance: float, is_hopeless: bool) -> Pass:
+    def following(self, run: Trajectory, tolerance: float, is_hopeless: bool) -> Trajectory:
         """The next pass, whose cuts are as fine as they must be if it grows as this one did."""
 
-        def allowed_at(step: Step) -> float:
+        def allowed_at(step: TimeStep) -> float:
             ends = ((s, y) for s, y in zip(self.stops, run.results, strict=True) if s > step.start)
             return min(self.allowed(y.log_norm) / self.amplification(step, s, y) for s, y in ends)
 
@@ -159,7 +160,7 @@ class Evolution:
         new.earlier, new.allowed_at = run.steps, allowed_at
         return new
 
-    def dense(self) -> tuple[Pass, float, Stop | None]:
+    def dense(self) -> tuple[Trajectory, float, Stop | None]:
         run = self.new_pass(0.0, 1.0, self.caps)  # it cuts only its results
         errors = by_dense_krylov(run, self.flow.spread, self.start_error, self.allowed)
         is_met = all(
@@ -167,7 +168,7 @@ class Evolution:
         )
         return run, max(errors), None if is_met else Stop.AMPLIFYING_FLOW
 
-    def first_pass(self, lag: float) -> Pass:
+    def first_pass(self, lag: float) -> Trajectory:
         """If x grows about as fast as anything can, with little `lag`, it may be the only one."""
         tolerance = min(self.allowed(0.0), LOOSEST)
         if lag > math.log(2):
@@ -181,7 +182,7 @@ class Evolution:
             and not self.is_stiff(DENSE_STIFF)
         )
 
-    def confirmed(self) -> tuple[Pass, float, Stop | None]:
+    def confirmed(self) -> tuple[Trajectory, float, Stop | None]:
         """The last pass, its relative error, and why that is not confirmed, if it is not."""
         if self.fits_dense():
             return self.dense()

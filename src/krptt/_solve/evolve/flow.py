@@ -12,7 +12,8 @@ from ..._base import validate
 from ..._base.cached import cached_property
 from ..._base.hardware import DENSE_MODE
 from ...sweeps import CanonicalTrain, ProjectedOperator
-from ..eigen.search import Goal, lowest_pairs
+from ..eigen.request import EigenRequest
+from ..eigen.search import lowest_pairs
 from ..shared.trains import bounded_exp, named_log_norm
 
 # A rate is an exponent over the whole way. It is wanted to within this, and is as good as zero
@@ -47,7 +48,9 @@ class Flow:
         # The Frobenius norm bounds it, and is all it takes where the terms cancel.
         if max(shape) <= DENSE_MODE and (size := log_norm(negative)) <= math.log(NEGLIGIBLE):
             return math.exp(size)
-        goal = Goal(1, 0.0, RATE_ERROR, validate.rank_caps(RATE_RANK, len(shape)), RATE_SWEEPS)
+        goal = EigenRequest(
+            1, 0.0, RATE_ERROR, validate.rank_caps(RATE_RANK, len(shape)), RATE_SWEEPS
+        )
         # With charges, neither the flow nor its errors leave the sector.
         like = like if (like := psi.to_train()).charges else TensorTrain.ones(shape)
         dtype = np.result_type(negative.dtype, like.dtype, "d")

@@ -23,7 +23,7 @@ LOOSEST = 0.1
 SHORTEST = 1e-14
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     start: float
     log_norm: float  # at the start
     length: float
@@ -37,7 +37,7 @@ class Result(NamedTuple):
 
 
 @dataclass
-class Pass:
+class Trajectory:
     """exp(s A) x for rising s in `stops`, up to 1. x moves on, and keeps the norm 1."""
 
     A: Operator
@@ -47,10 +47,12 @@ class Pass:
     caps: list[int]
     rng: np.random.Generator
     progress: Callable[[float], object]
-    earlier: list[Step] = field(default_factory=list)  # the steps of the pass before
-    allowed_at: Callable[[Step], float] = lambda _: 1.0  # the cut that its results can bear there
+    earlier: list[TimeStep] = field(default_factory=list)  # the steps of the pass before
+    allowed_at: Callable[[TimeStep], float] = lambda _: (
+        1.0
+    )  # the cut that its results can bear there
     results: list[Result] = field(default_factory=list)
-    steps: list[Step] = field(default_factory=list)
+    steps: list[TimeStep] = field(default_factory=list)
     ranks: list[int] = field(default_factory=list)
     methods: list[str] = field(default_factory=list)
     error: float = 0.0
@@ -68,7 +70,7 @@ class Pass:
         """Of equal steps, all but the last take at most half of what is left."""
         return length > 0.75 * (self.stops[len(self.results)] - self.now)
 
-    def step_before(self) -> Step | None:
+    def step_before(self) -> TimeStep | None:
         """The one that the pass before took from here."""
         index = bisect.bisect_right(self.earlier, self.now, key=lambda step: step.start)
         return self.earlier[index - 1] if index else None
@@ -104,7 +106,7 @@ class Pass:
         drift: float = 0.0,
     ) -> None:
         """A step, which ends on exp(`growth`) times the unit train x."""
-        self.steps.append(Step(self.now, self.log_norm, length, cut, drift))
+        self.steps.append(TimeStep(self.now, self.log_norm, length, cut, drift))
         self.x, self.log_norm = x, self.log_norm + growth
         self.error += math.hypot(cut, drift)
         if self.arrives(length):

@@ -18,7 +18,7 @@ from ...sweeps import CanonicalTrain, ProjectedOperator
 from ..amen.solve_amen import DEFAULT_SWEEPS, solve
 from ..shared.problem import Problem
 from .flow import Flow
-from .passes import Pass
+from .passes import Trajectory
 
 # The solves are with I − POLE · A, for the A of one step. The paper finds a tenth nearly the best.
 POLE = 0.1
@@ -46,7 +46,7 @@ def _weights(hessenberg: Array) -> Array | None:
     return np.asarray(scipy.linalg.expm(padded)[:-2, 0])
 
 
-def _step(run: Pass, length: float, shift: float) -> bool:
+def _step(run: Trajectory, length: float, shift: float) -> bool:
     """Whether it succeeded. `shift` is the growth that is taken out of A."""
     x, tolerance = run.x, max(run.allowed_cut(length), least_tolerance(run.x.dtype))
     system = (1 + POLE * shift) * KroneckerOperator([{}], shape=x.shape) - POLE * length * run.A
@@ -88,7 +88,7 @@ def longest_step(flow: Flow) -> float:
     return 1 / max(POLE * flow.frequency, 1)
 
 
-def by_rational_krylov(run: Pass, flow: Flow) -> None:
+def by_rational_krylov(run: Trajectory, flow: Flow) -> None:
     step = 1.0
     while run.now < 1:
         rate = max(vdot(run.x, run.A @ run.x).real, 0.0)

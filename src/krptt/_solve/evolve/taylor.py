@@ -11,7 +11,7 @@ import math
 
 from ..._api import linear_combination, vdot
 from ..._base.precision import round_off
-from .passes import Pass
+from .passes import Trajectory
 
 # The steps aim at so many terms. Longer ones amplify noise into rank, and fail at the second.
 TERMS, MOST_TERMS = 12, 24
@@ -23,7 +23,7 @@ FLOOR = 8
 WIDER, MOST_GROWTH = 2, 1.5
 
 
-def _step(run: Pass, length: float) -> int:
+def _step(run: Trajectory, length: float) -> int:
     """Returns the number of terms."""
     x, wide = run.x, run.wider_caps(WIDER)
     tolerance = max(run.allowed_cut(length), FLOOR * round_off(x.dtype, x.ndim))
@@ -42,7 +42,7 @@ def _step(run: Pass, length: float) -> int:
     return len(terms)
 
 
-def by_taylor(run: Pass, spread: float) -> None:
+def by_taylor(run: Trajectory, spread: float) -> None:
     step = 1 / max(spread, 1)
     while run.now < 1:
         length = run.length(step)

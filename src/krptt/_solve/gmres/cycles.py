@@ -18,11 +18,11 @@ from ..._rounding.front.measure import estimated_norm, exact_norm
 from ..._rounding.front.staging import with_rounded_factors
 from ..._rounding.sweep import options as methods
 from ..._rounding.sweep.request import Request
-from ..._tensors.combinations import from_log
-from ..._tensors.expression import Expression, as_expression
-from ..._tensors.operands import check_operands
-from ..._tensors.operator import Operator
-from ..._tensors.train import TensorTrain
+from ..._tensors.nodes.expression import Expression, as_expression, check_operands
+from ..._tensors.nodes.operator import Operator
+from ..._tensors.trains.combinations import from_log
+from ..._tensors.trains.like import train_like
+from ..._tensors.trains.train import TensorTrain
 from ..shared.problem import Map, Problem
 from ..shared.trains import bounded_exp, is_capped
 from .krylov import Fit, Krylov
@@ -96,14 +96,14 @@ class Solver:
         b: Expression,
         operator: Map,
         preconditioner: Map | None,
-        options: methods.Options | None,
+        options: methods.Choice,
         rng: np.random.Generator,
     ) -> None:
         self.problem, self.b, self.options, self.rng = problem, b, options, rng
         self.operator, self.preconditioner = operator, preconditioner
         self.dtype, self.log_b = problem.dtype, problem.log_b
         whole = TensorTrain.random(b.shape, 1, dtype=self.dtype, rng=rng).cores
-        noise = b._as_result([core[:, b._team.share(k)].copy() for k, core in enumerate(whole)])
+        noise = train_like(b, [core[:, b._team.share(k)].copy() for k, core in enumerate(whole)])
         image = estimated_norm(self.apply(noise), "A @ x", rng)
         self.log_on_noise = image.log() - exact_norm(noise, "x").log()
         self.krylov_caps = [

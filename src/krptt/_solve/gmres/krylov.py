@@ -16,9 +16,9 @@ from ..._contraction.sketches.families import ShiftedKhatriRao
 from ..._contraction.terms.source import Source
 from ..._kernels.native import matmul
 from ..._rounding.norms.overlap import vdot
-from ..._tensors.expression import Expression
-from ..._tensors.operands import with_source
-from ..._tensors.train import TensorTrain
+from ..._tensors.lowering.front import with_source
+from ..._tensors.nodes.expression import Expression
+from ..._tensors.trains.train import TensorTrain
 from .subspaces import aligned, combination
 
 # Columns of the sketch per basis vector, and per column of a rounding's probe.

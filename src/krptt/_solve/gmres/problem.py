@@ -10,10 +10,10 @@ import numpy as np
 from ..._base.types import Array, DType
 from ..._rounding.front.round import checked_request
 from ..._rounding.front.staging import round_in_stages
-from ..._tensors.combinations import team_of
-from ..._tensors.expression import Expression, as_expression
-from ..._tensors.operands import check_operands
-from ..._tensors.train import TensorTrain
+from ..._tensors.nodes.expression import Expression, as_expression, check_operands
+from ..._tensors.trains.combinations import team_of
+from ..._tensors.trains.like import train_like, zeros_like
+from ..._tensors.trains.train import TensorTrain
 from ..shared.problem import Problem
 
 T = TypeVar("T")
@@ -35,10 +35,10 @@ class TeamProblem(Problem):
     def widened(self, x: Expression, dtype: DType) -> Expression:
         if x.dtype == dtype:
             return x
-        return x.astype(dtype) if isinstance(x, TensorTrain) else x + x._zeros(dtype)
+        return x.astype(dtype) if isinstance(x, TensorTrain) else x + zeros_like(x, dtype)
 
     def like(self, x: TensorTrain, cores: list[Array]) -> TensorTrain:
-        return x._as_result(cores)
+        return train_like(x, cores)
 
     def rounded(
         self, x: Expression, rng: np.random.Generator, caps: list[int] | None

@@ -16,12 +16,14 @@ from ..._contraction.sketches.probe import MIN_SAFETY
 from ..._rounding.front.measure import estimated_norm
 from ..._rounding.front.staging import with_rounded_factors
 from ..._rounding.sweep import options as methods
-from ..._tensors.combinations import team_of
-from ..._tensors.expression import Expression
-from ..._tensors.kronecker import KroneckerOperator
-from ..._tensors.merging import merged
-from ..._tensors.operator import Operator
-from ..._tensors.train import TensorTrain
+from ..._tensors.forming.merging import merged
+from ..._tensors.lowering.sizes import size_of
+from ..._tensors.nodes.expression import Expression
+from ..._tensors.nodes.operator import Operator
+from ..._tensors.operators.kronecker import KroneckerOperator
+from ..._tensors.trains.combinations import team_of
+from ..._tensors.trains.like import zeros_like
+from ..._tensors.trains.train import TensorTrain
 from ..shared.problem import Map, Problem, SolveInfo
 from ..shared.trains import bounded_exp
 from .cycles import LinearMap, Solver, as_function, check_map
@@ -48,7 +50,7 @@ def _in_small_bases(
     M: LinearMap | None,
     x: TensorTrain,
     restart: int,
-    options: methods.Options | None,
+    options: methods.Choice,
     rng: np.random.Generator,
 ) -> tuple[TensorTrain, float, Stop | None] | None:
     """As `Solver.solve`, for as long as small bases pay; None if they never do."""
@@ -65,7 +67,7 @@ def _in_small_bases(
     small, residual, stop = solver.solve(spaces.inside(x), restart, spaces.still_pay)
     x = spaces.in_full_space(small)
     whole = problem.b - operators[0] @ x
-    if sum(x.shape) * whole._measure().rank ** 3 > FULL_CHECK * x.ndim:
+    if sum(x.shape) * size_of(whole).rank ** 3 > FULL_CHECK * x.ndim:
         sketched = bounded_exp(estimated_norm(whole, "b - A @ x", rng).log() - problem.log_b)
         if sketched <= MIN_SAFETY * residual:
             return x, residual, stop
@@ -144,7 +146,7 @@ def gmres(
     """
     settings = rtol, atol, max_rank, DEFAULT_STEPS if maxiter is None else maxiter, callback
 
-    def checked() -> tuple[int, methods.Options | None, list[str]]:
+    def checked() -> tuple[int, methods.Choice, list[str]]:
         check_map(A, "A")
         if M is not None:
             check_map(M, "M")
@@ -159,7 +161,7 @@ def gmres(
     steps, options, _ = team.together(checked, same=lambda found: found)
     problem, generator = TeamProblem(b, x0, *settings, [A, M]), team.generator(rng)
     operator, preconditioner = as_function(A, "A"), None if M is None else as_function(M, "M")
-    zero = problem.b._zeros(b.dtype)
+    zero = zeros_like(problem.b, b.dtype)
     sample = operator(preconditioner(zero) if preconditioner else zero)
     if epsilon(sample.dtype) < epsilon(problem.dtype):  # a function's precision shows only now
         problem = TeamProblem(b, x0, *settings, [sample])

@@ -26,10 +26,11 @@ from ..._kernels.native import (
     read_only,
     sum_squares,
 )
-from ..._tensors.combinations import linear_combination
-from ..._tensors.expression import Expression
-from ..._tensors.kronecker import KroneckerOperator
-from ..._tensors.train import TensorTrain
+from ..._tensors.lowering.values import is_entrywise
+from ..._tensors.nodes.expression import Expression
+from ..._tensors.operators.kronecker import KroneckerOperator
+from ..._tensors.trains.combinations import linear_combination
+from ..._tensors.trains.train import TensorTrain
 
 # A basis pays if after this many steps it has at most this part of the mode's size, and this size.
 TRIAL_STEPS, WORTHWHILE, LARGEST = 10, 0.75, 512
@@ -129,7 +130,7 @@ def padded(x: Expression, shape: tuple[int, ...]) -> Expression:
             for c, n in pairs
         ]
         return x._with_cores(cores, 0, team=team)
-    if x._is_entrywise():
+    if is_entrywise(x):
         return x._rebuilt([padded(part, shape) for part in x._children])
     sizes = zip(shape, x.shape, strict=True)
     return KroneckerOperator([[None if n == m else np.eye(n, m, dtype="f") for n, m in sizes]]) @ x

@@ -19,7 +19,13 @@ from ..._base.types import Array, Caps, DType
 from ..._base.warnings import warn_of_miss
 from ..._linalg import norm
 from ...sweeps import CanonicalTrain
-from .trains import bounded_exp, checked_expression, named_log_norm, times_exp, widened
+from .trains import (
+    bounded_exp,
+    checked_expression,
+    named_log_norm,
+    times_exp,
+    widened,
+)
 
 # A residual that has stalled within this factor of what round-off moves it by will fall no further.
 ROUND_OFF = 30

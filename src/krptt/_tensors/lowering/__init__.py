@@ -1,0 +1,1 @@
+"""Walks over an expression. Each gives it in one form: as terms, as blocks or as values."""

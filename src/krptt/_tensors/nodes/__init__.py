@@ -1,0 +1,1 @@
+"""Expressions and operators as plain data, with the arithmetic that builds them."""

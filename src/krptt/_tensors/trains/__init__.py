@@ -1,0 +1,1 @@
+"""Stored trains, with and without charges."""
