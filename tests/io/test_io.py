@@ -323,7 +323,7 @@ def test_bad_paths_and_foreign_files(tmp_path):
             with pytest.raises(ValueError, match=f"cannot load .*{name}: it is not an? "):
                 krptt.load(tmp_path / name)
     for members, message in [
-        ({"krptt_version": 3}, "version 3, newer"),
+        ({"krptt_version": 4}, "version 4, newer"),
         ({"weights": np.ones(3)}, "neither from krptt.save"),
         ({"arr_0": np.array([None])}, "pickled"),
         ({"krptt_version": 1, "kind": "train", "ndim": 10**15}, "'core_0' is missing"),

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import bisect
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +19,12 @@ from .types import Array
 # The entries of the other parity that a factor may have, in eps of its largest.
 IMPURITY = 64
 
+# A dict from modes to factors, or a list of such pairs in which a mode may recur.
+Term = Mapping[Any, Any] | Sequence[tuple[Any, Any]]
+
 
 class Factor(NamedTuple):
-    """One of a product, which has them by rising mode."""
+    """One factor of a product. A product lists its factors by rising mode."""
 
     mode: int
     matrix: Any
@@ -49,15 +53,56 @@ def checked_parities(parity: Any, shape: Sequence[int | None]) -> list[Array | N
     return found
 
 
+def is_pair(item: Any) -> bool:
+    """Whether it is a (mode, factor), rather than a matrix that is written as two rows."""
+    if not isinstance(item, tuple | list) or len(item) != 2:
+        return False
+    key, factor = item
+    if not isinstance(key, tuple):
+        return not (np.iterable(key) or key is None)
+    is_row = isinstance(factor, tuple | list) and not any(map(np.iterable, factor))
+    return not (is_row or any(map(np.iterable, key)) or getattr(factor, "ndim", 2) < 2)
+
+
+def as_pairs(items: Sequence[Any], name: str) -> list[tuple[Any, Any]] | None:
+    """None if they are factors, one for each mode."""
+    kinds = list(map(is_pair, items))
+    if any(kinds) and not all(kinds):
+        raise TypeError(
+            f"{name} has pairs (mode, factor), but item {kinds.index(False)} is no such pair"
+        )
+    return list(map(tuple, items)) if any(kinds) else None
+
+
+def _checked_modes(key: Any, ndim: int, name: str, is_dict: bool) -> list[int]:
+    label = f"{'a key' if is_dict else 'a mode'} of {name}"
+    modes = [validate.integer(k, label, -ndim) for k in (key if isinstance(key, tuple) else [key])]
+    if not modes:
+        raise ValueError(f"{name} has a key that names no mode")
+    if max(modes) >= ndim:
+        raise ValueError(f"{name} names mode {max(modes)}, but the operator has {ndim} modes")
+    if len({k % ndim for k in modes}) < len(modes):
+        raise ValueError(f"{name} names a mode twice: {validate.brief(modes)}")
+    return [k % ndim for k in modes]
+
+
+def _is_implicit(factor: Any) -> bool:
+    return validate.is_sparse(factor) or hasattr(factor, "matmat")
+
+
+def _finite(factor: Any, name: str) -> Array:
+    matrix, dtype = validate.numeric_array(factor, name)
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"{name} contains NaN or infinity")
+    return matrix.astype(dtype, copy=False)
+
+
 def _dense(factor: Any, name: str) -> Array:
     if validate.is_sparse(factor):
         factor = factor.toarray()
     elif hasattr(factor, "matmat"):
         factor = factor.matmat(np.eye(factor.shape[1], dtype=factor.dtype))
-    matrix, dtype = validate.numeric_array(factor, name)
-    if not np.isfinite(matrix).all():
-        raise ValueError(f"{name} contains NaN or infinity")
-    return matrix.astype(dtype, copy=False)
+    return _finite(factor, name)
 
 
 def is_odd(factor: Any, signs: Array | None, name: str) -> bool:
@@ -77,7 +122,7 @@ def is_odd(factor: Any, signs: Array | None, name: str) -> bool:
 
 
 class Expander:
-    """What it makes of one object is one object too, so that terms can share their work."""
+    """It makes each result once for each given object, so equal terms share their matrices."""
 
     def __init__(self, shape: Sequence[int | None], parity: Any = None) -> None:
         self.shape = shape
@@ -91,9 +136,13 @@ class Expander:
         return self.known[key][1]
 
     def is_odd(self, mode: int, factor: Any, name: str) -> bool:
-        signs = self.signs[mode]
-        return signs is not None and self.once(
-            lambda: is_odd(factor, signs, name), factor, id(signs)
+        if (signs := self.signs[mode]) is None:
+            return False
+        found = self.known.get((id(factor), id(signs)))  # there may be millions of calls
+        return bool(
+            found[1]
+            if found
+            else self.once(lambda: is_odd(factor, signs, f"{name}[{mode}]"), factor, id(signs))
         )
 
     def signed(self, mode: int, factor: Any, with_parity: bool, sign: int) -> Any:
@@ -103,20 +152,37 @@ class Expander:
         weights = sign if signs is None else sign * signs
         return self.once(lambda: _dense(factor, "a factor") * weights, factor, id(signs), sign)
 
-    def named(self, term: Mapping[Any, Any], name: str) -> list[tuple[list[int], Any]]:
-        """The modes of each factor that is given."""
-        ndim = len(self.shape)
-        keys = [key if isinstance(key, tuple) else (key,) for key in term]
-        modes = [[validate.integer(k, f"a key of {name}", -ndim) for k in key] for key in keys]
-        flat = [k for key in modes for k in key]
-        if not all(modes):
-            raise ValueError(f"{name} has a key that names no mode")
-        if any(k >= ndim for k in flat):
-            raise ValueError(f"{name} names mode {max(flat)}, but the operator has {ndim} modes")
-        if len({k % ndim for k in flat}) < len(flat):
-            raise ValueError(f"{name} names a mode twice: {validate.brief(flat)}")
-        pairs = zip(modes, term.values(), strict=True)
-        return [([k % ndim for k in key], factor) for key, factor in pairs if factor is not None]
+    def named(self, term: Term, name: str) -> list[tuple[list[int], Any]]:
+        """The modes of each factor that is given, in the order of their product."""
+        ndim, found, seen = len(self.shape), [], set[int]()
+        is_dict = isinstance(term, Mapping)
+        for key, factor in term.items() if isinstance(term, Mapping) else term:
+            is_plain = type(key) is int and 0 <= key < ndim
+            modes = [key] if is_plain else _checked_modes(key, ndim, name, is_dict)
+            if is_dict and not seen.isdisjoint(modes):
+                raise ValueError(f"{name} names a mode twice: {validate.brief(list(term))}")
+            seen.update(modes)
+            if factor is not None:
+                found.append((modes, factor))
+        return found
+
+    def times(self, first: Any, second: Any, name: str) -> Any:
+        """The product of two factors on one mode. Sparse ones stay sparse."""
+
+        def make() -> Any:
+            from scipy.sparse.linalg import aslinearoperator
+
+            a, b = (f if _is_implicit(f) else _finite(f, name) for f in (first, second))
+            if len(a.shape) != 2 or len(b.shape) != 2 or a.shape[1] != b.shape[0]:
+                raise ValueError(
+                    f"{name} cannot multiply factors of shapes {a.shape} and {b.shape}"
+                )
+            if hasattr(a, "matmat") or hasattr(b, "matmat"):
+                a, b = aslinearoperator(a), aslinearoperator(b)
+            with np.errstate(under="ignore"):
+                return second, a @ b  # `second` is kept so that its id cannot come back
+
+        return self.once(make, first, "times", id(second))[1]
 
     def split(self, modes: list[int], factor: Any, name: str) -> list[list[Any]]:
         """As products in that order, in which the odd factors anticommute."""
@@ -153,36 +219,37 @@ class Expander:
         )
         return found
 
-    def ordered(self, factors: list[tuple[int, Any]], name: str) -> list[Factor]:
+    def ordered(self, factors: Iterable[tuple[int, Any]], name: str) -> list[Factor]:
         """By the Jordan-Wigner transformation: an odd factor has the parity on all lower modes."""
-        odd = [k for k, factor in factors if self.is_odd(k, factor, f"{name}[{k}]")]
-        sign = (-1) ** sum(a > b for a, b in itertools.combinations(odd, 2))
-        found, is_string, factors = [], False, sorted(factors, key=lambda pair: -pair[0])
+        by_mode, odd, swaps = dict[int, Any](), list[int](), 0
         for k, factor in factors:
-            matrix = self.signed(k, factor, is_string, sign if k == factors[-1][0] else 1)
-            found.append(Factor(k, matrix, is_string := is_string != (k in odd)))
+            if self.is_odd(k, factor, name):
+                swaps += len(odd) - bisect.bisect_right(odd, k)
+                bisect.insort(odd, k)
+            by_mode[k] = self.times(by_mode[k], factor, f"{name}[{k}]") if k in by_mode else factor
+        found, is_string, sign = [], False, -1 if swaps % 2 else 1
+        for k in sorted(by_mode, reverse=True):
+            matrix, sign = self.signed(k, by_mode[k], is_string, sign), 1
+            while odd and odd[-1] == k:
+                odd.pop()
+                is_string = not is_string
+            found.append(Factor(k, matrix, is_string))
         return found[::-1]
 
-    def products(self, term: Mapping[Any, Any], name: str) -> list[list[Factor]]:
+    def products(self, term: Term, name: str) -> list[list[Factor]]:
+        """Products with one factor on each of their modes, whose sum is the term."""
         named = self.named(term, name)
+        modes = [k for key, _ in named for k in key]
+        if len(modes) == len(named):
+            return [self.ordered(zip(modes, [factor for _, factor in named], strict=True), name)]
         choices = (
             self.split(key, factor, f"{name}[{', '.join(map(str, key))}]") for key, factor in named
         )
-        modes = [k for key, _ in named for k in key]
         return [
-            self.ordered(list(zip(modes, itertools.chain(*choice), strict=True)), name)
+            self.ordered(zip(modes, itertools.chain(*choice), strict=True), name)
             for choice in itertools.product(*choices)
         ]
 
     def parity_matrix(self, mode: int) -> Array | None:
         signs = self.signs[mode]
         return None if signs is None else self.once(lambda: np.diag(signs), signs, "matrix")
-
-    def written_out(self, product: list[Factor]) -> dict[int, Any]:
-        """With a matrix on each mode of its strings."""
-        found, start = dict[int, Any](), 0
-        for mode, matrix, ends_string in product:
-            gap = range(start, mode) if ends_string else ()
-            found |= {k: self.parity_matrix(k) for k in gap if self.signs[k] is not None}
-            found[mode], start = matrix, mode + 1
-        return found

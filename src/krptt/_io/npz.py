@@ -13,19 +13,22 @@ from numpy.lib import format as npy
 
 from .._base import validate
 from .._base.types import Array
+from .._tensors.operators.charged import ChargedOperator
+from .._tensors.operators.members import operator_from_members, operator_members
 from .._tensors.operators.tt_operator import TTOperator
 from .._tensors.trains.charged import ChargedTrain
 from .._tensors.trains.members import from_members, members_of
 from .._tensors.trains.train import TensorTrain
 from .layout import MAX_EXPANSION, file_size
 
-# Version 2 is for a train with charges. Everything else is written as version 1.
-VERSION = 2
+# Version 2 is for a train with charges, and version 3 for an operator with charges. Everything else
+# is written as version 1, which older releases can read too.
+VERSION = 3
 KINDS: dict[str, type[TensorTrain] | type[TTOperator]] = {
     "train": TensorTrain,
     "operator": TTOperator,
 }
-CHARGED = "charged train"
+CHARGED, CHARGED_OPERATOR = "charged train", "charged operator"
 # What zipfile and NumPy raise on damaged bytes, besides ValueError and TypeError.
 DAMAGE = (
     zipfile.BadZipFile,
@@ -47,6 +50,8 @@ def write(file: BinaryIO, x: TensorTrain | TTOperator) -> None:
     }
     if isinstance(x, ChargedTrain):
         members |= members_of(x) | {"krptt_version": np.int64(2), "kind": CHARGED}
+    elif isinstance(x, ChargedOperator):
+        members |= operator_members(x) | {"krptt_version": np.int64(3), "kind": CHARGED_OPERATOR}
     else:
         members |= {f"core_{k}": core for k, core in enumerate(x.cores)}
     np.savez(file, **members)
@@ -92,6 +97,8 @@ def _read_archive(archive: zipfile.ZipFile, limit: int) -> TensorTrain | TTOpera
         kind, ndim = str(_member(archive, "kind", limit)), _integer(archive, "ndim", limit)
         if (kind, version) == (CHARGED, 2):
             return from_members(lambda name: _member(archive, name, limit))
+        if (kind, version) == (CHARGED_OPERATOR, 3):
+            return operator_from_members(lambda name: _member(archive, name, limit))
         if kind not in KINDS:
             raise ValueError(f"it is corrupt: its kind is {kind!r}, not 'train' or 'operator'")
         return KINDS[kind]([_member(archive, f"core_{k}", limit) for k in range(ndim)])

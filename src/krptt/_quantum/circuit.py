@@ -26,6 +26,7 @@ from .._solve.shared.trains import (
     widened,
 )
 from ..sweeps import CanonicalTrain
+from .fermions import Fermions
 from .gates import Gate, Matrix, in_sweeping_order
 from .leaks import Leaks
 from .matrices import checked_matrix
@@ -44,8 +45,9 @@ SLACK = 1 + 1e-9
 ABOVE_NOISE, LOG_SHRUNK = 100, -0.1
 
 
-def _checked(gates: Gates, shape: tuple[int, ...]) -> list[Gate]:
-    found, known = [], dict[object, Matrix]()
+def _checked(gates: Gates, shape: tuple[int, ...], parity: Any) -> list[Gate]:
+    """In the order in which to take them."""
+    found, known, fermions = [], dict[object, tuple[Matrix, bool]](), Fermions(parity, shape)
     items = gates if np.iterable(gates) else validate.sequence(gates, "gates", "pairs")
     for j, item in enumerate(items):
         if not (isinstance(item, tuple | list) and len(item) == 2) or item[1] is None:
@@ -57,10 +59,14 @@ def _checked(gates: Gates, shape: tuple[int, ...]) -> list[Gate]:
         order = tuple(map(modes.index, rising))
         matrix = checked_matrix(item[0], sizes, f"the matrix of gates[{j}]")
         # By content: a generator may fill one array again and again.
-        if (key := (matrix.tobytes(), matrix.dtype, sizes, order)) not in known:
-            known[key] = Matrix.of(matrix, sizes, order)
-        found.append(Gate(known[key], rising[0], rising[-1], rising))
-    return found
+        if (
+            key := (matrix.tobytes(), matrix.dtype, sizes, order, fermions.key(modes))
+        ) not in known:
+            matrix, is_odd = fermions.in_rising_order(matrix, modes, f"the matrix of gates[{j}]")
+            known[key] = Matrix.of(matrix, sizes, order), is_odd
+        found += fermions.gates(known[key][0], rising, known[key][1])
+    # The parts of an odd gate do not commute with a gate whose string passes over them.
+    return in_sweeping_order(found, by_range=any(is_odd for _, is_odd in known.values()))
 
 
 class Circuit:
@@ -127,6 +133,7 @@ def apply_gates(
     atol: float = ...,
     cutoff: float | None = ...,
     max_rank: Caps | None = ...,
+    parity: Any = ...,
     full_output: Literal[False] = ...,
 ) -> TensorTrain: ...
 @overload
@@ -138,6 +145,7 @@ def apply_gates(
     atol: float = ...,
     cutoff: float | None = ...,
     max_rank: Caps | None = ...,
+    parity: Any = ...,
     full_output: Literal[True],
 ) -> tuple[TensorTrain, RoundInfo]: ...
 def apply_gates(
@@ -148,6 +156,7 @@ def apply_gates(
     atol: float = 0.0,
     cutoff: float | None = None,
     max_rank: Caps | None = None,
+    parity: Any = None,
     full_output: bool = False,
 ) -> Any:
     """x after a sequence of gates, with a cut after each that acts on several modes.
@@ -171,6 +180,10 @@ def apply_gates(
     cutoff : float, optional
         In place of `rtol` and `atol`: the part of the squared norm that each cut may discard, as
         in ITensor's TEBD. It sets no limit to the error of the whole sequence.
+    parity : vector of ±1, or one per mode, optional
+        For fermions, as for `KroneckerOperator`. A gate then acts on its modes as if they were
+        neighbours in the order that it names them, and gets the strings between them. It must be
+        even or odd.
 
     Warns
     -----
@@ -189,7 +202,7 @@ def apply_gates(
     relative = 0.0 if rtol is None else validate.tolerance(rtol, "rtol")
     absolute, caps = validate.tolerance(atol, "atol"), validate.rank_caps(max_rank, len(shape))
     part = None if cutoff is None else validate.cutoff(cutoff, rtol, atol)
-    circuit = Circuit(x, in_sweeping_order(_checked(gates, shape)))
+    circuit = Circuit(x, _checked(gates, shape, parity))
     if circuit.log_unit == -math.inf:
         y, errors = TensorTrain.zeros(shape, dtype=circuit.dtype), (0.0,) * (len(shape) - 1)
         return (y, RoundInfo(0.0, errors, 0.0, True, "gates")) if full_output else y

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._api import Expression
 from .._base import validate
-from .._base.products import Expander, Factor
+from .._base.products import Expander, Factor, Term, as_pairs, is_pair
 from .._base.types import Array
 from .._solve.shared.trains import checked_expression, widened
 from ..sweeps import CanonicalTrain
@@ -38,18 +38,31 @@ def _per_mode(value: Any, shape: tuple[int, ...], name: str) -> list[Array]:
     ]
 
 
-def _terms(a: Any) -> Sequence[Mapping[Any, Any]] | None:
-    if isinstance(a, Mapping):
-        return [a]
-    if not isinstance(a, list | tuple) or (a and not any(isinstance(t, Mapping) for t in a)):
+def _term(value: Any, name: str) -> Term | None:
+    """None unless it is a dict, or a list of pairs (mode, factor)."""
+    if isinstance(value, Mapping):
+        return value
+    is_pairs = isinstance(value, list | tuple) and value and is_pair(value[0])
+    # The rows of a 2 × 2 matrix look like pairs too, but their second items are numbers.
+    return as_pairs(value, name) if is_pairs and not validate.is_scalar(value[0][1]) else None
+
+
+def _terms(a: Any) -> list[Term] | None:
+    """None for matrices."""
+    if not isinstance(a, list | tuple):
         return None
-    for t in (t for t, term in enumerate(a) if not isinstance(term, Mapping)):
-        raise TypeError(f"a[{t}] must be a dict as the other terms are, got {type(a[t]).__name__}")
-    return a
+    terms = [_term(item, f"a[{t}]") for t, item in enumerate(a)]
+    if a and all(term is None for term in terms):
+        return None
+    for t in (t for t, term in enumerate(terms) if term is None):
+        raise TypeError(
+            f"a[{t}] must be a dict or pairs, as the other terms are, got {type(a[t]).__name__}"
+        )
+    return [term for term in terms if term is not None]
 
 
 def _products(
-    terms: Sequence[Mapping[Any, Any]], expander: Expander, shape: tuple[int, ...]
+    terms: Sequence[Term], expander: Expander, shape: tuple[int, ...]
 ) -> list[tuple[int, list[Factor]]]:
     """Each with the number of its term."""
 
@@ -79,7 +92,7 @@ def expect(
     a : matrix, one matrix per mode, a term, or a list of terms
         Matrices give a value for each mode i, with O = aᵢ on that mode alone. None is the identity,
         for a mode that is left out. A term is a dict such as ``{0: X, 3: Z}`` or ``{(0, 1): h}``,
-        as for `KroneckerOperator`, and gives one value.
+        or a list of pairs (mode, factor), as for `KroneckerOperator`. It gives one value.
     b : matrix, or one matrix per mode, optional
         It gives the d × d array for O = aᵢ bⱼ, in d² small steps.
     bra : TensorTrain or Expression, optional
@@ -106,7 +119,8 @@ def expect(
     shape = checked_expression(x, "x", "expect").shape
     trains = [x] if bra is None else [x, checked_expression(bra, "bra", "expect")]
     validate.check_shapes(trains[-1].shape, shape, "take expect with bra and x of")
-    expander, terms = Expander(shape, parity), _terms(a)
+    expander, single = Expander(shape, parity), _term(a, "a")
+    terms = _terms(a) if single is None else [single]
     if terms is None:
         rows = [_per_mode(a, shape, "a"), *([] if b is None else [_per_mode(b, shape, "b")])]
         dtypes = {matrix.dtype for row in rows for matrix in row}
@@ -125,4 +139,4 @@ def expect(
     if terms is None:
         return of_pairs(start, rows[0], rows[1], expander, dtype)
     of_products(start(), products, expander, values := np.zeros(len(terms), dtype))
-    return values[0] if isinstance(a, Mapping) else values
+    return values if single is None else values[0]

@@ -47,9 +47,13 @@ class Gate(NamedTuple):
     first: int
     last: int
     modes: tuple[int, ...]
+    parity: tuple[Array | None, ...] = ()  # from the first mode to the last, if it passes fermions
 
     def operator(self, sizes: tuple[int, ...]) -> Operator:
         """On all modes from the first to the last, of these sizes."""
+        if self.parity:
+            term = {tuple(k - self.first for k in self.modes): self.matrix.values}
+            return KroneckerOperator([term], shape=sizes, parity=self.parity)
         return self.as_products(sizes) if len(self.modes) == 2 else self.as_cores(sizes)
 
     def as_cores(self, sizes: tuple[int, ...]) -> TTOperator:
@@ -72,15 +76,19 @@ def _next(ready: list[tuple[int, int]], here: int, way: int) -> int:
     return bisect.bisect_left(ready, (here - 1,) if way > 0 else (here + 2,)) - (way < 0)
 
 
-def in_sweeping_order(gates: list[Gate]) -> list[Gate]:
-    """As a lift goes: on to the next gate that waits for no other, and back when none is near."""
+def in_sweeping_order(gates: list[Gate], by_range: bool = False) -> list[Gate]:
+    """As a lift goes: on to the next gate that waits for no other, and back when none is near.
+
+    A gate waits for the earlier gates on its modes, or `by_range` also on the modes between them.
+    """
     latest, waits = dict[int, int](), [0] * len(gates)
     followers: list[list[int]] = [[] for _ in gates]
     for j, gate in enumerate(gates):
-        for before in {latest[k] for k in gate.modes if k in latest}:
+        modes = range(gate.first, gate.last + 1) if by_range else gate.modes
+        for before in {latest[k] for k in modes if k in latest}:
             followers[before].append(j)
             waits[j] += 1
-        latest |= dict.fromkeys(gate.modes, j)
+        latest |= dict.fromkeys(modes, j)
     places = [gate.first + gate.last for gate in gates]  # in half modes
     ready = sorted((places[j], j) for j in range(len(gates)) if not waits[j])
     ordered, here, way = [], 0, 1

@@ -74,11 +74,13 @@ class Register:
             self.account(window[1:], cut)
 
     def apply(self, gate: Gate) -> None:
-        psi, (matrix, first, last, modes) = self.psi, gate
+        psi, (matrix, first, last, modes, parity) = self.psi, gate
         if last > first + 1:
             self.focus(first, first + 1)
             sizes = self.shape[first : last + 1]
-            if (key := (id(matrix), sizes, *(k - first for k in modes))) not in self.operators:
+            if (
+                key := (id(matrix), sizes, *map(id, parity), *(k - first for k in modes))
+            ) not in self.operators:
                 self.operators = {key: gate.operator(sizes)}
             cut = psi.apply(self.operators[key], first, method="gram", rng=0, **self.share())
             self.account(range(first + 1, last + 1), cut * 2.0**psi.exponent)

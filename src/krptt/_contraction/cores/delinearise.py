@@ -9,7 +9,7 @@ cancellation. This is the delinearisation of Hubig, McCulloch and Schollwöck (P
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -18,6 +18,21 @@ from ..._base.precision import HARMLESS_CANCELLATION, epsilon, round_off
 from ..._base.types import Array, DType
 from ..._kernels.native import matmul, svd
 from ..scaling import ldexp_array
+
+# Up to so many columns, finding their groups takes longer than it saves.
+FEW_COLUMNS = 32
+
+
+def _groups(matrix: Array) -> Iterator[tuple[Array, Array]]:
+    """The rows and the columns of each part that nonzero entries connect, such as a sector."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    (rows, columns), height = np.nonzero(matrix), len(matrix)
+    links = coo_array((np.ones(len(rows)), (rows, height + columns)), (sum(matrix.shape),) * 2)
+    labels = connected_components(links, directed=False)[1]
+    for label in np.unique(labels[rows]):
+        yield np.flatnonzero(labels[:height] == label), np.flatnonzero(labels[height:] == label)
 
 
 def product_core(first: Array, second: Array, size: int) -> Array:
@@ -103,13 +118,31 @@ class Compressor:
                 left, right = ldexp_array(left, shifts), ldexp_array(right, -shifts[:, None])
         return (left, right) if len(right) < matrix.shape[1] else None
 
+    def factors_by_group(self, matrix: Array, sizes: Array) -> tuple[Array, Array] | None:
+        """As `factors`, for each group of columns that shares no row with the others."""
+        if matrix.shape[1] <= FEW_COLUMNS or not matrix.any():
+            return self.factors(matrix, sizes)
+        parts = []
+        for rows, columns in _groups(matrix):
+            own = matrix[np.ix_(rows, columns)]
+            found = self.factors(own, sizes[np.ix_(rows, columns)]) if len(columns) > 1 else None
+            parts.append((rows, columns, *(found or (own, np.eye(len(columns))))))
+        if (rank := sum(len(part[3]) for part in parts)) == matrix.shape[1]:
+            return None
+        left = np.zeros((len(matrix), rank), matrix.dtype)
+        right, start = np.zeros((rank, matrix.shape[1]), matrix.dtype), 0
+        for rows, columns, own_left, own_right in parts:
+            kept = slice(start, start := start + len(own_right))
+            left[rows, kept], right[kept, columns] = own_left, own_right
+        return left, right
+
     def sweep(self, cores: list[Array]) -> bool:
         """From the left, in place. Tells whether a rank fell."""
         sizes, has_changed = np.abs(cores[0]), False
         for k, after in enumerate(cores[1:]):
             matrix = cores[k].reshape(-1, len(after))
             rows = np.flatnonzero(matrix.any(axis=1)) if matrix.any() else np.zeros(1, np.intp)
-            found = self.factors(matrix[rows], sizes.reshape(matrix.shape)[rows])
+            found = self.factors_by_group(matrix[rows], sizes.reshape(matrix.shape)[rows])
             sizes = np.abs(after)
             if found:
                 (left, right), has_changed = found, True

@@ -19,8 +19,9 @@ from ..._kernels.threads.team import SOLO
 LEAST_RANK = 16
 # The old basis must still hold this part of the squared norm. A random gate leaves about half.
 LEAST_KEPT = 0.85
-# Another step may be able to win back this part of the squared error: a twentieth of the error.
-MOST_GAIN = 0.1
+# Another step may be able to win back this part of the squared error. All further steps
+# together then mostly win back less than a twentieth of the error.
+MOST_GAIN = 0.05
 # Nearly all of that gain is in the weakest directions, so only this part of them is looked at.
 WEAK_PART = 0.25
 # So many power steps show whether a direction that was cut is stronger than one that was kept.
@@ -55,7 +56,7 @@ def warm_cut(
     residual = matmul(basis, factor, matrix.copy(), -1.0, 1.0)
     square, sizes = sum_squares(residual), column_squares(factor.T)
     # The full cut may be a little better, and could then go below the cap.
-    if (1 - 2 * MOST_GAIN) * square <= threshold**2:
+    if (1 - 4 * MOST_GAIN) * square <= threshold**2:
         return None
     weakest, weak = sizes.min(), np.argsort(sizes)[: math.ceil(WEAK_PART * rank)]
     if weakest < square and weakest < _strongest(residual):

@@ -20,8 +20,8 @@ from ..cores.bounds import LOG_2, log_of, log_product, log_sum
 from ..cores.delinearise import product_core
 from ..scaling import ONE, Scaled
 from ..terms.factors import Implicit, ModeFactor
-from ..terms.graph import Table
 from ..terms.source import Source
+from ..terms.table import Table
 from ..terms.term import Train
 from .lossless import factored
 
@@ -105,14 +105,18 @@ def _log_factor_norm(factor: ModeFactor, order: float) -> float:
 
 def log_kronecker_norm(table: Table, order: float) -> float:
     """The same for a sum of Kronecker products. It is exact for a gate on a few small modes."""
-    factors = {factor for term in table for factor in term.values()}
+    factors = {factor for _, term in table for factor in term.values()}
     logs = {factor: _log_factor_norm(factor, order) for factor in factors}
-    bound = log_sum(log_product(*map(logs.__getitem__, term.values())) for term in table)
-    sizes = {k: max(factor.shape) for term in table for k, factor in term.items()}
+    bound = log_sum(log_product(w.log(), *map(logs.__getitem__, t.values())) for w, t in table)
+    sizes = {k: max(factor.shape) for _, term in table for k, factor in term.items()}
     is_gate = len(table) > 1 and sizes and math.prod(sizes.values()) <= SMALL_MATRIX
     is_known = all(abs(log) < 50 and not isinstance(f, Implicit) for f, log in logs.items())
-    if not (order == 2 and is_gate and is_known):
+    if not (order == 2 and is_gate and is_known and abs(bound) < 50):
         return bound
     dense = {factor: factor.to_dense(np.dtype(complex)) for factor in factors}
-    rows = ([dense[t[k]] if k in t else np.eye(n) for k, n in sizes.items()] for t in table)
-    return _log_spectral(np.asarray(sum(functools.reduce(np.kron, row) for row in rows)))
+
+    def matrix(term: dict[int, ModeFactor]) -> Array:
+        row = (dense[term[k]] if k in term else np.eye(n) for k, n in sizes.items())
+        return functools.reduce(np.kron, row)
+
+    return _log_spectral(np.asarray(sum(weight.value() * matrix(term) for weight, term in table)))

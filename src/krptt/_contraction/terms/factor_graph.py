@@ -39,9 +39,9 @@ class KroneckerApplied(Composite):
         written = set()
         # An overflow or a NaN is found in the contraction, and reported from there.
         with np.errstate(all="ignore"):
-            for left, right, factor in self.edges[k]:
-                near, far = (right, left) if backward else (left, right)
-                part = factor.apply(partial[:, near]) if factor else partial[:, near]
+            for edge in self.edges[k]:
+                near, far = (edge.right, edge.left) if backward else (edge.left, edge.right)
+                part = edge.apply(partial[:, near])
                 if far in written:
                     out[:, :, far] += part
                 else:
@@ -58,7 +58,7 @@ class KroneckerApplied(Composite):
         return term
 
     def mirrored(self) -> Term:
-        edges = [[Edge(b, a, factor) for a, b, factor in mode] for mode in self.edges[::-1]]
+        edges = [[edge.mirrored() for edge in mode] for mode in self.edges[::-1]]
         return kronecker(edges, self.outer_ranks[::-1], self.sizes[::-1], self.inner.mirrored())
 
     def outer_flops(self) -> Array:
@@ -88,15 +88,15 @@ class KroneckerOnTrain(KroneckerApplied):
 
     def product(self, k: int, j: int, core: Array) -> Array:
         """The factor of edge j times core k."""
-        factor = self.edges[k][j].factor
         with np.errstate(all="ignore"):
-            return np.ascontiguousarray(factor.apply(core)) if factor else core
+            product = self.edges[k][j].apply(core)
+        return core if product is core else np.ascontiguousarray(product)
 
     def blocks(self, k: int, dtype: DType) -> Iterator[tuple[slice, slice, Array]]:
         """The nonzero blocks of core k, one at a time: rows, columns and values."""
         core = self.inner.core(k, self.mapping[1] if self.mapping else dtype)
         rows, _, columns = core.shape
-        for j, (left, right, _) in enumerate(self.edges[k]):
+        for j, (left, right, _, _) in enumerate(self.edges[k]):
             values = self.product(k, j, core)
             yield (
                 slice(left * rows, (left + 1) * rows),

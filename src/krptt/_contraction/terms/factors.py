@@ -146,11 +146,20 @@ class Implicit(ModeFactor):
 
 
 class Edge(NamedTuple):
-    """One factor of a Kronecker operator, between two bond states. None is the identity."""
+    """`weight` times a factor, between two states of a Kronecker operator. None is the identity."""
 
     left: int
     right: int
     factor: ModeFactor | None
+    weight: complex = 1.0
+
+    def apply(self, block: Array) -> Array:
+        """Multiply the middle axis of a (c, n, r) array. The result may be that array itself."""
+        product = self.factor.apply(block) if self.factor else block
+        return product if self.weight == 1 else product * self.weight
+
+    def mirrored(self) -> Edge:
+        return Edge(self.right, self.left, self.factor, self.weight)
 
 
 def mode_factor(value: Any, name: str) -> ModeFactor:

@@ -58,7 +58,7 @@ def local_edges(edges: list[list[Edge]], before: Team, after: Team) -> list[list
     if before.size == 1:
         return edges
     return [
-        [Edge(a, b, factor and local_factor(factor, k, before, after)) for a, b, factor in mode]
+        [Edge(a, b, f and local_factor(f, k, before, after), weight) for a, b, f, weight in mode]
         for k, mode in enumerate(edges)
     ]
 

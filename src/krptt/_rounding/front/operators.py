@@ -7,8 +7,10 @@ import warnings
 from ..._base.precision import round_off
 from ..._base.report import RoundInfo
 from ..._base.warnings import AccuracyWarning
-from ..._tensors.forming.entries import as_tensor
-from ..._tensors.forming.merging import TooLarge, exact_operator, has_kronecker_part
+from ..._tensors.forming.charging import in_blocks
+from ..._tensors.forming.entries import as_tensor, symmetry_in
+from ..._tensors.forming.exact import exact_operator
+from ..._tensors.forming.merging import TooLarge, has_kronecker_part
 from ..._tensors.nodes.operator import Operator, sized_inputs
 from ..._tensors.operators.tt_operator import TTOperator
 from ..sweep.request import Request
@@ -29,6 +31,8 @@ def entry_by_entry(A: Operator, request: Request) -> TTOperator | None:
             )
             warnings.warn(AccuracyWarning(text), stacklevel=3)
         return None
+    if symmetry := symmetry_in(A):
+        result = in_blocks(result, symmetry) or result
     return result if all(map(int.__le__, result.ranks, request.caps)) else None
 
 

@@ -12,10 +12,10 @@ from ..._base.stops import Stop
 from ..._base.types import Caps, Integer, Seed
 from ..._base.warnings import warn_of_miss, warn_of_missed_cutoff
 from ..._kernels.threads.team import SOLO
-from ..._tensors.forming.entries import as_tensor
+from ..._tensors.forming.entries import as_tensor, operator_like
 from ..._tensors.nodes.expression import Expression, as_expression
 from ..._tensors.nodes.operator import Operator
-from ..._tensors.operators.tt_operator import TTOperator, operator_of
+from ..._tensors.operators.tt_operator import TTOperator
 from ..._tensors.trains.train import TensorTrain
 from ..sweep import options as methods
 from ..sweep.options import Choice, Method
@@ -149,6 +149,7 @@ def round(
     x : TensorTrain, Expression or any operator
         It is never changed. The cores of an expression are formed only if they are small, and
         nested products are rounded in stages. An operator is rounded as the train of its entries.
+        Charges are kept, those of an operator too.
     rtol, atol : float, optional
         Relative and absolute tolerance in the Frobenius norm, for the whole tensor.
     cutoff : float, optional
@@ -208,8 +209,7 @@ def round(
     has_tolerance = rtol is not None or cutoff is not None or request.atol > 0
     if isinstance(x, Operator) and not has_tolerance and (exact := entry_by_entry(x, request)):
         if mode is not None:
-            centered = TensorTrain(exact._merged_cores()).orthogonalize(mode)
-            exact = operator_of(centered.cores, x.output_shape, x.input_shape)
+            exact = operator_like(exact, as_tensor(exact, "x").evaluate().orthogonalize(mode))
         return (exact, exact_info(exact)) if full_output else exact
     train, info, stop, *_ = round_in_stages(as_tensor(x, "x"), request, options, rng)
     if stop and not has_tolerance:
@@ -222,9 +222,5 @@ def round(
         warn_of_miss("round", cause, info.error, request.rtol, request.atol, info.norm)
     if mode is not None:
         train = train.orthogonalize(mode)
-    y = (
-        operator_of(train.cores, x.output_shape, x.input_shape)
-        if isinstance(x, Operator)
-        else train
-    )
+    y = operator_like(x, train) if isinstance(x, Operator) else train
     return (y, info) if full_output else y

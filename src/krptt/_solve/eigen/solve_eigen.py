@@ -89,7 +89,10 @@ def _sector(A: Operator, guesses: list[Expression]) -> TensorTrain | None:
     psi = CanonicalTrain(next(x for x in guesses if x.charges), max_rank=1)
     ProjectedOperator(A, psi)
     if not (x := psi.to_train()).charges:
-        raise ValueError("A does not conserve the charges of x0; x0.with_charges(None) drops them")
+        raise ValueError(
+            "A does not conserve the charges of x0; x0.with_charges(None) drops them. If rounding "
+            "has made A mix sectors, round A.with_charges(...) instead, which keeps them"
+        )
     return x
 
 

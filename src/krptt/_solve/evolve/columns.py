@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..._api import KroneckerOperator, Operator, TensorTrain, TTOperator
@@ -13,11 +15,22 @@ from ..._linalg import matmul
 from ..shared.problem import check_square
 
 
-def _cores(A: Operator, shape: tuple[int, ...]) -> tuple[Array, ...]:
+def _cores(A: Operator, shape: tuple[int, ...]) -> Sequence[Array]:
     """Right in every entry, as `round` keeps an operator that has Kronecker terms."""
     if isinstance(A, TTOperator):
         return A.cores
     return rounded(A + 0 * KroneckerOperator([{}], shape=shape)).cores
+
+
+def _entry_charges(modes: Sequence[Array]) -> list[Array]:
+    """For the modes of `Columns`. A row adds its charge, and a column takes its charge away."""
+    found = []
+    for mode in modes:
+        if len(mode) ** 2 <= DENSE_MODE:
+            found.append((mode[:, None] - mode).reshape(-1, *mode.shape[1:]))
+        else:
+            found += mode, -mode
+    return found
 
 
 class Columns:
@@ -45,6 +58,11 @@ class Columns:
                 self.caps.append(validate.BLAS_MAX)
             self.caps.append(cap)
         self.operator, self.train = TTOperator(factors), TensorTrain(entries)
+        if charges := B.charges:
+            self.train = self.train.with_charges(
+                _entry_charges(charges.modes), modulo=charges.modulo
+            )
+        self.charges = charges
 
     def restored(self, y: TensorTrain) -> TTOperator:
         cores, found = iter(y.cores), []
@@ -55,4 +73,6 @@ class Columns:
                     core.reshape(-1, core.shape[2]), next(cores).reshape(core.shape[2], -1)
                 )
             found.append(whole.reshape(len(core), n, m, -1))
+        if self.charges and y.charges:
+            return TTOperator(found).with_charges(self.charges.modes, modulo=self.charges.modulo)
         return TTOperator(found)

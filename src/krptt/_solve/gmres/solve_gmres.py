@@ -39,7 +39,7 @@ DEFAULT_STEPS, DEFAULT_RESTART = 400, 40
 
 def _keeping_ranks(M: LinearMap | None, function: Map | None) -> Map | None:
     """A single Kronecker product keeps the ranks, so forming its result costs nothing."""
-    if function and isinstance(M, KroneckerOperator) and len(M.terms) == 1:
+    if function and isinstance(M, KroneckerOperator) and len(M._plain) == 1:
         return lambda v: function(v).evaluate()
     return function
 
@@ -168,10 +168,10 @@ def gmres(
     problem.dtype = np.promote_types(problem.dtype, sample.dtype)
     problem.b = with_rounded_factors(problem.b, "b")
     if isinstance(A, Operator):
-        A = team.together(functools.partial(merged, A, b.shape, problem.dtype, products=False))
+        A = team.together(functools.partial(merged, A, problem.dtype, products=False))
         operator = as_function(A, "A")
     if isinstance(M, Operator):
-        M = team.together(functools.partial(merged, M, b.shape, problem.dtype, products=False))
+        M = team.together(functools.partial(merged, M, problem.dtype, products=False))
         preconditioner = as_function(M, "M")
     x = zero.astype(problem.dtype)
     if problem.is_zero:

@@ -28,7 +28,7 @@ from ..._kernels.native import (
 )
 from ..._tensors.lowering.values import is_entrywise
 from ..._tensors.nodes.expression import Expression
-from ..._tensors.operators.kronecker import KroneckerOperator
+from ..._tensors.operators.kronecker import KroneckerOperator, with_factors
 from ..._tensors.trains.combinations import linear_combination
 from ..._tensors.trains.train import TensorTrain
 
@@ -98,7 +98,9 @@ def _mode_basis(
     k: int, trains: list[TensorTrain], operators: list[KroneckerOperator], dtype: DType
 ) -> ModeBasis | None:
     size = trains[0].shape[k]
-    factors = [list(dict.fromkeys(f for term in A._table if (f := term.get(k)))) for A in operators]
+    factors = [
+        list(dict.fromkeys(f for _, term in A._table if (f := term.get(k)))) for A in operators
+    ]
     limit = min(WORTHWHILE * size, LARGEST)
     if any(x.ranks[k] * x.ranks[k + 1] > MOST_VECTORS * size for x in trains):
         return None
@@ -185,12 +187,9 @@ class Subspaces:
         shape = list(x.shape)
         small: dict[tuple[int, ModeFactor | None], Any] = {}
         for k, basis in self.bases.items():
-            for factor in {term.get(k) for term in operator._table}:
+            for factor in {term.get(k) for _, term in operator._table}:
                 if factor:
                     shape[k] = basis.reach(x.shape[k])
                     small[k, factor] = basis.matrix(factor, x.shape[k], shape[k])
-        terms = [
-            {k: small[k, factor] if k in self.bases else factor for k, factor in term.items()}
-            for term in operator._table
-        ]
-        return KroneckerOperator(terms, shape=shape) @ padded(x, tuple(shape))
+        reduced = with_factors(operator, lambda k, f: small[k, f] if k in self.bases else f, shape)
+        return reduced @ padded(x, tuple(shape))

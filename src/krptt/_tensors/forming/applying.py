@@ -17,17 +17,19 @@ from ..nodes.tree import fold
 from ..operators.kronecker import KroneckerOperator
 from ..operators.tt_operator import TTOperator
 from ..trains.charged import ChargedTrain
-from .merging import TooLarge, exact_operator, merged
+from .exact import exact_operator
+from .merging import TooLarge, merged, with_joined_terms
 
 
 def applied(A: Operator, x: Expression) -> Expression:
     def check() -> object:
         check_shapes(A.input_shape, x.shape, "form A @ x with input and train")
-        return x._team.is_distributed and fold(A, _outline)
+        return x._team.is_distributed and fold(with_joined_terms(A), _outline)
 
     x._team.together(check, same=lambda outline: outline)
     if isinstance(A, StoredOperator):
         return Product(A, x)
+    A = with_joined_terms(A)
     if isinstance(lead := x._leading_train(), ChargedTrain):
         A = conserving_form(A, symmetry_of(lead._blocks), lead.dtype)
     return act(A, x, Product, Sum)
@@ -41,7 +43,7 @@ def _outline(A: Operator, parts: list[object]) -> object:
             "or gather() the train first"
         )
     if isinstance(A, KroneckerOperator):
-        edges = [[(a, b, type(f).__name__) for a, b, f in mode] for mode in A._graph[0]]
+        edges = [[(a, b, type(f).__name__) for a, b, f, _ in mode] for mode in A._graph[0]]
         return A.output_shape, A.dtype, edges
     if isinstance(A, OperatorSum):
         return [weight for weight, _ in A.parts], parts
@@ -51,7 +53,7 @@ def _outline(A: Operator, parts: list[object]) -> object:
 def as_one(A: Operator, shape: tuple[int, ...], dtype: DType) -> StoredOperator | None:
     """None if the rank of a product cannot be kept down."""
     if not isinstance(A, StoredOperator):
-        A = merged(A, shape, np.dtype("d"), products=False)
+        A = merged(A, np.dtype("d"), products=False)
     if isinstance(A, StoredOperator):
         return A
     with contextlib.suppress(TooLarge, MemoryError):

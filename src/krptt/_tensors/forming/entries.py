@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from ..._base.types import Array, DType
 from ..._base.validate import check_shapes, require_local
+from ..._contraction.blocks.symmetry import Symmetry
 from ..._contraction.cores.balance import balanced_if_needed
 from ..._contraction.cores.delinearise import product_core
 from ..._contraction.dense import entries as dense
@@ -17,6 +18,7 @@ from ..._contraction.scaling import Scaled
 from ..._contraction.terms.factors import Diagonal
 from ..._contraction.terms.graph import graph_cores
 from ..lowering.front import scaled_values
+from ..lowering.operator_blocks import stored_blocks
 from ..lowering.sizes import size_of
 from ..nodes.expression import Expression, Sum, as_expression
 from ..nodes.operator import (
@@ -29,11 +31,14 @@ from ..nodes.operator import (
     filled,
     sized_inputs,
 )
-from ..nodes.tree import MAX_DEPTH
-from ..operators.kronecker import KroneckerOperator
+from ..nodes.tree import MAX_DEPTH, fold
+from ..operators.charged import ChargedOperator, entries_of_blocks
+from ..operators.kronecker import KroneckerOperator, with_factors
 from ..operators.tt_operator import DiagonalOperator, TTOperator, operator_of
+from ..trains.charged import ChargedTrain
 from ..trains.rewrites import promoted
 from ..trains.train import TensorTrain
+from .merging import with_joined_terms
 
 # A train of entries, or None for the identity, and the mode sizes of its rows.
 Entries = tuple[Expression | None, Shape]
@@ -41,13 +46,38 @@ Entries = tuple[Expression | None, Shape]
 
 def stored_entries(A: StoredOperator, inputs: Shape, precision: DType) -> Expression:
     """In at least this precision. `inputs` has the size of every mode."""
+    if isinstance(A, ChargedOperator):
+        return promoted(A._entries, precision)
     if isinstance(A, TTOperator):
         return promoted(TensorTrain(A._merged_cores()), precision)
     assert isinstance(A, KroneckerOperator)
     outputs, dtype = filled(A.output_shape, inputs), np.promote_types(A.dtype, precision)
-    parts = graph_cores(A._table, inputs, outputs, dtype)
-    trains = [TensorTrain(cores)._scaled(weight) for weight, cores in parts]
-    return sum(trains[1:], trains[0])
+    return TensorTrain(graph_cores(A._graph, inputs, outputs, dtype))
+
+
+def symmetry_in(A: Operator) -> Symmetry | None:
+    """That of the first part which has charges."""
+
+    def visit(node: Operator, parts: list[Symmetry | None]) -> Symmetry | None:
+        own = node._symmetry if isinstance(node, ChargedOperator) else None
+        return own or next(filter(None, parts), None)
+
+    return fold(A, visit)
+
+
+def _in_blocks(A: StoredOperator, symmetry: Symmetry | None, precision: DType) -> Expression | None:
+    """The entries of a part without charges of its own, if it conserves those of another part."""
+    if symmetry is None or isinstance(A, ChargedOperator):
+        return None
+    blocks = stored_blocks(A, symmetry, precision)
+    return blocks and entries_of_blocks(blocks, symmetry, np.promote_types(A.dtype, precision))
+
+
+def operator_like(A: Operator, entries: TensorTrain) -> TTOperator:
+    """The operator of A's shapes with these entries. It has A's charges if they have blocks."""
+    if isinstance(entries, ChargedTrain) and (symmetry := symmetry_in(A)):
+        return ChargedOperator(entries, symmetry)
+    return operator_of(entries.cores, A.output_shape, A.input_shape)
 
 
 def _with_cores(A: StoredOperator, inputs: Shape, precision: DType) -> TTOperator:
@@ -60,7 +90,8 @@ def _with_cores(A: StoredOperator, inputs: Shape, precision: DType) -> TTOperato
 
 def _of_product(A: TTOperator, right: Expression, inputs: Shape) -> Expression:
     """The entries of A @ B, where B has the entries `right` and the input shape `inputs`."""
-    if right._depth > MAX_DEPTH or max(inputs) <= size_of(right).rank:
+    has_blocks = right._leading_train()._has_blocks
+    if has_blocks or right._depth > MAX_DEPTH or max(inputs) <= size_of(right).rank:
         # The input index of B passes through, and no product is formed.
         pairs = zip(A.cores, inputs, strict=True)
         wide = (np.kron(core, np.eye(n, dtype=core.dtype)[None, :, :, None]) for core, n in pairs)
@@ -74,20 +105,21 @@ def _of_product(A: TTOperator, right: Expression, inputs: Shape) -> Expression:
 
 def entries_of(A: Operator, inputs: Shape, dtype: DType) -> Expression:
     """Each part is formed in the precision of `dtype`. `inputs` has the size of every mode."""
-    precision = np.finfo(dtype).dtype
+    precision, symmetry = np.finfo(dtype).dtype, symmetry_in(A)
 
     def multiply(part: StoredOperator, right: Entries) -> Entries:
         train, middle = right
         outputs = filled(part.output_shape, middle)
         if train is None:
-            return stored_entries(part, middle, precision), outputs
+            found = _in_blocks(part, symmetry, precision) or stored_entries(part, middle, precision)
+            return found, outputs
         return _of_product(_with_cores(part, middle, precision), train, inputs), outputs
 
     def add(terms: list[tuple[Scaled, Any]]) -> Entries:
         return Sum([(weight, train) for weight, (train, _) in terms]), terms[0][1][1]
 
     identity: Entries = None, inputs
-    train = act(A, identity, multiply, add)[0]
+    train = act(with_joined_terms(A), identity, multiply, add)[0]
     assert train is not None
     return train
 
@@ -120,11 +152,9 @@ def _diagonal(A: Operator, shape: Shape, precision: DType) -> Expression:
     if isinstance(A, DiagonalOperator):
         return promoted(A._values, precision)
     if isinstance(A, KroneckerOperator):
-        factors = {factor for term in A._table for factor in term.values()}
-        diagonals = {f: Diagonal(f.diagonal(), f.dtype, f.name) for f in factors}
-        terms = [{k: diagonals[f] for k, f in term.items()} for term in A._table]
+        diagonals = with_factors(A, lambda _, f: Diagonal(f.diagonal(), f.dtype, f.name), shape)
         ones = TensorTrain.ones(shape, dtype=np.promote_types(A.dtype, precision))
-        return KroneckerOperator(terms, shape=shape) @ ones
+        return diagonals @ ones
     if isinstance(A, OperatorSum):
         return Sum([(weight, _diagonal(part, shape, precision)) for weight, part in A.parts])
     has_diagonal_factor = any(isinstance(part, DiagonalOperator) for part in A._children)
@@ -150,7 +180,7 @@ def formed(
         return x
     if isinstance(x, Operator):
         train = entries_of(x, sized_inputs(x, name), np.promote_types(x.dtype, precision))
-        return operator_of(train.evaluate().cores, x.output_shape, x.input_shape)
+        return operator_like(x, train.evaluate())
     if not isinstance(x, Expression):
         raise TypeError(f"{name} must be a TensorTrain or an operator, got {type(x).__name__}")
     require_local(x, action)

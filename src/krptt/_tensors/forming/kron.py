@@ -12,11 +12,19 @@ from ..._base.validate import require_local
 from ..._contraction.scaling import Scaled
 from ..nodes.expression import Expression
 from ..nodes.operator import Operator
-from ..operators.kronecker import KroneckerOperator
+from ..operators.kronecker import KroneckerOperator, of_table
 from ..operators.tt_operator import TTOperator
 from ..trains.rewrites import promoted
 from ..trains.train import TensorTrain
 from .entries import formed
+
+
+def _of_terms(A: KroneckerOperator, B: KroneckerOperator) -> KroneckerOperator:
+    table = [
+        (a.times(b), first | {A.ndim + k: factor for k, factor in second.items()})
+        for (a, first), (b, second) in itertools.product(A._table, B._table)
+    ]
+    return of_table(table, A.input_shape + B.input_shape, np.promote_types(A.dtype, B.dtype))
 
 
 @overload
@@ -45,9 +53,7 @@ def kron(*factors: Any) -> Any:
                 f"{type(factor).__name__}"
             )
     if all(isinstance(factor, KroneckerOperator) for factor in factors):
-        choices = itertools.product(*(factor._all_factors() for factor in factors))
-        shape = [size for factor in factors for size in factor.input_shape]
-        return KroneckerOperator((itertools.chain(*choice) for choice in choices), shape=shape)
+        return functools.reduce(_of_terms, factors)
     dtype = np.result_type(*{factor.dtype for factor in factors})
     if kind is Operator:
         parts = [formed(A, f"factors[{j}]", "kron", dtype) for j, A in enumerate(factors)]

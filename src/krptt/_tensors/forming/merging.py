@@ -1,190 +1,140 @@
-"""Lazy sums and products of operators as single ones, with no loss in any entry."""
+"""Lazy sums and products of Kronecker operators as single ones."""
 
 from __future__ import annotations
 
-import functools
+import contextlib
 import itertools
 import math
+import operator
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ..._base.hardware import BATCH
-from ..._base.types import Array, DType
-from ..._contraction.cores.balance import balanced_if_needed
-from ..._contraction.cores.delinearise import Compressor
-from ..._contraction.scaling import ONE, Scaled, absorb, fits_one_core, normalize_core
+from ..._base.types import DType
+from ..._contraction.scaling import ONE, fits_one_core
 from ..._contraction.terms.factors import Implicit, ModeFactor, mode_factor
-from ..._contraction.terms.graph import Table
+from ..._contraction.terms.table import KroneckerTerm
 from ..._kernels.native import largest
-from ..._kernels.threads.team import SOLO
-from ..nodes.expression import Sum
 from ..nodes.operator import (
     Operator,
     OperatorProduct,
     OperatorSum,
-    Shape,
-    StoredOperator,
-    act,
-    filled,
 )
-from ..nodes.scalars import weighted_dtype
 from ..nodes.tree import fold
-from ..operators.kronecker import KroneckerOperator
-from ..operators.tt_operator import DiagonalOperator, TTOperator, operator_of
-from ..trains.train import TensorTrain
-from .entries import stored_entries
+from ..operators.kronecker import KroneckerOperator, of_table, of_terms
+from ..operators.tt_operator import DiagonalOperator, TTOperator
 
 
 class TooLarge(Exception):
     """A product would leave the range of its dtype, or have too high a rank."""
 
 
-class _Algebra:
-    """Multiples and products of factors. Equal ones are one object, so that terms share work."""
+class _Products:
+    """Products of two factors. Each is made once, so that terms share it."""
 
     def __init__(self, precision: DType) -> None:
         self.precision = precision
-        self.known: dict[object, ModeFactor] = {}
+        self.known: dict[tuple[ModeFactor, ModeFactor], ModeFactor] = {}
 
-    def made(self, parts: Sequence[ModeFactor], weight: Scaled = ONE) -> ModeFactor:
+    def of_factors(self, first: ModeFactor, second: ModeFactor) -> ModeFactor:
         from scipy.sparse.linalg import aslinearoperator
 
-        if (key := (*parts, weight)) not in self.known:
-            exponents = [weight.exponent, *(math.frexp(f.norm_bound(2))[1] for f in parts)]
-            if not all(fits_one_core(e, self.precision) for e in (sum(exponents), exponents[0])):
+        if (parts := (first, second)) not in self.known:
+            exponent = sum(math.frexp(factor.norm_bound(2))[1] for factor in parts)
+            if not fits_one_core(exponent, self.precision):
                 raise TooLarge
-            matrices = [factor.as_matrix(self.precision) for factor in parts]
+            a, b = (factor.as_matrix(self.precision) for factor in parts)
             if any(isinstance(factor, Implicit) for factor in parts):
-                matrices = list(map(aslinearoperator, matrices))
-                if isinstance(weight.mantissa, complex) and any(f.dtype.kind != "c" for f in parts):
-                    raise TooLarge  # a real solver may not take the complex columns
+                a, b = aslinearoperator(a), aslinearoperator(b)
             with np.errstate(under="ignore"):
-                # A Python number would make a LinearOperator double.
-                number = weighted_dtype(self.precision, weight).type(weight.value())
-                product = number * functools.reduce(lambda a, b: a @ b, matrices)
-            self.known[key] = mode_factor(product, parts[0].name)
-        return self.known[key]
+                self.known[parts] = mode_factor(a @ b, first.name)
+        return self.known[parts]
 
-    def multiple(self, weight: Scaled, table: Table, inputs: Shape) -> Table:
-        from scipy import sparse
-
-        if weight.value() == 1:
-            return table
-        terms = []
-        for term in table:
-            k = min(term, default=len(inputs) - 1)
-            first = term.get(k) or mode_factor(sparse.identity(inputs[k], "f"), "the identity")
-            terms.append(term | {k: self.made([first], weight)})
-        return terms
-
-    def product(self, left: Table, right: Table) -> Table:
-        return [
-            a | b | {k: self.made([a[k], b[k]]) for k in a.keys() & b.keys()}
-            for a, b in itertools.product(left, right)
+    def of_operators(self, node: Operator, left: Operator, right: Operator) -> KroneckerOperator:
+        """`node` is their product."""
+        A, B = _as_terms(left), _as_terms(right)
+        if not (A and B and len(A._plain) * len(B._plain) <= BATCH // 4):
+            raise TooLarge
+        table = [
+            (v.times(w), a | b | {k: self.of_factors(a[k], b[k]) for k in a.keys() & b.keys()})
+            for (v, a), (w, b) in itertools.product(A._table, B._table)
         ]
+        found = of_table(table, node.input_shape, node.dtype)
+        if not _is_in_range(found._plain, node.dtype):
+            raise TooLarge
+        return found
 
 
-def _table_of(A: Operator) -> Table | None:
+def _as_terms(A: Operator) -> KroneckerOperator | None:
+    """A itself, or an operator of rank 1 as one term."""
     if isinstance(A, DiagonalOperator) and max(A.ranks) == 1:
-        A = KroneckerOperator([[edge.factor for [edge] in A._graph[0]]])
+        return KroneckerOperator([[edge.factor for [edge] in A._graph[0]]])
     cores = A.cores if isinstance(A, TTOperator) and max(A.ranks) == 1 else ()
     if cores and all(largest(core) < math.inf for core in cores):
-        A = KroneckerOperator([[core[0, :, :, 0] for core in cores]])
-    return A._table if isinstance(A, KroneckerOperator) else None
+        return KroneckerOperator([[core[0, :, :, 0] for core in cores]])
+    return A if isinstance(A, KroneckerOperator) else None
 
 
-def merged(A: Operator, inputs: Shape, dtype: DType, products: bool) -> Operator:
-    """A, with its sums and multiples of Kronecker operators as one. Sparse factors stay sparse.
+def _is_in_range(terms: list[KroneckerTerm], dtype: DType) -> bool:
+    """Whether the factors of each term could hold its weight."""
+    room = np.finfo(dtype).maxexp // 2
+    return all(abs(weight.exponent) <= room * max(len(links), 1) for weight, links in terms)
 
-    So are its `products`, if asked for. `inputs` has the size of every mode.
+
+def _summed(node: OperatorSum, parts: Sequence[Operator]) -> Operator:
+    """`node` on these parts, with the Kronecker operators among them as one."""
+    terms, others = list[KroneckerTerm](), []
+    for (weight, _), part in zip(node.parts, parts, strict=True):
+        plain = part._plain if isinstance(part, KroneckerOperator) else []
+        scaled = [KroneckerTerm(weight.times(own), links) for own, links in plain]
+        # Without any mode of known size, a multiple of the identity has no matrix to be written as.
+        if scaled and any(node.input_shape) and _is_in_range(scaled, node.dtype):
+            terms += scaled
+        else:
+            others.append((weight, part))
+    if not terms:
+        return OperatorSum(others)
+    whole = of_terms(terms, node.output_shape, node.input_shape, node.dtype)
+    return OperatorSum([(ONE, whole), *others]) if others else whole
+
+
+def with_joined_terms(A: Operator) -> Operator:
+    """A, with the Kronecker operators in each of its sums as one. A sum remembers the result."""
+
+    def is_done(node: Operator) -> bool:
+        return isinstance(node, OperatorSum) and node.joined is not None
+
+    def visit(node: Operator, parts: list[Operator]) -> Operator:
+        is_same = all(map(operator.is_, parts, node._children))
+        if not isinstance(node, OperatorSum):
+            return node if is_same else OperatorProduct(*parts)
+        if parts and (not is_same or sum(isinstance(p, KroneckerOperator) for p in parts) > 1):
+            node.joined = _summed(node, parts)
+        return node.joined or node
+
+    return fold(A, visit, is_done)
+
+
+def merged(A: Operator, dtype: DType, products: bool) -> Operator:
+    """As `with_joined_terms`, but operators of rank 1 count as terms too.
+
+    If asked for, `products` of such operators are multiplied out, in the precision of `dtype`.
+    Sparse factors stay sparse.
     """
-    algebra = _Algebra(np.finfo(dtype).dtype)
-    is_square = filled(A.output_shape, inputs) == inputs
-
-    def of_sum(node: OperatorSum, parts: list[Operator]) -> Operator:
-        terms, others = Table(), []
-        sizes = filled(node.input_shape, inputs) if is_square else node.input_shape
-        for (weight, _), part in zip(node.parts, parts, strict=True):
-            try:
-                if (table := _table_of(part)) is None or None in sizes:
-                    raise TooLarge
-                terms += algebra.multiple(weight, table, sizes)
-            except TooLarge:
-                others.append((weight, part))
-        if not terms:
-            return OperatorSum(others)
-        whole = KroneckerOperator(terms, shape=node.input_shape)
-        return OperatorSum([(ONE, whole), *others]) if others else whole
-
-    def of_product(node: Operator, left: Operator, right: Operator) -> Operator:
-        first, second = (_table_of(left), _table_of(right)) if products else (None, None)
-        try:
-            if not (first and second and len(first) * len(second) <= BATCH // 4):
-                raise TooLarge
-            return KroneckerOperator(algebra.product(first, second), shape=node.input_shape)
-        except TooLarge:
-            return OperatorProduct(left, right)
+    multiplier = _Products(np.finfo(dtype).dtype)
 
     def visit(node: Operator, parts: list[Operator]) -> Operator:
         if isinstance(node, OperatorSum):
-            return of_sum(node, parts)
-        return of_product(node, *parts) if parts else node
+            return _summed(node, [_as_terms(part) or part for part in parts])
+        if parts and products:
+            with contextlib.suppress(TooLarge):
+                return multiplier.of_operators(node, *parts)
+        return OperatorProduct(*parts) if parts else node
 
-    return fold(A, visit)
+    return fold(with_joined_terms(A), visit)
 
 
 def has_kronecker_part(A: Operator) -> bool:
     found: bool = fold(A, lambda node, parts: isinstance(node, KroneckerOperator) or any(parts))
     return found
-
-
-def _in_dtype(train: TensorTrain, dtype: DType) -> list[Array]:
-    cores = list(train.cores)
-    exponents = [math.frexp(largest(core))[1] for core in cores]
-    if max(exponents) < np.finfo(dtype).maxexp and fits_one_core(min(0, *exponents), dtype):
-        with np.errstate(under="ignore"):
-            return [core.astype(dtype, copy=False) for core in cores]
-    cores = [core.copy() for core in cores]
-    exponent = sum(normalize_core(core, SOLO) for core in cores)
-    with np.errstate(under="ignore"):
-        cores = [core.astype(dtype) for core in cores]
-    absorb(cores, exponent, 0)
-    return cores
-
-
-def exact_operator(A: Operator, inputs: Shape, dtype: DType) -> TTOperator:
-    """Cores of low rank in which every entry is right to the round-off of its terms.
-
-    Raises `TooLarge` if the rank of a product cannot be kept down in that way.
-    """
-    double, compressor = np.dtype("d"), Compressor(A.ndim, dtype)
-
-    def compressed(cores: Sequence[Array], weight: Scaled) -> TensorTrain:
-        return TensorTrain(compressor.compressed(cores))._scaled(weight)
-
-    def own(x: Any) -> TensorTrain:
-        train = x if isinstance(x, TensorTrain) else x.evaluate()
-        balanced_if_needed(train._stored, "the operator")  # names a core that holds NaN
-        return compressed(train._stored, train._weight)
-
-    def multiply(part: StoredOperator, right: tuple[Any, Shape]) -> tuple[TensorTrain, Shape]:
-        (second, middle), first = right, own(stored_entries(part, right[1], double))
-        if second is not None:
-            if max(map(int.__mul__, first.ranks, second.ranks)) ** 2 > BATCH // 4:
-                raise TooLarge
-            (a, shift), (b, exponent) = (
-                balanced_if_needed(x._stored, "A") for x in (first, second)
-            )
-            weight = first._weight.times(second._weight).times(Scaled(1.0, shift + exponent))
-            first = compressed(list(map(compressor.product, a, b, middle)), weight)
-        return first, filled(part.output_shape, middle)
-
-    def add(terms: list[tuple[Scaled, Any]]) -> tuple[TensorTrain, Shape]:
-        trains = (train._scaled(weight) for weight, (train, _) in terms)
-        return functools.reduce(lambda x, y: own(Sum([(ONE, x), (ONE, y)])), trains), terms[0][1][1]
-
-    start: tuple[Any, Shape] = None, inputs
-    train, outputs = act(merged(A, inputs, double, False), start, multiply, add)
-    return operator_of(_in_dtype(train, dtype), outputs, inputs)

@@ -19,7 +19,7 @@ from ..._contraction.terms.factors import Diagonal, ModeFactor, Sparse
 from ..nodes.expression import Expression, Sum
 from ..nodes.operator import Operator, Shape, StoredOperator, act, filled
 from ..nodes.tree import fold
-from ..operators.kronecker import GraphOperator, KroneckerOperator
+from ..operators.kronecker import GraphOperator, KroneckerOperator, with_factors
 from ..operators.tt_operator import DiagonalOperator
 from ..trains.train import TensorTrain
 from .entries import entries_of
@@ -63,7 +63,7 @@ def _after(A: StoredOperator, patterns: Patterns) -> Patterns:
         return patterns
     found = {}
     for k, pattern in patterns.items():
-        factors = {term.get(k) for term in A._table}
+        factors = {term.get(k) for _, term in A._table}
         ones = [f and f.as_matrix(f.dtype).astype(bool).astype(float) for f in factors]
         found[k] = _united([pattern if one is None else one @ pattern for one in ones])
     return found
@@ -124,10 +124,7 @@ class Support:
             cores = (c[:, self.rows(k, heights[k])] for k, c in enumerate(A._values.cores))
             return TensorTrain(cores) * x, patterns, heights
         assert isinstance(A, KroneckerOperator)
-        factors = {item for term in A._table for item in term.items()}
-        lifted = {(k, f): self.lifted(k, f, patterns.get(k)) for k, f in factors}
-        terms = [{k: lifted[k, f] for k, f in term.items()} for term in A._table]
-        y = KroneckerOperator(terms, shape=x.shape) @ x
+        y = with_factors(A, lambda k, factor: self.lifted(k, factor, patterns.get(k)), x.shape) @ x
         return y, _after(A, patterns), filled(A.output_shape, heights)
 
     def entries(self, A: Operator, dtype: DType) -> Expression:
@@ -149,7 +146,7 @@ def _sparse_modes(operators: Sequence[Operator], inputs: Shape) -> list[int]:
         if not parts and not isinstance(node, GraphOperator):
             modes.clear()  # it holds all entries anyway
         elif isinstance(node, KroneckerOperator):
-            items = (item for term in node._table for item in term.items())
+            items = (item for _, term in node._table for item in term.items())
             modes.difference_update(k for k, f in items if not isinstance(f, Sparse | Diagonal))
 
     for A in operators if modes else ():

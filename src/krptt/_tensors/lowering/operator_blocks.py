@@ -13,9 +13,11 @@ from ..._contraction.blocks.operator import BlockMode, BlockOperator
 from ..._contraction.blocks.symmetry import Symmetry
 from ..._contraction.cores.balance import balanced_if_needed
 from ..._contraction.terms.factors import Diagonal, Implicit, ModeFactor, Sparse
+from ..._contraction.terms.graph import by_factor
 from ..nodes.operator import StoredOperator, filled
+from ..operators.charged import ChargedOperator
 from ..operators.kronecker import GraphOperator, KroneckerOperator
-from ..operators.tt_operator import DiagonalOperator, TTOperator
+from ..operators.tt_operator import TTOperator
 
 
 def _entries(factor: ModeFactor | None, size: int) -> tuple[Array, Array, Array]:
@@ -33,19 +35,23 @@ def _entries(factor: ModeFactor | None, size: int) -> tuple[Array, Array, Array]
 def _of_graph(A: GraphOperator, shape: tuple[int, ...]) -> list[BlockMode]:
     (edges, ranks), modes, known = A._graph, [], dict[object, tuple[Array, Array, Array]]()
     for k, size in enumerate(shape):
-        for edge in edges[k]:
-            if (edge.factor, size) not in known:
-                known[edge.factor, size] = _entries(edge.factor, size)
-        parts = [known[edge.factor, size] for edge in edges[k]]
-        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-        ends = np.repeat([edge[:2] for edge in edges[k]], [len(part[0]) for part in parts], axis=0)
-        indices = ends[:, 0], columns, rows, ends[:, 1]
-        modes.append(BlockMode.of(indices, values, [0] * ranks[k], [0] * ranks[k + 1]).summed())
+        indices, values = [], []
+        for factor, left, right, weights in by_factor(edges[k]):
+            if (factor, size) not in known:
+                known[factor, size] = _entries(factor, size)
+            rows, columns, entries = known[factor, size]
+            places = np.broadcast_arrays(left[:, None], columns, rows, right[:, None])
+            indices.append(np.reshape(places, (4, -1)))
+            with np.errstate(under="ignore"):
+                values.append(np.outer(weights, entries).ravel())
+        shifts = [0] * ranks[k], [0] * ranks[k + 1]
+        modes.append(BlockMode.of(np.hstack(indices), np.concatenate(values), *shifts).summed())
     return modes
 
 
 def _of_cores(A: TTOperator) -> list[BlockMode]:
-    balanced_if_needed(A._merged_cores(), "the operator")  # names a core that holds NaN
+    if not isinstance(A, ChargedOperator):
+        balanced_if_needed(A._merged_cores(), "the operator")  # names a core that holds NaN
     modes = []
     for core in A.cores:
         a, i, j, b = np.nonzero(core)
@@ -55,16 +61,15 @@ def _of_cores(A: TTOperator) -> list[BlockMode]:
 
 
 def _content(A: StoredOperator) -> object:
-    """Its arrays may be the user's, who may write to them."""
-    if isinstance(A, DiagonalOperator):
-        return None  # it has its own copy
-    if isinstance(A, TTOperator):
-        return [core.tobytes() for core in A.cores]
-    assert isinstance(A, KroneckerOperator)
-    factors = dict.fromkeys(factor for term in A._table for factor in term.values())
-    if any(isinstance(factor, Implicit) for factor in factors):
-        return object()
-    return [factor.matrix.tobytes() for factor in factors if type(factor) is ModeFactor]
+    """The arrays that A shares with the user, who may write to them."""
+    if isinstance(A, KroneckerOperator):
+        graph = A._graph  # a new one after any write to a small factor
+        factors = dict.fromkeys(edge.factor for mode in graph[0] for edge in mode if edge.factor)
+        if any(isinstance(factor, Implicit) for factor in factors):
+            return object()
+        return graph, [factor.matrix.tobytes() for factor in factors if type(factor) is ModeFactor]
+    assert isinstance(A, TTOperator)
+    return [core.tobytes() for core in A.cores] if A._shares_cores else None
 
 
 def stored_blocks(A: StoredOperator, symmetry: Symmetry, dtype: DType) -> BlockOperator | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._contraction.scaling import ONE, Scaled
 from ..._contraction.terms.factor_graph import kronecker, reduced
-from ..._contraction.terms.graph import share_work
+from ..._contraction.terms.graph import graph_of
 from ..._contraction.terms.lowering import Leaves, Weighted
 from ..._contraction.terms.merged import Padded
 from ..._contraction.terms.products import Applied, hadamard
@@ -64,15 +64,15 @@ def _of_product(x: Product, leaves: Leaves) -> Weighted:
         operand = _lowered(x.operand, leaves, True)
         return [(weight, Applied(matrix, x.shape, term)) for weight, term in operand]
     assert isinstance(A, KroneckerOperator)
-    graphs = [A._graph]
+    graphs = [(ONE, A._graph)]
     if leaves.balance:  # only separate terms can have separate scales
-        graphs = [share_work([term], A.ndim) for term in A._table]
+        graphs = [(t.weight, graph_of([t._replace(weight=ONE)], A.ndim, A.dtype)) for t in A._plain]
     teams, sizes = (x.operand._team, x._team), x._team.held(x.shape)
-    graphs = [(local_edges(edges, *teams), ranks) for edges, ranks in graphs]
+    graphs = [(own, (local_edges(edges, *teams), ranks)) for own, (edges, ranks) in graphs]
     return [
-        (weight, kronecker(*graph, sizes, term))
+        (weight if own is ONE else weight.times(own), kronecker(*graph, sizes, term))
         for weight, term in _lowered(x.operand, leaves, True)
-        for graph in graphs
+        for own, graph in graphs
     ]
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._base import validate
 from ..._base.memory import require_memory
@@ -33,7 +35,7 @@ from .scalars import (
 from .tree import fold
 
 if TYPE_CHECKING:
-    from .late import TensorTrain
+    from .late import Charges, TensorTrain, TTOperator
 
 V = TypeVar("V")
 Shape = tuple[Any, ...]  # None stands for a mode on which the operator is an identity of any size
@@ -123,6 +125,68 @@ class Operator(NumpyProtocol):
         """
         return late.lazy_diagonal(self).sum()
 
+    @property
+    def charges(self) -> Charges | None:
+        """None, or a record of the charges that `with_charges` has given it, as for a train.
+
+        ``total`` is what the operator adds to the total of a train, and ``bonds`` has what the part
+        on the left of each bond index adds. A sum or a product has those that `round` would keep.
+        """
+        return late.operator_charges(self)
+
+    def with_charges(
+        self, charges: Iterable[ArrayLike] | None, *, modulo: Integer | Sequence[Integer] = 0
+    ) -> TTOperator:
+        """The operator as a `TTOperator` that holds only its blocks, so that `round` keeps them.
+
+        Parameters
+        ----------
+        charges, modulo
+            As for `TensorTrain.with_charges`. The rows and the columns of a mode have the same
+            charges. None drops them.
+
+        Raises
+        ------
+        ValueError
+            Unless the operator changes every total by the same amount.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> A = krptt.KroneckerOperator([{k: [[0, 0], [1, 0]]} for k in range(3)], shape=[2] * 3)
+        >>> krptt.round(A.with_charges([[0, 1]] * 3), rtol=0.1).charges.total
+        1
+        """
+        return late.operator_with_charges(self, charges, modulo)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the matrix, as ``scipy.sparse.linalg.aslinearoperator`` needs it."""
+        columns = math.prod(sized_inputs(self, "A"))
+        return math.prod(self.output_shape), columns
+
+    def matvec(self, x: ArrayLike) -> Array:
+        """``A @ x`` for an array, under the name that SciPy looks for.
+
+        Examples
+        --------
+        >>> import krptt, scipy.sparse.linalg
+        >>> scipy.sparse.linalg.aslinearoperator(2 * krptt.TTOperator.eye([2, 1])).matvec([1, 3])
+        array([2., 6.])
+        """
+        return late.times_vectors(self, x)
+
+    def rmatvec(self, x: ArrayLike) -> Array:
+        """``A.H @ x`` for an array, under the name that SciPy looks for.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> krptt.KroneckerOperator([[[[1, 2]]]]).rmatvec([3])
+        array([3., 6.])
+        """
+        return late.times_vectors(self.H, x)
+
     def to_dense(self) -> Array:
         """The matrix that acts on ``x.to_dense().ravel()``."""
         return late.dense_matrix(self)
@@ -131,7 +195,11 @@ class Operator(NumpyProtocol):
     def __matmul__(self, x: Operator) -> Operator: ...
     @overload
     def __matmul__(self, x: Expression) -> Expression: ...
-    def __matmul__(self, x: Operator | Expression) -> Operator | Expression:
+    @overload
+    def __matmul__(self, x: Array) -> Array: ...
+    def __matmul__(self, x: Operator | Expression | Array) -> Operator | Expression | Array:
+        if isinstance(x, np.ndarray):
+            return late.times_array(self, x)
         if isinstance(x, Operator):
             return OperatorProduct(self, x)
         return late.applied(self, as_expression(x, "x in A @ x"))
@@ -246,12 +314,13 @@ def filled(*shapes: Shape) -> Shape:
 class OperatorSum(Operator):
     """A flat weighted sum."""
 
-    __slots__ = ("parts",)
+    __slots__ = ("joined", "parts")
 
     def __init__(self, parts: Iterable[tuple[Scaled, Operator]]) -> None:
         given = list(parts)
         outputs, inputs, dtype = given[0][1].output_shape, given[0][1].input_shape, np.dtype("f")
         self.parts: list[tuple[Scaled, Operator]] = []
+        self.joined: Operator | None = None  # the same with its Kronecker terms as one, once known
         for weight, part in given:
             check_shapes(inputs, part.input_shape, "add operators with input")
             both = filled(inputs, part.input_shape)

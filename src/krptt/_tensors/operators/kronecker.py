@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 
 from ..._base import validate
-from ..._base.products import Expander
-from ..._base.types import Integer
-from ..._contraction.terms.factors import ModeFactor, mode_factor
-from ..._contraction.terms.graph import Table, share_work
+from ..._base.hardware import DENSE_MODE
+from ..._base.types import DType, Integer
+from ..._contraction.scaling import Scaled
+from ..._contraction.terms.factors import Diagonal, Implicit, ModeFactor, mode_factor
+from ..._contraction.terms.graph import Graph, graph_of
+from ..._contraction.terms.table import KroneckerTerm, Link, Table, terms_of_table
 from ..nodes.operator import Operator, Shape, StoredOperator
+from .given_terms import checked_term, given_sizes, mode_sizes, plain_terms
 from .tt_operator import DiagonalOperator
 
 
@@ -28,17 +31,20 @@ class KroneckerOperator(StoredOperator):
         rectangular. A mode that is None in every term has size None and fits any train.
         A dict such as ``{0: X, 3: Z}`` names only the modes that its term acts on. In
         ``{(0, 1): h}``, h is a square matrix on those modes, in the order of `numpy.kron`.
+        A list of pairs such as ``[(0, a), (3, b), (0, c)]`` may name a mode several times. Its
+        factors multiply in that order.
     shape : sequence of int, optional
-        The mode sizes of x in ``A @ x``. It is needed if all terms are dicts.
+        The mode sizes of x in ``A @ x``. It is needed if all terms are dicts or pairs.
     parity : vector of ±1, or one per mode, optional
         For fermions: the diagonal of each mode's parity. A factor that is odd under it gets its
-        Jordan-Wigner string on the lower modes, and a term's factors multiply in the order of its
-        dict. A factor on several modes is taken as written for neighbours in the order of its key.
+        Jordan-Wigner string on the lower modes, and a term's factors multiply in the order that
+        it gives. A factor on several modes is taken as written for neighbours in its key's order.
 
     Notes
     -----
-    Terms share the work on their leading identities, and on trailing factors that are the same
-    objects. A d-dimensional Laplacian thus costs as much as an operator of rank 2, not d.
+    Terms share the work on equal factors, on multiples of small ones, and on Jordan-Wigner strings.
+    A d-dimensional Laplacian thus costs as much as an operator of rank 2, not d. The Hamiltonian of
+    n orbitals has a rank of about 2 n², although it has n⁴ terms.
 
     Examples
     --------
@@ -50,7 +56,10 @@ class KroneckerOperator(StoredOperator):
            [3., 4.]])
     """
 
-    __slots__ = ("_graph", "_parity", "_products", "_table", "_terms")
+    # `_terms` is None for one that krptt has derived. `_known` holds what is made when needed.
+    __slots__ = ("_known", "_parity", "_plain", "_terms")
+    _terms: tuple[Any, ...] | None
+    _parity: list[Any] | None
     _has_true_factors = True
 
     def __init__(
@@ -60,56 +69,70 @@ class KroneckerOperator(StoredOperator):
         shape: Sequence[Integer | None] | None = None,
         parity: Iterable[Any] | None = None,
     ) -> None:
-        self._terms = tuple(
-            _factors_of(term, f"terms[{t}]")
-            for t, term in enumerate(validate.sequence(terms, "terms", "terms"))
-        )
-        sizes = _given_sizes(self._terms, shape)
-        known: dict[int, ModeFactor] = {}
-        self._parity = None if parity is None else validate.sequence(parity, "parity", "signs")
-        origins, self._products = _plain_products(self._terms, sizes, self._parity)
-        table: Table = [{} for _ in origins]
-        for t, term, row in zip(origins, self._products, table, strict=True):
-            for k, factor in _named_modes(term, f"terms[{t}]", len(sizes)):
-                if id(factor) not in known:
-                    known[id(factor)] = mode_factor(factor, f"terms[{t}][{k}]")
-                row[k] = known[id(factor)]
-        dtype = np.result_type(np.float32, *{factor.dtype for factor in known.values()})
-        super().__init__(*_shapes(table, origins, sizes), dtype)
-        self._table = [{k: f for k, f in term.items() if not f.is_identity} for term in table]
-        self._graph = share_work(self._table, self.ndim)
+        listed = enumerate(validate.sequence(terms, "terms", "terms"))
+        given = tuple(checked_term(term, f"terms[{t}]") for t, term in listed)
+        sizes = given_sizes(given, shape)
+        signs = None if parity is None else validate.sequence(parity, "parity", "signs")
+        plain, origins, dtype = plain_terms(given, sizes, signs)
+        self._hold(plain, *mode_sizes(plain, origins, sizes), dtype)
+        self._terms, self._parity = given, signs
+
+    def _hold(
+        self, plain: list[KroneckerTerm], outputs: Shape, inputs: Shape, dtype: DType
+    ) -> None:
+        super().__init__(outputs, inputs, dtype)
+        self._plain, self._known = plain, dict[str, Any]()
+        self._terms = self._parity = None
+
+    @property
+    def _graph(self) -> Graph:
+        """It is made again if the user has written to a small factor, of which it has a copy."""
+        if "small" not in self._known:
+            factors = dict.fromkeys(link.factor for term in self._plain for link in term.links)
+            small = (f for f in factors if type(f) is ModeFactor and max(f.shape) <= DENSE_MODE)
+            self._known["small"] = [factor.matrix for factor in small]
+        content = b"".join(map(np.ndarray.tobytes, self._known["small"]))
+        if (known := self._known.get("graph")) is None or known[0] != content:
+            known = self._known["graph"] = content, graph_of(self._plain, self.ndim, self.dtype)
+        return cast(Graph, known[1])
+
+    @property
+    def _table(self) -> Table:
+        if "table" not in self._known:
+            self._known["table"] = [(term.weight, term.written_out()) for term in self._plain]
+        return cast(Table, self._known["table"])
 
     def _flipped_node(
         self, parts: list[Operator], transpose: bool, conjugate: bool
     ) -> StoredOperator:
         if not (transpose or (conjugate and self.dtype.kind == "c")):
             return self
-        named = [dict(_named_modes(term, "", self.ndim)) for term in self._products]
-        known = {id(f): f for term in named for f in term.values()}
-        new = {key: _flipped_factor(f, transpose, conjugate) for key, f in known.items()}
-        terms = [
-            {k: new[id(f)] for k, f in modes.items()}
-            if isinstance(term, dict)
-            else [new.get(id(f)) for f in term]
-            for term, modes in zip(self._products, named, strict=True)
+        factors = {link.factor for term in self._plain for link in term.links}
+        new = {factor: _flipped_factor(factor, transpose, conjugate) for factor in factors}
+        plain = [
+            KroneckerTerm(
+                weight.conj() if conjugate else weight,
+                [Link(mode, new[factor], string) for mode, factor, string in links],
+            )
+            for weight, links in self._plain
         ]
-        return KroneckerOperator(terms, shape=self.output_shape if transpose else self.input_shape)
-
-    def _all_factors(self) -> list[list[Any]]:
-        """The terms with one factor per mode, as far as possible the given objects."""
-        named = (dict(_named_modes(term, "", self.ndim)) for term in self._products)
-        return [list(map(term.get, range(self.ndim))) for term in named]
+        outputs, inputs = (self.output_shape, self.input_shape)[:: -1 if transpose else 1]
+        return of_terms(plain, outputs, inputs, self.dtype)
 
     def _recipe(self) -> tuple[Any, ...]:
         options = {"shape": self.input_shape} | ({"parity": self._parity} if self._parity else {})
-        return functools.partial(KroneckerOperator, **options), (self._terms,)
+        return functools.partial(KroneckerOperator, **options), (self.terms,)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._describe(f'terms={len(self._terms)}')})"
+        return (
+            f"{type(self).__name__}({self._describe(f'terms={len(self._terms or self._plain)}')})"
+        )
 
     @property
     def terms(self) -> tuple[Any, ...]:
-        """The factors as they were given."""
+        """The terms as they were given. Those of `kron` or of an adjoint have a factor per mode."""
+        if self._terms is None:
+            self._terms = tuple(_as_given(*term, self) for term in self._table)
         return self._terms
 
 
@@ -117,92 +140,67 @@ class KroneckerOperator(StoredOperator):
 GraphOperator = KroneckerOperator | DiagonalOperator
 
 
-def _flipped_factor(factor: Any, transpose: bool, conjugate: bool) -> Any:
-    from scipy.sparse.linalg import LinearOperator
+def of_terms(
+    plain: list[KroneckerTerm], outputs: Shape, inputs: Shape, dtype: DType
+) -> KroneckerOperator:
+    """From terms that fit these shapes."""
+    A = object.__new__(KroneckerOperator)
+    A._hold(plain, outputs, inputs, dtype)
+    return A
 
-    if not isinstance(factor, LinearOperator):
-        matrix = factor if validate.is_sparse(factor) else np.asarray(factor)
+
+def of_table(table: Table, inputs: Sequence[int | None], dtype: DType) -> KroneckerOperator:
+    """Its dtype holds `dtype`, and those of the factors."""
+    plain, dtypes = terms_of_table(table), {f.dtype for _, term in table for f in term.values()}
+    return of_terms(
+        plain, *mode_sizes(plain, range(len(plain)), inputs), np.result_type(dtype, *dtypes)
+    )
+
+
+def with_factors(
+    A: KroneckerOperator, change: Callable[[int, ModeFactor], Any], inputs: Sequence[int | None]
+) -> KroneckerOperator:
+    """A with the matrix ``change(k, factor)`` in place of each factor on mode k."""
+    places = dict.fromkeys(item for _, term in A._table for item in term.items())
+    new = {(k, factor): mode_factor(change(k, factor), factor.name) for k, factor in places}
+    table = [(weight, {k: new[k, f] for k, f in term.items()}) for weight, term in A._table]
+    return of_table(table, inputs, A.dtype)
+
+
+def _flipped_factor(factor: ModeFactor, transpose: bool, conjugate: bool) -> ModeFactor:
+    matrix = factor.matrix
+    if isinstance(factor, Diagonal):
+        return factor.conj() if conjugate else factor
+    if not isinstance(factor, Implicit):
         matrix = matrix.conj() if conjugate else matrix
-        return matrix.T if transpose else matrix
+        return mode_factor(matrix.T if transpose else matrix, factor.name)
     if not transpose:
-        return factor.T.H
+        return mode_factor(matrix.T.H, factor.name)
     try:
-        factor.rmatvec(np.zeros(factor.shape[0], factor.dtype))
+        matrix.rmatvec(np.zeros(matrix.shape[0], matrix.dtype))
     except NotImplementedError:
         raise TypeError("the transpose needs rmatvec of each LinearOperator factor") from None
-    return factor.H if conjugate else factor.T
+    return mode_factor(matrix.H if conjugate else matrix.T, factor.name)
 
 
-def _factors_of(term: Any, name: str) -> tuple[Any, ...] | dict[Any, Any]:
-    if getattr(term, "ndim", None) == 2:
-        raise TypeError(f"{name} must be a sequence of factors, got a matrix: nest it in a list")
-    if isinstance(term, Mapping):
-        return dict(term)
-    return tuple(validate.sequence(term, name, "factors"))
+def _as_given(weight: Scaled, term: dict[int, ModeFactor], A: Operator) -> tuple[Any, ...]:
+    """A term with a matrix or None for each mode. The weight is spread over the matrices."""
+    from scipy import sparse
+
+    matrices = {k: _as_matrix(factor, A.dtype) for k, factor in term.items()}
+    if not matrices and (weight.value() != 1 or A.dtype != np.float32):
+        sized = [k for k, size in enumerate(A.input_shape) if size][:1]
+        matrices = {k: sparse.identity(A.input_shape[k], A.dtype, "csr") for k in sized}
+    if weight.value() != 1:
+        power, extra = divmod(weight.exponent - 1, len(matrices))
+        numbers: list[complex] = [2.0 ** (power + (j < extra)) for j in range(len(matrices))]
+        numbers[-1] *= 2 * weight.mantissa
+        pairs = zip(matrices.items(), numbers, strict=True)
+        matrices = {k: A.dtype.type(number) * matrix for (k, matrix), number in pairs}
+    return tuple(map(matrices.get, range(A.ndim)))
 
 
-def _given_sizes(terms: Sequence[Any], shape: Any) -> list[int | None]:
-    """One per mode, None where only the factors can tell."""
-    full = next((term for term in terms if isinstance(term, tuple)), None)
-    if not terms or full == ():
-        raise ValueError("terms is empty: at least one term with one factor is needed")
-    if shape is None:
-        if full is None:
-            raise TypeError("shape is needed where all terms are dicts, to tell the modes")
-        return [None] * len(full)
-    sizes = validate.sequence(shape, "shape", "mode sizes")
-    checked = validate.shape([1 if size is None else size for size in sizes])
-    return [None if size is None else n for size, n in zip(sizes, checked, strict=True)]
-
-
-def _plain_products(
-    terms: Sequence[Any], sizes: list[int | None], parity: Any
-) -> tuple[list[int], list[Any]]:
-    """Terms with one mode for each factor and no fermions, and the given term that each is from."""
-    expander, origins, products = Expander(sizes, parity), list[int](), list[Any]()
-    for t, term in enumerate(terms):
-        found, name = [term], f"terms[{t}]"
-        if parity is not None or (type(term) is dict and tuple in map(type, term)):
-            named = term if isinstance(term, dict) else dict(_named_modes(term, name, len(sizes)))
-            found = list(map(expander.written_out, expander.products(named, name)))
-        origins += [t] * len(found)
-        products += found
-    return origins, products
-
-
-def _named_modes(term: Any, name: str, ndim: int) -> list[tuple[int, Any]]:
-    """The factors that are given, with their modes, in order."""
-    if isinstance(term, tuple):
-        if len(term) != ndim:
-            raise ValueError(f"{name} has {len(term)} factors, but the operator has {ndim} modes")
-        return [(k, factor) for k, factor in enumerate(term) if factor is not None]
-    modes = [validate.integer(key, f"a key of {name}", -ndim) for key in term]
-    if any(k >= ndim for k in modes):
-        raise ValueError(f"{name} names mode {max(modes)}, but the operator has {ndim} modes")
-    named = {k % ndim: factor for k, factor in zip(modes, term.values(), strict=True)}
-    if len(named) < len(term):
-        raise ValueError(f"{name} names a mode twice: {validate.brief(modes)}")
-    return [(k, named[k]) for k in sorted(named) if named[k] is not None]
-
-
-def _shapes(table: Table, origins: list[int], sizes: list[int | None]) -> tuple[Shape, Shape]:
-    """The sizes of the outputs and of the inputs, on which all terms must agree."""
-    shapes: dict[int, tuple[int, int]] = {}
-    for t, term in zip(origins, table, strict=True):
-        for k, factor in term.items():
-            if factor.shape != shapes.setdefault(k, factor.shape):
-                raise ValueError(
-                    f"terms[{t}][{k}] has shape {factor.shape}, but another term has shape "
-                    f"{shapes[k]} there"
-                )
-            if sizes[k] not in (None, factor.shape[1]):
-                raise ValueError(
-                    f"terms[{t}][{k}] has shape {factor.shape}, but shape[{k}] is {sizes[k]}"
-                )
-    for k in (k for k, (rows, columns) in shapes.items() if rows != columns):
-        for t in (t for t, term in zip(origins, table, strict=True) if k not in term):
-            raise ValueError(
-                f"terms[{t}][{k}] is the identity, but another term has shape {shapes[k]} there"
-            )
-    outputs, inputs = zip(*(shapes.get(k, (n, n)) for k, n in enumerate(sizes)), strict=True)
-    return outputs, inputs
+def _as_matrix(factor: ModeFactor, dtype: DType) -> Any:
+    if isinstance(factor, Diagonal) and len(factor.matrix) <= DENSE_MODE:
+        return np.diag(factor.matrix).astype(dtype)
+    return factor.as_matrix(dtype)

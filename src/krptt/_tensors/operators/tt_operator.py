@@ -50,6 +50,7 @@ class TTOperator(StoredOperator):
     """
 
     __slots__ = ("_cores",)
+    _shares_cores = True  # with the user
 
     def __init__(self, cores: Iterable[ArrayLike]) -> None:
         self._cores = validate.chain(cores, modes=2)
@@ -65,7 +66,7 @@ class TTOperator(StoredOperator):
         )
 
     @property
-    def cores(self) -> tuple[Array, ...]:
+    def cores(self) -> Sequence[Array]:
         """Read-only, C-contiguous arrays of shape ``(r, out, in, r')``."""
         return self._cores
 
@@ -194,6 +195,7 @@ class DiagonalOperator(TTOperator):
     """It holds only its diagonal. Code that does not know this class reads square `_cores`."""
 
     __slots__ = ("_values",)
+    _shares_cores = False
 
     def __init__(self, values: TensorTrain) -> None:
         self._values = values

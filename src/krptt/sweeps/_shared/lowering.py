@@ -17,12 +17,14 @@ from ..._contraction.scaling import Scaled, common_exponent
 from ..._kernels.native import normalize
 from ..._kernels.threads.team import SOLO
 from ..._tensors.forming.entries import entries_of
-from ..._tensors.forming.merging import TooLarge, exact_operator, merged
+from ..._tensors.forming.exact import exact_operator
+from ..._tensors.forming.merging import TooLarge, merged
 from ..._tensors.lowering.bounds import log_norm_bound
 from ..._tensors.lowering.sizes import operator_rank
 from ..._tensors.nodes.operator import Operator, OperatorProduct, OperatorSum, StoredOperator
 from ..._tensors.nodes.tree import fold
-from ..._tensors.operators.kronecker import GraphOperator, KroneckerOperator
+from ..._tensors.operators.charged import ChargedOperator
+from ..._tensors.operators.kronecker import GraphOperator, KroneckerOperator, of_table
 from ..._tensors.operators.tt_operator import DiagonalOperator, TTOperator
 from ..._tensors.trains.train import TensorTrain
 from .modes import GraphMode, ModeOperator, ProductMode, SumMode
@@ -39,6 +41,7 @@ class SweptOperator(TTOperator):
     """One whose ranks are already as low as `swept_form` can make them."""
 
     __slots__ = ("_has_true_factors",)
+    _shares_cores = False
 
 
 class OperatorForms(NamedTuple):
@@ -70,10 +73,10 @@ def _is_square(A: Operator) -> bool:
 
 def swept_form(A: Operator, shape: tuple[int, ...], dtype: DType) -> Operator:
     """A at its cheapest for very many products: mostly one stored operator of low rank."""
-    if isinstance(A, SweptOperator):
+    if isinstance(A, SweptOperator | ChargedOperator):
         return A
     is_large = max(shape) > DENSE_MODE
-    A = merged(A, shape, dtype, products=is_large)
+    A = merged(A, dtype, products=is_large)
     is_sparse = is_large and fold(A, lambda B, parts: any(parts) or isinstance(B, GraphOperator))
     if not is_sparse and _product_rank(A) <= MERGED_RANK:
         with contextlib.suppress(TooLarge):
@@ -143,5 +146,5 @@ def with_end_modes(A: StoredOperator, left: int, right: int) -> StoredOperator:
         first, last = (np.eye(n, dtype=A.dtype)[None, :, :, None] for n in (left, right))
         return TTOperator([first, *A.cores, last])
     assert isinstance(A, KroneckerOperator)
-    terms = [{k + 1: factor for k, factor in term.items()} for term in A._table]
-    return KroneckerOperator(terms, shape=[left, *A.input_shape, right])
+    table = [(weight, {k + 1: f for k, f in term.items()}) for weight, term in A._table]
+    return of_table(table, [left, *A.input_shape, right], A.dtype)

@@ -110,14 +110,16 @@ class GraphMode(ModeOperator):
         self.edges, self.ranks, self.size, self.dtype, self.scale = edges, ranks, size, dtype, scale
 
     def mirrored(self) -> ModeOperator:
-        edges = [Edge(right, left, factor) for left, right, factor in self.edges]
+        edges = [edge.mirrored() for edge in self.edges]
         return GraphMode(edges, self.ranks[::-1], self.size, self.dtype, self.scale)
 
     def astype(self, dtype: DType) -> ModeOperator:
         return GraphMode(self.edges, self.ranks, self.size, dtype, self.scale)
 
     def adjoint(self) -> ModeOperator:
-        edges = [Edge(left, right, f and f.adjoint()) for left, right, f in self.edges]
+        edges = [
+            Edge(a, b, f and f.adjoint(), weight.conjugate()) for a, b, f, weight in self.edges
+        ]
         return GraphMode(edges, self.ranks, self.size, self.dtype, self.scale)
 
     def beside_identity(self) -> ModeOperator:
@@ -129,14 +131,14 @@ class GraphMode(ModeOperator):
 
     def apply(self, block: Array) -> Array:
         out = np.zeros((len(block), self.size, self.ranks[1], block.shape[3]), block.dtype)
-        for left, right, factor in self.edges:
-            out[:, :, right] += factor.apply(block[:, left]) if factor else block[:, left]
+        for edge in self.edges:
+            out[:, :, edge.right] += edge.apply(block[:, edge.left])
         return out if self.scale == 1 else out * self.scale
 
     def to_dense(self) -> Array:
         core = np.zeros((self.ranks[0], self.size, self.size, self.ranks[1]), self.dtype)
-        for left, right, factor in self.edges:
-            core[left, :, :, right] += self.scale * (
+        for left, right, factor, weight in self.edges:
+            core[left, :, :, right] += (self.scale * weight) * (
                 factor.to_dense(self.dtype) if factor else np.eye(self.size)
             )
         return core
@@ -146,14 +148,11 @@ class GraphMode(ModeOperator):
         """(R, n, R'). For the user's code, a constant that one probe estimates."""
         out = np.zeros((self.ranks[0], self.size, self.ranks[1]), self.dtype)
         signs = np.random.default_rng(0).choice([-1, 1], (1, self.size, 1)).astype(self.dtype)
-        for left, right, factor in self.edges:
+        for left, right, factor, weight in self.edges:
             if isinstance(factor, Implicit):
-                out[left, :, right] += (signs * factor.apply(signs)).mean()
-            elif factor:
-                is_vector = isinstance(factor, Diagonal)
-                out[left, :, right] += factor.matrix if is_vector else factor.matrix.diagonal()
+                out[left, :, right] += weight * (signs * factor.apply(signs)).mean()
             else:
-                out[left, :, right] += 1
+                out[left, :, right] += weight * (factor.diagonal() if factor else 1)
         return out * self.scale
 
     @cached_property
@@ -185,7 +184,7 @@ class GraphMode(ModeOperator):
 
         matrices = [as_sparse(edge.factor) for edge in self.edges]
         weights = np.array(
-            [self.scale * np.outer(left[a], right[b]).ravel() for a, b, _ in self.edges]
+            [self.scale * w * np.outer(left[a], right[b]).ravel() for a, b, _, w in self.edges]
         )
         # Blocks of like size share a factorisation. The sizes may span decades, so by their logs.
         sizes = np.abs(_weighed(left, self.traces[:, None], right)).ravel()
