@@ -143,7 +143,11 @@ def breaks(released, present):
         defaults, known = {name: value for name, _, value in new}, {name for name, *_ in old}
         return (
             [argument[:2] for argument in new[: len(positional)]] == positional
-            and all(name in defaults and value in (None, defaults[name]) for name, _, value in old)
+            # A default may become None, which the function then reads as the old default.
+            and all(
+                name in defaults and (value is None or defaults[name] in (value, "None"))
+                for name, _, value in old
+            )
             and all(v is not None or n in known or "VAR_" in kind for n, kind, v in new)
         )
 

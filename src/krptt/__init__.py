@@ -15,7 +15,8 @@ from ._rounding.norms.overlap import log_vdot, vdot
 from ._rounding.sweep.options import KRP, SVD, Gram, OrthRand, PublishedKRP, RandOrth
 from ._solve.amen.solve_amen import amen
 from ._solve.eigen.solve_eigen import eigsh
-from ._solve.evolve.solve_evolve import EvolveInfo, expm_multiply
+from ._solve.evolve.journey import EvolveInfo
+from ._solve.evolve.solve_evolve import expm_multiply
 from ._solve.gmres.solve_gmres import gmres
 from ._solve.shared.problem import SolveInfo
 from ._tensors.forming.kron import kron

@@ -1,8 +1,9 @@
-"""The public names that lie below the solvers, which may use these and no others."""
+"""What the solvers use of the layers below them: public names, and `remembered`."""
 
 from ._rounding.front.round import round
 from ._rounding.norms.norm import estimate_norm, log_norm, norm
-from ._rounding.norms.overlap import vdot
+from ._rounding.norms.overlap import log_vdot, vdot
+from ._tensors.forming.memo import remembered
 from ._tensors.nodes.expression import Expression
 from ._tensors.nodes.operator import Operator
 from ._tensors.operators.kronecker import KroneckerOperator
@@ -19,7 +20,9 @@ __all__ = [
     "estimate_norm",
     "linear_combination",
     "log_norm",
+    "log_vdot",
     "norm",
+    "remembered",
     "round",
     "vdot",
 ]

@@ -150,6 +150,21 @@ def solves(rng):
         assert krptt.gmres(A, b, x, M=M, rtol=2e-6)[1].iterations == 0
 
 
+def one_process_stops_a_solve(rng):
+    problem, seen = cookies(20, 3), []
+    A, M, b = problem.operator, problem.preconditioner, split_unevenly(rng, problem.rhs.cores)
+
+    def callback(intermediate_result):
+        seen.append(krptt.norm(b - A @ intermediate_result.x) / krptt.norm(b))
+        assert seen[-1] == pytest.approx(intermediate_result.residual, rel=0.5)
+        if LAST and len(seen) == 2:
+            raise StopIteration
+
+    x, info = krptt.gmres(A, b, M=M, rtol=1e-9, rng=0, callback=callback)
+    assert (info.converged, info.iterations) == (False, 2)
+    assert info.residual == pytest.approx(krptt.norm(b - A @ x) / krptt.norm(b))
+
+
 def other_forms_of_a_solve(rng):
     for dtype in DTYPES:
         K = operator(rng, dtype)
@@ -226,6 +241,7 @@ if __name__ == "__main__":
             what_is_sent,
             sums_and_entries,
             solves,
+            one_process_stops_a_solve,
             other_forms_of_a_solve,
             bad_input_on_one_process,
         ]

@@ -118,7 +118,7 @@ def test_growth_beyond_the_range_and_trivial_flows(rng):
 @pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("t", [-2j, -2.0])
 @pytest.mark.parametrize(
-    ("options", "cause"), [({"max_rank": 2}, "max_rank"), ({"rtol": 0}, "round-off")]
+    ("options", "cause"), [({"max_rank": 2, "rtol": 1e-5}, "max_rank"), ({"rtol": 0}, "round-off")]
 )
 def test_out_of_reach(rng, t, options, cause):
     H, x = spin_chains.heisenberg(5), spin_chains.neel(5)
@@ -275,7 +275,7 @@ def test_an_operator_in_place_of_x(rng, columns, dtype):
             assert (type(C), C.dtype) == (TTOperator, dtype)
             assert np.linalg.norm(C.to_dense() - truth) <= rtol * np.linalg.norm(truth)
     with pytest.warns(krptt.AccuracyWarning, match="max_rank"):
-        assert krptt.expm_multiply(A, B, max_rank=[1, 2], rng=rng)[0].ranks == (1, 1, 2, 1)
+        assert krptt.expm_multiply(A, B, rtol=1e-5, max_rank=[1, 2], rng=rng)[0].ranks == (1, 1, 2, 1)
     with pytest.raises(ValueError, match="mode 0 has sizes"):
         krptt.expm_multiply(A, B.T)
 

@@ -15,6 +15,7 @@ class Stop(enum.Enum):
     NOISY = "the train contradicts samples of f, which is too noisy or irregular"
     ALL_ZERO = "f was zero at every sample; give pivots where it is not"
     # Iterations.
+    CALLBACK = "the callback stopped it"  # the caller knows, so this gives no warning
     STAGNATED = "it stagnated"
     STAGNATED_AT_MAX_RANK = "it stagnated: max_rank is too small"
     STAGNATED_AT_ROUND_OFF = "it stagnated at the round-off of {dtype}, which A amplifies"
@@ -24,6 +25,7 @@ class Stop(enum.Enum):
     # Flows.
     AMPLIFYING_GATES = "gates that are not unitary could amplify what was cut"
     AMPLIFYING_FLOW = "the flow could amplify what its steps cut, or the round-off of {dtype}"
+    FIXED_STEPS = "steps of dt outrun the growth of the ranks, or meet the round-off of {dtype}"
 
     def text(self, **figures: object) -> str:
         return self.value.format(**figures)

@@ -18,6 +18,8 @@ BLAS_MAX = 2**31 - 1
 BLAS_DTYPES = frozenset(map(np.dtype, "fdFD"))
 # An iterator that gives more modes, terms or times than this is taken to be endless.
 MOST_ITEMS = 1 << 24
+# The error of an eigenvalue goes with the square of its residual, so this gives about ten digits.
+DEFAULT_RTOL = 1e-5
 
 
 def working_dtype(dtype: DType, name: str) -> DType:
@@ -223,6 +225,17 @@ def tolerance(value: Any, name: str) -> float:
     if math.isnan(result) or result < 0:
         raise ValueError(f"{name} must be zero or positive, got {value}")
     return result
+
+
+def goal(rtol: Any, atol: Any, caps: list[int]) -> tuple[float, float, bool]:
+    """The tolerances of a solver whose `rtol` may be None, and whether a cap is all it was given.
+
+    The default serves where nothing is given. With a cap alone it is the most that is aimed for.
+    """
+    absolute = tolerance(atol, "atol")
+    if rtol is not None or absolute:
+        return 0.0 if rtol is None else tolerance(rtol, "rtol"), absolute, False
+    return DEFAULT_RTOL, 0.0, min(caps[1:-1], default=BLAS_MAX) < BLAS_MAX
 
 
 def cutoff(value: Any, rtol: Any, atol: Any) -> float:

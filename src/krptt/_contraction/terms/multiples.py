@@ -37,7 +37,9 @@ def _scaled_rows(rows: Array, is_single: bool) -> tuple[list[Scaled], Array]:
         )
     keeps = is_exact.all(axis=1)
     numbers = [
-        Scaled(top if top.imag else top.real, exponent) if keep and (top, exponent) != (0.5, 1) else ONE
+        Scaled(top if top.imag else top.real, exponent)
+        if keep and (top, exponent) != (0.5, 1)
+        else ONE
         for top, exponent, keep in zip(tops.tolist(), exponents.tolist(), keeps, strict=True)
     ]
     return numbers, np.where(keeps[:, None], units, rows) + 0

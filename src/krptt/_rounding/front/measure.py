@@ -112,4 +112,4 @@ def estimated_norm(
         return with_source(x, name, measure)
     if (width := max(least_width, probe.measuring_width(x.shape))) > blocks.largest_sector:
         return block_norm(blocks, HARMLESS_CANCELLATION)
-    return Scaled(blocks.norm(blocks.partial_contractions(generator, width)[0]), blocks.exponent)
+    return Scaled(blocks.estimated_norm(generator, width), blocks.exponent)

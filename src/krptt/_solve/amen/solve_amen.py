@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from ..._base import validate
 from ..._base.precision import epsilon
 from ..._base.stops import Stop
 from ..._base.types import Caps, Seed
+from ..shared.callbacks import Callback
 from ..shared.problem import FAR_OFF, Problem, SolveInfo, check_square
 from ..shared.trains import is_capped, log_amplification
 from .alternating import Attempt
@@ -66,7 +66,7 @@ class Amen:
                 residual = self.true_residual(x)
         if residual < self.residual:
             self.best, self.residual = x, residual
-        problem.report(residual, max(x.ranks))
+        problem.report(residual, max(x.ranks), lambda: x)
         return residual
 
     def run(self, attempt: Attempt, is_normal: bool = False) -> None:
@@ -78,6 +78,8 @@ class Amen:
             if not math.isfinite(residual := attempt.residual()):
                 return
             residual, size = self.consider(attempt, residual, is_normal), sum(attempt.psi.ranks)
+            if problem.is_stopped:
+                return
             is_stalled = residual > STALLED * lowest
             if is_stalled or residual > lowest / 2 > residual - NEAR_CUTS * goal:
                 share /= REFINEMENT if size < RANKS_GROW * widest else 1
@@ -92,6 +94,8 @@ class Amen:
 
     def stop(self) -> Stop | None:
         problem = self.problem
+        if problem.is_stopped:
+            return Stop.CALLBACK
         if self.residual <= problem.target:
             return None
         if not (self.is_round_off or self.is_singular):
@@ -126,7 +130,7 @@ def amen(
     max_rank: Caps | None = None,
     maxiter: int | None = None,
     rng: Seed = None,
-    callback: Callable[[float], object] | None = None,
+    callback: Callback | None = None,
 ) -> tuple[TensorTrain, SolveInfo]:
     """Solve ``A @ x = b`` until ``norm(b - A @ x) <= max(rtol * norm(b), atol)``, core by core.
 
@@ -150,6 +154,8 @@ def amen(
     callback : callable, optional
         Called after each sweep with its relative residual. The logger ``"krptt.amen"`` reports
         the same, and the ranks, at level INFO.
+        If its one parameter is named ``intermediate_result``, it gets a record instead, with
+        ``x``, ``rank`` and ``residual``. It may raise `StopIteration` to get the result so far.
 
     Returns
     -------

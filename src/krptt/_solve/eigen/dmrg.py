@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._api import Operator, TensorTrain
+from ..._api import KroneckerOperator, Operator, TensorTrain, estimate_norm
 from ..._base.hardware import DENSE_MODE
 from ..._base.precision import epsilon, round_off
 from ..._base.types import Array
@@ -58,6 +58,11 @@ class BlockDMRG:
 
     def trains(self, count: int) -> list[TensorTrain]:
         return [self.psi.to_train(j) for j in range(min(count, self.columns().shape[1]))]
+
+    def estimated_residual(self, x: TensorTrain, value: float) -> float:
+        """‖A x − value · x‖ by a sketch, at about the cost of one sweep's environments."""
+        shifted = self.H.operator - value * KroneckerOperator([{}], shape=x.shape)
+        return estimate_norm(shifted @ x, rng=self.rng)
 
     def amplification(self, A: Any, value: float) -> float:
         """The residual per norm of what is cut, which acts as noise does."""

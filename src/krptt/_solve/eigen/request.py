@@ -15,7 +15,8 @@ class EigenRequest(NamedTuple):
     atol: float
     caps: list[int]
     maxiter: int
-    may_settle: bool = False  # values that no longer move are as good as the tolerance
+    is_cap_alone: bool = False  # values that no longer move are then as good as the tolerance
+    search: bool = True  # for a start; otherwise the guesses are the start
 
     def targets(self, values: Array) -> Array:
         return np.asarray(np.maximum(self.rtol * np.abs(values), self.atol))

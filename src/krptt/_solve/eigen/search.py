@@ -11,12 +11,14 @@ from ..._api import Expression, Operator, TensorTrain
 from ..._base.stops import Stop
 from ..._base.types import Array, DType
 from ..._linalg import multiply_by_power
+from ...sweeps import CanonicalTrain
 from ..shared.problem import ROUND_OFF
 from ..shared.trains import (
     exponent_of,
     is_capped,
     is_moderate,
     log_amplification,
+    swept,
     times_power,
 )
 from .dmrg import BlockDMRG
@@ -24,8 +26,9 @@ from .request import EigenRequest
 from .schedule import Schedule, corrected, estimate, observed, refined
 from .start import SEARCH_RANK, start
 
-# It gets the values, the relative residual and the rank of each sweep.
-Report = Callable[[Array, float, int], object]
+# It gets the values, the relative residual and the train of each sweep, and may stop the search by
+# raising `StopIteration`.
+Report = Callable[[Array, float, CanonicalTrain], object]
 
 
 class Eigenpairs(NamedTuple):
@@ -46,10 +49,16 @@ def _in_units(values: Array | float, exponent: int) -> Array:
     return scaled
 
 
+def _residuals(dmrg: BlockDMRG, values: Array, is_exact: bool) -> Array:
+    if is_exact:
+        return np.array([dmrg.H.residual_norm(value, j) for j, value in enumerate(values)])
+    return np.array(list(map(dmrg.estimated_residual, dmrg.trains(len(values)), values.tolist())))
+
+
 def _sweeps(
     dmrg: BlockDMRG, schedule: Schedule, request: EigenRequest, report: Report
 ) -> tuple[Array, Array, Stop | None]:
-    """The values, their true residuals, and why those miss the request, if they do."""
+    """The values, their residuals, and why those miss the request, if they do."""
     count = request.vectors
     for number in range(1, request.maxiter + 1):
         least_rank = max(count, SEARCH_RANK) if number == 1 else count
@@ -58,14 +67,17 @@ def _sweeps(
             raise ValueError(f"k must be at most the size of the sector of x0, got {count}")
         schedule, status = observed(schedule, result, sum(dmrg.psi.ranks), request.target(values))
         is_still = status.is_still and is_capped(dmrg.psi, request.caps, count)
-        is_met = request.may_settle and (is_still or status.is_over)
+        is_met = request.is_cap_alone and (is_still or status.is_over)
         is_last = is_met or status.is_over or number == request.maxiter
         residuals = np.full(count, estimate(schedule, result))
         if is_last or status.is_settled:
-            residuals = np.array([dmrg.H.residual_norm(value, j) for j, value in enumerate(values)])
+            residuals = _residuals(dmrg, values, is_exact=not request.is_cap_alone)
             is_met |= bool((residuals <= request.targets(values)).all())
             schedule = corrected(schedule, result, float(residuals.max()))
-        report(values, _relative(residuals, values), max(dmrg.psi.ranks))
+        try:
+            report(values, _relative(residuals, values), dmrg.psi)
+        except StopIteration:
+            return values, _residuals(dmrg, values, is_exact=False), Stop.CALLBACK
         if is_met:
             return values, residuals, None
         if is_last:
@@ -88,13 +100,13 @@ def lowest_pairs(
     report: Report = lambda *_: None,
 ) -> Eigenpairs:
     """Among the trains with the shape and the charges of `like`, in units that make A moderate."""
-    size = exponent_of(log_amplification(A, like.shape, dtype))
+    size = exponent_of(log_amplification(swept(A, like.shape, dtype), like.shape, dtype))
     unit = 0 if is_moderate(size, dtype) else size
     request = request._replace(atol=float(_in_units(request.atol, -unit)))
     dmrg, schedule = start(times_power(A, -unit), like, dtype, request, guesses, rng)
 
-    def in_units_of_A(values: Array, residual: float, rank: int) -> None:
-        report(_in_units(values, unit), residual, rank)
+    def in_units_of_A(values: Array, residual: float, psi: CanonicalTrain) -> None:
+        report(_in_units(values, unit), residual, psi)
 
     values, residuals, stop = _sweeps(dmrg, schedule, request, in_units_of_A)
     vectors, relative = dmrg.trains(request.vectors), _relative(residuals, values)

@@ -9,34 +9,32 @@ from typing import Literal
 
 import numpy as np
 
-from ..._api import Expression, Operator, TensorTrain, linear_combination
+from ..._api import Expression, Operator, TensorTrain, estimate_norm, linear_combination
 from ..._base import validate
 from ..._base.memory import require_memory
 from ..._base.precision import round_off
 from ..._base.ranks import parameter_count
+from ..._base.stops import Stop
 from ..._base.types import Array, Caps, DType, Integer, Seed
 from ..._base.warnings import warn_of_miss
 from ...sweeps import CanonicalTrain, ProjectedOperator
-from ..shared.problem import (
-    ROUND_OFF,
-    Callback,
-    SolveInfo,
-    check_square,
-    checked_callback,
+from ..shared.callbacks import Callback, IntermediateResult, Reporter
+from ..shared.problem import ROUND_OFF, SolveInfo, check_square
+from ..shared.trains import (
+    checked_expression,
+    full_ranks,
+    log_amplification,
+    named_log_norm,
+    swept,
+    times_exp,
 )
-from ..shared.trains import checked_expression, full_ranks, named_log_norm
 from .request import EigenRequest
 from .search import lowest_pairs
 
 logger = logging.getLogger("krptt.eigsh")
 
 
-class NotGiven(float):
-    """A default that can be told from the same number given by the user."""
-
-
-# The error of a value goes with the square of the residual, so this gives about ten digits.
-DEFAULT_RTOL, DEFAULT_SWEEPS = NotGiven(1e-5), 100
+DEFAULT_SWEEPS = 100
 # Rounding an operator spoils its symmetry a little: by its tolerance, but not by more than this.
 MOST_ASYMMETRY = 1e-3
 
@@ -68,16 +66,29 @@ def _check_count(count: int, shape: tuple[int, ...], caps: list[int], dtype: DTy
     require_memory(size, f"k = {count}", "ask for fewer values")
 
 
-def _check_hermitian(A: Operator, shape: tuple[int, ...], rtol: float) -> None:
-    """On a random train, so that sparse factors stay sparse. The residual shows what it misses."""
+def _check_hermitian(A: Operator, shape: tuple[int, ...], dtype: DType, rtol: float) -> None:
+    """By a sketch of A and of its adjoint on a product state, so that its cost is linear in A.
+
+    The residual shows what it misses.
+    """
+    noise = max(ROUND_OFF * round_off(A.dtype, len(shape), worst=True), rtol)
     try:
-        adjoint = A.H
+        adjoint = (A := swept(A, shape, dtype)).H
     except TypeError:
         raise TypeError("A needs rmatvec in each LinearOperator factor, for its symmetry") from None
-    x = TensorTrain.random(shape, 2, dtype=A.dtype, rng=0)
-    noise = max(ROUND_OFF * round_off(A.dtype, len(shape), worst=True), rtol)
-    if named_log_norm(A @ x - adjoint @ x, "A") > math.log(noise) + named_log_norm(A @ x, "A"):
+    psi = CanonicalTrain(TensorTrain.random(shape, 1, dtype=A.dtype, rng=0))
+    psi.normalize()
+    log_size = log_amplification(A, shape, dtype)
+    x = times_exp(psi.to_train(), -log_size if log_size > -math.inf else 0.0)
+    if estimate_norm(A @ x - adjoint @ x, rng=0) > noise:
         raise ValueError("A is not Hermitian; if it is meant to be, pass (A + A.H) / 2")
+
+
+def _check_search(search: object, guesses: list[Expression]) -> None:
+    if not isinstance(search, bool | np.bool_):
+        raise TypeError(f"search must be True or False, got {search!r}")
+    if not (search or guesses):
+        raise ValueError("search=False needs an x0 that is not zero, for the sweeps to start from")
 
 
 def _sector(A: Operator, guesses: list[Expression]) -> TensorTrain | None:
@@ -102,10 +113,11 @@ def eigsh(
     *,
     which: Literal["SA", "LA"] = "SA",
     x0: Expression | Sequence[Expression] | None = None,
-    rtol: float = DEFAULT_RTOL,
+    rtol: float | None = None,
     atol: float = 0.0,
     max_rank: Caps | None = None,
     maxiter: int | None = None,
+    search: bool = True,
     rng: Seed = None,
     callback: Callback | None = None,
 ) -> tuple[Array, list[TensorTrain], SolveInfo]:
@@ -126,18 +138,23 @@ def eigsh(
     x0 : TensorTrain, Expression or a list of those, optional
         Guesses. They compete with that start, so one in a wrong sector does no harm. But if they
         have charges, all stays in their sector, and A must conserve those.
-    rtol, atol : float
-        An eigenvalue at zero needs `atol`.
+    rtol, atol : float, optional
+        `rtol` is 1e-5 unless `atol` or `max_rank` is given. An eigenvalue at zero needs `atol`.
     max_rank : int or sequence of int, optional
         As for `round`. The k vectors share all cores but one, so they need more rank than one does.
-        If no tolerance is given, it also stops once the values have settled at this cap, and does
-        not warn. ``info.residual`` tells how good they are.
+        With no tolerance, it stops once the values have settled at this cap or the residual is
+        below 1e-5, and does not warn. ``info.residual`` is then estimated by a sketch.
     maxiter : int, optional
         Sweeps after that search; 100 by default.
+    search : bool
+        False leaves the search out, and sweeps from `x0` alone. That resumes an earlier run.
     rng : int, numpy.random.Generator or None
     callback : callable, optional
         Called after each sweep with its estimated relative residual. The logger ``"krptt.eigsh"``
         reports the same, the value and the rank, at level INFO.
+        If its one parameter is named ``intermediate_result``, it gets a record instead, with
+        the list ``x``, ``values``, ``rank`` and ``residual``. It may raise `StopIteration` to
+        get the result so far.
 
     Returns
     -------
@@ -167,37 +184,47 @@ def eigsh(
     _check_count(count, shape, caps := validate.rank_caps(max_rank, len(shape)), dtype)
     if which not in ("SA", "LA"):
         raise ValueError(f"which must be 'SA' or 'LA', got {which!r}")
-    tolerances = validate.tolerance(rtol, "rtol"), validate.tolerance(atol, "atol")
+    relative, absolute, is_cap_alone = validate.goal(rtol, atol, caps)
     sweeps = validate.integer(DEFAULT_SWEEPS if maxiter is None else maxiter, "maxiter")
-    progress, generator = checked_callback(callback), validate.generator(rng)
-    _check_hermitian(A, shape, min(tolerances[0], MOST_ASYMMETRY))
+    progress, generator = Reporter(callback), validate.generator(rng)
+    asymmetry = validate.DEFAULT_RTOL if rtol is None else min(relative, MOST_ASYMMETRY)
+    _check_hermitian(A, shape, dtype, asymmetry)
     sector = _sector(A, given)
     guesses = [
         x if sector else x.with_charges(None) for x in given if named_log_norm(x, "x0") > -math.inf
     ]
+    _check_search(search, guesses)
     sign, history, ranks = 1 if which == "SA" else -1, list[float](), list[int]()
     levels = list[tuple[float, ...]]()
 
-    def report(values: Array, residual: float, rank: int) -> None:
+    def report(values: Array, residual: float, psi: CanonicalTrain) -> None:
         levels.append(tuple((sign * values).tolist()))
         history.append(residual)
-        ranks.append(rank)
+        ranks.append(rank := max(psi.ranks))
         text = "sweep %d: value %.12g, residual %.2e, rank %d"
         logger.info(text, len(ranks), levels[-1][0], residual, rank)
-        progress(residual)
 
-    may_settle = min(caps[1:-1], default=0) < validate.BLAS_MAX and max_rank is not None
-    may_settle = may_settle and rtol is DEFAULT_RTOL and not atol
-    request, like = (
-        EigenRequest(count, *tolerances, caps, sweeps, may_settle),
-        sector or TensorTrain.ones(shape),
-    )
+        def record() -> IntermediateResult:
+            saved, found = psi.copy(), (sign * values).astype(np.finfo(dtype).dtype)
+            return IntermediateResult(
+                lambda: list(map(saved.to_train, range(count))),
+                values=found,
+                rank=rank,
+                residual=residual,
+            )
+
+        progress(residual, record)
+
+    request = EigenRequest(count, relative, absolute, caps, sweeps, is_cap_alone, bool(search))
+    like = sector or TensorTrain.ones(shape)
     found = lowest_pairs(A if sign > 0 else -A, like, dtype, request, guesses, generator, report)
-    if found.stop:
+    if found.stop and found.stop is not Stop.CALLBACK:
         worst = int(np.argmax(found.residuals - request.targets(found.values)))
         size = abs(float(found.values[worst])) or 1.0
         cause = found.stop.text(dtype=dtype, maxiter=sweeps)
-        warn_of_miss("eigsh", cause, found.residuals[worst] / size, *tolerances, size, "residual")
+        warn_of_miss(
+            "eigsh", cause, found.residuals[worst] / size, relative, absolute, size, "residual"
+        )
     histories = tuple(history), tuple(ranks), tuple(levels)
     info = SolveInfo(not found.stop, found.relative, len(ranks), *histories)
     return (sign * found.values).astype(np.finfo(dtype).dtype), found.vectors, info

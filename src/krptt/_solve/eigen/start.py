@@ -19,7 +19,7 @@ from ...sweeps import CanonicalTrain, ProjectedTrain
 from ..shared.trains import full_ranks, times_exp, widened
 from .dmrg import BlockDMRG, SweepResult
 from .request import EigenRequest
-from .schedule import Schedule, refined, restarted
+from .schedule import CUTS, REFINEMENT, Schedule, refined, restarted
 
 logger = logging.getLogger("krptt.eigsh")
 
@@ -84,6 +84,34 @@ def _joined(A: Operator, trains: list[TensorTrain], like: BlockDMRG) -> BlockDMR
     return BlockDMRG(A, psi, like.caps, like.rng)
 
 
+def _unit(x: Expression, dtype: DType, caps: list[int], rng: np.random.Generator) -> CanonicalTrain:
+    psi = CanonicalTrain(widened(x, dtype), rtol=0, max_rank=caps, rng=rng)
+    psi.normalize()
+    return psi
+
+
+def _resumed(
+    A: Operator,
+    dtype: DType,
+    request: EigenRequest,
+    guesses: list[Expression],
+    rng: np.random.Generator,
+) -> tuple[BlockDMRG, Schedule]:
+    """From the guesses alone. The first sweep cuts so finely that it loses nothing of them."""
+    units = [_unit(guess, dtype, request.caps, rng) for guess in guesses]
+    trains, dmrg = [psi.to_train() for psi in units], BlockDMRG(A, units[0], request.caps, rng)
+    values = np.array([vdot(x, dmrg.H.operator @ x).real for x in trains])
+    residual = min(map(dmrg.estimated_residual, trains, values.tolist()))
+    goal = max(residual / REFINEMENT, CUTS * request.target(np.sort(values)))
+    dmrg = _joined(dmrg.H.operator, trains, dmrg) if len(trains) > 1 else dmrg
+    total = (
+        float(np.sort(values)[: request.vectors].sum())
+        if len(values) >= request.vectors
+        else math.inf
+    )
+    return dmrg, Schedule(goal, total=total)
+
+
 def start(
     A: Operator,
     like: TensorTrain,
@@ -92,6 +120,8 @@ def start(
     guesses: list[Expression],
     rng: np.random.Generator,
 ) -> tuple[BlockDMRG, Schedule]:
+    if not request.search:
+        return _resumed(A, dtype, request, guesses, rng)
     count, caps = request.vectors, request.caps
     dmrg = BlockDMRG(A, CanonicalTrain(like.astype(dtype)), caps, rng)
     A, shape = dmrg.H.operator, like.shape
@@ -99,13 +129,11 @@ def start(
     goal = schedule.goal
     values, rivals, rough = list(found.values[:count]), dmrg.trains(count), []
     for guess in guesses:
-        psi = CanonicalTrain(widened(guess, dtype), rtol=0, max_rank=caps, rng=rng)
-        psi.normalize()
-        x = psi.to_train()
+        x = (psi := _unit(guess, dtype, caps, rng)).to_train()
         if (value := float(vdot(x, A @ x).real)) <= found.values[:count][-1]:
             values.append(value)
             rivals.append(x)
-            goal = min(goal, BlockDMRG(A, psi, caps, rng).H.residual_norm(value))
+            goal = min(goal, dmrg.estimated_residual(x, value))
         elif x.charges:
             rivals += _relaxed_alone(BlockDMRG(A, psi, caps, rng), goal, rivals)
         else:

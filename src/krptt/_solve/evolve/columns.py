@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._api import KroneckerOperator, Operator, TensorTrain, TTOperator
+from ..._api import KroneckerOperator, Operator, TensorTrain, TTOperator, remembered
 from ..._api import round as rounded
 from ..._base import validate
 from ..._base.hardware import DENSE_MODE
@@ -20,6 +20,18 @@ def _cores(A: Operator, shape: tuple[int, ...]) -> Sequence[Array]:
     if isinstance(A, TTOperator):
         return A.cores
     return rounded(A + 0 * KroneckerOperator([{}], shape=shape)).cores
+
+
+def _on_rows(A: Operator, sizes: list[tuple[int, int]]) -> TTOperator:
+    """A on the modes of `Columns`, for an operator with these numbers of rows and columns."""
+    factors = list[Array]()
+    for core, (n, m) in zip(_cores(A, tuple(n for n, _ in sizes)), sizes, strict=True):
+        eye = np.eye(m, dtype=core.dtype)[None, :, :, None]
+        if n * m <= DENSE_MODE:
+            factors.append(np.kron(core, eye))
+        else:
+            factors += core, eye * np.eye(core.shape[3], dtype=core.dtype)[:, None, None]
+    return TTOperator(factors)
 
 
 def _entry_charges(modes: Sequence[Array]) -> list[Array]:
@@ -44,20 +56,18 @@ class Columns:
             B = rounded(KroneckerOperator([{}], shape=heights) @ B)
         self.sizes = list(zip(B.output_shape, B.input_shape, strict=True))
         caps, self.caps = validate.rank_caps(max_rank, B.ndim), [1]
-        entries, factors = list[Array](), list[Array]()
-        for core, factor, cap in zip(B.cores, _cores(A, heights), caps[1:], strict=True):
-            (left, n, m, right), rank = core.shape, factor.shape[3]
-            eye = np.eye(m, dtype=factor.dtype)[None, :, :, None]
+        entries = list[Array]()
+        for core, cap in zip(B.cores, caps[1:], strict=True):
+            left, n, m, right = core.shape
             if n * m <= DENSE_MODE:
                 entries.append(core.reshape(left, n * m, right))
-                factors.append(np.kron(factor, eye))
             else:
                 pairs = np.eye(m * right, dtype=core.dtype).reshape(-1, m, right)
                 entries += core.reshape(left, n, m * right), pairs
-                factors += factor, eye * np.eye(rank, dtype=factor.dtype)[:, None, None]
                 self.caps.append(validate.BLAS_MAX)
             self.caps.append(cap)
-        self.operator, self.train = TTOperator(factors), TensorTrain(entries)
+        self.operator = remembered(A, ("on rows", *self.sizes), lambda: _on_rows(A, self.sizes))
+        self.train = TensorTrain(entries)
         if charges := B.charges:
             self.train = self.train.with_charges(
                 _entry_charges(charges.modes), modulo=charges.modulo

@@ -64,12 +64,12 @@ def next_length(control: Control, run: Trajectory) -> float:
 
 
 def allowed_drift(run: Trajectory, length: float) -> float:
-    budget = DRIFT * run.tolerance
+    budget = DRIFT * run.aim()
     return max(budget * length, (budget - run.error) * EARLY_SHARE)
 
 
 def needs_check(control: Control, run: Trajectory, length: float) -> bool:
-    may_jump = run.tolerance < JUMP and length > LONG_STEP
+    may_jump = run.aim() < JUMP and length > LONG_STEP
     return may_jump or not control.unchecked or length >= SETTLED * control.checked
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import functools
 import math
 from collections.abc import Callable
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..._api import TensorTrain
 from ..._base.precision import epsilon, round_off
-from ..._base.types import DType
+from ..._base.types import Array, DType
 from ..._linalg import krylov_exponential, norm
 from ...sweeps import CanonicalTrain, ProjectedOperator, ProjectedTrain
 from ..shared.trains import bounded_exp, full_ranks
@@ -51,6 +52,15 @@ def by_dense_krylov(
     step, phase, errors = min(REACH / (spread or 1), LONGEST), 0.0, []
     error = start_error + epsilon(dtype)
     full, longest = run.in_sector(psi.to_train()), LONGEST
+
+    def in_double(vector: Array) -> TensorTrain:
+        other = psi.copy()
+        other.local = vector
+        return run.in_sector(other.to_train())
+
+    def as_train(vector: Array) -> TensorTrain:
+        return in_double(vector).astype(dtype)
+
     while run.now < 1:
         length = run.length(step)
         found = [krylov_exponential(A.matvec, vector, length, eps) for vector in (x, noise)]
@@ -63,11 +73,12 @@ def by_dense_krylov(
         error += round_off(x.dtype) + epsilon(dtype) * (abs(growth) + length * spread) / 2
         error = min(error * bounded_exp(of_noise.real - growth.real), 1e300)
         result, cut, phase = full, 0.0, phase + growth.imag
+        vector = x * cmath.exp(1j * phase) if dtype.kind == "c" else x
+        run.iterate = functools.partial(as_train, vector)  # a train is formed only at the stops
         if run.arrives(length):
-            psi.local = x * cmath.exp(1j * phase) if dtype.kind == "c" else x
             atol = ROUNDING * min(allowed(run.log_norm + growth.real), LOOSEST)
-            result, _, cut = run.rounded(run.in_sector(psi.to_train()), atol, run.caps)
-            result = result.astype(dtype)
+            result, _, cut = run.rounded(in_double(vector), atol, run.caps)
+            result, run.iterate = result.astype(dtype), None
             errors.append(math.hypot(cut, error, round_off(dtype, psi.ndim)))
         run.record("dense", length, result, growth.real, cut)
     return errors

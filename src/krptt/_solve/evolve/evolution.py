@@ -17,7 +17,6 @@ import numpy as np
 from ..._api import log_norm, vdot
 from ..._base.precision import epsilon, least_tolerance, round_off
 from ..._base.stops import Stop
-from ..shared.problem import Callback
 from ..shared.trains import bounded_exp, full_ranks, times_exp
 from .controller import MANY_STEPS
 from .dense import LARGEST_DENSE, by_dense_krylov
@@ -39,9 +38,12 @@ SINGLE_MARGIN = 32
 STIFF_STEP = 0.2
 # A pass is at most so much finer than the last, and this much finer than its miss asks for.
 MOST_REFINEMENT, MARGIN = 100, 1.5
-# The progress that is reported after a rough first pass, after another, and the part of the rest
-# that each later one leaves.
+# The parts of the progress left that a rough pass and a first pass take, and the part that each
+# later pass leaves.
 AFTER_ROUGH, AFTER_FIRST, LEFT_BY_PASS = 0.3, 0.99, 0.1
+# With a cap alone, a trial at this tolerance shows what the cap costs. It takes about a tenth of
+# the time of a pass at the default tolerance.
+TRIAL = 1e-2
 # Where round-off alone may miss the tolerance, a pass may only double the ranks, and add so many.
 SPARE_RANK = 16
 # The least and the most of the distance between two passes that is taken for the finer one's error.
@@ -61,31 +63,37 @@ class ErrorCheck(NamedTuple):
         return max(self.excess, self.excess_of_cuts) <= 1
 
 
+class EvolveRequest(NamedTuple):
+    stops: list[float]
+    allowed: Callable[[float], float]  # the relative error for a result of that log norm
+    caps: list[int]
+    is_cap_alone: bool
+    start_error: float
+    rng: np.random.Generator
+    # It gets the progress, and after a step also the pass.
+    report: Callable[[float, Trajectory | None], object]
+
+
 class Evolution:
-    def __init__(
-        self,
-        flow: Flow,
-        stops: list[float],
-        allowed: Callable[[float], float],
-        caps: list[int],
-        start_error: float,
-        callback: Callback,
-    ) -> None:
-        """`allowed` gives the relative error for a result of that log norm."""
-        self.flow, self.stops, self.caps, self.callback = flow, stops, caps, callback
-        self.start_error, self.floor, self.done = start_error, least_tolerance(flow.x.dtype), 0.0
-        self.asked = allowed
+    def __init__(self, flow: Flow, request: EvolveRequest) -> None:
+        self.flow, self.request, self.stops, self.caps = flow, request, request.stops, request.caps
+        self.start_error, self.floor = request.start_error, least_tolerance(flow.x.dtype)
+        self.done = 0.0  # the progress at the end of the present pass
+        self.cap_error = 0.0  # with a cap alone: what that is known to cost
 
     def allowed(self, log_size: float) -> float:
-        return self.asked(log_size) or epsilon(self.flow.x.dtype) / 2
+        return max(self.request.allowed(log_size), self.cap_error) or epsilon(self.flow.x.dtype) / 2
 
-    def new_pass(self, tolerance: float, until: float, caps: list[int]) -> Trajectory:
-        """It takes the progress on to `until`."""
-        flow, start, self.done = self.flow, self.done, until
-        return Trajectory(
-            flow.A, flow.x, self.stops, max(tolerance, self.floor), caps, flow.rng,
-            lambda part: self.callback(start + part * (until - start)),
-        )  # fmt: skip
+    def new_pass(self, tolerance: float, share: float, caps: list[int]) -> Trajectory:
+        """It takes that `share` of the progress that is left."""
+        flow, start, way = self.flow, self.done, share * (1 - self.done)
+        self.done = 1.0 if share == 1 else start + way
+
+        def report(run: Trajectory) -> None:
+            self.request.report(start + run.now * way, run)
+
+        tolerance = max(tolerance, self.floor)
+        return Trajectory(flow.A, flow.x, self.stops, tolerance, caps, self.request.rng, report)
 
     def is_stiff(self, limit: float) -> bool:
         rate = self.flow.local_spread
@@ -156,7 +164,7 @@ class Evolution:
         # Cuts at round-off may bring a lost part back. If they do not, they must not cost much.
         widest = 2 * max(run.ranks) + SPARE_RANK if is_hopeless else max(self.caps)
         caps = [min(cap, widest) for cap in self.caps]
-        new = self.new_pass(tolerance, 1 - (1 - self.done) * LEFT_BY_PASS, caps)
+        new = self.new_pass(tolerance, 1 - LEFT_BY_PASS, caps)
         new.earlier, new.allowed_at = run.steps, allowed_at
         return new
 
@@ -175,6 +183,15 @@ class Evolution:
             return self.new_pass(ROUGHER * tolerance, AFTER_ROUGH, self.caps)
         return self.new_pass(tolerance / math.exp(lag), AFTER_FIRST, self.caps)
 
+    def trial(self) -> Trajectory | None:
+        """A rough pass, if the caps cost it so much that no finer pass would do better."""
+        self.cap_error = self.start_error
+        if all(map(int.__ge__, self.caps, full_ranks(self.flow.x.shape))):
+            return None
+        run = self.finish(self.new_pass(TRIAL, AFTER_ROUGH, self.caps))
+        self.cap_error += run.forced
+        return run if self.cap_error >= TRIAL else None
+
     def fits_dense(self) -> bool:
         return (
             math.prod(shape := self.flow.x.shape) <= LARGEST_DENSE
@@ -188,10 +205,15 @@ class Evolution:
             return self.dense()
         flow = self.flow
         lag = max(flow.growth - float(vdot(flow.x, flow.A @ flow.x).real), 0.0)
-        run = self.finish(self.first_pass(lag))
+        run = self.trial() if self.request.is_cap_alone else None
+        run = run or self.finish(self.first_pass(lag))
         verdict = self.judge(run, None)
         for number in range(1, MOST_PASSES):
-            is_limited = run.error > 2 * run.tolerance and (number > 1 or lag <= NEGLIGIBLE)
+            is_out_of_reach = run.error > 2 * run.tolerance or run.forced > self.allowed(
+                run.log_norm
+            )
+            # Where the flow amplifies, only a second pass gives an estimate of the error.
+            is_limited = is_out_of_reach and (number > 1 or lag <= NEGLIGIBLE)
             is_hopeless = verdict.excess_of_round_off > 1
             if verdict.is_met or is_limited or (is_hopeless and number > 1):
                 break
@@ -200,5 +222,5 @@ class Evolution:
             finer = ROUGHER if number <= 2 else needed
             earlier, run = run, self.following(run, run.tolerance / finer, is_hopeless)
             verdict = self.judge(self.finish(run), earlier)
-        self.callback(1.0)
+        self.request.report(1.0, None)
         return run, verdict.error, None if verdict.is_met else Stop.AMPLIFYING_FLOW

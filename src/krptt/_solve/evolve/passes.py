@@ -14,6 +14,7 @@ import numpy as np
 from ..._api import Expression, Operator, TensorTrain
 from ..._base.validate import BLAS_MAX
 from ...sweeps import CanonicalTrain
+from ..shared.trains import is_capped
 
 logger = logging.getLogger("krptt.expm_multiply")
 
@@ -46,7 +47,7 @@ class Trajectory:
     tolerance: float  # relative, for the sum of the errors of all steps
     caps: list[int]
     rng: np.random.Generator
-    progress: Callable[[float], object]
+    progress: Callable[[Trajectory], object]  # it is called after each step
     earlier: list[TimeStep] = field(default_factory=list)  # the steps of the pass before
     allowed_at: Callable[[TimeStep], float] = lambda _: (
         1.0
@@ -56,6 +57,8 @@ class Trajectory:
     ranks: list[int] = field(default_factory=list)
     methods: list[str] = field(default_factory=list)
     error: float = 0.0
+    forced: float = 0.0  # the part of `error` that comes from cuts which a cap has made deeper
+    iterate: Callable[[], TensorTrain] | None = None  # where `x` is not kept up to date
     now: float = 0.0
     log_norm: float = 0.0
 
@@ -77,7 +80,12 @@ class Trajectory:
 
     def allowed_cut(self, length: float) -> float:
         step = self.step_before()
-        return length * (min(self.tolerance, self.allowed_at(step)) if step else self.tolerance)
+        allowed = min(self.tolerance, self.allowed_at(step)) if step else self.tolerance
+        return length * max(allowed, self.forced)
+
+    def aim(self) -> float:
+        """No step needs to be more accurate than the caps have left the result."""
+        return max(self.tolerance, self.forced)
 
     def wider_caps(self, factor: int) -> list[int]:
         return [min(factor * cap, BLAS_MAX) for cap in self.caps]
@@ -106,6 +114,8 @@ class Trajectory:
         drift: float = 0.0,
     ) -> None:
         """A step, which ends on exp(`growth`) times the unit train x."""
+        if cut > self.allowed_cut(length) and is_capped(x, self.caps):
+            self.forced += cut
         self.steps.append(TimeStep(self.now, self.log_norm, length, cut, drift))
         self.x, self.log_norm = x, self.log_norm + growth
         self.error += math.hypot(cut, drift)
@@ -118,4 +128,4 @@ class Trajectory:
         self.methods += [method] * (method not in self.methods)
         text = "step %d: %.4g of the way, error %.2e, rank %d"
         logger.info(text, len(self.ranks), self.now, self.error, self.ranks[-1])
-        self.progress(self.now)
+        self.progress(self)

@@ -56,16 +56,20 @@ class StepResult(NamedTuple):
 
 
 class Splitting:
-    def __init__(self, run: Trajectory, dtype: DType) -> None:
+    def __init__(self, run: Trajectory, dtype: DType, most_halvings: int = 0) -> None:
+        """A local exponential whose time is too long may halve that time so often."""
+        self.most_halvings = most_halvings
         self.psi, self.caps = CanonicalTrain(run.x.astype(dtype)), attainable(run.caps, run.x.shape)
         self.psi.normalize()
         self.H = ProjectedOperator(run.A, self.psi)
         self.expansion = BondExpansion(self.H, rng=run.rng)
 
-    def evolve_window(self, time: float, cut: float) -> complex:
+    def evolve_window(self, time: float, cut: float, halvings: int = 0) -> complex:
         found = krylov_exponential(self.H.local().matvec, self.psi.local, time, KRYLOV_SHARE * cut)
-        if found is None:
+        if found is None and halvings == self.most_halvings:
             raise StepTooLong
+        if found is None:
+            return sum(self.evolve_window(time / 2, cut, halvings + 1) for _ in range(2))
         self.psi.local[:] = found[0]
         return found[1]
 
@@ -91,6 +95,12 @@ class Splitting:
         return StepResult(self.psi.copy(), sum(growths), sum(losses))
 
 
+def as_train(psi: CanonicalTrain, log_factor: complex, dtype: DType) -> TensorTrain:
+    x = psi.to_train().astype(dtype)
+    phase = cmath.exp(1j * log_factor.imag) if x.dtype.kind == "c" else 1.0
+    return x * (phase * bounded_exp(log_factor.real))
+
+
 class Stepper:
     """A step is taken in two halves. Now and then it is checked against one whole step."""
 
@@ -111,15 +121,12 @@ class Stepper:
             return new._replace(growth=1j * new.growth.imag)
         return new
 
-    def train(self, psi: CanonicalTrain, log_factor: complex) -> TensorTrain:
-        x = psi.to_train().astype(self.run.x.dtype)
-        phase = cmath.exp(1j * log_factor.imag) if x.dtype.kind == "c" else 1.0
-        return x * (phase * bounded_exp(log_factor.real))
-
     def compared(self, new: StepResult, length: float) -> StepCheck:
         """With the result of one whole step."""
-        rough = self.stepped(length, 1)
-        distance = norm(self.train(new.psi, 0) - self.train(rough.psi, rough.growth - new.growth))
+        rough, dtype = self.stepped(length, 1), self.run.x.dtype
+        distance = norm(
+            as_train(new.psi, 0, dtype) - as_train(rough.psi, rough.growth - new.growth, dtype)
+        )
         unexplained = max(distance * distance - rough.lost**2, 0.0)  # by the cuts
         noise = self.floor * len(STAGES[self.control.order]) * (1 + abs(new.growth))
         # Half of the distance covers the error of the finer step, even if the order is reduced.
@@ -142,7 +149,10 @@ class Stepper:
 
     def accept(self, new: StepResult, length: float) -> None:
         self.psi, self.phase = new.psi, self.phase + new.growth.imag
-        x, cut = self.train(new.psi, 1j * self.phase), math.hypot(new.lost, self.floor / 4)
+        x, cut = (
+            as_train(new.psi, 1j * self.phase, self.run.x.dtype),
+            math.hypot(new.lost, self.floor / 4),
+        )
         # A itself is known only to its precision.
         noise = epsilon(self.psi.dtype) * (abs(new.growth) + length * self.spread) / 2
         drift = math.hypot(self.control.error_rate * length, noise)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._base import validate
 from ..._base.precision import epsilon, least_tolerance
 from ..._base.stops import Stop
+from ..._base.types import Array
 from ..._base.validate import check_shapes
 from ..._contraction.cores.bounds import log_of
 from ..._rounding.front.driver import round_quietly
@@ -84,6 +86,13 @@ def as_function(value: LinearMap, name: str) -> Map:
     return apply
 
 
+class FullSpace(NamedTuple):
+    """The way from a solver's small bases back to the modes of the problem."""
+
+    of: Callable[[TensorTrain], TensorTrain]
+    preconditioner: Map | None
+
+
 class Solver:
     """Norms are relative to ‖b‖ and the operator is scaled to about 1, so no scale matters.
 
@@ -98,7 +107,9 @@ class Solver:
         preconditioner: Map | None,
         options: methods.Choice,
         rng: np.random.Generator,
+        full_space: FullSpace | None = None,
     ) -> None:
+        self.full_space = full_space or FullSpace(lambda x: x, preconditioner)
         self.problem, self.b, self.options, self.rng = problem, b, options, rng
         self.operator, self.preconditioner = operator, preconditioner
         self.dtype, self.log_b = problem.dtype, problem.log_b
@@ -146,8 +157,17 @@ class Solver:
     def true_residual(self, x: TensorTrain) -> float:
         return self.problem.relative(self.residual_of(x))
 
+    def iterate(
+        self, x: TensorTrain, vectors: list[TensorTrain], weights: Array, log_factor: float
+    ) -> TensorTrain:
+        """In the middle of a cycle from x, for a callback. It leaves the solver's state alone."""
+        (in_full_space, preconditioner), rng = self.full_space, np.random.default_rng(0)
+        update = in_full_space(self.problem.rounded(combination(vectors, weights), rng, None))
+        correction = from_log(preconditioner(update) if preconditioner else update, log_factor)
+        return self.problem.rounded(in_full_space(x) + correction, rng, self.problem.caps)
+
     def arnoldi(
-        self, krylov: Krylov, log_A: float, goal: float, steps: int, residual: float
+        self, krylov: Krylov, x: TensorTrain, log_A: float, goal: float, steps: int, residual: float
     ) -> Fit:
         """With A over exp(`log_A`), until the part `goal` is left of the cycle's `residual`."""
         estimate, smallest = 1.0, 1 / self.condition
@@ -157,11 +177,15 @@ class Solver:
             atol = smallest * min(PER_VECTOR * self.caution * goal / estimate, LOOSEST)
             image = from_log(self.apply(krylov.vectors[-1]), -log_A)
             rank = krylov.extend(image, atol, lambda size: self.tightening(log_A + log_of(size)))
-            _, estimate, uncertainty, values = fit = krylov.solve()
+            weights, estimate, uncertainty, values = fit = krylov.solve()
             smallest = min(smallest, float(values[-1]))
-            self.problem.report(estimate * residual, rank)
+            log_factor = self.log_b + math.log(residual) - log_A
+            vectors = krylov.vectors[: len(weights)]
+            iterate = functools.partial(self.iterate, x, vectors, weights, log_factor)
+            self.problem.report(estimate * residual, rank, iterate)
             reached = math.hypot(estimate, uncertainty) <= ITERATE_TO * goal
-            if reached or estimate <= HIDDEN * uncertainty or krylov.exhausted:
+            is_over = krylov.exhausted or self.problem.is_stopped
+            if reached or estimate <= HIDDEN * uncertainty or is_over:
                 break
         self.condition = 1 / max(smallest, epsilon(self.dtype))
         return krylov.solve(exact=True) if estimate > SLOW else fit
@@ -183,7 +207,9 @@ class Solver:
         if log_A == -math.inf:
             return x, residual
         krylov = Krylov(first, self.problem.b.shape, self.dtype, steps, self.rng, self.round_vector)
-        weights, estimate, uncertainty, values = self.arnoldi(krylov, log_A, goal, steps, residual)
+        weights, estimate, uncertainty, values = self.arnoldi(
+            krylov, x, log_A, goal, steps, residual
+        )
         self.is_singular |= estimate > SLOW and log_A + log_of(float(values[-1])) <= log_tiny
         # The correction is needed only to the accuracy of this cycle's result.
         damping = min(1 / max(float(values[0]), 1.0), bounded_exp(log_A - self.log_on_noise))
@@ -241,6 +267,8 @@ class Solver:
             is_slow = reached > max(residual / 2, problem.target)
             if reached < residual:
                 x, residual = candidate, reached
+            if problem.is_stopped:
+                return x, residual, Stop.CALLBACK
             if is_slow and problem.is_round_off(residual, self.operator, x, self.rng):
                 return x, residual, problem.stagnation(residual, True, self.is_singular)
         return x, residual, None

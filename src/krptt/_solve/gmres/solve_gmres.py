@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -24,9 +23,10 @@ from ..._tensors.operators.kronecker import KroneckerOperator
 from ..._tensors.trains.combinations import team_of
 from ..._tensors.trains.like import zeros_like
 from ..._tensors.trains.train import TensorTrain
+from ..shared.callbacks import Callback
 from ..shared.problem import Map, Problem, SolveInfo
 from ..shared.trains import bounded_exp
-from .cycles import LinearMap, Solver, as_function, check_map
+from .cycles import FullSpace, LinearMap, Solver, as_function, check_map
 from .problem import TeamProblem
 from .subspaces import Subspaces
 
@@ -63,7 +63,8 @@ def _in_small_bases(
         return None
     maps = [functools.partial(spaces.apply, operator) for operator in operators]
     preconditioner = _keeping_ranks(M, None if M is None else maps[1])
-    solver = Solver(problem, spaces.inside(b), maps[0], preconditioner, options, rng)
+    full_space = FullSpace(spaces.in_full_space, None if M is None else as_function(M, "M"))
+    solver = Solver(problem, spaces.inside(b), maps[0], preconditioner, options, rng, full_space)
     small, residual, stop = solver.solve(spaces.inside(x), restart, spaces.still_pay)
     x = spaces.in_full_space(small)
     whole = problem.b - operators[0] @ x
@@ -87,7 +88,7 @@ def gmres(
     M: LinearMap | None = None,
     method: methods.Method = "auto",
     rng: Seed = None,
-    callback: Callable[[float], object] | None = None,
+    callback: Callback | None = None,
 ) -> tuple[TensorTrain, SolveInfo]:
     """Solve ``A @ x = b`` until ``norm(b - A @ x) <= max(rtol * norm(b), atol)``.
 
@@ -122,6 +123,9 @@ def gmres(
     callback : callable, optional
         Called after each step with the predicted relative residual. The logger
         ``"krptt.gmres"`` reports the same, and the ranks, at level INFO.
+        If its one parameter is named ``intermediate_result``, it gets a record instead, with
+        ``x``, ``rank`` and ``residual``. It may raise `StopIteration` to get the result so far.
+        Over MPI all processes then stop, and all or none must read ``x``.
 
     Returns
     -------
@@ -184,7 +188,7 @@ def gmres(
         keeping = _keeping_ranks(M, preconditioner)
         solver = Solver(problem, problem.b, operator, keeping, options, generator)
         x, residual, stop = solver.solve(x, steps, lambda _: True)
-    stop = stop if residual > problem.target else None
+    stop = stop if residual > problem.target or problem.is_stopped else None
     return problem.finish(x, residual, stop, _advice(stop, M))
 
 

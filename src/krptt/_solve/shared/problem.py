@@ -19,6 +19,7 @@ from ..._base.types import Array, Caps, DType
 from ..._base.warnings import warn_of_miss
 from ..._linalg import norm
 from ...sweeps import CanonicalTrain
+from .callbacks import Callback, IntermediateResult, Reporter
 from .trains import (
     bounded_exp,
     checked_expression,
@@ -35,7 +36,6 @@ UNSEEN = 1e-4
 FAR_OFF = 0.01
 
 T = TypeVar("T")
-Callback = Callable[[float], object]
 Map = Callable[[Expression], Expression]
 
 
@@ -50,7 +50,8 @@ class SolveInfo(metaclass=Public):
         tolerance, whether the values have settled.
     residual : float
         ‖b − A x‖ / ‖b‖, computed from the returned x.
-        For `eigsh`, the largest ‖A x − λ x‖ / abs(λ).
+        For `eigsh`, the largest ‖A x − λ x‖ / abs(λ). It is estimated by a sketch if `eigsh` has
+        `max_rank` and no tolerance, or was stopped by its callback.
     iterations : int
         The number of Krylov steps over all restarts, or of sweeps.
     residual_history : tuple of float
@@ -78,12 +79,6 @@ def check_square(A: object, shape: Sequence[int | None], other: str, advice: str
     return A
 
 
-def checked_callback(callback: Callback | None) -> Callback:
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable, got {type(callback).__name__}")
-    return (lambda _: None) if callback is None else callback
-
-
 class Problem:
     """A solver's checked arguments but for the operator, and its progress so far."""
 
@@ -96,12 +91,12 @@ class Problem:
         atol: float,
         max_rank: Caps | None,
         maxiter: int,
-        callback: Callable[[float], object] | None,
+        callback: Callback | None,
         operators: Sequence[object],
     ) -> None:
         def checked() -> tuple[float, float, list[int], int, DType]:
             self.check_trains(b, x0)
-            self.callback = checked_callback(callback)
+            self.reporter = Reporter(callback)
             parts = [p for p in (b, x0, *operators) if isinstance(p, Expression | Operator)]
             return (
                 validate.tolerance(rtol, "rtol"),
@@ -124,6 +119,7 @@ class Problem:
         )
         self.residuals: list[float] = []
         self.ranks: list[int] = []
+        self.is_stopped = False  # by the callback
 
     # What a solver on distributed trains does in its own way.
 
@@ -195,20 +191,24 @@ class Problem:
             return Stop.SINGULAR_AT_ROUND_OFF if residual > FAR_OFF else Stop.STAGNATED_AT_ROUND_OFF
         return Stop.SINGULAR if is_singular else Stop.STAGNATED
 
-    def report(self, residual: float, rank: int) -> None:
+    def report(self, residual: float, rank: int, iterate: Callable[[], TensorTrain]) -> None:
+        """`iterate` must give the same train whenever it is called."""
         self.residuals.append(residual)
         self.ranks.append(rank)
         self.logger.info("iteration %d: residual %.2e, rank %d", len(self.ranks), residual, rank)
 
-        def call_back() -> None:
-            self.callback(residual)
+        def record() -> IntermediateResult:
+            return IntermediateResult(iterate, rank=rank, residual=residual)
 
-        self.agreed(call_back)
+        try:
+            self.agreed(lambda: self.reporter(residual, record))
+        except StopIteration:  # on any process, and `agreed` has raised it on all
+            self.is_stopped = True
 
     def finish(
         self, x: TensorTrain, residual: float, stop: Stop | None, advice: str = ""
     ) -> tuple[TensorTrain, SolveInfo]:
-        if stop:
+        if stop and stop is not Stop.CALLBACK:
             cause, size = stop.text(dtype=self.dtype, maxiter=self.maxiter), bounded_exp(self.log_b)
             tolerances = self.rtol, self.atol
             warn_of_miss(self.solver, cause + advice, residual, *tolerances, size, "residual", 2)

@@ -14,7 +14,7 @@ from ..._base import validate
 from ..._base.ranks import attainable
 from ..._base.types import DType
 from ..._linalg import normalize
-from ...sweeps import CanonicalTrain
+from ...sweeps import CanonicalTrain, ProjectedOperator
 
 T = TypeVar("T", TensorTrain, Expression, Operator)
 
@@ -117,3 +117,8 @@ def sweep(psi: CanonicalTrain) -> Iterator[int | None]:
     for k in modes:
         psi.focus(k, k + 1)
         yield None if k == modes[-1] else k + is_forward
+
+
+def swept(A: Operator, shape: tuple[int, ...], dtype: DType) -> Operator:
+    """A as the sweeps apply it, which mostly has a far lower rank. A remembers the result."""
+    return ProjectedOperator(A, CanonicalTrain(TensorTrain.ones(shape, dtype=dtype))).operator

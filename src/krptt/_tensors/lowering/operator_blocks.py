@@ -16,7 +16,8 @@ from ..._contraction.terms.factors import Diagonal, Implicit, ModeFactor, Sparse
 from ..._contraction.terms.graph import by_factor
 from ..nodes.operator import StoredOperator, filled
 from ..operators.charged import ChargedOperator
-from ..operators.kronecker import GraphOperator, KroneckerOperator
+from ..operators.content import content_of
+from ..operators.kronecker import GraphOperator
 from ..operators.tt_operator import TTOperator
 
 
@@ -60,18 +61,6 @@ def _of_cores(A: TTOperator) -> list[BlockMode]:
     return modes
 
 
-def _content(A: StoredOperator) -> object:
-    """The arrays that A shares with the user, who may write to them."""
-    if isinstance(A, KroneckerOperator):
-        graph = A._graph  # a new one after any write to a small factor
-        factors = dict.fromkeys(edge.factor for mode in graph[0] for edge in mode if edge.factor)
-        if any(isinstance(factor, Implicit) for factor in factors):
-            return object()
-        return graph, [factor.matrix.tobytes() for factor in factors if type(factor) is ModeFactor]
-    assert isinstance(A, TTOperator)
-    return [core.tobytes() for core in A.cores] if A._shares_cores else None
-
-
 def stored_blocks(A: StoredOperator, symmetry: Symmetry, dtype: DType) -> BlockOperator | None:
     """None unless it is square, and changes every total by the same amount.
 
@@ -81,7 +70,7 @@ def stored_blocks(A: StoredOperator, symmetry: Symmetry, dtype: DType) -> BlockO
     if filled(A.output_shape, shape) != shape or filled(A.input_shape, shape) != shape:
         return None
     eps = min(epsilon(A.dtype), epsilon(dtype))
-    key = symmetry.group.modulo, symmetry.modes, eps, _content(A)
+    key = symmetry.group.modulo, symmetry.modes, eps, content_of(A)
     known: Any = getattr(A, "_blocks", None)
     if known is None or known[0] != key:
         modes = _of_graph(A, shape) if isinstance(A, GraphOperator) else _of_cores(A)  # type: ignore[arg-type]

@@ -6,11 +6,17 @@ Products are distributed over sums, so that each term has a scale of its own. Th
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
+from ..._base.hardware import DENSE_MODE
+from ..._base.precision import is_double
+from ..._base.ranks import parameter_count
 from ..._contraction.scaling import ONE, Scaled
 from ..._contraction.terms.factor_graph import kronecker, reduced
-from ..._contraction.terms.graph import graph_of
+from ..._contraction.terms.factors import Implicit
+from ..._contraction.terms.graph import graph_cores, graph_of
 from ..._contraction.terms.lowering import Leaves, Weighted
 from ..._contraction.terms.merged import Padded
 from ..._contraction.terms.products import Applied, hadamard
@@ -21,9 +27,12 @@ from ..nodes.expression import Expression, Hadamard, Real, Reduced, Sum, WithNew
 from ..nodes.operator import Product
 from ..nodes.tree import fold
 from ..operators.kronecker import KroneckerOperator
-from ..operators.tt_operator import DiagonalOperator, TTOperator
+from ..operators.tt_operator import DiagonalOperator, TTOperator, operator_of
 from ..trains.train import TensorTrain
 from .sizes import require_room_for_terms
+
+# With more edges for each state than this, dense cores are faster, as long as they fit.
+EDGES_PER_STATE, MOST_CORE_ENTRIES = 3, 1 << 26
 
 
 def terms_of(x: Expression, name: str, balance: bool) -> Weighted:
@@ -65,6 +74,8 @@ def _of_product(x: Product, leaves: Leaves) -> Weighted:
         return [(weight, Applied(matrix, x.shape, term)) for weight, term in operand]
     assert isinstance(A, KroneckerOperator)
     graphs = [(ONE, A._graph)]
+    if not (leaves.balance or x._team.is_distributed) and (cores := _with_cores(A)):
+        return _lowered(Product(cores, x.operand), leaves, True)
     if leaves.balance:  # only separate terms can have separate scales
         graphs = [(t.weight, graph_of([t._replace(weight=ONE)], A.ndim, A.dtype)) for t in A._plain]
     teams, sizes = (x.operand._team, x._team), x._team.held(x.shape)
@@ -74,6 +85,28 @@ def _of_product(x: Product, leaves: Leaves) -> Weighted:
         for weight, term in _lowered(x.operand, leaves, True)
         for own, graph in graphs
     ]
+
+
+def _with_cores(A: KroneckerOperator) -> TTOperator | None:
+    """A with dense cores, if those are faster than one product for each edge of its graph."""
+    (edges, ranks), shapes = (graph := A._graph), (A.input_shape, A.output_shape)
+    if sum(map(len, edges)) <= EDGES_PER_STATE * sum(ranks):
+        return None
+    if (known := A._known.get("cores")) is None or known[0] is not graph:
+        is_small = all(size and size <= DENSE_MODE for shape in shapes for size in shape)
+        # Cores in single precision would round the sums of factors, which a double train would see.
+        is_exact = is_double(A.dtype) and not any(
+            isinstance(edge.factor, Implicit) for mode in edges for edge in mode
+        )
+        cores = None
+        if (
+            is_small
+            and is_exact
+            and parameter_count(ranks, list(map(int.__mul__, *shapes))) <= MOST_CORE_ENTRIES
+        ):
+            cores = operator_of(graph_cores(graph, *shapes, A.dtype), *shapes[::-1])
+        known = A._known["cores"] = graph, cores
+    return cast(TTOperator | None, known[1])
 
 
 def _of_factor(x: Expression, leaves: Leaves) -> Weighted:

@@ -44,12 +44,13 @@ Shape = tuple[Any, ...]  # None stands for a mode on which the operator is an id
 class Operator(NumpyProtocol):
     """Mode sizes, a dtype, and the lazy ``A @ x``, ``A + B``, ``c * A``, ``A @ B``, ``A ** n``."""
 
-    __slots__ = ("_dtype", "_input_shape", "_output_shape")
+    __slots__ = ("_dtype", "_input_shape", "_memo", "_output_shape")
     _is_tensor = False
 
     def __init__(self, outputs: Shape, inputs: Shape, dtype: DType, depth: int = 0) -> None:
         self._output_shape, self._input_shape = outputs, inputs
         self._dtype, self._depth = dtype, depth
+        self._memo: tuple[object, dict[object, object]] | None = None  # see `forming/memo.py`
 
     def _flipped_node(self, parts: list[Operator], transpose: bool, conjugate: bool) -> Operator:
         """This node transposed or conjugated, given its `parts` after the same change."""

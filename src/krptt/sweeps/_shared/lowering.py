@@ -18,6 +18,7 @@ from ..._kernels.native import normalize
 from ..._kernels.threads.team import SOLO
 from ..._tensors.forming.entries import entries_of
 from ..._tensors.forming.exact import exact_operator
+from ..._tensors.forming.memo import remembered
 from ..._tensors.forming.merging import TooLarge, merged
 from ..._tensors.lowering.bounds import log_norm_bound
 from ..._tensors.lowering.sizes import operator_rank
@@ -33,6 +34,8 @@ from .modes import GraphMode, ModeOperator, ProductMode, SumMode
 MERGED_RANK = 256
 # So few cores of moderate size cannot drift out of range, and need no balancing.
 SHORT = 16
+# A factor within this power of two can go into a core of moderate size, even in single precision.
+MODERATE = 32
 
 Modes = tuple[list[ModeOperator], int]  # and the power of two that they are divided by
 
@@ -75,8 +78,28 @@ def swept_form(A: Operator, shape: tuple[int, ...], dtype: DType) -> Operator:
     """A at its cheapest for very many products: mostly one stored operator of low rank."""
     if isinstance(A, SweptOperator | ChargedOperator):
         return A
+    if isinstance(A, OperatorSum) and len(A.parts) == 1:
+        # A loop of time steps makes a new multiple of the same operator in each call.
+        [(weight, part)] = A.parts
+        if abs(weight.exponent) < MODERATE and max(shape) <= DENSE_MODE:
+            return _times(weight, swept_form(part, shape, dtype))
+    # None stands for A itself, which must not hold a reference to itself.
+    key = "swept", shape, np.finfo(dtype).dtype
+    return remembered(A, key, lambda: _swept(A, shape, dtype)) or A
+
+
+def _times(weight: Scaled, A: Operator) -> Operator:
+    if not isinstance(A, SweptOperator) or not is_tame(A._merged_cores()[:1], SOLO):
+        return A._scaled(weight)
+    with np.errstate(under="ignore"):
+        multiple = SweptOperator([weight.value() * A.cores[0], *A.cores[1:]])
+    multiple._has_true_factors = A._has_true_factors
+    return multiple
+
+
+def _swept(given: Operator, shape: tuple[int, ...], dtype: DType) -> Operator | None:
     is_large = max(shape) > DENSE_MODE
-    A = merged(A, dtype, products=is_large)
+    A = merged(given, dtype, products=is_large)
     is_sparse = is_large and fold(A, lambda B, parts: any(parts) or isinstance(B, GraphOperator))
     if not is_sparse and _product_rank(A) <= MERGED_RANK:
         with contextlib.suppress(TooLarge):
@@ -84,7 +107,7 @@ def swept_form(A: Operator, shape: tuple[int, ...], dtype: DType) -> Operator:
             swept = SweptOperator(exact_operator(A, shape, wide).cores)
             swept._has_true_factors = isinstance(A, KroneckerOperator)
             return swept
-    return A
+    return None if A is given else A
 
 
 def _of_graph(A: GraphOperator, shape: tuple[int, ...], dtype: DType) -> Modes:
