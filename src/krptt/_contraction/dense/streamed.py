@@ -1,13 +1,15 @@
-"""TT-SVD of an array that would be dear to copy: a memory map, or one of a narrow dtype."""
+"""TT-SVD of an array that would be dear to copy: one in a file, or one of a narrow dtype."""
 
 from __future__ import annotations
 
 import math
 import mmap
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from ..._base import validate
 from ..._base.types import Array, DType
 from ..._kernels.native import (
     householder_r,
@@ -19,19 +21,32 @@ from ..._kernels.native import (
     side_by_side,
     sum_squares,
 )
+from .row_space import by_row_space
+from .sliced import Sliced
 from .tt_svd import Cuts, Decomposition, decompose, split_modes
 
 # An array is read in about this many pieces. It is held once a tenth or so of it is left.
 PIECES = 64
 
 
-def is_on_disk(a: object) -> bool:
-    while isinstance(a, np.ndarray):
-        a = a.base
-    return isinstance(a, mmap.mmap)
+def checked_source(a: Any) -> tuple[Array | Sliced, DType]:
+    """A user's data, none of it read or converted yet, and the dtype to convert it to."""
+    sliced = Sliced.of(a)
+    return (sliced, sliced.dtype) if sliced else validate.numeric_array(a, "a")
 
 
-def _column_blocks(a: Array, rows: int, dtype: DType, exponent: int = 0) -> Iterator[Array]:
+def _is_dear_to_copy(a: Array | Sliced, dtype: DType) -> bool:
+    if isinstance(a, Sliced) or a.itemsize < dtype.itemsize:
+        return True
+    owner: object = a
+    while isinstance(owner, np.ndarray) or hasattr(owner, "__array_interface__"):
+        owner = getattr(owner, "base", None)
+    return isinstance(owner, mmap.mmap)
+
+
+def _column_blocks(
+    a: Array | Sliced, rows: int, dtype: DType, exponent: int = 0
+) -> Iterator[Array]:
     """The unfolding with so many rows, over 2**exponent, from left to right."""
     first = next(k for k in range(a.ndim + 1) if math.prod(a.shape[:k]) == rows)
     width, axis = max(1, a.size // PIECES // rows), first
@@ -52,7 +67,7 @@ def _require_finite(values: Array) -> None:
 
 
 def _in_pieces(
-    a: Array, shape: Sequence[int], dtype: DType, rtol: float, atol: float, caps: list[int]
+    a: Array | Sliced, shape: Sequence[int], dtype: DType, rtol: float, atol: float, caps: list[int]
 ) -> Decomposition:
     """Each early bond reads the array once, and finds its basis from the R factor of the pieces."""
     norms = []
@@ -84,23 +99,31 @@ def _in_pieces(
     return split_modes(rest, cores, cuts)
 
 
-def decompose_array(
-    a: Array,
-    shape: Sequence[int],
-    dtype: DType,
-    on_disk: bool,
-    rtol: float,
-    atol: float,
-    caps: list[int],
-) -> Decomposition:
-    """`decompose` of a user's array, each of whose modes is a run of its axes."""
-    if a.size < PIECES**3 or not (on_disk or a.itemsize < dtype.itemsize):
-        values = np.array(a, dtype, order="C")
-        _require_finite(values)
-        return decompose(values, shape, rtol, atol, caps)
-    if shape[0] ** 2 <= a.size or a.shape != tuple(shape):
-        return _in_pieces(a, shape, dtype, rtol, atol, caps)
-    found = _in_pieces(a.T, shape[::-1], dtype, rtol, atol, caps[::-1])  # from the short end
+def _mirrored(found: Decomposition) -> Decomposition:
     return found._replace(
         cores=[core.T for core in found.cores[::-1]], bond_errors=found.bond_errors[::-1]
     )
+
+
+def decompose_array(
+    a: Array | Sliced, shape: Sequence[int], dtype: DType, rtol: float, atol: float, caps: list[int]
+) -> Decomposition:
+    """`decompose` of a user's array, each of whose modes is a run of its axes."""
+    is_large, has_modes = a.size >= PIECES**3, a.shape == tuple(shape)
+    if is_large and _is_dear_to_copy(a, dtype):
+        if shape[0] ** 2 <= a.size or not has_modes:
+            return _in_pieces(a, shape, dtype, rtol, atol, caps)
+        # From the short end.
+        return _mirrored(_in_pieces(a.T, shape[::-1], dtype, rtol, atol, caps[::-1]))
+    whole = a[()]
+    if is_large and has_modes and whole.flags.f_contiguous:
+        if found := by_row_space(whole.T, dtype, rtol, atol, caps[::-1]):
+            return _mirrored(found)
+    elif is_large:
+        whole = np.ascontiguousarray(whole)
+        if found := by_row_space(whole.reshape(shape), dtype, rtol, atol, caps):
+            return found
+    is_own = whole.flags.owndata and whole is not a and whole.dtype == dtype
+    values = whole if is_own and whole.flags.c_contiguous else np.array(whole, dtype, order="C")
+    _require_finite(values)
+    return decompose(values, shape, rtol, atol, caps)

@@ -116,9 +116,11 @@ def decompose(
     return split_modes(values, [], Cuts.of(values, shape, rtol, atol, caps))
 
 
-def split_modes(rest: Array, before: list[Array], cuts: Cuts) -> Decomposition:
-    """Go on from the first cores, which have left `rest`."""
-    after: list[Array] = []
+def split_modes(
+    rest: Array, before: list[Array], cuts: Cuts, last: Sequence[Array] = ()
+) -> Decomposition:
+    """Go on from the first cores and, from the end inwards, the `last`. They have left `rest`."""
+    after = list(last)
     while cuts.stop - cuts.start > 1:
         left = cuts.ranks[cuts.start], cuts.shape[cuts.start]
         right = cuts.shape[cuts.stop - 1], cuts.ranks[cuts.stop]

@@ -17,8 +17,9 @@ from ..._base.report import RoundInfo
 from ..._base.types import Array, Caps, Integer
 from ..._base.validate import require_local
 from ..._contraction.cores.balance import balanced_if_needed
+from ..._contraction.dense.sliced import Axis, Sliced
 from ..._contraction.dense.sparse import decompose_sparse
-from ..._contraction.dense.streamed import decompose_array, is_on_disk
+from ..._contraction.dense.streamed import checked_source, decompose_array
 from ..._contraction.terms.factors import Diagonal, Edge
 from ..._contraction.terms.graph import Graph
 from ..._kernels.native import largest, read_only
@@ -150,7 +151,8 @@ class TTOperator(StoredOperator):
         Parameters
         ----------
         a : 2-D array_like or SciPy sparse matrix
-            A sparse matrix is never made dense.
+            A sparse matrix is never made dense. Data in a file is read in pieces, as by
+            `TensorTrain.from_dense`.
         output_shape, input_shape : sequence of int
             The modes of the rows and of the columns, in C order. They are the same by default.
         rtol, atol, max_rank, full_output
@@ -169,12 +171,8 @@ class TTOperator(StoredOperator):
             raise ValueError(
                 f"output_shape has {len(outputs)} modes, but input_shape {len(inputs)}"
             )
-        is_sparse, on_disk = validate.is_sparse(a), is_on_disk(a)
-        a, dtype = (
-            (a, validate.working_dtype(a.dtype, "a"))
-            if is_sparse
-            else validate.numeric_array(a, "a")
-        )
+        is_sparse = validate.is_sparse(a)
+        a, dtype = (a, validate.working_dtype(a.dtype, "a")) if is_sparse else checked_source(a)
         if a.shape != (wanted := (math.prod(outputs), math.prod(inputs))):
             raise ValueError(f"a must have shape {wanted} for these modes, got {a.shape}")
         goal = dense_goal(rtol, atol, max_rank, len(outputs))
@@ -186,7 +184,7 @@ class TTOperator(StoredOperator):
             found = decompose_sparse(a, dtype, outputs, inputs, *goal)
         else:
             sizes = [n * m for n, m in zip(outputs, inputs, strict=True)]
-            found = decompose_array(_interleaved(a, outputs, inputs), sizes, dtype, on_disk, *goal)
+            found = decompose_array(_interleaved(a, outputs, inputs), sizes, dtype, *goal)
         A, info = operator_of(found.cores, outputs, inputs), report("from_dense", found, rtol, goal)
         return (A, info) if full_output else A
 
@@ -247,14 +245,16 @@ def _squares(cores: Sequence[Array]) -> tuple[Array, ...]:
     return read_only(squares)
 
 
-def _interleaved(matrix: Array, outputs: Shape, inputs: Shape) -> Array:
+def _interleaved(matrix: Array | Sliced, outputs: Shape, inputs: Shape) -> Array | Sliced:
     """A view in which each output index is followed by its input index, less axes of size 1."""
-    row_step, column_step = matrix.strides
-    axes = []
+    axes, row_step, column_step = [], 1, 1
     for out, inp in zip(outputs[::-1], inputs[::-1], strict=True):
-        axes += [(inp, column_step), (out, row_step)]
+        axes += [Axis(inp, 1, column_step), Axis(out, 0, row_step)]
         row_step, column_step = row_step * out, column_step * inp
-    shape, strides = zip(*([axis for axis in axes[::-1] if axis[0] > 1] or axes[:1]), strict=True)
+    axes = [axis for axis in axes[::-1] if axis.size > 1] or axes[:1]
+    if isinstance(matrix, Sliced):
+        return Sliced(matrix.source, axes)
+    shape, strides = zip(*((n, step * matrix.strides[k]) for n, k, step in axes), strict=True)
     return np.lib.stride_tricks.as_strided(matrix, shape, strides, writeable=False)
 
 

@@ -16,7 +16,7 @@ from ..._base.validate import require_local
 from ..._contraction.cores.canonical import canonical_form
 from ..._contraction.cores.window import Window
 from ..._contraction.dense import modes
-from ..._contraction.dense.streamed import decompose_array, is_on_disk
+from ..._contraction.dense.streamed import checked_source, decompose_array
 from ..._contraction.dense.tt_svd import Decomposition
 from ..._contraction.scaling import ONE, Scaled, fits_one_core
 from ..._kernels.native import largest, multiply_by_power, read_only
@@ -351,13 +351,14 @@ class TensorTrain(Expression):
     ) -> TensorTrain | tuple[TensorTrain, RoundInfo]:
         """Compress an array by TT-SVD. The other arguments are as for `round`.
 
-        A memory map, or an array of a narrow dtype such as uint8, is read in pieces.
+        Data that would be dear to copy is read in pieces: a memory map, an array of a narrow dtype
+        such as uint8, and anything else with `shape`, `dtype` and slices, such as an h5py dataset.
         """
-        array, dtype = validate.numeric_array(a, "a")
+        array, dtype = checked_source(np.asarray(a) if isinstance(a, Expression) else a)
         if array.ndim == 0 or array.size == 0:
             raise ValueError(f"a needs at least one axis and one entry, got shape {array.shape}")
         goal = dense_goal(rtol, atol, max_rank, array.ndim)
-        found = decompose_array(array, array.shape, dtype, is_on_disk(a), *goal)
+        found = decompose_array(array, array.shape, dtype, *goal)
         x, info = TensorTrain(found.cores), report("from_dense", found, rtol, goal)
         return (x, info) if full_output else x
 
