@@ -275,7 +275,8 @@ def test_an_operator_in_place_of_x(rng, columns, dtype):
             assert (type(C), C.dtype) == (TTOperator, dtype)
             assert np.linalg.norm(C.to_dense() - truth) <= rtol * np.linalg.norm(truth)
     with pytest.warns(krptt.AccuracyWarning, match="max_rank"):
-        assert krptt.expm_multiply(A, B, rtol=1e-5, max_rank=[1, 2], rng=rng)[0].ranks == (1, 1, 2, 1)
+        C, _ = krptt.expm_multiply(A, B, rtol=1e-5, max_rank=[1, 2], rng=rng)
+    assert C.ranks == (1, 1, 2, 1)
     with pytest.raises(ValueError, match="mode 0 has sizes"):
         krptt.expm_multiply(A, B.T)
 

@@ -213,3 +213,21 @@ def test_gates_on_fermions(rng, kinds):
 def test_a_gate_that_is_neither_even_nor_odd():
     with pytest.raises(ValueError, match=r"gates\[0\] is neither even nor odd"):
         krptt.apply_gates(TensorTrain.ones([2, 2]), [(Z + LOWER, 1)], parity=[1, -1])
+
+
+@pytest.mark.parametrize(
+    ("seed", "ranks"),
+    [(18, (1, 4, 6, 7, 11, 12, 15, 10, 5, 2, 1)), (192, (1, 4, 7, 11, 14, 14, 12, 7, 4, 1))],
+)
+def test_ranks_that_the_smallest_cover_alone_misses(seed, ranks):
+    """These are the ranks of release 0.4.0. From the cover, one column would have to cancel."""
+    rng, pool = np.random.default_rng(seed), [LOWER + LOWER.T, Z, LOWER, LOWER.T]
+    d = int(rng.integers(3, 11))
+    terms = [
+        {int(k): pool[rng.integers(4)] for k in rng.choice(d, rng.integers(1, 4), replace=False)}
+        for _ in range(rng.integers(2, 60))
+    ]
+    A = krptt.round(KroneckerOperator(terms, shape=[2] * d))
+    assert np.less_equal(A.ranks, ranks).all()
+    exact = sum(reduce(np.kron, [term.get(k, np.eye(2)) for k in range(d)]) for term in terms)
+    np.testing.assert_allclose(A.to_dense(), exact, rtol=1e-14)

@@ -58,6 +58,8 @@ def is_pair(item: Any) -> bool:
     if not isinstance(item, tuple | list) or len(item) != 2:
         return False
     key, factor = item
+    if isinstance(key, int):  # `np.iterable` is slow to say no
+        return True
     if not isinstance(key, tuple):
         return not (np.iterable(key) or key is None)
     is_row = isinstance(factor, tuple | list) and not any(map(np.iterable, factor))

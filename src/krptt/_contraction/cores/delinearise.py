@@ -49,6 +49,7 @@ class Compressor:
     def __init__(self, ndim: int, dtype: DType) -> None:
         self.noise = max(8 * round_off(np.dtype("d"), ndim), 2 * epsilon(dtype))
         self.reach = 2.0 ** (np.finfo(dtype).maxexp // 3)  # of a weight that cannot underflow
+        self.refusals = 0  # how often a dependent column had to stay, for the accuracy of an entry
 
     def flushed(self, values: Array, sizes: Array) -> Array:
         """In place: zero what is only the round-off of terms of these sizes."""
@@ -93,6 +94,7 @@ class Compressor:
         in_range = (weights == 0) | ((1 / self.reach < magnitudes) & (magnitudes < self.reach))
         stays = ~(holds.all(axis=0) & in_range.all(axis=0))
         stays[kept] = True
+        self.refusals += int(np.count_nonzero(stays) > len(kept))
         if np.count_nonzero(stays) >= len(matrix) + 1:  # the identity would be smaller
             return np.arange(len(stays)), matrix[:0]
         columns = np.flatnonzero(stays)

@@ -5,7 +5,10 @@ SciPy has a maximum matching, but its fixed cost would be paid at each bond of a
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+
+# From the columns that each row lists, the rows and the columns of a cover.
+Cover = Callable[[Sequence[Collection[int]]], tuple[set[int], set[int]]]
 
 
 def _augment(
@@ -37,3 +40,8 @@ def minimum_cover(rows: Sequence[Collection[int]]) -> tuple[set[int], set[int]]:
     for root in range(len(rows)):
         _augment(root, rows, partners, covering)
     return {row for column, row in partners.items() if column not in covering}, covering
+
+
+def all_columns(rows: Sequence[Collection[int]]) -> tuple[set[int], set[int]]:
+    """The cover that takes no row."""
+    return set(), set[int]().union(*rows)

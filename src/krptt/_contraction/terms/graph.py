@@ -19,7 +19,7 @@ from ..._base.memory import require_memory
 from ..._base.ranks import parameter_count
 from ..._base.types import Array, DType
 from ..scaling import ONE, Scaled
-from .cover import minimum_cover
+from .cover import Cover, minimum_cover
 from .factors import Edge, ModeFactor
 from .multiples import shared_factors
 from .table import KroneckerTerm, String
@@ -117,10 +117,10 @@ def _starts(
 
 
 def _covered(
-    rows: list[tuple[int, Label, Weights]], is_last: bool
+    rows: list[tuple[int, Label, Weights]], is_last: bool, cover: Cover
 ) -> tuple[list[Edge], list[Weights]]:
     """The edges of one mode, and the states after it. A row is a state and its next factor."""
-    by_row, by_column = (set(), {FINISHED}) if is_last else minimum_cover([r[2] for r in rows])
+    by_row, by_column = (set(), {FINISHED}) if is_last else cover([r[2] for r in rows])
     places = {number: j for j, number in enumerate(sorted(by_column))}
     states: list[Weights] = [{number: 1.0} for number in places]
     edges: dict[tuple[int, int, ModeFactor | None], complex] = {}
@@ -135,7 +135,9 @@ def _covered(
     return [Edge(*key, weight) for key, weight in edges.items()], states
 
 
-def graph_of(terms: Sequence[KroneckerTerm], ndim: int, dtype: DType) -> Graph:
+def graph_of(
+    terms: Sequence[KroneckerTerm], ndim: int, dtype: DType, cover: Cover = minimum_cover
+) -> Graph:
     """The weights of its edges stay in the range of `dtype`.
 
     A term waits in a common state until its first factor, so it costs nothing before that mode.
@@ -151,7 +153,7 @@ def graph_of(terms: Sequence[KroneckerTerm], ndim: int, dtype: DType) -> Graph:
             for left, weights in itertools.chain(enumerate(states), begun)
             for label, after in endings.through(k, weights).items()
         ]
-        edges, states = _covered(rows, is_last=k == ndim - 1)
+        edges, states = _covered(rows, k == ndim - 1, cover)
         later = [string for string in waiting if last_starts[string] > k]
         for j, string in enumerate(later, len(states)):
             edges.append(Edge(waiting[string], j, string.factors[k] if string else None))

@@ -25,7 +25,7 @@ CAUTION = 1.3
 # what its cuts leave.
 SLOW_GAIN, ABOVE_CUTS = 1.5, 3
 # The values are still if a sweep and the sweep back each move them by this part of the residual.
-STILL = 1e-4
+STILL = 5e-4
 
 
 class Schedule(NamedTuple):

@@ -17,8 +17,7 @@ from ..shared.trains import (
     exponent_of,
     is_capped,
     is_moderate,
-    log_amplification,
-    swept,
+    swept_amplification,
     times_power,
 )
 from .dmrg import BlockDMRG
@@ -100,7 +99,7 @@ def lowest_pairs(
     report: Report = lambda *_: None,
 ) -> Eigenpairs:
     """Among the trains with the shape and the charges of `like`, in units that make A moderate."""
-    size = exponent_of(log_amplification(swept(A, like.shape, dtype), like.shape, dtype))
+    size = exponent_of(swept_amplification(A, like.shape, dtype))
     unit = 0 if is_moderate(size, dtype) else size
     request = request._replace(atol=float(_in_units(request.atol, -unit)))
     dmrg, schedule = start(times_power(A, -unit), like, dtype, request, guesses, rng)

@@ -23,9 +23,9 @@ from ..shared.problem import ROUND_OFF, SolveInfo, check_square
 from ..shared.trains import (
     checked_expression,
     full_ranks,
-    log_amplification,
     named_log_norm,
     swept,
+    swept_amplification,
     times_exp,
 )
 from .request import EigenRequest
@@ -72,13 +72,13 @@ def _check_hermitian(A: Operator, shape: tuple[int, ...], dtype: DType, rtol: fl
     The residual shows what it misses.
     """
     noise = max(ROUND_OFF * round_off(A.dtype, len(shape), worst=True), rtol)
+    log_size = swept_amplification(A, shape, dtype)
     try:
         adjoint = (A := swept(A, shape, dtype)).H
     except TypeError:
         raise TypeError("A needs rmatvec in each LinearOperator factor, for its symmetry") from None
     psi = CanonicalTrain(TensorTrain.random(shape, 1, dtype=A.dtype, rng=0))
     psi.normalize()
-    log_size = log_amplification(A, shape, dtype)
     x = times_exp(psi.to_train(), -log_size if log_size > -math.inf else 0.0)
     if estimate_norm(A @ x - adjoint @ x, rng=0) > noise:
         raise ValueError("A is not Hermitian; if it is meant to be, pass (A + A.H) / 2")

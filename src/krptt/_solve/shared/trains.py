@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._api import Expression, Operator, TensorTrain, log_norm
+from ..._api import Expression, Operator, TensorTrain, log_norm, remembered
 from ..._base import validate
 from ..._base.ranks import attainable
 from ..._base.types import DType
@@ -95,6 +95,12 @@ def log_amplification(A: Operator, shape: tuple[int, ...], dtype: DType) -> floa
     image = CanonicalTrain(A @ noise, max_rank=1)
     image.normalize()
     return max(on_noise, log_norm(A @ image.to_train()))
+
+
+def swept_amplification(A: Operator, shape: tuple[int, ...], dtype: DType) -> float:
+    """`log_amplification`, from the operator of low rank. A remembers the result."""
+    key = "amplification", shape, dtype
+    return remembered(A, key, lambda: log_amplification(swept(A, shape, dtype), shape, dtype))
 
 
 def full_ranks(shape: tuple[int, ...]) -> list[int]:

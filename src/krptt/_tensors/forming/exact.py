@@ -14,14 +14,20 @@ from ..._base.types import Array, DType
 from ..._contraction.cores.balance import balanced_if_needed
 from ..._contraction.cores.delinearise import Compressor
 from ..._contraction.scaling import ONE, Scaled, absorb, fits_one_core, normalize_core
+from ..._contraction.terms.cover import all_columns
+from ..._contraction.terms.graph import graph_cores, graph_of
 from ..._kernels.native import largest
 from ..._kernels.threads.team import SOLO
 from ..nodes.expression import Sum
 from ..nodes.operator import Operator, Shape, StoredOperator, act, filled
+from ..operators.kronecker import KroneckerOperator
 from ..operators.tt_operator import TTOperator, operator_of
 from ..trains.train import TensorTrain
 from .entries import stored_entries
 from .merging import TooLarge, merged
+
+# Up to this rank it is cheap to compress the terms a second time, from one state for each ending.
+SECOND_TRY_RANK = 128
 
 
 def _in_dtype(train: TensorTrain, dtype: DType) -> list[Array]:
@@ -53,8 +59,26 @@ def exact_operator(A: Operator, inputs: Shape, dtype: DType) -> TTOperator:
         balanced_if_needed(train._stored, "the operator")  # names a core that holds NaN
         return compressed(train._stored, train._weight)
 
+    def of_part(part: StoredOperator, inputs: Shape) -> TensorTrain:
+        refusals, found = compressor.refusals, own(stored_entries(part, inputs, double))
+        is_in_doubt = compressor.refusals > refusals and max(found.ranks) <= SECOND_TRY_RANK
+        if not (is_in_doubt and isinstance(part, KroneckerOperator)):
+            return found
+        # Which columns can go without cancellation depends on the states that they start from.
+        graph = graph_of(part._plain, part.ndim, part.dtype, all_columns)
+        if max(graph[1]) > SECOND_TRY_RANK:
+            return found
+        outputs, precision = filled(part.output_shape, inputs), np.promote_types(part.dtype, double)
+        other = own(TensorTrain(graph_cores(graph, inputs, outputs, precision)))
+        return (
+            other
+            if any(map(int.__lt__, other.ranks, found.ranks))
+            and max(other.ranks) <= max(found.ranks)
+            else found
+        )
+
     def multiply(part: StoredOperator, right: tuple[Any, Shape]) -> tuple[TensorTrain, Shape]:
-        (second, middle), first = right, own(stored_entries(part, right[1], double))
+        (second, middle), first = right, of_part(part, right[1])
         if second is not None:
             if max(map(int.__mul__, first.ranks, second.ranks)) ** 2 > BATCH // 4:
                 raise TooLarge

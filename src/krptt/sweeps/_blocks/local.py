@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ..._base.hardware import CACHE_BYTES
 from ..._base.memory import require_memory
 from ..._base.types import Array, Blocks, Bond, DType
 from ..._contraction.blocks import matrix
 from ..._contraction.blocks.core import BlockCore, rank_of, spans
 from ..._contraction.blocks.operator import BlockMode
+from ..._contraction.terms.products import blocks_of
 from ..._kernels.native import Layout, multiply_blocks, push_blocks
 from .._shared.local import LocalOperator
 
@@ -43,6 +45,11 @@ def _blocks(dense: Array, bond: Bond, shifts: list[int], group: Any) -> Blocks:
     columns = _columns(bond, shifts, group)
     found = {q: dense[rows][:, columns(q)] for q, rows in spans(bond).items()}
     return {q: np.ascontiguousarray(block) for q, block in found.items() if block.size}
+
+
+def _on_grid(matrices: Array, at: Array) -> Array:
+    """The rows and columns `at` of each. The axis of the matrices goes from middle to last."""
+    return np.ascontiguousarray(matrices.swapaxes(1, 2))[at[:, None], at]
 
 
 class BlockLocalOperator(LocalOperator):
@@ -112,7 +119,12 @@ class BlockLocalOperator(LocalOperator):
         if self.dtype.kind != "c":
             core, shift = core.real, shift.real
         whole = np.diag(np.full(layout.size, -shift))
-        for a, b in np.argwhere(core.any(axis=(1, 2))).tolist():
-            factors = (left[:, a], outer), (core[a, :, :, b], index), (right[:, b], inner)
-            whole += math.prod(factor[at].take(at, axis=1) for factor, at in factors)
+        pairs = np.argwhere(core.any(axis=(1, 2)))
+        # A molecule has thousands of such pairs of channels, so they go in batches.
+        for some in blocks_of(len(pairs), 1 + CACHE_BYTES // whole.nbytes // 4):
+            a, b = pairs[some].T
+            product = _on_grid(left.take(a, axis=1), outer) * _on_grid(right.take(b, axis=1), inner)
+            whole += np.einsum(
+                "ijp,ijp->ij", product, _on_grid(core[a, :, :, b].swapaxes(0, 1), index)
+            )
         return whole.astype(self.dtype)
