@@ -29,7 +29,7 @@ def test_pages(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8").replace(
         "```", ""
     )  # a fence would count as expected output
-    for package in ("quimb", "skfem"):
+    for package in ("quimb", "skfem", "tqdm"):
         if f"<!-- needs {package} -->" in text:
             pytest.importorskip(package)
     test = doctest.DocTestParser().get_doctest(text, {}, page.name, str(page), 0)

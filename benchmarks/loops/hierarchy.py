@@ -57,6 +57,6 @@ def tdvp(method, name, rank, steps, dt=0.02):
     return _stepped(
         model,
         lambda state: tdvp1site(state, model.pall, dt, "krylov", mmax=8),
-        lambda A, x: krptt.expm_multiply(A, x, dt, max_rank=rank, rng=0)[0],
+        lambda A, x: krptt.expm_multiply(A, x, dt, dt=dt, max_rank=rank, rng=0)[0],
         steps,
     )

@@ -24,6 +24,27 @@ with tempfile.TemporaryDirectory() as scratch:
                          thrds={thresholds}, tol=0, iprint=0)
     print(time.perf_counter() - start, energy)
 """
+# Its time includes the making of the operator.
+MOLECULE_SCRIPT = """
+import tempfile, time, numpy
+from pyblock2.driver.core import DMRGDriver, SymmetryTypes
+data = numpy.load({file!r})
+size, electrons = len(data["one"]), int(data["electrons"])
+with tempfile.TemporaryDirectory() as scratch:
+    driver = DMRGDriver(scratch=scratch, symm_type=SymmetryTypes.SZ, n_threads=1)
+    start = time.perf_counter()
+    driver.initialize_system(n_sites=size, n_elec=electrons, spin=0)
+    H = driver.get_qc_mpo(h1e=data["one"], g2e=data["two"], ecore=float(data["core"]), iprint=0)
+    psi = driver.get_random_mps(tag="K", bond_dim={ranks}[0], nroots=1, occs=[1] * size)
+    energy = driver.dmrg(H, psi, n_sweeps={sweeps}, bond_dims={ranks}, noises=[0],
+                         thrds={thresholds}, tol=0, iprint=0)
+    print(time.perf_counter() - start, energy)
+"""
+HYDROGEN = {
+    "script": MOLECULE_SCRIPT,
+    "ranks": [32, 32, 64, 128],
+    "thresholds": [1e-4, 1e-5, 1e-6, 1e-7],
+}
 SPINS = {"occupations": None, "thresholds": [1e-5] * 2 + [1e-7] * 2 + [1e-9]}
 HEISENBERG = {
     "block2, Sz": SPINS
@@ -77,7 +98,7 @@ class Run:
         self.times.clear()
 
     def __call__(self):
-        script = SCRIPT.format(sweeps=self.sweeps, **self.settings)
+        script = self.settings.get("script", SCRIPT).format(sweeps=self.sweeps, **self.settings)
         output = subprocess.check_output([os.environ["KRPTT_BLOCK2"], "-c", script])
         seconds, energy = map(float, output.split()[-2:])
         self.times.append(seconds)

@@ -34,6 +34,8 @@ MEASUREMENTS = {
     "charged-gates": "benchmarks.timings.charges gates",
     "hubbard": "benchmarks.timings.charges ground_state",
     "charged-memory": "benchmarks.timings.charges memory",
+    "molecule-operators": "benchmarks.timings.molecules operators",
+    "molecule-states": "benchmarks.timings.molecules ground_states",
     "threads": "benchmarks.timings.threads",
     "kernels": "asv_bench.suite.kernels",
     "auto": "benchmarks.timings.auto",
