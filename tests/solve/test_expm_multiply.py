@@ -130,7 +130,7 @@ def test_out_of_reach(rng, t, options, cause):
     )
     assert not info.converged
     assert max(y.ranks) <= options.get("max_rank", 8)
-    assert true <= min(2 * info.error + 1e-13, 1e-11 if "rtol" in options else 1)
+    assert true <= min(2 * info.error + 1e-13, 1 if "max_rank" in options else 1e-11)
 
 
 @pytest.mark.usefixtures("either_way")
