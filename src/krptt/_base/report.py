@@ -22,8 +22,8 @@ class RoundInfo(metaclass=Public):
         Whether the tolerance was met. True if none was given.
     method : str
         The method that gave the result: "svd", "gram", "krp", "rand-orth", "orth-rand",
-        "published-krp", "sampled" for entrywise products and functions, "gates", or "exact"
-        for the terms of an operator with no tolerance. With charges, every sketch is "krp".
+        "published-krp", "sampled" for `cross`, `entrywise` and entrywise products, "gates", or
+        "exact" for the terms of an operator with no tolerance. With charges, every sketch is "krp".
     """
 
     error: float

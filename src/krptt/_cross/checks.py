@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.hardware import BATCH
 from .._base.precision import epsilon
 from .._base.types import Array
 from .._contraction.cores.bounds import log_of
@@ -17,36 +18,52 @@ from .._contraction.scaling import Scaled
 from .._sampling.interpolation import HINTS, Fit
 from .._sampling.sides import corners
 from .._tensors.trains.train import TensorTrain
+from .explore import explore, neighbours
+from .grids import FitOnGrids, Grids
+from .growing import GrowingSweeps
 from .sampler import IndexSampler
 from .search import FAR
 
-# An ascent along single modes has nearly always ended after so many rounds.
-ASCENTS = 4
 # Entries that contradicted a train are kept for about so many sweeps' worth of hints.
 REMEMBERED = 8
 # A suspect entry calls for another sweep this often; more would chase noise.
 FOLLOW_UPS = 4
-# Uniform samples per check: they touch any feature that is not rarer than a failure may be.
-UNIFORM = 10_000
-# The values that the search for peaks tries per mode.
-MOST_VALUES = 64
+# Uniform samples for a thorough check: they touch any feature that is not rarer than a failure
+# may be. A quick check, which only steers the next sweep, takes fewer.
+UNIFORM, QUICK = 10_000, 1250
+# A thorough check renews as many uniform samples as this part of all entries so far.
+RENEWAL = 1 / 8
 # Multiply-adds that the comparison with earlier samples may take.
 RECALL_WORK = 2e9
+# The lower bound on the error sums the misfits of so many samples.
+WORST = 256
+# The part of the target that the gaps at all bonds may take together.
+GAP_PART = 0.5
+# A fit whose typical misfit is below this part of the target has found exact ranks.
+EXACT = 1e-4
+# A wary search checks every entry, once it has asked for this part of them anyway.
+NEARLY_ALL = 1 / 4
+
+
+def train_of(fit: Fit) -> TensorTrain:
+    return TensorTrain(fit.upright())._scaled(Scaled(1.0, fit.exponent))
 
 
 class Candidate(NamedTuple):
     fit: Fit
     train: TensorTrain  # the same, upright
+    on_grids: FitOnGrids
 
     @staticmethod
     def of(fit: Fit) -> Candidate:
-        return Candidate(fit, TensorTrain(fit.upright())._scaled(Scaled(1.0, fit.exponent)))
+        return Candidate(fit, train_of(fit), FitOnGrids(fit))
 
 
 class FitCheck(NamedTuple):
     error: float  # relative, in the Frobenius norm
     hints: Array
     misfits: Array  # at the hints, over the largest value of f
+    typical: float = 0.0  # the error if every sample were off by as much as the median one
 
 
 def _logs(values: Array) -> Array:
@@ -68,93 +85,13 @@ def _from_squares(fit: Fit, count: int, rng: np.random.Generator) -> Array:
     return indices if fit.is_mirrored else indices[:, ::-1]
 
 
-def neighbours(indices: Array, shape: Sequence[int], rng: np.random.Generator) -> Array:
-    """Indices near the given ones, where f may go on although the train has stopped."""
-    count, ndim = indices.shape
-    modes: Array = rng.integers(0, ndim, int(count))
-    each, changed, sizes = np.arange(count), indices.copy(), np.array(shape)
-    changed[each, modes] = rng.integers(sizes[modes])
-    # The start of one with the end of another; and the next or last entry in C order beyond a mode.
-    is_behind = np.arange(ndim) > modes[:, None]
-    crossed = np.where(is_behind, indices[rng.permutation(count)], indices)
-    up = rng.random(int(count)) < 0.5
-    carried = np.where(is_behind, np.where(up[:, None], 0, sizes - 1), indices)
-    carried[each, modes] = (carried[each, modes] + np.where(up, 1, -1)) % sizes[modes]
-    # Two modes that trade their values keep what a conservation law needs. One holds a rare value.
-    is_unusual = indices != np.median(indices, axis=1, keepdims=True).round()
-    others = (is_unusual + rng.random(indices.shape)).argmax(axis=1)
-    traded = indices.copy()
-    traded[each, modes], traded[each, others] = indices[each, others], indices[each, modes]
-    return np.concatenate([changed, crossed, carried, traded % sizes])
-
-
-def peaks(sampler: IndexSampler, starts: Array, rng: np.random.Generator) -> Array:
-    """The local maxima of |f| that ascent along one mode at a time finds, largest first."""
-    points, heights = starts, np.abs(sampler(starts))
-    for _ in range(ASCENTS):
-        before = heights
-        for k, size in enumerate(sampler.shape):
-            values = np.tile(np.arange(size), (len(points), 1))
-            if size > MOST_VALUES:  # near the present index on every scale, and anywhere
-                steps = np.geomspace(1, size, MOST_VALUES // 3).astype(np.intp)
-                anywhere = rng.integers(size, size=(len(points), len(steps)))
-                values = (
-                    np.hstack([points[:, [k]] + steps, points[:, [k]] - steps, anywhere]) % size
-                )
-            trials = points[:, None].repeat(values.shape[1], axis=1)
-            trials[:, :, k] = values
-            found = np.abs(sampler(trials.reshape(-1, len(sampler.shape)))).reshape(values.shape)
-            best = trials[np.arange(len(points)), found.argmax(axis=1)]
-            points = np.where((found.max(axis=1) > heights)[:, None], best, points)
-            heights = np.maximum(heights, found.max(axis=1))
-        if (heights == before).all():
-            break
-    points, first = np.unique(points[heights > 0], axis=0, return_index=True)
-    return points[np.argsort(-heights[heights > 0][first], kind="stable")]
-
-
-def jumps(sampler: IndexSampler, indices: Array, way: int) -> Array:
-    """The entries on both sides of f's largest jumps, as a function of the flat index.
-
-    A train may put a jump a little aside, where no random sample falls. Bisection between the
-    given entries finds its place. `way` is 1 for C order and -1 for Fortran's.
-    """
-    sizes = np.array(sampler.shape[::way])
-    sizes[np.log2(sizes).cumsum() > 61] = 1  # finer digits would overflow, and weigh nothing
-    strides = np.cumprod(sizes[::-1])[::-1] // sizes
-
-    def unravelled(flat: Array) -> Array:
-        return np.asarray(flat[:, None] // strides % sizes)[:, ::way]
-
-    flat = np.unique([0, *(indices[:, ::way] % sizes * strides).sum(axis=1), sizes.prod() - 1])
-    values = sampler(unravelled(flat)) / 2
-    chosen = np.argsort(-np.abs(np.diff(values)))[: 2 * HINTS]
-    low, high, below, above = flat[chosen], flat[chosen + 1], values[chosen], values[chosen + 1]
-    heights = np.abs(above - below)
-    while (high - low > 1).any():
-        middle = (low + high) // 2
-        value = sampler(unravelled(middle)) / 2
-        is_before = np.abs(value - below) > np.abs(above - value)
-        low, below = np.where(is_before, low, middle), np.where(is_before, below, value)
-        high, above = np.where(is_before, middle, high), np.where(is_before, value, above)
-    # Across a jump the difference stays, while that of a function that is merely steep shrinks.
-    stays = np.abs(np.abs(above - below) - heights) < heights / 2
-    return unravelled(np.concatenate([low[stays], high[stays]]))
-
-
-def explore(sampler: IndexSampler, known: Array, rng: np.random.Generator) -> Array:
-    """Indices to start from: the peaks and jumps that `known` and uniform samples lead to."""
-    indices = rng.integers(sampler.shape, size=(UNIFORM, len(sampler.shape)))
-    order = np.argsort(-np.abs(sampler(indices)))
-    # The largest samples may all lie on one hill, so some climbers start lower.
-    chosen = order[np.unique(np.geomspace(1, UNIFORM, 8 * HINTS).astype(int) - 1)]
-    found = peaks(sampler, np.concatenate([known[: 6 * HINTS], indices[chosen]]), rng)
-    edges = [jumps(sampler, indices[: UNIFORM // 4], way) for way in (1, -1)]
-    return np.concatenate([found[: 2 * HINTS], indices[order[:HINTS]], *edges])
-
-
 def is_exhaustive(shape: Sequence[int]) -> bool:
     return math.prod(shape) <= UNIFORM
+
+
+def _all_indices(shape: Sequence[int]) -> Array:
+    strides = np.cumprod(shape[::-1])[::-1] // shape
+    return np.asarray(np.arange(math.prod(shape))[:, None] // strides % shape)
 
 
 def _worst(
@@ -164,39 +101,43 @@ def _worst(
     return FitCheck(error, indices[worst], np.abs(misfits[worst]) / (sampler.top or 1))
 
 
-def on_fresh_samples(
-    sampler: IndexSampler, candidate: Candidate, rng: np.random.Generator
+def on_random_samples(
+    sampler: IndexSampler, candidate: Candidate, uniform: Array, rng: np.random.Generator
 ) -> FitCheck:
     """Uniform samples alone would miss the mass, and those from |x|² alone what x lacks.
 
     Each is weighed by its probability under the two together, which gives unbiased estimates of
     both ‖f − x‖² and ‖f‖².
     """
-    shape, log_norm = sampler.shape, candidate.fit.log_norm
-    if is_exhaustive(shape):
-        indices = np.array(list(np.ndindex(shape)), np.intp)
-    else:
-        indices = rng.integers(shape, size=(UNIFORM, len(shape)))
-        if log_norm > -math.inf:
-            drawn = _from_squares(candidate.fit, UNIFORM // 10, rng)
-            sampler(neighbours(drawn, shape, rng))  # for `on_own_samples`
-            indices = np.concatenate([indices, drawn])
-    values, fitted = sampler(indices), candidate.train.entries(indices)
-    density = np.full(len(indices), math.log(UNIFORM) - math.fsum(map(math.log, shape)))
-    if len(indices) > UNIFORM:
+    shape, log_norm, indices = sampler.shape, candidate.fit.log_norm, uniform
+    if len(uniform) < math.prod(shape) and log_norm > -math.inf:
+        drawn = _from_squares(candidate.fit, len(uniform) // 10, rng)
+        sampler.probe(np.concatenate([drawn, neighbours(drawn, shape, rng)]))
+        indices = np.concatenate([uniform, drawn])
+    values, fitted = sampler.entries(indices), candidate.train.entries(indices)
+    density = np.full(len(indices), math.log(len(uniform)) - math.fsum(map(math.log, shape)))
+    if len(indices) > len(uniform):
         density = np.logaddexp(density, math.log(len(drawn)) + 2 * (_logs(fitted) - log_norm))
     scores = _logs(values - fitted) - density / 2
-    error = _ratio(_log_norm(scores), _log_norm(_logs(values) - density / 2))
-    return _worst(sampler, error, indices, values - fitted, scores)
+    log_of_f = _log_norm(_logs(values) - density / 2)
+    found = _worst(sampler, _ratio(_log_norm(scores), log_of_f), indices, values - fitted, scores)
+    log_typical = np.sort(scores)[len(scores) // 2] + math.log(len(scores)) / 2
+    return found._replace(typical=_ratio(log_typical, log_of_f))
 
 
-def on_own_samples(sampler: IndexSampler, candidate: Candidate, thorough: bool) -> FitCheck:
+def on_own_samples(
+    sampler: IndexSampler, grids: list[Grids], candidate: Candidate, thorough: bool
+) -> FitCheck:
     """The misfit at distinct entries is a certain lower bound on the error."""
-    ranks = candidate.train.ranks
-    work = sum(a * b for a, b in itertools.pairwise(ranks))
-    indices, values = sampler.remembered(max(UNIFORM, thorough * int(RECALL_WORK / work)))
+    work = sum(a * b for a, b in itertools.pairwise(candidate.train.ranks))
+    indices, values = sampler.remembered(
+        max(UNIFORM, int(RECALL_WORK / work)) if thorough else QUICK
+    )
+    if found := [entry for some in grids for entry in candidate.on_grids.worst_entries(some)]:
+        places, entries = zip(*found, strict=True)
+        indices, values = np.concatenate([indices, places]), np.concatenate([values, entries])
     misfits = values - candidate.train.entries(indices)
-    worst = np.argsort(np.abs(misfits))[-UNIFORM:]
+    worst = np.argsort(np.abs(misfits))[-WORST:]
     indices, first = np.unique(indices[worst], axis=0, return_index=True)
     misfits = misfits[worst[first]]
     error = _ratio(_log_norm(_logs(misfits)), max(candidate.fit.log_norm, log_of(sampler.top)))
@@ -209,34 +150,107 @@ def with_witnesses(known: Array, *new: Array) -> Array:
 
 
 class SampleChecks:
-    """The evidence for a function of indices: single entries, fresh and remembered."""
+    """The evidence for a function of indices: single entries, random and remembered.
 
-    def __init__(self, sampler: IndexSampler, pivots: Array, rng: np.random.Generator) -> None:
-        self.sampler, self.rng, self.follow_ups = sampler, rng, FOLLOW_UPS
-        known = np.concatenate([pivots, corners(sampler.shape)])
-        sampler(known)
-        starts = np.concatenate([known[-2:], [np.array(sampler.shape) // 2], pivots])
-        self.standing = np.concatenate([known, explore(sampler, starts, rng)])
-        self.witnesses = self.worst = known[:0]
+    The error of a smooth function is spread widely, and few samples measure it. A function with
+    kinks or jumps is fitted exactly but for some entries, which takes many more samples to see.
+    So the checks turn *wary* once a fit was far off, and that fit or a later one was exact at
+    most samples.
+    """
+
+    def __init__(self, sweeps: GrowingSweeps, pivots: Array, rng: np.random.Generator) -> None:
+        self.sweeps, self.sampler, self.rng = sweeps, sweeps.sampler, rng
+        self.shape, self.size = self.sampler.shape, math.prod(self.sampler.shape)
+        self.uniform = _all_indices(self.shape) if self.size <= UNIFORM else self.drawn(UNIFORM)
+        known = np.concatenate([pivots, corners(self.shape)])
+        self.sampler.probe(known)
+        starts = np.concatenate([known[-2:], [np.array(self.shape) // 2], pivots])
+        self.standing = np.concatenate([known, explore(self.sampler, starts, self.uniform, rng)])
+        self.witnesses, self.next_hints = known[:0], self.standing
+        self.failures = known[:0]  # the worst samples of the checks that failed
+        self.follow_ups, self.was_far, self.is_wary = FOLLOW_UPS, False, False
 
     def hints(self) -> Array:
-        return np.concatenate([self.standing, self.witnesses, self.worst])
+        return self.next_hints
 
     def precision(self) -> float:
         return epsilon(self.sampler.dtype)
 
-    def judge(self, fit: Fit, target: float, may_be_last: bool) -> tuple[float, bool]:
-        candidate = Candidate.of(fit)
-        fresh = on_fresh_samples(self.sampler, candidate, self.rng)
-        own = on_own_samples(self.sampler, candidate, may_be_last and fresh.error <= target)
-        self.worst, error = fresh.hints, max(fresh.error, own.error)
+    def drawn(self, count: int) -> Array:
+        return self.rng.integers(self.shape, size=(count, len(self.shape)))
+
+    def renew_samples(self) -> None:
+        """Sweeps have learnt from the worst uniform samples, so those no longer judge fairly."""
+        sampler = self.sampler
+        if len(self.uniform) == self.size:
+            return
+        if self.is_wary and self.size <= min(sampler.asked / NEARLY_ALL, BATCH / len(self.shape)):
+            self.uniform = _all_indices(self.shape)
+            return
+        count = UNIFORM if self.is_wary else min(UNIFORM, int(RENEWAL * sampler.asked))
+        sampler.remember(self.uniform[:count], sampler.entries(self.uniform[:count]))
+        self.uniform = np.concatenate([self.uniform[count:], self.drawn(count)])
+        if self.is_wary:  # what a train still lacks tends to lie beside what it lacked before
+            starts = self.failures[self.rng.integers(len(self.failures), size=QUICK)]
+            sampler.probe(neighbours(starts, self.shape, self.rng))
+
+    def still_needed(self, train: TensorTrain, target: float) -> Array:
+        """The hints that the train misses. Each hint costs a column at every bond."""
+        known = np.concatenate([self.standing, self.witnesses])
+        values = self.sampler.entries(known)
+        is_needed = np.abs(values - train.entries(known)) > FAR * target * np.abs(values)
+        is_needed[: len(self.standing)] |= self.is_wary
+        return np.asarray(known[is_needed])
+
+    def check(self, candidate: Candidate, target: float, thorough: bool) -> tuple[float, bool]:
+        uniform = (
+            self.uniform if thorough or len(self.uniform) == self.size else self.uniform[-QUICK:]
+        )
+        random = on_random_samples(self.sampler, candidate, uniform, self.rng)
+        if thorough:  # a quick check has just passed the newest grids
+            grids = self.sweeps.hinted[:-1]
+        else:  # the random samples alone can steer a train that is far off
+            grids = self.sweeps.newest_grids() if random.error <= FAR * target else []
+        own = on_own_samples(self.sampler, grids, candidate, thorough)
+        error = max(random.error, own.error)
+        self.was_far |= error > FAR * target
+        self.is_wary |= self.was_far and random.typical < EXACT * target
         # One entry that is far off may be the tip of what the train lacks, whatever it weighs.
         suspects = own.hints[own.misfits > 1.4 * FAR * target]
-        wrong = own.hints if own.error > max(target, fresh.error) else suspects
+        wrong = own.hints if own.error > max(target, random.error) else suspects
         self.witnesses = with_witnesses(self.witnesses, wrong)
+        self.next_hints = self.still_needed(candidate.train, target)
+        if error > target:
+            self.next_hints = np.concatenate([self.next_hints, random.hints])
+            self.failures = with_witnesses(self.failures, wrong, random.hints)
         is_suspect = bool(error <= target and len(suspects) and self.follow_ups)
         self.follow_ups -= is_suspect
         return error, is_suspect
 
+    def has_gaps(self, candidate: Candidate, error: float, target: float) -> bool:
+        """Whether the bonds lack too much. Each that lacks more than its share gets a new index."""
+        allowed, lacking = (GAP_PART * target) ** 2, 0.0
+        assert self.sweeps.grids
+        gaps = candidate.on_grids.gaps(self.sweeps.grids, self.sampler, self.is_wary, self.rng)
+        for depth, gap in enumerate(gaps, 1):
+            # Every bond also sees the error that the other samples have measured.
+            excess = max(gap.error**2 - (2 * error) ** 2, 0.0)
+            if excess > allowed / len(self.shape):
+                self.sweeps.add_row(depth, gap.row)
+            lacking += excess
+        return lacking > allowed
+
+    def judge(self, fit: Fit, target: float, may_be_last: bool) -> tuple[float, bool]:
+        """Each check costs more entries than the one before, and runs only if that has passed."""
+        candidate = Candidate.of(fit)
+        error, is_suspect = self.check(candidate, target, thorough=False)
+        if error > target or is_suspect or not may_be_last:
+            return error, is_suspect
+        if self.has_gaps(candidate, error, target):
+            return error, True
+        self.renew_samples()
+        return self.check(candidate, target, thorough=True)
+
     def judge_again(self, fit: Fit) -> float:
-        return on_own_samples(self.sampler, Candidate.of(fit), False).error
+        grids = self.sweeps.newest_grids()
+        return on_own_samples(self.sampler, grids, Candidate.of(fit), thorough=False).error

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import validate
+from .._base.report import RoundInfo
 from .._base.stops import Stop
 from .._base.types import Array, Caps, Integer, Seed
 from .._base.warnings import warn_of_miss
 from .._rounding.front.driver import round_quietly
-from .._rounding.sweep.options import SVD
+from .._rounding.sweep.options import SVD, Sampled, name_of
 from .._rounding.sweep.request import Request
-from .._sampling.interpolation import Sweeps
 from .._tensors.trains.train import TensorTrain
-from .checks import Candidate, SampleChecks, is_exhaustive
+from .checks import SampleChecks, is_exhaustive, train_of
+from .growing import GrowingSweeps
 from .sampler import IndexSampler
 from .search import DEFAULT_MAX_RANK, Search, explained
 
@@ -27,6 +29,36 @@ SWEEP_PART, ROUNDING_PART = 0.7, 0.4
 FIRST_LOCAL = 0.03
 
 
+def _report(rounding: RoundInfo, sampled: float, converged: bool) -> RoundInfo:
+    """`sampled` is the error of the fit, and `rounding` tells what was cut from the fit."""
+    per_bond = sampled / math.sqrt(len(rounding.bond_errors) or 1)
+    bond_errors = tuple(math.hypot(error, per_bond) for error in rounding.bond_errors)
+    error = math.hypot(rounding.error, sampled)
+    return RoundInfo(error, bond_errors, rounding.norm, converged, name_of(Sampled()))
+
+
+@overload
+def cross(
+    f: Callable[[Array], ArrayLike],
+    shape: Sequence[Integer],
+    *,
+    rtol: float = ...,
+    max_rank: Caps | None = ...,
+    pivots: ArrayLike | None = ...,
+    rng: Seed = ...,
+    full_output: Literal[False] = ...,
+) -> TensorTrain: ...
+@overload
+def cross(
+    f: Callable[[Array], ArrayLike],
+    shape: Sequence[Integer],
+    *,
+    rtol: float = ...,
+    max_rank: Caps | None = ...,
+    pivots: ArrayLike | None = ...,
+    rng: Seed = ...,
+    full_output: Literal[True],
+) -> tuple[TensorTrain, RoundInfo]: ...
 def cross(
     f: Callable[[Array], ArrayLike],
     shape: Sequence[Integer],
@@ -35,14 +67,15 @@ def cross(
     max_rank: Caps | None = None,
     pivots: ArrayLike | None = None,
     rng: Seed = None,
-) -> TensorTrain:
+    full_output: bool = False,
+) -> TensorTrain | tuple[TensorTrain, RoundInfo]:
     """Build a train from a function of its indices, finding the ranks on the way.
 
-    Sweeps alternate in direction and sample O(d n r²) entries each. The search ends when two in
-    a row agree in exact norm, and the train fits its earlier samples and fresh ones, drawn both
-    uniformly and from ``abs(x) ** 2``. Like every method that samples, it cannot find a feature
-    that no sample touches: name such places in `pivots`. It stops early, with a warning, where
-    noise or a kink in f makes more rank useless.
+    Sweeps alternate in direction. They keep their indices as the ranks grow, and together sample
+    O(d n r²) entries. The search ends when two sweeps in a row agree in exact norm, and the train
+    fits both its earlier samples and random ones, drawn uniformly and from ``abs(x) ** 2``. Like
+    every method that samples, it cannot find a feature that no sample touches: name such places
+    in `pivots`. It stops early, with a warning, where noise or a kink in f makes more rank useless.
 
     Parameters
     ----------
@@ -57,12 +90,22 @@ def cross(
     pivots : array_like, optional
         An ``(m, d)`` array of indices that are known to matter, such as one on each peak.
     rng : int, numpy.random.Generator or None
+    full_output : bool
+        Also return a `RoundInfo`. Its error is estimated from samples, and spread evenly over the
+        bonds. It has converged unless there is a warning.
 
     Warns
     -----
     AccuracyWarning
         If the checks do not confirm `rtol`, or f was zero at every sample. The logger
         ``"krptt.cross"`` shows each sweep.
+
+    Notes
+    -----
+    f is asked for no entry twice. The cache for that holds up to 2²³ entries, in 256 MiB, or in
+    320 MiB if they are complex, and briefly half as much again while it grows. Beyond that limit,
+    an entry may be asked for again. The sweeps also keep their grids, which have O(d n r²) entries
+    as the cores do.
 
     Examples
     --------
@@ -78,17 +121,21 @@ def cross(
     caps = validate.rank_caps(DEFAULT_MAX_RANK if max_rank is None else max_rank, len(sizes))
     given = np.empty((0, len(sizes)), np.intp) if pivots is None else pivots
     known = validate.multi_indices(given, sizes, "pivots")
-    sweeps = Sweeps(sampler, None, caps, generator)
+    sweeps = GrowingSweeps(sampler, caps, generator)
     part = FIRST_LOCAL / math.sqrt(len(sizes))
     found = Search(
-        sweeps, SampleChecks(sampler, known, generator), rtol, 0.0, SWEEP_PART, part
+        sweeps, SampleChecks(sweeps, known, generator), rtol, 0.0, SWEEP_PART, part
     ).run()
     request = Request(ROUNDING_PART * min(rtol, 1.0), 0.0, caps, fixed=False, measure=False)
-    x = round_quietly(Candidate.of(found.fit).train, request, SVD(), None).y.astype(sampler.dtype)
+    rounded = round_quietly(train_of(found.fit), request, SVD(), None)
+    error, cause = found.error, None
     if not sampler.top and not is_exhaustive(sizes):
-        warn_of_miss("cross", Stop.ALL_ZERO.text(), 1.0, rtol)
+        error, cause = 1.0, Stop.ALL_ZERO.text()
     elif found.error > rtol and not found.converged:
         stop = found.stop(sampler.dtype, caps)
         cause = explained(stop, sampler.dtype, max_rank is None)
-        warn_of_miss("cross", cause + "; pivots may help" * (stop is Stop.NOISY), found.error, rtol)
-    return x
+        cause += "; pivots may help" * (stop is Stop.NOISY)
+    if cause:
+        warn_of_miss("cross", cause, error, rtol)
+    x = rounded.y.astype(sampler.dtype)
+    return (x, _report(rounded.info, error, cause is None)) if full_output else x

@@ -11,22 +11,28 @@ from numpy.typing import ArrayLike
 from .._base import validate
 from .._base.hardware import BATCH, CACHE_BYTES
 from .._base.types import Array, DType
+from .._contraction.terms.products import blocks_of
 from .._kernels.native import largest
-from .._sampling.sides import Block, Sampler, Side
+from .._sampling.sides import Sampler, Side
+from .cache import EntryCache
+
+# f makes several arrays of as many entries as a call has, and they should stay in the cache.
+CALL_SIZE = CACHE_BYTES // 64
 
 
 class IndexSampler(Sampler):
-    """Calls f and checks what it returns."""
+    """Calls f on the indices that it has not seen, and checks what it returns."""
 
     oversampling = 0.25  # each entry may be dear
 
     def __init__(self, f: Callable[[Array], ArrayLike], shape: tuple[int, ...]) -> None:
-        self.f, self.shape = f, shape
+        self.f, self.shape, self.cache = f, shape, EntryCache(len(shape))
         self.dtype: DType = np.dtype(np.float32)  # of all results so far
-        self.seen, self.top = 0, 0.0
-        self.memory: list[tuple[Array, Array]] = []
+        self.asked, self.top = 0, 0.0  # the number of those results, and the largest
+        self.scattered: list[tuple[Array, Array]] = []  # the samples that lie on no grid
+        self.scattered_size = 0
 
-    def __call__(self, indices: Array) -> Array:
+    def _computed(self, indices: Array) -> Array:
         values, dtype = validate.numeric_array(self.f(indices.copy()), "the result of f")
         if values.shape != (len(indices),):
             raise ValueError(
@@ -40,37 +46,48 @@ class IndexSampler(Sampler):
             raise ValueError(
                 f"f returned NaN or infinity at index {validate.brief(where.tolist())}"
             )
-        self.top, self.seen = max(self.top, top), self.seen + indices.size
+        self.top, self.asked = max(self.top, top), self.asked + len(values)
+        return values
+
+    def entries(self, indices: Array) -> Array:
+        return self.cache.entries(indices, self._computed)
+
+    def probe(self, indices: Array) -> Array:
+        """As `entries`, for scattered samples: later trains are compared with the new ones."""
+        return self.cache.entries(indices, lambda new: self.remember(new, self._computed(new)))
+
+    def remember(self, indices: Array, values: Array) -> Array:
         # Beyond one batch ever fewer samples are remembered, and the largest of each call.
-        kept = np.arange(0, len(values), 1 + self.seen // BATCH)
-        kept = np.append(kept, np.argmax(np.abs(values)))
-        self.memory.append(
-            (indices[kept].astype(np.min_scalar_type(max(self.shape))), values[kept])
-        )
+        self.scattered_size += indices.size
+        kept = np.arange(0, len(values), 1 + self.scattered_size // BATCH)
+        if len(kept) < len(values):
+            kept = np.append(kept, np.argmax(np.abs(values)))
+        small = indices.astype(np.min_scalar_type(max(self.shape)))
+        self.scattered.append((small.take(kept, axis=0), values[kept]))
         return values
 
     def remembered(self, most: int) -> tuple[Array, Array]:
-        """Earlier samples. If there are too many, the largest and an even spread of the others."""
-        self.memory = [tuple(map(np.concatenate, zip(*self.memory, strict=True)))]  # type: ignore[list-item]
-        indices, values = self.memory[0]
+        """Scattered samples. Of too many, the largest and an even spread of the others."""
+        indices, values = map(np.concatenate, zip(*self.scattered, strict=True))
+        self.scattered = [(indices, values)]
         if len(values) > most:
             top = np.argpartition(-np.abs(values), most // 2)[: most // 2]
             chosen = np.append(top, np.linspace(0, len(values) - 1, most // 2, dtype=np.intp))
             indices, values = indices[chosen], values[chosen]
         return indices.astype(np.intp), values
 
-    def grid(self, near: Side, far: Side) -> Block:
-        heads, width = near.indices, len(far.indices)
-        # f makes several arrays of this many entries, and they should stay in cache.
-        rows, out = max(1, CACHE_BYTES // 64 // width), np.zeros((len(heads), width))
-        batch = np.empty((min(rows, len(heads)), width, len(self.shape)), np.intp)
-        view = batch[..., ::-1] if near.from_right else batch
-        view[..., near.depth :] = far.indices[:, ::-1]
-        for start in range(0, len(heads), rows):
-            some = heads[start : start + rows]
-            for mode in range(near.depth):  # one at a time, so that NumPy's inner loop is long
-                view[: len(some), :, mode] = some[:, mode, None]
-            values = self(batch[: len(some)].reshape(-1, len(self.shape)))
-            out = out.astype(values.dtype, copy=False)  # f may turn complex at any call
-            out[start : start + rows] = values.reshape(len(some), -1)
-        return Block(out, 0)
+    def completed(self, near: Side, far: Side, known: Array) -> Array:
+        """The grid of two sides, given its upper left corner."""
+        heads, tails = near.padded(len(self.shape)), far.padded(len(self.shape))
+        grid = np.empty((len(heads), len(tails)), self.cache.values.dtype)
+        is_missing = np.ones(grid.shape, bool)
+        corner = slice(known.shape[0]), slice(known.shape[1])
+        grid[corner], is_missing[corner] = known, False
+        missing = np.flatnonzero(is_missing)
+        for some in blocks_of(len(missing), CALL_SIZE):
+            rows, columns = np.divmod(missing[some], len(tails))
+            indices = heads.take(rows, axis=0) + tails.take(columns, axis=0)
+            values = self.entries(indices.astype(np.intp))
+            grid = grid.astype(values.dtype, copy=False)  # f may turn complex at any call
+            grid.put(missing[some], values)
+        return grid

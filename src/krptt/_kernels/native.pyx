@@ -56,3 +56,5 @@ include "blocks/layout.pxi"
 include "blocks/push.pxi"
 include "blocks/algebra.pxi"
 include "blocks/cut.pxi"
+
+include "tables/keys.pxi"

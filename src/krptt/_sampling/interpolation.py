@@ -29,7 +29,7 @@ from .._kernels.threads.team import SOLO
 from .sides import Block, Sampler, Side, drawn, joined
 
 # A rank that uses this part of the sampled columns may be held down by them. Its index set then
-# triples, but grows by no more than this.
+# leaps, but by no more than this many indices.
 SATURATED, MOST_EXTRA = 0.85, 700
 # The worst entries of each check that the next sweep takes up. Each bond has so many to spare.
 HINTS = 4
@@ -98,17 +98,29 @@ def _weigh_columns(unfolding: Array, weights: Array) -> None:
 class Sweeps:
     """They alternate in direction. The indices that one chooses are the next one's columns."""
 
+    leap = 2  # the further indices per rank, where the columns may have held the rank down
+
     def __init__(
         self, sampler: Sampler, start: list[Side] | None, caps: list[int], rng: np.random.Generator
     ) -> None:
         self.sampler, self.far, self.caps, self.rng = sampler, start, caps, rng
         self.is_mirrored = bool(start and not start[0].from_right)
 
+    def samples(self, extended: Side, columns: Side) -> Block:
+        return self.sampler.grid(extended, columns)
+
+    def rows(self, candidates: Array, extra: int, depth: int) -> tuple[Array, Array]:
+        """The rows that make the side of that depth, and the factors on their weights."""
+        return choose_rows(candidates, extra, self.rng)
+
+    def finish(self, sides: list[Side], hints: list[Side] | None) -> None:
+        self.far, self.is_mirrored = sides, not self.is_mirrored
+
     def unfolding(self, extended: Side, fit: Array, hints: list[Side] | None) -> Block:
         """The samples at a bond as coordinates in the basis before it, with weighted columns."""
         depth = len(self.sampler.shape) - extended.depth
         parts = [sides[depth] for sides in (self.far, hints) if sides]
-        values, exponent = self.sampler.grid(extended, joined(parts if depth else parts[:1]))
+        values, exponent = self.samples(extended, joined(parts if depth else parts[:1]))
         exponent += normalize(values)
         fitted = matmul(fit.astype(values.dtype, copy=False), values.reshape(fit.shape[1], -1))
         fitted = fitted.reshape(-1, values.shape[1])
@@ -123,7 +135,7 @@ class Sweeps:
         every, oversampling = math.prod(shape[:32]), self.sampler.oversampling
         is_short = columns < every and rank < room and (1 + 0.6 * oversampling) * rank > columns
         if is_short and rank > SATURATED * columns:
-            return True, HINTS + max(min(2 * rank, MOST_EXTRA), int(oversampling * rank))
+            return True, HINTS + max(min(self.leap * rank, MOST_EXTRA), int(oversampling * rank))
         return is_short, HINTS + int(oversampling * rank)
 
     def sweep(self, local: float, eps: float, hints: Array) -> Fit:
@@ -149,7 +161,7 @@ class Sweeps:
             short, extra = self.growth(rank, ndim - k - 1, caps[k + 1])
             is_short |= short
             candidates = times_left(interface.astype(basis.dtype), cores[-1]).reshape(-1, rank)
-            rows, factors = choose_rows(candidates, extra, self.rng)
+            rows, factors = self.rows(candidates, extra, k + 1)
             interface = candidates[rows] * factors
             q, r = tall_qr(interface, SOLO)
             # Not by SciPy, whose threads would then spin against ours.
@@ -164,6 +176,6 @@ class Sweeps:
             interface *= ratios[:, None]
             sides.append(extended.take(rows, factors * ratios[:, None]))
         cores.append(unfolding.reshape(len(fit), -1, 1))
-        self.far, self.is_mirrored = sides, not is_mirrored
+        self.finish(sides, extras)
         cores = [core.astype(unfolding.dtype, copy=False) for core in cores]
         return Fit(cores, exponent + unit, is_mirrored, is_short)

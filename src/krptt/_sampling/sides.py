@@ -38,6 +38,7 @@ class Side(NamedTuple):
     indices: Array
     weights: Block  # a column
     frames: tuple[Block, ...]  # the partial products of the sampler's trains at them
+    rows: Array = np.zeros(1, np.intp)  # after `take`: their places in the side they came from
 
     @property
     def depth(self) -> int:
@@ -47,7 +48,13 @@ class Side(NamedTuple):
         """Some of them, with their weights multiplied by a column of `factors`."""
         weights = Block.of(self.weights.values[rows] * factors, self.weights.exponent)
         frames = tuple(Block.of(frame.values[rows], frame.exponent) for frame in self.frames)
-        return Side(self.from_right, self.indices[rows], weights, frames)
+        return Side(self.from_right, self.indices[rows], weights, frames, rows)
+
+    def padded(self, ndim: int) -> Array:
+        """As full indices, with zeros in the other modes."""
+        full = np.zeros((len(self.indices), ndim), self.indices.dtype)
+        full[:, :: -1 if self.from_right else 1][:, : self.depth] = self.indices
+        return full
 
 
 def stacked(blocks: Sequence[Block]) -> Block:
@@ -74,17 +81,25 @@ def corners(shape: Sequence[int]) -> Array:
     return np.outer([0, 1], np.subtract(shape, 1))
 
 
-def drawn(scores: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def drawn(
+    scores: Array, count: int, rng: np.random.Generator, including: Array | None = None
+) -> tuple[Array, Array]:
     """Distinct rows with chances that follow their scores, and a column that undoes the draw.
 
-    This is priority sampling (Duffield, Lund and Thorup, J. ACM 54, 2007).
+    This is priority sampling (Duffield, Lund and Thorup, J. ACM 54, 2007). `including` marks rows
+    that an earlier draw has taken. They are all taken again, and weighed as if drawn now.
     """
+    if including is not None:
+        count = max(count, int(including.sum()))
     if count >= len(scores):
         return np.arange(len(scores)), np.ones((len(scores), 1))
     priorities = scores / (1 - rng.random(len(scores)))
     order = np.argpartition(-priorities, count)
+    threshold = priorities[order[count]]
+    if including is not None:
+        order = np.argpartition(np.where(including, -np.inf, -priorities), count)
     rows = np.sort(order[:count])
-    return rows, np.sqrt(np.maximum(priorities[order[count]] / scores[rows], 1))[:, None]
+    return rows, np.sqrt(np.maximum(threshold / scores[rows], 1))[:, None]
 
 
 class Sampler:
