@@ -36,6 +36,7 @@ MEASUREMENTS = {
     "charged-memory": "benchmarks.timings.charges memory",
     "molecule-operators": "benchmarks.timings.molecules operators",
     "molecule-states": "benchmarks.timings.molecules ground_states",
+    "cross-times": "benchmarks.timings.cross",
     "threads": "benchmarks.timings.threads",
     "kernels": "asv_bench.suite.kernels",
     "auto": "benchmarks.timings.auto",

@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 from support import dense, error, train
@@ -6,6 +8,7 @@ import krptt
 from benchmarks import reference as ref
 from benchmarks.studies import cross as study
 from krptt import gallery
+from krptt._cross.cache import EntryCache
 from krptt._cross.search import change
 from krptt._sampling.interpolation import Fit
 from krptt.gallery import _matern
@@ -114,7 +117,81 @@ def test_says_when_it_did_not_converge(rng):
     with pytest.warns(krptt.AccuracyWarning, match="did not converge.*max_rank"):
         assert max(krptt.cross(FUNCTIONS["hilbert"], (9,) * 5, max_rank=2, rng=rng).ranks) == 2
     with pytest.warns(krptt.AccuracyWarning, match="did not converge.*noisy"):
-        krptt.cross(lambda i: 1 + 1e-3 * rng.standard_normal(len(i)), (6,) * 4, rng=rng)
+        krptt.cross(lambda i: 1 + 1e-3 * rng.standard_normal(len(i)), (6,) * 8, rng=rng)
+
+
+def test_noise_on_a_small_grid_is_fitted_as_it_was_first_seen(rng):
+    seen = np.zeros((6,) * 4)
+
+    def f(indices):
+        seen[tuple(indices.T)] = values = 1 + 1e-3 * rng.standard_normal(len(indices))
+        return values
+
+    assert error(krptt.cross(f, seen.shape, rng=rng), seen) <= 1e-6
+
+
+def recorded(f):
+    """The function, and the list of its arguments."""
+    calls = []
+    return lambda indices: calls.append(indices.copy()) or f(indices), calls
+
+
+@pytest.mark.parametrize("shape", [(50,), (7, 9), (2,) * 70, (9, 1, 12, 300, 11, 6)])
+@pytest.mark.parametrize("name", ["hilbert", "wave", "integers"])
+def test_no_entry_is_asked_for_twice(rng, name, shape):
+    f, calls = recorded(FUNCTIONS[name])
+    krptt.cross(f, shape, rtol=1e-3, rng=rng)
+    asked = np.concatenate(calls)
+    assert len(np.unique(asked, axis=0)) == len(asked)
+    assert all(len(call) and call.dtype == np.intp for call in calls)
+
+
+def test_all_sweeps_together_cost_a_few_times_the_parameters(rng):
+    f, calls = recorded(FUNCTIONS["hilbert"])
+    x = krptt.cross(f, [32] * 10, rtol=1e-8, rng=rng)
+    asked = sum(map(len, calls))
+    assert asked < 15 * sum(core.size for core in x.cores)
+    assert asked / len(calls) > 1000
+
+
+@pytest.mark.parametrize("limit", [1, 100, 1 << 20])
+def test_the_cache_is_right_and_keeps_to_its_limit(rng, limit):
+    table, cache, asked = rng.normal(size=(70,) * 3), EntryCache(3, limit), []
+
+    def compute(indices):
+        asked.append(len(indices))
+        return table[tuple(indices.T)]
+
+    batches = [rng.integers(70, size=(count, 3)) for count in (0, 5, 3000, 200_000, 200_000)]
+    for number, indices in enumerate([*batches, batches[1]]):
+        table = table.astype(complex) if number == 3 else table
+        assert np.array_equal(cache.entries(indices, compute), table[tuple(indices.T)])
+    distinct = len(np.unique(np.concatenate(batches), axis=0))
+    assert len(cache.keys) <= limit
+    assert (sum(asked) == distinct) == (distinct <= limit)
+
+
+@pytest.mark.parametrize(("options", "converged"), [({}, True), ({"max_rank": 3}, False)])
+def test_full_output(rng, options, converged):
+    truth = on_grid(FUNCTIONS["wave"], (9,) * 5)
+    with contextlib.nullcontext() if converged else pytest.warns(krptt.AccuracyWarning):
+        x, info = krptt.cross(FUNCTIONS["wave"], truth.shape, rng=rng, full_output=True, **options)
+    assert (type(info), info.converged, info.method) == (krptt.RoundInfo, converged, "sampled")
+    assert 0.5 < info.error / error(x, truth) < 2
+    assert info.norm == pytest.approx(np.linalg.norm(truth), rel=info.error)
+    assert (len(info.bond_errors), np.linalg.norm(info.bond_errors)) == pytest.approx(
+        (4, info.error)
+    )
+
+
+@pytest.mark.slow
+def test_an_edge_in_two_dimensions_is_placed_to_the_entry(rng):
+    centre, powers = rng.uniform(80, 170, 2), 2 ** np.arange(8)[::-1]
+
+    def disc(bits):
+        return np.hypot(bits[:, ::2] @ powers - centre[0], bits[:, 1::2] @ powers - centre[1]) < 57
+
+    assert error(krptt.cross(disc, [2] * 16, rng=rng), on_grid(disc, (2,) * 16)) <= 1e-6
 
 
 @pytest.mark.parametrize(

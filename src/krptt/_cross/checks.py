@@ -19,7 +19,7 @@ from .._sampling.interpolation import HINTS, Fit
 from .._sampling.sides import corners
 from .._tensors.trains.train import TensorTrain
 from .explore import explore, neighbours
-from .grids import FitOnGrids, Grids
+from .grids import CHECK_WORK, FitOnGrids, Grids
 from .growing import GrowingSweeps
 from .sampler import IndexSampler
 from .search import FAR
@@ -31,10 +31,9 @@ FOLLOW_UPS = 4
 # Uniform samples for a thorough check: they touch any feature that is not rarer than a failure
 # may be. A quick check, which only steers the next sweep, takes fewer.
 UNIFORM, QUICK = 10_000, 1250
-# A thorough check renews as many uniform samples as this part of all entries so far.
-RENEWAL = 1 / 8
-# Multiply-adds that the comparison with earlier samples may take.
-RECALL_WORK = 2e9
+# A thorough check renews as many uniform samples as this part of all entries so far. A search
+# that was cheap has seen little of f, so it takes more, until it has asked for `LEAST_ENTRIES`.
+RENEWAL, LEAST_ENTRIES = 1 / 8, 30_000
 # The lower bound on the error sums the misfits of so many samples.
 WORST = 256
 # The part of the target that the gaps at all bonds may take together.
@@ -131,7 +130,7 @@ def on_own_samples(
     """The misfit at distinct entries is a certain lower bound on the error."""
     work = sum(a * b for a, b in itertools.pairwise(candidate.train.ranks))
     indices, values = sampler.remembered(
-        max(UNIFORM, int(RECALL_WORK / work)) if thorough else QUICK
+        max(UNIFORM, int(CHECK_WORK / work)) if thorough else QUICK
     )
     if found := [entry for some in grids for entry in candidate.on_grids.worst_entries(some)]:
         places, entries = zip(*found, strict=True)
@@ -184,10 +183,12 @@ class SampleChecks:
         sampler = self.sampler
         if len(self.uniform) == self.size:
             return
-        if self.is_wary and self.size <= min(sampler.asked / NEARLY_ALL, BATCH / len(self.shape)):
+        count = UNIFORM if self.is_wary else min(UNIFORM, int(RENEWAL * sampler.asked))
+        count = max(count, LEAST_ENTRIES - sampler.asked)
+        affordable = min(sampler.asked / NEARLY_ALL, BATCH / len(self.shape)) if self.is_wary else 0
+        if self.size <= max(count, affordable):
             self.uniform = _all_indices(self.shape)
             return
-        count = UNIFORM if self.is_wary else min(UNIFORM, int(RENEWAL * sampler.asked))
         sampler.remember(self.uniform[:count], sampler.entries(self.uniform[:count]))
         self.uniform = np.concatenate([self.uniform[count:], self.drawn(count)])
         if self.is_wary:  # what a train still lacks tends to lie beside what it lacked before
@@ -241,15 +242,15 @@ class SampleChecks:
         return lacking > allowed
 
     def judge(self, fit: Fit, target: float, may_be_last: bool) -> tuple[float, bool]:
-        """Each check costs more entries than the one before, and runs only if that has passed."""
         candidate = Candidate.of(fit)
         error, is_suspect = self.check(candidate, target, thorough=False)
         if error > target or is_suspect or not may_be_last:
             return error, is_suspect
-        if self.has_gaps(candidate, error, target):
-            return error, True
+        return error, self.has_gaps(candidate, error, target)
+
+    def confirm(self, fit: Fit, target: float) -> tuple[float, bool]:
         self.renew_samples()
-        return self.check(candidate, target, thorough=True)
+        return self.check(Candidate.of(fit), target, thorough=True)
 
     def judge_again(self, fit: Fit) -> float:
         grids = self.sweeps.newest_grids()

@@ -165,5 +165,8 @@ class GridChecks:
             self.witnesses = with_witnesses(self.witnesses, *worst)
         return error, False
 
+    def confirm(self, fit: Fit, target: float) -> tuple[float, bool]:
+        return 0.0, False  # samples are cheap, so `judge` has taken them all
+
     def judge_again(self, fit: Fit) -> float:
         return 0.0  # no samples are kept

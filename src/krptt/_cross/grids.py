@@ -20,6 +20,9 @@ from .._sampling.interpolation import Fit
 from .._sampling.sides import Block, Side, full_indices
 from .sampler import IndexSampler
 
+# Multiply-adds that one comparison of a train with samples may take. High ranks get fewer samples.
+CHECK_WORK = 2e9
+
 
 class Grids(NamedTuple):
     """What a sweep has sampled between its own sides and nested sides from the other end."""
@@ -36,24 +39,32 @@ class Gap(NamedTuple):
     row: int  # of the extended near side, at the worst sample
 
 
-def _through(frame: Block, core: Array) -> Array:
-    """A row for each index of the extended side."""
-    return times_left(frame.values, core).reshape(-1, core.shape[2])
+def _pushed(frame: Block, core: Array, rows: Array) -> Array:
+    """The product of a frame and a core, at some rows of the extended side."""
+    parents, slices = np.divmod(rows, core.shape[1])
+    return through_slices(frame.values[parents], core, slices)
+
+
+def _columns_to_check(values: Array, affordable: int) -> Array:
+    """All far indices of a grid, or else an even spread and the one with the largest entry."""
+    if affordable >= (count := values.shape[2]):
+        return np.arange(count)
+    spread = np.linspace(0, count - 1, affordable, dtype=np.intp)
+    return np.append(spread, np.abs(values).argmax() % count)
 
 
 class FitOnGrids:
     def __init__(self, fit: Fit) -> None:
         turned = [np.ascontiguousarray(core.T) for core in fit.cores[::-1]]
         self.fit, self.cores = fit, {fit.is_mirrored: fit.cores, not fit.is_mirrored: turned}
+        self.work = int(CHECK_WORK / len(turned))  # for each mode
 
     def frames(self, sides: list[Side]) -> list[Block]:
         """The products of the cores from one end, at each of the nested sides."""
         cores = self.cores[sides[0].from_right]
         frames = [Block(np.ones((1, 1), cores[0].dtype), 0)]
         for core, side in zip(cores[:-1], sides[1:], strict=True):
-            parents, slices = np.divmod(side.rows, core.shape[1])
-            values = through_slices(frames[-1].values[parents], core, slices)
-            frames.append(Block.of(values, frames[-1].exponent))
+            frames.append(Block.of(_pushed(frames[-1], core, side.rows), frames[-1].exponent))
         return frames
 
     def misfits(self, values: Array, fitted: Array, head: Block, tail: Block) -> Array:
@@ -67,10 +78,12 @@ class FitOnGrids:
         heads, tails = self.frames(grids.near), self.frames(grids.far)
         for k, core in enumerate(self.cores[grids.near[0].from_right]):
             near, far, values = grids.near[k], grids.far[-1 - k], grids.values[k]
-            fitted = times_left(heads[k].values, times_right(core, tails[-1 - k].values.T))
-            worst = self.misfits(values, fitted, heads[k], tails[-1 - k]).argmax()
+            columns = _columns_to_check(values, self.work // core.size)
+            head, tail, values = heads[k], tails[-1 - k], values[:, :, columns]
+            fitted = times_left(head.values, times_right(core, tail.values[columns].T))
+            worst = self.misfits(values, fitted, head, tail).argmax()
             row, middle, column = np.unravel_index(worst, values.shape)
-            index = [*near.indices[row], middle, *far.indices[column, ::-1]]
+            index = [*near.indices[row], middle, *far.indices[columns[column], ::-1]]
             yield np.array(index[:: -1 if near.from_right else 1]), values[row, middle, column]
 
     def gaps(
@@ -90,12 +103,14 @@ class FitOnGrids:
         for k in range(len(heads) - 1):
             near, far = sampler.extended(grids.near[k]), sampler.extended(grids.far[-2 - k])
             height, width = len(near.indices), len(far.indices)
-            before = _through(heads[k], self.cores[way][k])
-            behind = _through(tails[-2 - k], self.cores[not way][-2 - k])
-            wanted = min(2 * grids.values[k].size, BATCH // before.shape[1]) if is_wary else 0
-            count = min(max(wanted, height + width), height * width)
+            before, behind = self.cores[way][k], self.cores[not way][-2 - k]
+            affordable = self.work // (before[:, 0].size + behind[:, 0].size)
+            wanted = max(height + width, 2 * grids.values[k].size if is_wary else 0)
+            count = min(wanted, 1 + affordable, BATCH // before.shape[2], height * width)
             rows, columns = np.divmod(rng.choice(height * width, count, replace=False), width)
-            fitted = np.einsum("ir,ir->i", before[rows], behind[columns])
+            fitted = np.einsum(
+                "ir,ir->i", _pushed(heads[k], before, rows), _pushed(tails[-2 - k], behind, columns)
+            )
             values = sampler.entries(full_indices(near, rows, far, columns))
             misfits = self.misfits(values, fitted, heads[k], tails[-2 - k])
             misfits *= near.weights.values[rows, 0] * far.weights.values[columns, 0]

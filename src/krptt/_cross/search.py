@@ -41,6 +41,9 @@ class Checks(Protocol):
     def judge(self, fit: Fit, target: float, may_be_last: bool) -> tuple[float, bool]:
         """The relative error by samples, and whether one calls for another sweep even so."""
 
+    def confirm(self, fit: Fit, target: float) -> tuple[float, bool]:
+        """As `judge`, by the samples that only a train which has passed all else is worth."""
+
     def judge_again(self, fit: Fit) -> float:
         """A lower bound on the error of an earlier fit, from the samples since."""
 
@@ -114,15 +117,19 @@ class Search:
     def compared(self, fit: Fit, previous: Judged | None) -> Judged:
         # A train that was far off cannot agree with this one, which spares the dearest checks.
         is_far = previous is None or previous.sampled > FAR * self.rtol
-        sampled, is_suspect = self.checks.judge(fit, self.share * self.rtol, not is_far)
-        fits = sampled <= self.share * self.rtol
+        target = self.share * self.rtol
+        sampled, is_suspect = self.checks.judge(fit, target, not is_far)
+        fits = sampled <= target
         if not (fits and previous):
             return Judged(fit, sampled, sampled, fits, False)
         moved = previous.sampled if is_far else change(previous.fit, fit)
         # Two trains that both meet rtol differ by at most twice that.
-        is_final = moved <= 2 * self.rtol and not is_suspect
+        if moved > 2 * self.rtol or is_suspect:
+            return Judged(fit, sampled, max(sampled, moved / 2), True, False)
+        confirmed, is_suspect = self.checks.confirm(fit, target)
+        sampled = max(sampled, confirmed)
         return Judged(
-            fit, sampled, sampled if is_final else max(sampled, moved / 2), True, is_final
+            fit, sampled, sampled, sampled <= target, sampled <= target and not is_suspect
         )
 
     def is_hopeless(self, fit: Fit, error: float) -> bool:

@@ -1,0 +1,76 @@
+"""`cross` beside teneva's: the time, and the number of entries that each asks for."""
+
+import itertools
+from functools import partial
+
+import numpy as np
+import teneva
+
+import krptt
+
+from ..inputs.functions import FUNCTIONS
+from ..tools.report import milliseconds, print_table
+from ..tools.timing import race, run_parts
+
+# teneva's starting ranks, and how much it raises each rank in half a sweep.
+STARTS, STEPS = (1, 4, 12, 20), (1, 2, 4, 12)
+MOST_SWEEPS, MOST_ENTRIES = 12, 3_000_000
+
+
+class Problem:
+    def __init__(self, f, shape, rtol):
+        self.f, self.shape, self.rtol, self.asked = f, shape, rtol, 0
+        self.points = np.random.default_rng(1).integers(shape, size=(20_000, len(shape)))
+        self.values = f(self.points)
+
+    def counted(self, indices):
+        self.asked += len(indices)
+        return self.f(indices)
+
+    def excess(self, cores):
+        misfits = krptt.TensorTrain(cores).entries(self.points) - self.values
+        return np.linalg.norm(misfits) / np.linalg.norm(self.values) / self.rtol
+
+    def by_krptt(self):
+        self.asked = 0
+        return krptt.cross(self.counted, self.shape, rtol=self.rtol, rng=0).cores, self.asked
+
+    def by_teneva(self, start, step, is_cached, sweeps, **options):
+        self.asked = 0
+        first, cache = teneva.rand(self.shape, start, seed=0), {} if is_cached else None
+        options |= {"nswp": sweeps, "dr_min": step, "dr_max": step, "cache": cache}
+        return teneva.cross(self.counted, first, m=MOST_ENTRIES, **options), self.asked
+
+    def settings_of_teneva(self):
+        """Each start and step that meets the tolerance, with the fewest sweeps that do."""
+        for start, step in itertools.product(STARTS, STEPS):
+            info = {}
+
+            def is_met(cores, *_):
+                return bool(self.excess(cores) <= 1)
+
+            cores, _ = self.by_teneva(start, step, False, MOST_SWEEPS, info=info, cb=is_met)
+            if is_met(cores):
+                yield from ((start, step, is_cached, info["nswp"]) for is_cached in (False, True))
+
+
+def functions(repeats):
+    rows = []
+    for name, given in FUNCTIONS.items():
+        problem = Problem(*given)
+        tried = {key: partial(problem.by_teneva, *key) for key in problem.settings_of_teneva()}
+        found = race(tried, 1)
+        calls = {"krptt": problem.by_krptt}
+        if found:
+            calls["teneva, fastest"] = tried[min(found, key=lambda key: found[key].seconds)]
+            calls["teneva, fewest entries"] = tried[min(found, key=lambda k: found[k].result[1])]
+        for library, (seconds, (cores, asked)) in race(calls, repeats).items():
+            error = f"{problem.excess(cores):.2f}"
+            rows.append([name, library, milliseconds(seconds), f"{asked:,}", error])
+        if not found:
+            rows.append([name, "teneva", "–", "–", "not reached"])
+    print_table(["function", "library", "ms", "entries", "error ÷ rtol"], rows, "cross-times")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, functions)
