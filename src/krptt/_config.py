@@ -11,7 +11,15 @@ from ._version import __version__
 
 
 def show_config() -> None:
-    """Print the versions, the BLAS, the threads, the kernel in use and the kind of build."""
+    """Print the versions, the BLAS, the threads, the kernel in use and the kind of build.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> krptt.show_config()  # doctest: +ELLIPSIS
+    krptt: ...
+    SIMD kernels: ...
+    """
     report = {
         "krptt": __version__,
         "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",

@@ -51,6 +51,14 @@ def save(path: str | os.PathLike[str], x: Expression | Operator) -> None:
         for TT-Toolbox's ``cell2core``; it holds no charges. The suffix may be in any letter case.
     x : TensorTrain, Expression or any operator
         The exact cores of one that has none are formed first.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, krptt
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     krptt.save(pathlib.Path(folder, "x.npz"), krptt.TensorTrain.ones((2, 3)))
+    ...     krptt.load(pathlib.Path(folder, "x.npz")).shape
+    (2, 3)
     """
     path = _as_path(path)
     if (suffix := path.suffix.lower()) not in (".npz", ".mat"):

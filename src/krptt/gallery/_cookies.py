@@ -90,6 +90,12 @@ def cookies(
         Mesh cells per side, for (cells − 1)² unknowns.
     interval : (float, float)
         The range of each parameter. The paper takes (1, 10) for four discs and (1, 5) for seven.
+
+    Examples
+    --------
+    >>> from krptt import gallery
+    >>> gallery.cookies(discs=2, n=5, cells=8).rhs.shape  # doctest: +SKIP
+    (49, 5, 5)
     """
     side = math.isqrt(validate.integer(discs, "discs") - 1) + 1
     n, cells = validate.integer(n, "n"), validate.integer(cells, "cells", 2 * side)

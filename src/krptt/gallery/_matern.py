@@ -57,7 +57,14 @@ def _kernel_without_decay(order: Array, z: Array) -> Array:
 
 
 def matern_entries(indices: ArrayLike, n: int = 100) -> Array:
-    """The entries of `matern` at an ``(m, 8)`` array of indices, from SciPy's Bessel function."""
+    """The entries of `matern` at an ``(m, 8)`` array of indices, from SciPy's Bessel function.
+
+    Examples
+    --------
+    >>> from krptt import gallery
+    >>> gallery.matern_entries([[0] * 8, [3] * 8], n=4).shape
+    (2,)
+    """
     sizes = [validate.integer(n, "n")] * len(INTERVALS)
     columns, nodes = validate.multi_indices(indices, sizes).T, _nodes(sizes)
     z = _argument(nodes, columns)

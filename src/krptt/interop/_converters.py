@@ -41,6 +41,14 @@ def from_quimb(x: Any) -> TensorTrain | TTOperator:
     """From an open ``MatrixProductState`` or ``MatrixProductOperator``, with its ``exponent``.
 
     An operator's upper indices become the output.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> from krptt import interop
+    >>> theirs = interop.to_quimb(krptt.TensorTrain.ones([2] * 4))  # doctest: +SKIP
+    >>> interop.from_quimb(theirs).shape  # doctest: +SKIP
+    (2, 2, 2, 2)
     """
     qtn = require("quimb.tensor", "quimb")
     _expect(x, qtn.MatrixProductState, qtn.MatrixProductOperator)
@@ -65,7 +73,16 @@ def from_quimb(x: Any) -> TensorTrain | TTOperator:
 
 
 def to_quimb(x: Expression | Operator) -> Any:
-    """To a ``MatrixProductState`` or ``MatrixProductOperator``."""
+    """To a ``MatrixProductState`` or ``MatrixProductOperator``.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> from krptt import interop
+    >>> theirs = interop.to_quimb(krptt.TensorTrain.ones([2] * 4))  # doctest: +SKIP
+    >>> type(theirs).__name__  # doctest: +SKIP
+    'MatrixProductState'
+    """
     qtn = require("quimb.tensor", "quimb")
     cores = [np.moveaxis(core, -1, 1) for core in _cores_of(x)]
     cores[-1] = cores[-1][:, 0]
@@ -77,19 +94,46 @@ def to_quimb(x: Expression | Operator) -> Any:
 
 
 def from_torchtt(x: Any) -> TensorTrain | TTOperator:
-    """From a ``torchtt.TT``, tensor or matrix. Gradients are dropped."""
+    """From a ``torchtt.TT``, tensor or matrix. Gradients are dropped.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> from krptt import interop
+    >>> theirs = interop.to_torchtt(krptt.TensorTrain.ones([2] * 4))  # doctest: +SKIP
+    >>> interop.from_torchtt(theirs).shape  # doctest: +SKIP
+    (2, 2, 2, 2)
+    """
     _expect(x, require("torchtt", "torchtt").TT)
     return _wrap([_copy(core) for core in x.cores])
 
 
 def to_torchtt(x: Expression | Operator) -> Any:
-    """To a ``torchtt.TT`` on the CPU."""
+    """To a ``torchtt.TT`` on the CPU.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> from krptt import interop
+    >>> theirs = interop.to_torchtt(krptt.TensorTrain.ones([2] * 4))  # doctest: +SKIP
+    >>> type(theirs).__name__  # doctest: +SKIP
+    'TT'
+    """
     torchtt, torch = require("torchtt", "torchtt"), require("torch", "torch")
     return torchtt.TT([torch.from_numpy(core) for core in _cores_of(x)])
 
 
 def from_tntorch(x: Any) -> TensorTrain:
-    """From a ``tntorch.Tensor``, with any Tucker factors and CP cores multiplied out."""
+    """From a ``tntorch.Tensor``, with any Tucker factors and CP cores multiplied out.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> from krptt import interop
+    >>> theirs = interop.to_tntorch(krptt.TensorTrain.ones([2] * 4))  # doctest: +SKIP
+    >>> interop.from_tntorch(theirs).shape  # doctest: +SKIP
+    (2, 2, 2, 2)
+    """
     _expect(x, require("tntorch", "tntorch").Tensor)
     if x.batch:
         raise ValueError("x is a batch of tensors; convert them one at a time")
@@ -108,7 +152,16 @@ def from_tntorch(x: Any) -> TensorTrain:
 
 
 def to_tntorch(x: Expression) -> Any:
-    """To a ``tntorch.Tensor`` on the CPU."""
+    """To a ``tntorch.Tensor`` on the CPU.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> from krptt import interop
+    >>> theirs = interop.to_tntorch(krptt.TensorTrain.ones([2] * 4))  # doctest: +SKIP
+    >>> type(theirs).__name__  # doctest: +SKIP
+    'Tensor'
+    """
     if isinstance(x, Operator):
         raise TypeError("x must be a TensorTrain: a tntorch.Tensor cannot hold an operator")
     tntorch, torch = require("tntorch", "tntorch"), require("torch", "torch")
@@ -116,7 +169,16 @@ def to_tntorch(x: Expression) -> Any:
 
 
 def from_tensorly(x: Any) -> TensorTrain | TTOperator:
-    """From a ``TTTensor`` or a ``TTMatrix`` of the active TensorLy back end."""
+    """From a ``TTTensor`` or a ``TTMatrix`` of the active TensorLy back end.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> from krptt import interop
+    >>> theirs = interop.to_tensorly(krptt.TensorTrain.ones([2] * 4))  # doctest: +SKIP
+    >>> interop.from_tensorly(theirs).shape  # doctest: +SKIP
+    (2, 2, 2, 2)
+    """
     tensorly = require("tensorly", "tensorly")
     _expect(x, tensorly.tt_tensor.TTTensor, tensorly.tt_matrix.TTMatrix)
     return _wrap(
@@ -125,20 +187,47 @@ def from_tensorly(x: Any) -> TensorTrain | TTOperator:
 
 
 def to_tensorly(x: Expression | Operator) -> Any:
-    """To a ``TTTensor`` or a ``TTMatrix`` of the active TensorLy back end."""
+    """To a ``TTTensor`` or a ``TTMatrix`` of the active TensorLy back end.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> from krptt import interop
+    >>> theirs = interop.to_tensorly(krptt.TensorTrain.ones([2] * 4))  # doctest: +SKIP
+    >>> type(theirs).__name__  # doctest: +SKIP
+    'TTTensor'
+    """
     tensorly = require("tensorly", "tensorly")
     kind = tensorly.tt_matrix.TTMatrix if isinstance(x, Operator) else tensorly.tt_tensor.TTTensor
     return kind([tensorly.tensor(core) for core in _cores_of(x)])
 
 
 def from_seemps(x: Any) -> TensorTrain | TTOperator:
-    """From a SeeMPS ``MPS`` or ``MPO``."""
+    """From a SeeMPS ``MPS`` or ``MPO``.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> from krptt import interop
+    >>> theirs = interop.to_seemps(krptt.TensorTrain.ones([2] * 4))  # doctest: +SKIP
+    >>> interop.from_seemps(theirs).shape  # doctest: +SKIP
+    (2, 2, 2, 2)
+    """
     _expect(x, require("seemps.state", "seemps").MPS, require("seemps.operators", "seemps").MPO)
     return _wrap([_copy(core) for core in x])
 
 
 def to_seemps(x: Expression | Operator) -> Any:
-    """To a SeeMPS ``MPS`` or ``MPO``, in double precision, which its kernels need."""
+    """To a SeeMPS ``MPS`` or ``MPO``, in double precision, which its kernels need.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> from krptt import interop
+    >>> theirs = interop.to_seemps(krptt.TensorTrain.ones([2] * 4))  # doctest: +SKIP
+    >>> type(theirs).__name__  # doctest: +SKIP
+    'MPS'
+    """
     cores = [core.astype(np.promote_types(core.dtype, np.float64)) for core in _cores_of(x)]
     if isinstance(x, Operator):
         return require("seemps.operators", "seemps").MPO(cores)

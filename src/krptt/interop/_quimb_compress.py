@@ -165,6 +165,14 @@ def quimb_compress(
     **options
         Further options of ``"direct"``, such as ``renorm``. They act on each of its cuts, so the
         whole compression is then left to it.
+
+    Examples
+    --------
+    >>> from krptt import interop
+    >>> import quimb.tensor as qtn  # doctest: +SKIP
+    >>> psi = qtn.MPS_rand_state(10, bond_dim=8, seed=0)  # doctest: +SKIP
+    >>> interop.quimb_compress(psi, max_bond=4).max_bond()  # doctest: +SKIP
+    4
     """
     qtn, tools = require("quimb.tensor", "quimb"), require("quimb.tensor.tn1d.compress", "quimb")
     _check(tn, qtn)

@@ -165,7 +165,7 @@ def to_tenpy(
     Examples
     --------
     >>> import krptt
-    >>> krptt.interop.to_tenpy(krptt.TensorTrain.ones([2] * 4)).norm  # doctest: +SKIP
+    >>> round(krptt.interop.to_tenpy(krptt.TensorTrain.ones([2] * 4)).norm, 9)  # doctest: +SKIP
     4.0
     """
     tenpy, stored = require("tenpy", "physics-tenpy"), formed(x, "x", "conversion")

@@ -48,6 +48,15 @@ class DistributedTensorTrain(TensorTrain):
 
         The ranks and the dtype must be the same on all processes. Cores are not copied, as for
         `TensorTrain`.
+
+        Examples
+        --------
+        >>> import numpy as np, krptt.mpi
+        >>> from mpi4py import MPI  # doctest: +SKIP
+        >>> mine = [np.ones((1, 2, 1))] * 3  # two slices of each core
+        >>> x = krptt.mpi.DistributedTensorTrain.from_local(mine, MPI.COMM_WORLD)  # doctest: +SKIP
+        >>> x.shape == (2 * MPI.COMM_WORLD.size,) * 3  # doctest: +SKIP
+        True
         """
         team = MPITeam(comm)
         local = team.together(lambda: validate.chain(cores, modes=1, allow_empty_modes=True))
@@ -69,7 +78,17 @@ class DistributedTensorTrain(TensorTrain):
 
     @staticmethod
     def scatter(x: Expression | None, comm: Any, root: int = 0) -> DistributedTensorTrain:
-        """Split the train that `root` holds as evenly as possible. The others may pass None."""
+        """Split the train that `root` holds as evenly as possible. The others may pass None.
+
+        Examples
+        --------
+        >>> import krptt, krptt.mpi
+        >>> from mpi4py import MPI  # doctest: +SKIP
+        >>> whole = krptt.TensorTrain.ones((4, 6))
+        >>> x = krptt.mpi.DistributedTensorTrain.scatter(whole, MPI.COMM_WORLD)  # doctest: +SKIP
+        >>> x.shape  # doctest: +SKIP
+        (4, 6)
+        """
         team = MPITeam(comm)
         root = team.together(lambda: _check_root(root, team), same=int)
 
@@ -93,7 +112,17 @@ class DistributedTensorTrain(TensorTrain):
         return DistributedTensorTrain.from_local(local, comm)
 
     def gather(self, root: int = 0) -> TensorTrain | None:
-        """The whole train on `root`, and None on the other processes."""
+        """The whole train on `root`, and None on the other processes.
+
+        Examples
+        --------
+        >>> import krptt, krptt.mpi
+        >>> from mpi4py import MPI  # doctest: +SKIP
+        >>> whole = krptt.TensorTrain.ones((4, 6))
+        >>> x = krptt.mpi.DistributedTensorTrain.scatter(whole, MPI.COMM_WORLD)  # doctest: +SKIP
+        >>> x.gather().shape  # on process 0  # doctest: +SKIP
+        (4, 6)
+        """
         team = self._team
         root = team.together(lambda: _check_root(root, team), same=int)
         cores = []

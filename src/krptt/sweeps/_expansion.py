@@ -73,6 +73,15 @@ class BondExpansion(metaclass=Public):
         -------
         float
             An estimate of the norm that is left.
+
+        Examples
+        --------
+        >>> import numpy as np, krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.from_vectors([[1, 0]] * 2))
+        >>> H = krptt.sweeps.ProjectedOperator(krptt.KroneckerOperator([[1 - np.eye(2)] * 2]), psi)
+        >>> _ = psi.focus(1, 1)
+        >>> krptt.sweeps.BondExpansion(H, rng=0).expand(atol=1e-8) < 1e-8
+        True
         """
         projection, state = self.H._projection, self.H._projection.state
         state.side_to_widen()
@@ -102,6 +111,15 @@ class BondExpansion(metaclass=Public):
             subspaces. A search then needs a higher `rank` and more vectors.
         left_out : int
             How many sectors of the bonds were left out.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([2] * 4))
+        >>> H = krptt.sweeps.ProjectedOperator(3 * krptt.TTOperator.eye([2] * 4), psi)
+        >>> _ = krptt.sweeps.BondExpansion(H, rng=0).grow(2)
+        >>> psi.window
+        range(3, 4)
         """
         least, projection = validate.integer(rank, "rank"), self.H._projection
         H, state = projection.current(), projection.state

@@ -107,12 +107,29 @@ class ProjectedOperator(metaclass=Public):
         ``solve(b, x0=None, *, rtol=1e-5, atol=0)``
             By LU, or by GMRES with a preconditioner that is exact for a Kronecker sum. It
             gives the best that it found, which for a singular system misses the tolerance.
+
+        Examples
+        --------
+        >>> import numpy as np, krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([2] * 4))
+        >>> H = krptt.sweeps.ProjectedOperator(3 * krptt.TTOperator.eye([2] * 4), psi)
+        >>> bool(np.allclose(H.local() @ psi.local, 3 * psi.local))
+        True
         """
         environments, state = self._projection.current(), self._projection.state
         return environments.local(state.window, state.while_unmoved())
 
     def residual_norm(self, value: Scalar, column: Integer | None = None) -> float:
-        """‖A psi − value · psi‖ to three digits, afresh and in the units of ``psi.local``."""
+        """‖A psi − value · psi‖ to three digits, afresh and in the units of ``psi.local``.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([2] * 4))
+        >>> H = krptt.sweeps.ProjectedOperator(3 * krptt.TTOperator.eye([2] * 4), psi)
+        >>> round(H.residual_norm(2.0), 2)
+        4.0
+        """
         self._projection.state.require_modes(self._projection.modes_token, "ProjectedOperator")
         x, shape = self.psi.to_train(column), self._projection.shape
         eye = KroneckerOperator([{}], shape=shape)
@@ -161,6 +178,14 @@ class ProjectedTrain(metaclass=Public):
         """b on the current window, as a vector like ``psi.local`` and in its units.
 
         Assigning it to ``psi.local`` gives the train closest to b that the other cores allow.
+
+        Examples
+        --------
+        >>> import numpy as np, krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([2] * 4))
+        >>> b = krptt.sweeps.ProjectedTrain(2 * psi.to_train(), psi)
+        >>> bool(np.allclose(b.local(), 2 * psi.local))
+        True
         """
         projection = self._projection
         return projection.like_local(*projection.current().local(projection.state.window))

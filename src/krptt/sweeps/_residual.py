@@ -140,7 +140,19 @@ class ProjectedResidual(metaclass=Public):
         return np.asarray(self.b._projection.like_local(*system.rhs()) - A.matvec(self.psi.local))
 
     def norm(self) -> float:
-        """‖b − A psi‖, in the units of ``psi.local``."""
+        """‖b − A psi‖, in the units of ``psi.local``.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> from krptt import sweeps
+        >>> x = krptt.TensorTrain.random([2] * 4, 2, rng=0)
+        >>> psi = sweeps.CanonicalTrain(x)
+        >>> H = sweeps.ProjectedOperator(krptt.TTOperator.eye(x.shape), psi)
+        >>> residual = sweeps.ProjectedResidual(H, sweeps.ProjectedTrain(x, psi), rng=0)
+        >>> residual.norm() < 1e-12
+        True
+        """
         system = self._prepared()
         return norm(self._residual(system, system.operator(self.psi._state.while_unmoved())))
 
@@ -156,6 +168,18 @@ class ProjectedResidual(metaclass=Public):
 
         It drops as many singular directions as change the residual by at most `change`; or, if
         `total` is given, as leave its norm within that.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> from krptt import sweeps
+        >>> x = krptt.TensorTrain.random([2] * 4, 2, rng=0)
+        >>> psi = sweeps.CanonicalTrain(x)
+        >>> H = sweeps.ProjectedOperator(krptt.TTOperator.eye(x.shape), psi)
+        >>> residual = sweeps.ProjectedResidual(H, sweeps.ProjectedTrain(x, psi), rng=0)
+        >>> _ = residual.cut(1, change=1e-8)
+        >>> psi.window, residual.norm() < 1e-8
+        (range(1, 1), True)
         """
         psi, index = self.psi, validate.integer(bond, "bond", 0)
         if len(psi.window) != 1 or index not in (psi.window.start, psi.window.stop):
@@ -185,7 +209,20 @@ class ProjectedResidual(metaclass=Public):
             system.window.give(side, vectors[:, :rank], factor[:rank], 0)
 
     def expand(self, *, atol: float = 0.0, max_rank: Caps | None = None) -> None:
-        """As `BondExpansion.expand`, by the leading directions of the residual: AMEn's step."""
+        """As `BondExpansion.expand`, by the leading directions of the residual: AMEn's step.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> from krptt import sweeps
+        >>> x = krptt.TensorTrain.random([2] * 4, 2, rng=0)
+        >>> psi = sweeps.CanonicalTrain(krptt.TensorTrain.ones(x.shape))
+        >>> H = sweeps.ProjectedOperator(krptt.TTOperator.eye(x.shape), psi)
+        >>> residual = sweeps.ProjectedResidual(H, sweeps.ProjectedTrain(x, psi), rng=0)
+        >>> _ = psi.focus(1, 1), residual.expand(atol=1e-8)
+        >>> psi.local_shape
+        (2, 1)
+        """
         system, psi = self._prepared(), self.psi
         (window, H, b, _), side = system, psi._state.side_to_widen()
         bases, tolerance = window.sides[side], validate.tolerance(atol, "atol")

@@ -239,6 +239,15 @@ class CanonicalTrain(metaclass=Public):
         -------
         float
             The norm that it cut, in the units of `local`; from one mode, a close upper bound.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([2] * 4))
+        >>> psi.focus(2, 4)
+        0.0
+        >>> psi.window
+        range(2, 4)
         """
         first, last = validate.integer(start, "start", 0), validate.integer(stop, "stop", 0)
         if not first <= last <= first + 2 or last > len(self._state.shape):
@@ -257,7 +266,15 @@ class CanonicalTrain(metaclass=Public):
             return self._state.window.move(first, last, cut)
 
     def normalize(self) -> float:
-        """Make the norm 1 and `exponent` 0. Returns the logarithm of the norm that it had."""
+        """Make the norm 1 and `exponent` 0. Returns the logarithm of the norm that it had.
+
+        Examples
+        --------
+        >>> import numpy as np, krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([2] * 4))
+        >>> round(float(np.exp(psi.normalize())), 9), round(krptt.norm(psi.to_train()), 9)
+        (4.0, 1.0)
+        """
         unit = self._state.window.center.copy()
         exponent, norm = self.exponent + normalize(unit), math.sqrt(sum_squares(unit))
         unit /= norm or 1
@@ -275,7 +292,15 @@ class CanonicalTrain(metaclass=Public):
         return window
 
     def to_train(self, column: Integer | None = None) -> TensorTrain:
-        """A train that later changes leave alone. Of several, `column` picks one."""
+        """A train that later changes leave alone. Of several, `column` picks one.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([2] * 4))
+        >>> psi.to_train().shape
+        (2, 2, 2, 2)
+        """
         count = len(self._state.window.center)
         index = 0 if column is None else validate.integer(column, "column", 0)
         if index >= count or (column is None and count > 1):
@@ -285,14 +310,35 @@ class CanonicalTrain(metaclass=Public):
         return x._scaled(Scaled(1.0, exponent)) if exponent else x
 
     def copy(self) -> Self:
-        """One that goes its own way. Only the window's numbers are copied."""
+        """One that goes its own way. Only the window's numbers are copied.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([2] * 4))
+        >>> saved = psi.copy()
+        >>> psi.local = 0 * psi.local
+        >>> round(krptt.norm(saved.to_train()), 9)
+        4.0
+        """
         state, other = self._state, object.__new__(type(self))
         own = TrainState(state.window.copy(), state.shape, state.exponent, state.modes_token)
         vars(other).update(vars(self), _state=own)
         return other
 
     def restore(self, other: CanonicalTrain) -> None:
-        """Become like `other`. Going back to a `copy` brings back its environments at no cost."""
+        """Become like `other`. Going back to a `copy` brings back its environments at no cost.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([2] * 4))
+        >>> saved = psi.copy()
+        >>> _ = psi.focus(2, 4)
+        >>> psi.restore(saved)
+        >>> psi.window
+        range(0, 1)
+        """
         if not isinstance(other, CanonicalTrain):
             raise TypeError(f"other must be a CanonicalTrain, got {type(other).__name__}")
         state = other._state
@@ -303,6 +349,14 @@ class CanonicalTrain(metaclass=Public):
 
         Nothing is cut before the window moves on. A scale that would leave the floating-point range
         goes to `exponent`.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([2] * 4))
+        >>> psi.multiply([[1, 0], [0, 0]], 0)
+        >>> round(float(psi.to_train().sum()), 9)
+        8.0
         """
         first, window = validate.integer(start, "start", 0), self.window
         (values, dtype), size, stop = validate.numeric_array(matrix, "matrix"), 1, first
@@ -408,6 +462,15 @@ class CanonicalTrain(metaclass=Public):
         ``extend(moves)``
             Go to the next mode. Each move ``(matrix, numbers)`` extends those strings, and the
             results are numbered anew in that order.
+
+        Examples
+        --------
+        >>> import numpy as np, krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([2] * 4))
+        >>> strings, up = psi.strings(), np.diag([1.0, 0])
+        >>> strings.extend([(up, [0])])
+        >>> strings.values(up, [0]).round(9)  # of up on the modes 0 and 1
+        array([4.])
         """
         trains = [self] if bra is None else [self, checked_train(bra, "bra")]
         validate.check_shapes(trains[-1].shape, self.shape, "take overlaps with")
@@ -454,6 +517,14 @@ class CanonicalTrain(metaclass=Public):
         -------
         float
             A bound on the norm that it cut, in the units of `local`.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> psi = krptt.sweeps.CanonicalTrain(krptt.TensorTrain.ones([2] * 4))
+        >>> _ = psi.apply(2 * krptt.TTOperator.eye([2, 2]), 1, rtol=1e-8)
+        >>> round(float(psi.to_train().sum()), 9)
+        32.0
         """
         first = self._checked_range(A, start)
         last, options = first + A.ndim, methods.parse(method)

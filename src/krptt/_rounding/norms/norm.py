@@ -69,6 +69,13 @@ def estimate_norm(x: Expression | Operator, *, rng: Seed = None) -> float:
     x : TensorTrain, Expression or any operator
     rng : int, numpy.random.Generator or None
         The source of randomness, as for `numpy.random.default_rng`.
+
+    Examples
+    --------
+    >>> import krptt
+    >>> x = krptt.TensorTrain.random([4] * 10, 5, rng=0)
+    >>> 0.7 < krptt.estimate_norm(x * x, rng=0) / krptt.norm(x * x) < 1.3
+    True
     """
     x = _measured(x)
     generator = x._team.generator(rng)

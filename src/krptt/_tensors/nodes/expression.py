@@ -118,22 +118,53 @@ class Expression(NumpyProtocol):
         """Form the exact train. Ranks add in a sum and multiply in a product.
 
         Raises `MemoryError` if it cannot fit; `round` never forms it.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> x = krptt.TensorTrain.ones((2, 3))
+        >>> (x + x * x).evaluate().ranks
+        (1, 2, 1)
         """
         return late.evaluate(self)
 
     def with_charges(self, charges: Any, *, modulo: Any = 0, total: Any = None) -> Any:
-        """As `TensorTrain.with_charges`. The expression is evaluated, unless `charges` is None."""
+        """As `TensorTrain.with_charges`. The expression is evaluated, unless `charges` is None.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> x = krptt.TensorTrain.from_vectors([[0, 1]] * 3)
+        >>> (x + x).with_charges([[0, 1]] * 3).charges.total
+        3
+        """
         if charges is not None or total is not None:
             return self.evaluate().with_charges(charges, modulo=modulo, total=total)
         return late.without_charges(self)
 
     def to_dense(self) -> Array:
-        """The full array. Raises `MemoryError` if it cannot fit in memory."""
+        """The full array. Raises `MemoryError` if it cannot fit in memory.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> krptt.TensorTrain.from_vectors([[1, 2], [10, 20]]).to_dense()
+        array([[10., 20.],
+               [20., 40.]])
+        """
         require_local(self, "to_dense()")
         return late.dense_array(self)
 
     def entries(self, indices: ArrayLike) -> Array:
-        """The m entries at an ``(m, d)`` array of integer indices."""
+        """The m entries at an ``(m, d)`` array of integer indices.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> x = krptt.TensorTrain.from_vectors([[1, 2], [10, 20, 30]])
+        >>> x.entries([[0, 0], [1, 2]])
+        array([10., 60.])
+        """
         checked = self._team.together(
             lambda: validate.multi_indices(indices, self.shape), same=np.ndarray.tobytes
         )
@@ -159,12 +190,28 @@ class Expression(NumpyProtocol):
         return late.summed(self, axes, weights)
 
     def mean(self, axis: Axes = None) -> Any:
-        """The mean over some modes, or a number if none is left."""
+        """The mean over some modes, or a number if none is left.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> x = krptt.TensorTrain.from_vectors([[1, 3], [10, 20]])
+        >>> x.mean(0).to_dense()
+        array([20., 40.])
+        """
         axes = self._team.together(lambda: validate.axes(axis, self.ndim), same=list)
         return self.sum(axes, weights=[np.full(self.shape[k], 1 / self.shape[k]) for k in axes])
 
     def conj(self) -> Expression:
-        """The complex conjugate."""
+        """The complex conjugate.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> x = krptt.TensorTrain.ones((2, 3))
+        >>> complex((1j * x + x).conj()[0, 0])
+        (1-1j)
+        """
         return fold(
             self,
             lambda node, parts: node._rebuilt(parts, True) if node.dtype.kind == "c" else node,

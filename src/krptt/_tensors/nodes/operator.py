@@ -42,7 +42,12 @@ Shape = tuple[Any, ...]  # None stands for a mode on which the operator is an id
 
 
 class Operator(NumpyProtocol):
-    """Mode sizes, a dtype, and the lazy ``A @ x``, ``A + B``, ``c * A``, ``A @ B``, ``A ** n``."""
+    """A linear map on trains, stored or implied: the type that krptt's functions accept.
+
+    `TTOperator` and `KroneckerOperator` are operators. So are the results of ``A + B``, ``c * A``,
+    ``A @ B`` and ``A ** n``, which only record their operands. ``A @ x`` is an `Expression` if x
+    is a train, and an array if x is an array.
+    """
 
     __slots__ = ("_dtype", "_input_shape", "_memo", "_output_shape")
     _is_tensor = False
@@ -189,7 +194,15 @@ class Operator(NumpyProtocol):
         return late.times_vectors(self.H, x)
 
     def to_dense(self) -> Array:
-        """The matrix that acts on ``x.to_dense().ravel()``."""
+        """The matrix that acts on ``x.to_dense().ravel()``.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> krptt.KroneckerOperator([[[[0, 1], [2, 0]]]]).to_dense()
+        array([[0., 1.],
+               [2., 0.]])
+        """
         return late.dense_matrix(self)
 
     @overload

@@ -94,7 +94,14 @@ class TTOperator(StoredOperator):
 
     @staticmethod
     def eye(shape: Sequence[Integer], *, dtype: DTypeLike = np.float64) -> TTOperator:
-        """The identity on trains of this shape. Like `diag`, it suits modes of any size."""
+        """The identity on trains of this shape. Like `diag`, it suits modes of any size.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> float(krptt.TTOperator.eye((2, 3)).trace())
+        6.0
+        """
         target = validate.requested_dtype(dtype)
         return TTOperator.diag(TensorTrain.ones(shape, dtype=target))
 
@@ -104,6 +111,13 @@ class TTOperator(StoredOperator):
 
         On long modes only the diagonals are stored. Products, norms and solvers use those, and
         the square `cores` are formed when they are asked for.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> x = krptt.TensorTrain.from_vectors([[1, 2], [1, 10]])
+        >>> krptt.TTOperator.diag(x).to_dense().diagonal()
+        array([ 1., 10.,  2., 20.])
         """
         require_local(as_expression(x, "x"), "TTOperator.diag")
         cores = x.evaluate().cores

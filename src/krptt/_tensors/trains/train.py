@@ -188,18 +188,39 @@ class TensorTrain(Expression):
         return late.from_members(members.__getitem__)
 
     def evaluate(self) -> Self:
-        """The train itself, with any factor multiplied into its cores."""
+        """The train itself, with any factor multiplied into its cores.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> (3 * krptt.TensorTrain.ones([2])).evaluate().cores[0].ravel()
+        array([3., 3.])
+        """
         return self if self._weight is ONE else self._like(tuple(self.cores), ONE)
 
     def conj(self) -> Self:
-        """The complex conjugate."""
+        """The complex conjugate.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> krptt.TensorTrain.from_vectors([[1 + 2j]]).conj().to_dense()
+        array([1.-2.j])
+        """
         if self.dtype.kind != "c":
             return self
         weight = ONE if self._weight is ONE else self._weight.conj()
         return self._like(read_only(core.conj() for core in self._stored), weight)
 
     def astype(self, dtype: DTypeLike) -> Self:
-        """The train in another dtype. A complex train cannot become real."""
+        """The train in another dtype. A complex train cannot become real.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> krptt.TensorTrain.ones((2, 3)).astype("complex64").dtype
+        dtype('complex64')
+        """
         target = self._team.together(lambda: validate.requested_dtype(dtype), same=str)
         if self.dtype.kind == "c" and target.kind != "c":
             raise TypeError(f"dtype {target} is real but the train is complex: take x.real first")
@@ -218,6 +239,13 @@ class TensorTrain(Expression):
 
         Core `center` then carries the norm; `OverflowError` is raised if it cannot. A negative
         `center` counts from the end.
+
+        Examples
+        --------
+        >>> import numpy as np, krptt
+        >>> x = krptt.TensorTrain.random([3] * 4, 2, rng=0).orthogonalize(1)
+        >>> bool(np.isclose(np.linalg.norm(x.cores[1]), krptt.norm(x)))
+        True
         """
         index = self._team.together(lambda: validate.mode(center, self.ndim, "center"), same=int)
         cores, exponent = self._canonical(index)
@@ -353,6 +381,13 @@ class TensorTrain(Expression):
 
         Data that would be dear to copy is read in pieces: a memory map, an array of a narrow dtype
         such as uint8, and anything else with `shape`, `dtype` and slices, such as an h5py dataset.
+
+        Examples
+        --------
+        >>> import numpy as np, krptt
+        >>> table = np.add.outer(np.arange(30.0), np.arange(40.0))
+        >>> krptt.TensorTrain.from_dense(table, rtol=1e-12).ranks
+        (1, 2, 1)
         """
         array, dtype = checked_source(np.asarray(a) if isinstance(a, Expression) else a)
         if array.ndim == 0 or array.size == 0:
@@ -364,7 +399,14 @@ class TensorTrain(Expression):
 
     @staticmethod
     def from_vectors(vectors: Iterable[ArrayLike]) -> TensorTrain:
-        """The rank-1 train that is the outer product of one vector per mode."""
+        """The rank-1 train that is the outer product of one vector per mode.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> float(krptt.TensorTrain.from_vectors([[1, 2], [10, 20, 30]])[1, 2])
+        60.0
+        """
         cores = []
         for k, vector in enumerate(validate.sequence(vectors, "vectors", "vectors")):
             array = validate.numeric_array(vector, f"vectors[{k}]")[0]
@@ -384,17 +426,37 @@ class TensorTrain(Expression):
         """A train with Gaussian cores, scaled so that the expected squared norm is 1.
 
         `ranks` is one number, one per inner bond, or all d + 1 as in `TensorTrain.ranks`.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> krptt.TensorTrain.random([4] * 4, [2, 3, 2], rng=0).ranks
+        (1, 2, 3, 2, 1)
         """
         return TensorTrain(gaussian_cores(shape, ranks, dtype, rng))
 
     @staticmethod
     def zeros(shape: Sequence[Integer], *, dtype: DTypeLike = np.float64) -> TensorTrain:
-        """The rank-1 train of zeros."""
+        """The rank-1 train of zeros.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> krptt.norm(krptt.TensorTrain.zeros((2, 3)))
+        0.0
+        """
         target = validate.requested_dtype(dtype)
         return TensorTrain([np.zeros((1, n, 1), target) for n in validate.shape(shape)])
 
     @staticmethod
     def ones(shape: Sequence[Integer], *, dtype: DTypeLike = np.float64) -> TensorTrain:
-        """The rank-1 train of ones."""
+        """The rank-1 train of ones.
+
+        Examples
+        --------
+        >>> import krptt
+        >>> float(krptt.TensorTrain.ones((2, 3)).sum())
+        6.0
+        """
         target = validate.requested_dtype(dtype)
         return TensorTrain([np.ones((1, n, 1), target) for n in validate.shape(shape)])
