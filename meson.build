@@ -1,5 +1,5 @@
 project('krptt', 'c', 'cython',
-  version: '0.4.0',
+  version: '0.5.0',
   license: 'BSD-3-Clause',
   meson_version: '>=1.3',
   default_options: ['buildtype=release', 'c_std=c11'],
@@ -23,6 +23,8 @@ cc = meson.get_compiler('c')
 # Cython emits converters for structs that never reach Python.
 c_args += cc.get_supported_arguments('-Wno-unused-function')
 libm = cc.find_library('m', required: false)
+# On Windows there is no pool, and the BLAS keeps its own threads.
+threads = host_machine.system() == 'windows' ? [] : dependency('threads')
 
 kernels = 'src/krptt/_kernels'
 # The vector kernels are compiled once per instruction set, and chosen at run time.
@@ -46,13 +48,17 @@ foreach level, flags : levels
   )
 endforeach
 
+# MinGW would make the module need DLLs of its own, which no user has.
+link_args = host_machine.system() == 'windows' and cc.get_id() == 'gcc' ? ['-static'] : []
+
 py.extension_module('native',
   [kernels / 'native.pyx', kernels / 'threads/pool.c', kernels / 'simd/choice.c'],
   cython_args: cython_args,
   c_args: c_args,
   include_directories: kernels,
   link_with: tables,
-  dependencies: [libm, dependency('threads')],
+  link_args: link_args,
+  dependencies: [libm, threads],
   limited_api: '3.11',
   subdir: 'krptt/_kernels',
   install: true,

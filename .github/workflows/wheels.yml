@@ -17,7 +17,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        os: [ubuntu-latest, ubuntu-24.04-arm, macos-15-intel, macos-latest, windows-latest]
+        os: [ubuntu-latest, ubuntu-24.04-arm, macos-15-intel, macos-latest]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
@@ -31,6 +31,36 @@ jobs:
           name: wheels-${{ matrix.os }}
           path: wheelhouse/*.whl
           if-no-files-found: error
+
+  # MinGW builds this wheel, since MSVC would leave out the vector kernels.
+  windows-wheel:
+    runs-on: ubuntu-latest
+    container: debian:12
+    timeout-minutes: 120
+    steps:
+      - uses: actions/checkout@v4
+      - run: .ci/windows /tmp/windows
+      - uses: actions/upload-artifact@v4
+        with:
+          name: wheels-windows
+          path: /tmp/windows/wheelhouse/*.whl
+          if-no-files-found: error
+
+  windows-tests:
+    needs: windows-wheel
+    runs-on: windows-latest
+    timeout-minutes: 120
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+      - uses: actions/download-artifact@v4
+        with:
+          name: wheels-windows
+          path: wheelhouse
+      - run: pip install "$(echo wheelhouse/*.whl)[test]" && pytest -n auto
+        shell: bash
 
   sdist:
     runs-on: ubuntu-latest
