@@ -1,23 +1,19 @@
 """A ground state, a quench and a circuit on spin chains."""
 
-import sys
-from pathlib import Path
-
 import scipy.linalg
 
 import krptt
-
-from . import SMALL
-
-sys.path.append(str(Path(__file__).parents[2]))
 from benchmarks.inputs import spin_chains, workloads
 from examples import hubbard
+
+from . import SMALL, since
 
 
 class Chains:
     timeout = 300
 
     def setup(self):
+        since("0.3.0")
         self.heisenberg = spin_chains.heisenberg(10 if SMALL else 100)
         self.xx = spin_chains.heisenberg(8 if SMALL else 40, anisotropy=0.0)
         gate = scipy.linalg.expm(-0.25j * spin_chains.heisenberg(2).to_dense())
@@ -40,6 +36,7 @@ class GatesAtTheCap:
     timeout = 300
 
     def setup(self, model):
+        since("0.3.0")
         n, d, self.cap, sweeps = {"spins": (2, 20, 64, 40), "clocks": (8, 8, 40, 6)}[model]
         self.x, self.gates = workloads.clock_circuit(n, 4 if SMALL else d, self.cap, sweeps)
 
@@ -51,6 +48,7 @@ class Charges:
     timeout = 300
 
     def setup(self):
+        since("0.4.0")
         self.rank = 8 if SMALL else 256
         self.x = workloads.neel_quench(8 if SMALL else 40, 6, self.rank)
 

@@ -3,19 +3,17 @@
 `python -m asv_bench.suite.kernels` prints the same figures as a table.
 """
 
+import ctypes
 import itertools
 import math
 import statistics
 import time
 
 import numpy as np
-from scipy.linalg.blas import dgemm
 
 import krptt
-from krptt._kernels import native
-from krptt._kernels.threads.team import SOLO
 
-from . import SMALL
+from . import SMALL, is_at_least, since
 
 # d, n, the input rank r and the width l.
 SHAPES = {"W1": (10, 100, 100, 50), "W2": (8, 64, 320, 40)}
@@ -32,6 +30,10 @@ KERNELS = [
 
 def kernel(name, shape):
     """A call, and the flops that the paper counts for it."""
+    # These private names differ in the old releases, on which this module must still import.
+    from krptt._kernels import native
+    from krptt._kernels.threads.team import SOLO
+
     d, n, r, w = (size // 8 + 2 for size in SHAPES[shape]) if SMALL else SHAPES[shape]
     rng = np.random.default_rng(0)
     x = krptt.gallery.perturbed_low_rank(d, n, w, noise_rank=r - w, rng=rng)
@@ -66,6 +68,25 @@ def kernel(name, shape):
     }[name]
 
 
+def pinned_dgemm(size):
+    """A product of square matrices by scipy-openblas32, and its flops.
+
+    SciPy's own dgemm would move the whole history with each upgrade of SciPy.
+    """
+    from krptt._kernels.blas.backend import _from_openblas32
+
+    dgemm = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 13)(_from_openblas32().addresses["dgemm"])
+    square, out = np.ones((size, size)), np.empty((size, size))
+    plain, n = ctypes.byref(ctypes.c_char(b"N")), ctypes.byref(ctypes.c_int(size))
+    one, zero = (ctypes.byref(ctypes.c_double(number)) for number in (1, 0))
+
+    def call():
+        a, c = square.ctypes.data, out.ctypes.data
+        dgemm(plain, plain, n, n, n, one, a, n, a, n, zero, c, n)
+
+    return call, 2 * size**3
+
+
 def rate(call, flops):
     calls, start = 0, time.perf_counter()
     while time.perf_counter() - start < (0.001 if SMALL else 0.05):
@@ -76,16 +97,8 @@ def rate(call, flops):
 
 def measure(name, shape):
     """The median GFLOP/s, and the median fraction of dgemm's rate."""
-    call, flops = kernel(name, shape)
-    square = np.ones((100, 100) if SMALL else (1000, 1000))
-    square, out = square.T, np.empty_like(square.T)
-    pairs = [
-        (
-            rate(call, flops),
-            rate(lambda: dgemm(1.0, square, square, c=out, overwrite_c=True), 2 * len(square) ** 3),
-        )
-        for _ in range(1 if SMALL else 21)
-    ]
+    ours, dgemm = kernel(name, shape), pinned_dgemm(100 if SMALL else 1000)
+    pairs = [(rate(*ours), rate(*dgemm)) for _ in range(1 if SMALL else 21)]
     return (
         statistics.median(ours for ours, _ in pairs) / 1e9,
         statistics.median(ours / full for ours, full in pairs),
@@ -98,7 +111,11 @@ class Kernels:
     timeout = 600
 
     def setup_cache(self):
-        return {key: measure(*key) for key in itertools.product(*self.params)}
+        keys = itertools.product(*self.params) if is_at_least("0.4.0") else []
+        return {key: measure(*key) for key in keys}
+
+    def setup(self, *_):
+        since("0.4.0")
 
     def track_gflops(self, rates, *key):
         return rates[key][0]

@@ -1,14 +1,9 @@
 """Trains from functions and from arrays."""
 
-import sys
-from pathlib import Path
-
 import krptt
+from benchmarks.inputs import functions
 
 from . import SMALL
-
-sys.path.append(str(Path(__file__).parents[2]))
-from benchmarks.inputs import functions
 
 
 class Cross:

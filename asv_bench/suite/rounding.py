@@ -1,7 +1,6 @@
 """Time and peak memory of every method and every kind of expression."""
 
 import pickle
-import sys
 import warnings
 from pathlib import Path
 
@@ -9,12 +8,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import krptt
+from benchmarks.inputs import workloads
 from krptt import TensorTrain, gallery
 
-from . import SMALL
-
-sys.path.append(str(Path(__file__).parents[2]))
-from benchmarks.inputs import workloads
+from . import SMALL, is_at_least, since
 
 METHODS = {name: name for name in ("auto", "svd", "gram", "krp", "rand-orth", "orth-rand")}
 METHODS["published"] = krptt.PublishedKRP(compress=True)
@@ -29,6 +26,8 @@ class Workloads:
 
     def setup_cache(self):
         for name, (build, _) in workloads.ROUNDING.items():
+            if name.startswith("charged") and not is_at_least("0.4.0"):
+                continue
             large = "chain", "long", "state", "field", "step", "boundary", "rough", "influence"
             large += "fine", "many"
             shrunk = SMALL and name.startswith(large) and name != "step-small"
@@ -39,12 +38,10 @@ class Workloads:
             Path(f"{name}.pickle").write_bytes(pickle.dumps(x))
 
     def setup(self, name, threads):
+        since("0.4.0" if name.startswith("charged") else "0.1.0")
         self.x = pickle.loads(Path(f"{name}.pickle").read_bytes())
         warnings.simplefilter("ignore", krptt.AccuracyWarning)
-        self.limits = threadpool_limits(threads)
-
-    def teardown(self, *_):
-        self.limits.restore_original_limits()
+        threadpool_limits(threads)  # asv gives each benchmark a process of its own
 
     def time_round(self, name, _):
         krptt.round(self.x, rng=0, **workloads.ROUNDING[name][1])
@@ -68,6 +65,7 @@ class Methods:
             krptt.save(f"{name}.npz", x)
 
     def setup(self, train, method, goal):
+        since("0.2.0" if method == "gram" else "0.1.0")
         warnings.simplefilter("ignore", krptt.AccuracyWarning)
         self.x = krptt.load(f"{train}.npz")
         rank = {"W1": 50, "W2": 40}[train] // (8 if SMALL else 1)

@@ -10,7 +10,6 @@ import scipy.sparse
 
 import krptt
 from krptt import gallery
-from krptt.gallery._cookies import from_matrices
 
 from . import physics
 
@@ -200,6 +199,9 @@ def four_cookies(n):
     """The authors' matrices if KRPTT_DATA has them, otherwise the gallery's."""
     if data_folder() is None:
         return gallery.cookies(4, n)
+    # A private name, which the old releases that asv runs this module on do not have.
+    from krptt.gallery._cookies import from_matrices
+
     folder = data_folder() / "cookies4"
     load = np.loadtxt(folder / "b.txt")
     matrices = []
