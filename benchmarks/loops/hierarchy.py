@@ -53,10 +53,14 @@ def tdvp(method, name, rank, steps, dt=0.02):
 
     It has no call of `round`, so `method` plays no part.
     """
+
+    def step_by_tdvp(A, x):
+        return krptt.expm_multiply(A, x, dt, dt=dt, max_rank=rank, rng=0)[0]
+
     model = _model(name, rank)
     return _stepped(
         model,
         lambda state: tdvp1site(state, model.pall, dt, "krylov", mmax=8),
-        lambda A, x: krptt.expm_multiply(A, x, dt, dt=dt, max_rank=rank, rng=0)[0],
+        step_by_tdvp,
         steps,
     )

@@ -1,6 +1,7 @@
 """`cross` beside teneva's: the time, and the number of entries that each asks for."""
 
 import itertools
+import time
 from functools import partial
 
 import numpy as np
@@ -13,8 +14,9 @@ from ..tools.report import milliseconds, print_table
 from ..tools.timing import race, run_parts
 
 # teneva's starting ranks, and how much it raises each rank in half a sweep.
-STARTS, STEPS = (1, 4, 12, 20), (1, 2, 4, 12)
-MOST_SWEEPS, MOST_ENTRIES = 12, 3_000_000
+STARTS, STEPS = (1, 8, 16), (1, 3, 12)
+# Settings that have not met the tolerance after so many seconds are given up.
+PATIENCE = 4
 
 
 class Problem:
@@ -39,18 +41,18 @@ class Problem:
         self.asked = 0
         first, cache = teneva.rand(self.shape, start, seed=0), {} if is_cached else None
         options |= {"nswp": sweeps, "dr_min": step, "dr_max": step, "cache": cache}
-        return teneva.cross(self.counted, first, m=MOST_ENTRIES, **options), self.asked
+        return teneva.cross(self.counted, first, **options), self.asked
 
     def settings_of_teneva(self):
         """Each start and step that meets the tolerance, with the fewest sweeps that do."""
         for start, step in itertools.product(STARTS, STEPS):
-            info = {}
+            info, deadline = {}, time.perf_counter() + PATIENCE
 
-            def is_met(cores, *_):
-                return bool(self.excess(cores) <= 1)
+            def is_done(cores, *_, deadline=deadline):
+                return bool(self.excess(cores) <= 1) or time.perf_counter() > deadline
 
-            cores, _ = self.by_teneva(start, step, False, MOST_SWEEPS, info=info, cb=is_met)
-            if is_met(cores):
+            cores, _ = self.by_teneva(start, step, False, 100, info=info, cb=is_done)
+            if self.excess(cores) <= 1:
                 yield from ((start, step, is_cached, info["nswp"]) for is_cached in (False, True))
 
 

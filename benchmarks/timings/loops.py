@@ -7,8 +7,10 @@ Give them a venv of their own: one of them installs a package that is called `ex
 """
 
 import argparse
+import ast
 import contextlib
 import importlib
+import inspect
 import io
 import logging
 import warnings
@@ -32,11 +34,30 @@ LOOPS = {
     "mdopt-wide": ("decoder", "surface_code", 3, 512),
 }
 NAMED = "svd", "gram", "krp"
+# For each function of `LOOPS`: the package, and the functions in its module that are the glue.
+GLUE = {
+    "process_tensor": ("OQuPy", "initialize", "compute_step", "update_process_tensor"),
+    "runge_kutta": ("mpsqd", "ours", "cut", "step"),
+    "tdvp": ("mpsqd", "ours", "step_by_tdvp"),
+    "chebyshev": ("SeeMPS", "rounded"),
+    "spin_chain": ("SeeMPS", "rounded"),
+    "surface_code": ("mdopt", "apply_constraints"),
+}
+
+
+def lines_of_glue(module, names):
+    """Without blank lines and comments."""
+    source = inspect.getsource(module)
+    nodes = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.FunctionDef))
+    texts = [ast.get_source_segment(source, node) for node in nodes if node.name in names]
+    assert len(texts) == len(names)
+    return sum(line.strip()[:1] not in ("", "#") for text in texts for line in text.splitlines())
 
 
 def measure(name, methods, repeats):
     module, function, *arguments = LOOPS[name]
-    sides = getattr(importlib.import_module(f"benchmarks.loops.{module}"), function)
+    module, (package, *glue) = importlib.import_module(f"benchmarks.loops.{module}"), GLUE[function]
+    sides = getattr(module, function)
     with contextlib.redirect_stdout(io.StringIO()), threadpool_limits(1):
         runs = dict(zip(("own", "auto"), sides("auto", *arguments), strict=True))
         runs |= {method: sides(method, *arguments)[1] for method in methods}
@@ -44,7 +65,8 @@ def measure(name, methods, repeats):
         own, ours = (found[side].result for side in ("own", "auto"))
         difference = np.abs(own() - ours() if callable(own) else own - ours).max()
     own, ours, *named = (timing.seconds for timing in found.values())
-    row = [f"`{name}`", f"{own:.2f}", f"{ours:.2f}", f"{own / ours:.2f}", f"{difference:.0e}"]
+    row = [package, f"`{name}`", f"{own:.2f}", f"{ours:.2f}", f"**{own / ours:.1f}**"]
+    row += [lines_of_glue(module, glue), f"{difference:.0e}"]
     return (
         row
         + [f"{seconds:.2f}" for seconds in named]
@@ -65,12 +87,16 @@ def main():
     warnings.simplefilter("ignore")
     logging.disable()
     methods = NAMED if given.methods else ()
-    header = ["loop", "the package, s", "with krptt, s", "ratio", "largest difference"]
+    header = ["package", "loop", "its own time, s", "with krptt, s", "ratio", "lines of glue"]
+    headline = len(header)
+    header += ["largest difference"]
     header += [
         *(f'`"{method}"`, s' for method in methods),
         *['`"auto"` ÷ the best'] * given.methods,
     ]
-    print_table(header, [measure(name, methods, given.repeats) for name in given.loops])
+    rows = [measure(name, methods, given.repeats) for name in given.loops]
+    print_table(header, rows, "loops")
+    print_table(header[:headline], [row[:headline] for row in rows], "loops.headline")
 
 
 if __name__ == "__main__":

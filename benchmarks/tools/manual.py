@@ -24,6 +24,7 @@ PAPER = "norm", "synthetic", "matern", "four-cookies", "seven-cookies"
 # The arguments of `python -m`.
 MEASUREMENTS = {
     "pictures": "benchmarks.tools.pictures",
+    "loops": "benchmarks.timings.loops",
     "peers": "benchmarks.timings.peers",
     "in-quimb": "benchmarks.timings.in_quimb",
     "solvers": "benchmarks.timings.solvers",
@@ -106,7 +107,9 @@ def measure(name):
     command = MEASUREMENTS[name]
     with tempfile.TemporaryDirectory() as found:
         environment = os.environ | {"KRPTT_FIGURES": found, "OPENBLAS_NUM_THREADS": "1"}
-        run = subprocess.run([sys.executable, "-m", *command.split()], env=environment, cwd=ROOT)
+        # The packages of the loops cannot share a venv with the other peers.
+        python = (name == "loops" and os.environ.get("KRPTT_LOOPS")) or sys.executable
+        run = subprocess.run([python, "-m", *command.split()], env=environment, cwd=ROOT)
         caption = f"*`python -m {command}`: krptt {krptt.__version__} on {machine()}.*"
         try:
             rewrite(ROOT, name, Path(found), caption)
