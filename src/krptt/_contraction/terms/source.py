@@ -293,8 +293,10 @@ class Source:
         """Room for one core, reused by the next call."""
         count = rank * size * columns
         if count > len(self.workspace):
+            # It grows by at least a quarter, so that slowly rising ranks allocate seldom.
+            room = max(count, len(self.workspace) * 5 // 4)
             self.workspace = np.empty(0, self.dtype)  # free the old one first
-            self.workspace = np.empty(count + count // 4, self.dtype)
+            self.workspace = np.empty(room, self.dtype)
         return self.workspace[:count].reshape(rank, size, columns)
 
     def push_buffer(self, k: int, rows: int) -> Array:

@@ -217,7 +217,8 @@ cdef enum Given:
 
 cdef Cut asked(double threshold, Py_ssize_t cap, double limit) noexcept nogil:
     cdef Cut cut
-    cut.threshold, cut.limit, cut.cap, cut.exact = threshold, limit, cap, False
+    memset(&cut, 0, sizeof(Cut))
+    cut.threshold, cut.limit, cut.cap = threshold, limit, cap
     return cut
 
 
