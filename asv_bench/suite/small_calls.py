@@ -4,6 +4,8 @@ import numpy as np
 
 import krptt
 
+from . import since
+
 
 class SmallCalls:
     def setup(self):
@@ -16,12 +18,6 @@ class SmallCalls:
     def time_entries(self):
         self.x.entries(self.indices)
 
-    def time_slice(self):
-        self.x[(slice(None), 1) * 15]
-
-    def time_sum(self):
-        self.x.sum()
-
     def time_norm(self):
         krptt.norm(self.x)
 
@@ -30,3 +26,15 @@ class SmallCalls:
 
     def time_orthogonalize(self):
         self.x.orthogonalize(0)
+
+
+class SmallReductions:
+    def setup(self):
+        since("0.2.0")
+        self.x = krptt.TensorTrain.random([2] * 30, 20, rng=0)
+
+    def time_slice(self):
+        self.x[(slice(None), 1) * 15]
+
+    def time_sum(self):
+        self.x.sum()

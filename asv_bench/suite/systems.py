@@ -21,7 +21,9 @@ class Gmres:
     def setup(self):
         d, n = (3, 8) if SMALL else (8, 32)
         line = 3 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
-        A = krptt.KroneckerOperator([{k: line} for k in range(d)], shape=[n] * d)
+        A = krptt.KroneckerOperator(
+            [[line if j == k else None for j in range(d)] for k in range(d)]
+        )
         self.shifted = A, krptt.TensorTrain.random([n] * d, 3, rng=0)
 
     def time_gmres(self):

@@ -94,7 +94,7 @@ def mixture(d=8, count=4000, n=64):
     (u, v), points = np.random.default_rng(0).standard_normal((2, count)), np.linspace(-3, 3, n)
     centers = [np.sin(u * (k + 1) / 4) + 0.3 * v * k / d for k in range(d)]
     factors = [np.exp(-((points - center[:, None]) ** 2) / 0.8) for center in centers]
-    trains = map(krptt.TensorTrain.from_vectors, zip(*factors, strict=True))
+    trains = [krptt.TensorTrain([f[t].reshape(1, n, 1) for f in factors]) for t in range(count)]
     return krptt.linear_combination(trains, np.ones(count))
 
 

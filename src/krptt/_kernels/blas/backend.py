@@ -96,7 +96,10 @@ def _from_scipy() -> Backend:
     addresses = {}
     for routine in native.ROUTINES:
         addresses[routine] = get_pointer(capsules[routine], get_name(capsules[routine]))
-    description, control = _inspect(ctypes.CDLL(blas_module.__file__))
+    # Linux and macOS find a name in the libraries that a module links to. Windows does not, so
+    # there we ask the DLL that SciPy's wheel has brought along.
+    bundled = Path(str(blas_module.__file__)).parents[2].glob("scipy.libs/*openblas*.dll")
+    description, control = _inspect(ctypes.CDLL(str(next(bundled, blas_module.__file__))))
     return Backend("scipy", description, addresses, control)
 
 
