@@ -3,6 +3,7 @@
 import itertools
 import time
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import teneva
@@ -37,11 +38,13 @@ class Problem:
         self.asked = 0
         return krptt.cross(self.counted, self.shape, rtol=self.rtol, rng=0).cores, self.asked
 
-    def by_teneva(self, start, step, is_cached, sweeps, **options):
+    def by_teneva(self, start, step, sweeps, is_cached=False, **options):
         self.asked = 0
         first, cache = teneva.rand(self.shape, start, seed=0), {} if is_cached else None
         options |= {"nswp": sweeps, "dr_min": step, "dr_max": step, "cache": cache}
-        return teneva.cross(self.counted, first, **options), self.asked
+        # teneva measures the change of each sweep in r⁴ flops, for a stopping rule that is not used.
+        with mock.patch.object(teneva, "accuracy", lambda *_: -1):
+            return teneva.cross(self.counted, first, **options), self.asked
 
     def settings_of_teneva(self):
         """Each start and step that meets the tolerance, with the fewest sweeps that do."""
@@ -51,9 +54,9 @@ class Problem:
             def is_done(cores, *_, deadline=deadline):
                 return bool(self.excess(cores) <= 1) or time.perf_counter() > deadline
 
-            cores, _ = self.by_teneva(start, step, False, 100, info=info, cb=is_done)
+            cores, _ = self.by_teneva(start, step, 100, info=info, cb=is_done)
             if self.excess(cores) <= 1:
-                yield from ((start, step, is_cached, info["nswp"]) for is_cached in (False, True))
+                yield start, step, info["nswp"]
 
 
 def functions(repeats):
@@ -65,7 +68,8 @@ def functions(repeats):
         calls = {"krptt": problem.by_krptt}
         if found:
             calls["teneva, fastest"] = tried[min(found, key=lambda key: found[key].seconds)]
-            calls["teneva, fewest entries"] = tried[min(found, key=lambda k: found[k].result[1])]
+            thriftiest = tried[min(found, key=lambda key: found[key].result[1])]
+            calls["teneva, fewest entries"] = partial(thriftiest, is_cached=True)
         for library, (seconds, (cores, asked)) in race(calls, repeats).items():
             error = f"{problem.excess(cores):.2f}"
             rows.append([name, library, milliseconds(seconds), f"{asked:,}", error])
