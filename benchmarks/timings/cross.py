@@ -42,8 +42,8 @@ class Problem:
         self.asked = 0
         first, cache = teneva.rand(self.shape, start, seed=0), {} if is_cached else None
         options |= {"nswp": sweeps, "dr_min": step, "dr_max": step, "cache": cache}
-        # teneva measures the change of each sweep in r⁴ flops, for a stopping rule that is not used.
-        with mock.patch.object(teneva, "accuracy", lambda *_: -1):
+        # teneva measures each sweep's change in r⁴ flops, for a stopping rule that we do not use.
+        with mock.patch.object(teneva, "accuracy", return_value=-1):
             return teneva.cross(self.counted, first, **options), self.asked
 
     def settings_of_teneva(self):

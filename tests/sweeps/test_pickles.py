@@ -23,6 +23,8 @@ ORIGINS = {
 
 @pytest.mark.parametrize("origin", ORIGINS)
 def test_a_sweep_goes_on_where_it_was(origin):
+    if origin.startswith("released") and np.__version__.startswith("1."):
+        pytest.skip("NumPy 1 cannot read a random generator that NumPy 2 has pickled")
     for name, (psi, H, b, expansion, residual, values, norm) in ORIGINS[origin]().items():
         A, x, rhs = problems()[name]
         assert psi is H.psi is expansion.H.psi
