@@ -33,8 +33,8 @@ def decompose_sparse(
     caps: list[int],
 ) -> Decomposition:
     """The cores have modes of size out·in. `matrix` is in COO format, without duplicates."""
-    rows, columns = (np.append(index, 0).astype(np.int64) for index in (matrix.row, matrix.col))
-    rest = np.append(matrix.data, 0).astype(dtype)[None]
+    rows, columns = (np.append(index.astype(np.int64), 0) for index in (matrix.row, matrix.col))
+    rest = np.pad(matrix.data, (0, 1)).astype(dtype)[None]
     if matrix.nnz:
         rows, columns, rest = rows[:-1], columns[:-1], rest[:, :-1]
     sizes = [out * inp for out, inp in zip(outputs, inputs, strict=True)]
