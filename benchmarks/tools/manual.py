@@ -60,6 +60,8 @@ MEASUREMENTS = {
     "expm_multiply": "benchmarks.studies.dynamics expm_multiply",
     **{name: f"benchmarks.paper --full {name}" for name in PAPER},
 }
+# These would hold OpenBLAS to the kernels of an older processor, and so slow down some contenders.
+PINNED = "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"
 PLACE = re.compile(r"^<!-- figure (\S+) -->\n.*?^<!-- end -->$", re.DOTALL | re.MULTILINE)
 
 
@@ -106,7 +108,8 @@ def measure(name):
     """Whether all went well."""
     command = MEASUREMENTS[name]
     with tempfile.TemporaryDirectory() as found:
-        environment = os.environ | {"KRPTT_FIGURES": found, "OPENBLAS_NUM_THREADS": "1"}
+        environment = {key: value for key, value in os.environ.items() if key not in PINNED}
+        environment |= {"KRPTT_FIGURES": found, "OPENBLAS_NUM_THREADS": "1"}
         # The packages of the loops cannot share a venv with the other peers.
         python = (name == "loops" and os.environ.get("KRPTT_LOOPS")) or sys.executable
         run = subprocess.run([python, "-m", *command.split()], env=environment, cwd=ROOT)
