@@ -77,7 +77,7 @@ def compare(name, repeats, rtol=1e-5):
     times = race({"ours": ours, "steps": lambda: runge_kutta(A, x, t, steps, cut)}, repeats)
     (first, (y, info)), (second, z) = times["ours"], times["steps"]
     figures = f"{first:.2f}", f"{error(y):.0e}", f"{second:.2f}", f"{error(z):.0e}"
-    return [name, info.method, *figures, f"{first / second:.2f}"]
+    return [name, info.method, *figures, f"{second / first:.1f}"]
 
 
 def main():
