@@ -1,4 +1,4 @@
-"""Products of trains and operators as terms. Their cores are not formed."""
+"""Products of trains and operators as terms. Their cores are seldom formed."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ from ..._base.hardware import CACHE_BYTES, LANES
 from ..._base.ranks import parameter_count
 from ..._base.types import Array, DType
 from ..._kernels import native
-from ..._kernels.native import apply_sparse, batched_matmul, is_sparse, product_cores
-from .term import Entrywise, Term, Train, largest_operand, matrix_flops
+from ..._kernels.native import along_mode, apply_sparse, batched_matmul, is_sparse, product_cores
+from ..cores.canonical import push_core
+from .term import Entrywise, Term, Train, largest_operand, matrix_flops, sum_core_slices
 
 
 class Composite(Term):
@@ -183,10 +184,10 @@ class Applied(Composite):
 
     def mapped(self, function: Entrywise, dtype: DType) -> Term:
         operator = self.operator.mapped(function, dtype)
-        return Applied(operator, self.sizes, self.inner.mapped(function, dtype))
+        return applied(operator, self.sizes, self.inner.mapped(function, dtype))
 
     def mirrored(self) -> Term:
-        return Applied(self.operator.mirrored(), self.sizes[::-1], self.inner.mirrored())
+        return applied(self.operator.mirrored(), self.sizes[::-1], self.inner.mirrored())
 
     def outer_flops(self) -> Array:
         # A typical core stands for all: counting the zeros of each would take too long.
@@ -199,3 +200,31 @@ class Applied(Composite):
 
     def formed(self, dtype: DType) -> Sequence[Array] | None:
         return _formed_product(self.operator, self.inner, False, dtype)
+
+
+class AppliedToProductState(Applied):
+    """On a train of rank 1, a core of the product is smaller than the operator's, so it is formed.
+
+    Pushing through the two factors in turn would read the operator's core once for every row.
+    """
+
+    def core(self, k: int, dtype: DType) -> Array:
+        operator = self.operator_core(k).astype(dtype, copy=False)
+        rank, size, *rest = operator.shape
+        vector = self.inner.core(k, dtype).reshape(1, -1)
+        return along_mode(vector, operator.reshape(rank * size, *rest)).reshape(rank, size, -1)
+
+    def push(self, k: int, block: Array, out: Array, alpha: float, backward: bool) -> None:
+        core = self.core(k, block.dtype)
+        push_core(block, core.T if backward else core, out, alpha)
+
+    def sum_slices(self, k: int, per_slice: Array, out: Array, lower: bool = False) -> None:
+        sum_core_slices(self.core(k, out.dtype), per_slice, out)
+
+    def flops(self) -> Array:
+        return matrix_flops(self.ranks)
+
+
+def applied(operator: Train, output_shape: Sequence[int], inner: Term) -> Term:
+    is_product_state = isinstance(inner, Train) and max(inner.ranks) == 1
+    return (AppliedToProductState if is_product_state else Applied)(operator, output_shape, inner)

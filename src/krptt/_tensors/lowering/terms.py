@@ -19,7 +19,7 @@ from ..._contraction.terms.factors import Implicit
 from ..._contraction.terms.graph import graph_cores, graph_of
 from ..._contraction.terms.lowering import Leaves, Weighted
 from ..._contraction.terms.merged import Padded
-from ..._contraction.terms.products import Applied, hadamard
+from ..._contraction.terms.products import applied, hadamard
 from ..._contraction.terms.real import RealPart
 from ..._contraction.terms.shared_factors import local_edges
 from ..._contraction.terms.term import Term
@@ -71,7 +71,7 @@ def _of_product(x: Product, leaves: Leaves) -> Weighted:
     if isinstance(A, TTOperator):
         matrix = leaves.term(A, A._merged_cores(), "operator", in_product=True)
         operand = _lowered(x.operand, leaves, True)
-        return [(weight, Applied(matrix, x.shape, term)) for weight, term in operand]
+        return [(weight, applied(matrix, x.shape, term)) for weight, term in operand]
     assert isinstance(A, KroneckerOperator)
     graphs = [(ONE, A._graph)]
     if not (leaves.balance or x._team.is_distributed) and (cores := _with_cores(A)):
