@@ -98,10 +98,11 @@ def test_the_error_of_eigsh_names_the_remedy_and_that_works(rng):
         krptt.eigsh(mixed + mixed.H, x0=x0)
     small = krptt.round(H.with_charges(modes), max_rank=6, rng=rng)
     half = sums_of(modes, 0)[:, 0] == 5
-    lowest = np.linalg.eigvalsh(small.to_dense()[half][:, half])[0]
-    assert krptt.eigsh(krptt.round((small + small.H) / 2), x0=x0, rng=rng)[0] == pytest.approx(
-        [lowest], rel=1e-3
-    )
+    # The cap may cut between a raising and a lowering term, so only the mean is Hermitian.
+    sector = small.to_dense()[half][:, half]
+    lowest = np.linalg.eigvalsh((sector + sector.conj().T) / 2)[0]
+    values, _, _ = krptt.eigsh(krptt.round((small + small.H) / 2), x0=x0, rng=rng)
+    assert values == pytest.approx([lowest], rel=1e-7)
 
 
 @pytest.mark.parametrize("n", [2, 9])
