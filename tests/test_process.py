@@ -5,6 +5,7 @@ import ctypes
 import gc
 import importlib.util
 import signal
+import sys
 import threading
 import tracemalloc
 import types
@@ -123,8 +124,9 @@ def test_an_unknown_instruction_set():
 
 def test_a_blas_with_wide_integers_is_refused():
     paths = sorted(Path("/usr/lib").glob("*/lapack64/liblapack64.so.3"))
-    if not paths:
-        pytest.skip("needs Debian's liblapack64-3")
+    # Wine sees the host's files, but cannot load its libraries.
+    if not paths or sys.platform != "linux":
+        pytest.skip("needs Linux with Debian's liblapack64-3")
     assert "needs 32-bit BLAS integers" in python("import krptt", KRPTT_BLAS=str(paths[0])).stderr
 
 
