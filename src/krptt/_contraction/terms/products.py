@@ -11,8 +11,7 @@ from ..._base.ranks import parameter_count
 from ..._base.types import Array, DType
 from ..._kernels import native
 from ..._kernels.native import along_mode, apply_sparse, batched_matmul, is_sparse, product_cores
-from ..cores.canonical import push_core
-from .term import Entrywise, Term, Train, largest_operand, matrix_flops, sum_core_slices
+from .term import Entrywise, Term, Train, largest_operand, matrix_flops
 
 
 class Composite(Term):
@@ -215,11 +214,10 @@ class AppliedToProductState(Applied):
         return along_mode(vector, operator.reshape(rank * size, *rest)).reshape(rank, size, -1)
 
     def push(self, k: int, block: Array, out: Array, alpha: float, backward: bool) -> None:
-        core = self.core(k, block.dtype)
-        push_core(block, core.T if backward else core, out, alpha)
+        self.stored(block.dtype).push(k, block, out, alpha, backward)
 
     def sum_slices(self, k: int, per_slice: Array, out: Array, lower: bool = False) -> None:
-        sum_core_slices(self.core(k, out.dtype), per_slice, out)
+        self.stored(out.dtype).sum_slices(k, per_slice, out, lower)
 
     def flops(self) -> Array:
         return matrix_flops(self.ranks)
