@@ -37,7 +37,7 @@ class Composite(Term):
 
     def chunk_rows(self, row_bytes: int) -> int:
         """The rows to push at a time, so that what the inner term gives stays in cache."""
-        return max(LANES, CACHE_BYTES * native.thread_count() // max(row_bytes, 1))
+        return _rows_in_cache(row_bytes)
 
     def finish(self, k: int, partial: Array, out: Array, backward: bool) -> None:
         """Apply the outer factor: (c, R, n, r) to (c, n', R', r)."""
@@ -76,6 +76,10 @@ class Composite(Term):
 
 def blocks_of(count: int, size: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, count, size))
+
+
+def _rows_in_cache(row_bytes: int) -> int:
+    return max(LANES, CACHE_BYTES * native.thread_count() // max(row_bytes, 1))
 
 
 def _formed_product(
@@ -155,8 +159,11 @@ def _apply_core(weights: Array, source: Array, out: Array) -> None:
         return
     if out.strides[1] == second * out.strides[2]:
         out = out.reshape(count, 1, first * second, -1)
-    source = source.reshape(count, 1, matrix.shape[1], -1)
-    batched_matmul(matrix.reshape(1, *out.shape[1:3], -1), source, out)
+    matrix = matrix.reshape(1, *out.shape[1:3], -1)
+    # Joining the axes s and t may copy. A copy of all rows would need fresh pages at every mode.
+    for chunk in blocks_of(count, _rows_in_cache(source[:1].nbytes + out[:1].nbytes)):
+        rows = source[chunk]
+        batched_matmul(matrix, rows.reshape(len(rows), 1, matrix.shape[3], -1), out[chunk])
 
 
 class Applied(Composite):
