@@ -1,4 +1,8 @@
-"""The operand's own cores as a sketch: after a time step, its subspaces are nearly the result's."""
+"""The operand's own cores as a sketch: after a time step, its subspaces are nearly the result's.
+
+At caps up to about 30, this takes only 1 to 2% off the error. It is used there all the same,
+because random columns alone let a conserved quantity of dense cores drift several times as far.
+"""
 
 from __future__ import annotations
 
