@@ -27,6 +27,11 @@ EXTRA = {
         (workloads.w2()[0], 1e-4),
         *((noisy(12, 8, r, noise=1e-9, noise_rank=200 - r), 1e-4) for r in (5, 30, 60, 100)),
     ],
+    "large, with charges": lambda: [
+        (x, rtol)
+        for x in (workloads.charged_step(), workloads.charged_chain())
+        for rtol in (1e-2, 1e-5, 1e-7, 1e-10)
+    ],
 }
 
 

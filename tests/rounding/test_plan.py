@@ -1,6 +1,7 @@
 """The plan of "auto": which routes it takes, for dense cores and for blocks."""
 
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from benchmarks.inputs import physics, workloads
 from krptt import KRP, Gram, TensorTrain, TTOperator
 from krptt._rounding.front.block_routes import BlockRoutes
 from krptt._rounding.front.dense_routes import DenseRoutes
+from krptt._rounding.front.forecast import Forecast
+from krptt._rounding.front.plan import WIDTH_STEP, automatic_plan
 from krptt._rounding.front.round import checked_request
 from krptt._rounding.sweep.attempts import Attempt, Route
 from krptt._tensors.lowering.blocks import block_source
@@ -53,6 +56,23 @@ def test_a_stored_train_of_unknown_rank(rng):
 def test_a_plan_depends_on_sizes_alone(rng):
     x = train(rng, (20,) * 5, 200)
     assert plan_of(x, 1e-4) == plan_of(TensorTrain([np.nan * core for core in x.cores]), 1e-4)
+
+
+@pytest.mark.parametrize("spent", [0.05, 0.25, 0.4])
+def test_a_sketch_goes_on_while_the_rest_of_it_is_cheaper_than_its_rival(spent):
+    forecast = Forecast([1000] * 2, [1, 1000, 1], None, [1, 1000, 1], 1e-12)
+    costs = SimpleNamespace(
+        dtype=np.dtype(float),
+        forecast=forecast,
+        suits_single=False,
+        samples_pay_up_to=lambda: 0,
+        lossless=lambda width: 100,
+        sketch=lambda width, single: width,
+        false_start=lambda width, single: spent * width,
+    )
+    first = next(automatic_plan(costs, checked_request(2, 1e-12, 0.0, None, False)))
+    break_even = 100 / (1 - spent)
+    assert break_even / WIDTH_STEP < first.widest / forecast.columns_per_rank < break_even + 1
 
 
 def chain_product(rng, charged, rank):

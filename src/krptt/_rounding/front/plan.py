@@ -153,8 +153,8 @@ def _widest_sketch(costs: Costs, rival: Route, single: bool, tried: int) -> int:
         likely = max(forecast.expected)
         is_promising = PROMISE * costs.sketch(likely, single) < _cost(costs, rival, likely)
         stake = math.inf if is_promising else AGAINST_THE_OPERAND * most
-    # What the first pass has cost is spent by the time that the sketch could give up.
-    spent, width, wider = costs.false_start(FIRST_BATCH, single), 0, first
-    while wider > width and gain(wider) + spent > 0 and costs.false_start(wider, single) < stake:
+    width, wider = 0, first
+    # Giving up does not win back what the sketch has spent, so only the rest must beat the rival.
+    while wider > width and -gain(wider) < costs.false_start(wider, single) < stake:
         width, wider = wider, min(math.ceil(WIDTH_STEP * wider), max(forecast.caps))
     return width
