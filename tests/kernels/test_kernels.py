@@ -165,6 +165,21 @@ def test_leading_rows_come_close_to_the_svd(rng, threads, dtype, is_gram, ratio)
         assert departure(basis) < 1e-4 * np.sqrt(threshold / tails[0]) + 100 * eps(dtype)
 
 
+@pytest.mark.parametrize("cap", [999, 151])
+def test_a_cut_leaves_room_for_the_noise_of_its_gram_matrix(rng, threads, dtype, cap):
+    """The thresholds pass the tail of one rank in steps that are smaller than that noise."""
+    values = (2000 * eps(dtype)) ** (np.arange(220) / 300)
+    a, tails = with_values(rng, 260, values, dtype), np.cumsum(values[::-1] ** 2)[::-1]
+    norm = np.sqrt(tails[0])
+    for threshold in tails[150] * np.linspace(1.001, 1.2, 20):
+        basis, found, _ = native.leading_columns(a, norm, np.sqrt(threshold), cap, SOLO)
+        rest = a - basis.astype(complex) @ (basis.conj().T.astype(complex) @ a)
+        assert np.linalg.norm(rest) <= 1.001 * found[-1]
+        assert found[-1] ** 2 <= threshold or basis.shape[1] == cap
+        assert len(found) - 1 == basis.shape[1] <= min(cap, 1.03 * np.sum(tails > threshold))
+        assert departure(basis) < 1e-4 * np.sqrt(threshold) / norm + 100 * eps(dtype)
+
+
 @pytest.mark.parametrize("decades", [0, 2, 4, 5, 6, 7, 9, 30])
 @pytest.mark.parametrize("rows", [40, 2500])
 def test_tall_qr_at_any_condition(rng, threads, dtype, rows, decades):

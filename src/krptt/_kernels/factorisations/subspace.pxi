@@ -20,6 +20,7 @@ cdef struct Cut:
     Matrix basis
     double* tails  # tails[j] is the error at rank j, up to `count`
     Py_ssize_t count  # at least the rank of `basis`
+    Py_ssize_t reserve  # so many more directions lie ready behind the columns of `basis`
     double unseen  # the part of each that is only an upper bound
 
 
@@ -75,7 +76,7 @@ cdef Py_ssize_t first_below(double* tails, Py_ssize_t most, double level) noexce
 
 cdef int cut_graded(Scratch* scratch, Matrix graded, double rest, Cut* cut) except -1 nogil:
     """`graded` is row-major with columns of falling norm. They leave out the `rest`."""
-    cdef Py_ssize_t j, start, rank, count = graded.cols
+    cdef Py_ssize_t j, start, stop, rank, count = graded.cols
     cdef double* tails = doubles(scratch, count + 2)
     cdef double* values
     cdef double level, eps = epsilon(graded.kind)
@@ -88,7 +89,7 @@ cdef int cut_graded(Scratch* scratch, Matrix graded, double rest, Cut* cut) exce
         clear(cut.basis)
         set_real(cut.basis, 0, 0, 1)
         cut.unseen = tails[1] = tails[0]
-        cut.count = 1
+        cut.count, cut.reserve = 1, 0
         return 0
     level = max(cut.threshold, tails[min(cut.cap, count)])
     count = max(
@@ -109,7 +110,7 @@ cdef int cut_graded(Scratch* scratch, Matrix graded, double rest, Cut* cut) exce
     level = WINDOW * max(cut.threshold, tails[rank])
     if cut.exact or (count <= WHOLE_SVD and tails[rank] > cut.threshold):  # or a cap binds
         level = max(count * level, EXACT_GAP * tails[rank])
-    start = first_below(tails, count, level)
+    start, cut.reserve = first_below(tails, count, level), 0
     if start < rank:  # else the cut lies in a gap
         start = 0 if cut.exact or count <= WHOLE_SVD else start
         values = doubles(scratch, count - start)
@@ -120,10 +121,12 @@ cdef int cut_graded(Scratch* scratch, Matrix graded, double rest, Cut* cut) exce
             tails[j] = values[j - start] ** 2
         accumulate(tails, start, count)
         rank = max(1, start, first_below(tails, min(cut.cap, count), cut.threshold))
-        rotated = allocate(scratch, q.rows, rank - start)[0]
-        multiply(1.0, columns_of(q, start, count), False, columns_of(rotation, 0, rank - start),
+        cut.reserve = min(<Py_ssize_t>(SPURIOUS_SHARE * rank), min(cut.cap, count) - rank)
+        stop = rank + cut.reserve
+        rotated = allocate(scratch, q.rows, stop - start)[0]
+        multiply(1.0, columns_of(q, start, count), False, columns_of(rotation, 0, stop - start),
                  0.0, rotated)
-        copy(columns_of(q, start, rank), rotated)
+        copy(columns_of(q, start, stop), rotated)
     cut.basis = columns_of(q, 0, rank)
     return 0
 
@@ -172,10 +175,16 @@ cdef bint cut_certified(Scratch* scratch, Matrix gram, Cut* cut) except -1 nogil
     count_noise(scratch, &noise, transposed(found.basis), squares, ones, sizes, 1, 1)
     if not is_harmless(&noise, max(found.threshold, found.tails[rank]), INFINITY):
         return False
-    if found.tails[rank] <= found.threshold < found.tails[rank] + noise.discarded:
-        return False
+    cdef bint is_within = found.tails[rank] <= found.threshold
     for j in range(found.count + 1):
         found.tails[j] += noise.discarded
+    if is_within:
+        # At a high rank the tail ends just under the threshold, so even a little noise crosses it.
+        # A direction or two from the reserve cost far less than a second cut.
+        rank = max(rank, first_below(found.tails, rank + found.reserve, found.threshold))
+        if found.tails[rank] > found.threshold:
+            return False
+        found.basis.cols = rank
     found.unseen += 2 * noise.discarded  # the raised diagonal is in the tails already
     cut[0] = found
     return True
