@@ -129,10 +129,14 @@ cdef enum:
     SAME_CACHE_SETS = 2048
     # Columns per strip of a transposing copy: they stay in L1 while their rows are gathered.
     STRIP = 16
+    # Small matrices share allocations of this many bytes. A call of malloc for each would show
+    # in the time that a small train takes.
+    SHARED_ALLOCATION = 8192
 
 
 cdef struct Allocation:
-    Matrix matrix
+    char* unused
+    char* end
     void* previous
 
 
@@ -182,21 +186,37 @@ cdef cnp.ndarray empty(Py_ssize_t rows, Py_ssize_t cols, int kind, bint fortran)
     return cnp.PyArray_EMPTY(2, shape, TYPE_NUMBERS[kind], fortran)
 
 
+cdef inline char* take_lines(Scratch* scratch, Py_ssize_t size) noexcept nogil:
+    """`size` bytes, which are whole cache lines; NULL if memory is short."""
+    cdef Allocation* last = <Allocation*>scratch.last
+    # In a checked build nothing is shared, so that a sanitizer sees where each matrix ends.
+    cdef Py_ssize_t room = size if KRPTT_CHECKED else max(size, <Py_ssize_t>SHARED_ALLOCATION)
+    cdef char* start
+    if last == NULL or last.end - last.unused < size:
+        last = <Allocation*>malloc(sizeof(Allocation) + CACHE_LINE + room)
+        if last == NULL:
+            return NULL
+        start = <char*>(last + 1)
+        start += CACHE_LINE - <size_t>start % CACHE_LINE
+        last[0] = Allocation(start, start + room, scratch.last)
+        scratch.last = last
+    last.unused += size
+    return last.unused - size
+
+
 cdef Matrix* allocate(Scratch* scratch, Py_ssize_t rows, Py_ssize_t cols) except NULL nogil:
     """A row-major matrix whose rows start on cache lines, so that no load is split."""
-    cdef Py_ssize_t size = item_size(scratch.kind), line = CACHE_LINE // size
-    cdef Py_ssize_t step = (cols + line - 1) // line * line
-    if step * size % SAME_CACHE_SETS == 0:
-        step += line
-    cdef Allocation* new = <Allocation*>malloc(sizeof(Allocation) + CACHE_LINE + rows * step * size)
-    if new == NULL:
+    cdef Py_ssize_t size = item_size(scratch.kind)
+    cdef Py_ssize_t row = (cols * size + CACHE_LINE - 1) // CACHE_LINE * CACHE_LINE
+    if row % SAME_CACHE_SETS == 0:
+        row += CACHE_LINE
+    cdef char* start = take_lines(scratch, CACHE_LINE + rows * row)  # the first holds the view
+    if start == NULL:
         with gil:
             raise MemoryError(f"cannot allocate a {rows} x {cols} matrix")
-    cdef char* data = <char*>(new + 1)
-    data += CACHE_LINE - <size_t>data % CACHE_LINE
-    new[0] = Allocation(Matrix(data, rows, cols, step, 1, scratch.kind), scratch.last)
-    scratch.last = new
-    return &new.matrix
+    cdef Matrix* out = <Matrix*>start
+    out[0] = Matrix(start + CACHE_LINE, rows, cols, row // size, 1, scratch.kind)
+    return out
 
 
 cdef void release(Scratch* scratch) noexcept nogil:

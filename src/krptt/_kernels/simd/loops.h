@@ -1,4 +1,4 @@
-/* Loops over runs of real numbers. The flag `short_wide` selects double precision. */
+/* Loops over runs of real numbers. The flag `wide` selects double precision. */
 
 #include <math.h>
 #include <stddef.h>
@@ -11,14 +11,17 @@
 
 /* Independent sums let the compiler vectorise without reordering any. */
 static double lane_squares(const void *x, ptrdiff_t count, int wide) {
-    double lanes[16] = {0}, total = 0;
+    double total = 0;
     ptrdiff_t i = 0;
     BOTH(
         const T *p = x;
-        for (; i + 16 <= count; i += 16)
-            ROLLED for (int j = 0; j < 16; j++)
-                lanes[j] += (double)p[i + j] * p[i + j];
-        if (i) for (int j = 0; j < 16; j++) total += lanes[j];
+        if (count >= 16) {
+            double lanes[16] = {0};
+            for (; i + 16 <= count; i += 16)
+                ROLLED for (int j = 0; j < 16; j++)
+                    lanes[j] += (double)p[i + j] * p[i + j];
+            for (int j = 0; j < 16; j++) total += lanes[j];
+        }
         for (; i < count; i++) total += (double)p[i] * p[i];
     )
     return total;
