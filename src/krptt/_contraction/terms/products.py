@@ -159,11 +159,11 @@ def _apply_core(weights: Array, source: Array, out: Array) -> None:
         return
     if out.strides[1] == second * out.strides[2]:
         out = out.reshape(count, 1, first * second, -1)
-    matrix = matrix.reshape(1, *out.shape[1:3], -1)
+    stacked = matrix.reshape(1, *out.shape[1:3], -1)
     # Joining the axes s and t may copy. A copy of all rows would need fresh pages at every mode.
     for chunk in blocks_of(count, _rows_in_cache(source[:1].nbytes + out[:1].nbytes)):
         rows = source[chunk]
-        batched_matmul(matrix, rows.reshape(len(rows), 1, matrix.shape[3], -1), out[chunk])
+        batched_matmul(stacked, rows.reshape(len(rows), 1, matrix.shape[1], -1), out[chunk])
 
 
 class Applied(Composite):
