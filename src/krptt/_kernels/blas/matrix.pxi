@@ -187,7 +187,7 @@ cdef cnp.ndarray empty(Py_ssize_t rows, Py_ssize_t cols, int kind, bint fortran)
 
 
 cdef inline char* take_lines(Scratch* scratch, Py_ssize_t size) noexcept nogil:
-    """`size` bytes, which are whole cache lines; NULL if memory is short."""
+    """Room for `size` bytes, a multiple of CACHE_LINE; NULL if memory is short."""
     cdef Allocation* last = <Allocation*>scratch.last
     # In a checked build nothing is shared, so that a sanitizer sees where each matrix ends.
     cdef Py_ssize_t room = size if KRPTT_CHECKED else max(size, <Py_ssize_t>SHARED_ALLOCATION)
@@ -210,7 +210,8 @@ cdef Matrix* allocate(Scratch* scratch, Py_ssize_t rows, Py_ssize_t cols) except
     cdef Py_ssize_t row = (cols * size + CACHE_LINE - 1) // CACHE_LINE * CACHE_LINE
     if row % SAME_CACHE_SETS == 0:
         row += CACHE_LINE
-    cdef char* start = take_lines(scratch, CACHE_LINE + rows * row)  # the first holds the view
+    # The first cache line holds the Matrix itself, and the entries follow it.
+    cdef char* start = take_lines(scratch, CACHE_LINE + rows * row)
     if start == NULL:
         with gil:
             raise MemoryError(f"cannot allocate a {rows} x {cols} matrix")

@@ -121,6 +121,7 @@ cdef int cut_graded(Scratch* scratch, Matrix graded, double rest, Cut* cut) exce
             tails[j] = values[j - start] ** 2
         accumulate(tails, start, count)
         rank = max(1, start, first_below(tails, min(cut.cap, count), cut.threshold))
+        # `cut_certified` may keep a few more directions for noise, so those are rotated too.
         cut.reserve = min(<Py_ssize_t>(SPURIOUS_SHARE * rank), min(cut.cap, count) - rank)
         stop = rank + cut.reserve
         rotated = allocate(scratch, q.rows, stop - start)[0]

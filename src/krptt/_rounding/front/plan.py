@@ -154,7 +154,8 @@ def _widest_sketch(costs: Costs, rival: Route, single: bool, tried: int) -> int:
         is_promising = PROMISE * costs.sketch(likely, single) < _cost(costs, rival, likely)
         stake = math.inf if is_promising else AGAINST_THE_OPERAND * most
     width, wider = 0, first
-    # Giving up does not win back what the sketch has spent, so only the rest must beat the rival.
+    # Giving up does not win back what the sketch has spent. So it goes on while it would lose less
+    # to the rival than a false start costs, and while that false start is within the stake.
     while wider > width and -gain(wider) < costs.false_start(wider, single) < stake:
         width, wider = wider, min(math.ceil(WIDTH_STEP * wider), max(forecast.caps))
     return width

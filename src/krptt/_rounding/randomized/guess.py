@@ -1,7 +1,7 @@
 """The operand's own cores as a sketch: after a time step, its subspaces are nearly the result's.
 
-At caps up to about 30, this takes only 1 to 2% off the error. It is used there all the same,
-because random columns alone let a conserved quantity of dense cores drift several times as far.
+At caps up to about 30, this guess mostly lowers the error by only 1 to 2%. It is used all the same:
+without it, a quantity that the steps conserve, such as the total spin, drifts several times as far.
 """
 
 from __future__ import annotations
