@@ -163,6 +163,22 @@ def long_chain(m):
     return _product(physics.trotter_step(150, m.between(0.02, 0.3)), state, cap)
 
 
+def steep_spectrum(m):
+    """Terms of rank 1 that fall by up to 12 decades within the cap, which the operand holds.
+
+    A branch with a flat spectrum hides near the error or far above it. Half are stored trains.
+    """
+    (d, n), cap = m.pick(((5, 16), (12, 8), (30, 3))), m.pick((8, 12, 20))
+    error = m.between(1e-12, 1e-4)
+    terms = [m.train(d, n, 1, error ** (j / cap)) for j in range(2 * cap - 1)]
+    size, pieces = error * m.pick((m.between(0.01, 3), m.between(1, 1e4))), m.pick((1, 1, 3, 30))
+    branch = [m.train(d, n, m.pick((1, 2, 6)), size / pieces**0.5) for _ in range(pieces)]
+    parts = [ref.add(terms[:cap]), ref.add(terms[cap:]), *branch]
+    cores = ref.add(parts)
+    x = TensorTrain(cores) if m.rng.random() < 0.5 else sum(map(TensorTrain, parts))
+    return x, cores, cap
+
+
 FAMILIES = {
     family.__name__.replace("_", " "): family
     for family in (
@@ -181,6 +197,7 @@ FAMILIES = {
         plateau,
         stored,
         long_chain,
+        steep_spectrum,
     )
 }
 

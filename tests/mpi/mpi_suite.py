@@ -68,6 +68,14 @@ def a_cap_with_and_without_a_tolerance(rng):
         assert error(everywhere(y), truth) <= (rtol or 1.25 * best)
 
 
+def a_cap_on_a_steep_spectrum(rng):
+    cores = decaying_cores(rng, (9, 12, 14, 11), 1, "complex128", terms=24, ratio=0.02)
+    x, truth = split_unevenly(rng, cores), dense(cores)
+    y, info = krptt.round(x, max_rank=6, method=at_cap(), rng=0, full_output=True)
+    assert len(set(comm.allgather((y.ranks, info)))) == 1
+    assert error(everywhere(y), truth) <= 1.02 * error(ref.round_classical(cores, 0, 6), truth)
+
+
 def algebra(rng):
     a, b = train(rng, (5, 2, 7), 4, "complex128"), train(rng, (5, 2, 7), 3)
     x, y, u, v = scatter(a), scatter(b), dense(a), dense(b)
@@ -211,6 +219,7 @@ if __name__ == "__main__":
         uneven_splits_and_unseeded_runs,
         threads_and_gram_matrices,
         a_cap_with_and_without_a_tolerance,
+        a_cap_on_a_steep_spectrum,
         algebra,
         extremes,
     ]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import DTYPES, at_cap, decaying_cores, dense, error, random_cores
+from support import DTYPES, at_cap, decaying_cores, dense, eps, error, random_cores
 
 import krptt
 from benchmarks import reference as ref
@@ -40,6 +40,13 @@ def test_the_study_catches_a_guess_that_is_never_doubted(monkeypatch):
     monkeypatch.setattr(iteration, "WORST_GUESS", np.inf)
     monkeypatch.setattr(guess, "LIKENESS", 0.0)
     cases = (capped.run_case("zero operand", index, 0, 1, at_cap()) for index in range(30))
+    assert any(run.excess > 1.25 for runs in cases for run in runs)
+
+
+@pytest.mark.slow
+def test_the_study_catches_a_rough_result_that_always_stands(monkeypatch):
+    monkeypatch.setattr(iteration, "NEGLIGIBLE", np.inf)
+    cases = (capped.run_case("steep spectrum", index, 0, 1, at_cap()) for index in range(100))
     assert any(run.excess > 1.25 for runs in cases for run in runs)
 
 
@@ -83,6 +90,83 @@ def test_errors_on_both_sides_of_single_precision(rng, noise):
             14,
             1,
         )
+
+
+@pytest.fixture
+def one_sweep(monkeypatch):
+    """The `method` of a rough sweep in the input's own precision. A sweep back fails the test."""
+    monkeypatch.setattr(iteration, "RitzBasis", lambda *_: pytest.fail("there was a sweep back"))
+    return at_cap("float32")
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("is_guessed", [False, True])
+@pytest.mark.parametrize("caps", [4, [4, 5, 3]])
+def test_a_steep_spectrum_needs_no_sweep_back(rng, threads, one_sweep, dtype, is_guessed, caps):
+    shape, ratio = (14, 12, 13, 14), eps(dtype) ** (1 / 8)
+    terms = [ref.scaled(random_cores(rng, shape, 1, dtype), ratio**j) for j in range(18)]
+    cores = ref.add(terms)
+    x = sum(TensorTrain(ref.add(terms[j : j + 3])) for j in range(0, 18, 3))
+    y, info = krptt.round(
+        x if is_guessed else x.evaluate(),
+        max_rank=caps,
+        method=one_sweep,
+        rng=rng,
+        full_output=True,
+    )
+    classical = krptt.round(x, max_rank=caps, method="svd")
+    true = error(y, dense(cores))
+    assert (y.ranks, y.dtype) == (classical.ranks, dtype)
+    assert true <= 1.02 * error(classical, dense(cores))
+    assert true / 2 < info.error < 2 * true
+
+
+def test_one_sweep_tells_that_the_cap_misses_a_tolerance(rng, one_sweep):
+    cores = decaying_cores(rng, (14,) * 4, 1, terms=24, ratio=0.05)
+    with pytest.warns(krptt.AccuracyWarning, match="max_rank is too small") as caught:
+        y = krptt.round(TensorTrain(cores), rtol=1e-13, max_rank=5, method=one_sweep, rng=rng)
+    true = error(y, dense(cores))
+    assert true <= 1.02 * error(ref.round_classical(cores, max_rank=5), dense(cores))
+    assert true / 2 < caught[0].message.error < 2 * true
+
+
+@pytest.mark.parametrize("size", [1, 1e-6, 1e-10, 0])
+def test_noise_from_cancellation_does_not_fill_the_cap(rng, size):
+    large, small = (random_cores(rng, (14,) * 4, rank) for rank in (12, 3))
+    x = TensorTrain(ref.add([large, ref.scaled(small, size)])) - TensorTrain(large)
+    truth, terms = size * dense(small), np.linalg.norm(dense(large))
+    for _ in range(100):
+        y = krptt.round(x, max_rank=10, method=at_cap("float32"), rng=rng)
+        assert max(y.ranks) == (3 if size else 1)
+        assert np.linalg.norm(dense(y) - truth) < 1e-14 * terms
+
+
+@pytest.mark.parametrize("cancelled", [0, 100])
+def test_one_sweep_leaves_a_bond_of_rank_1_at_rank_1(rng, one_sweep, cancelled):
+    halves = [decaying_cores(rng, (14,) * 4, 1, terms=24, ratio=0.05) for _ in "12"]
+    other = ref.scaled(random_cores(rng, (14,) * 8, 3), cancelled)
+    x = TensorTrain(ref.add([[*halves[0], *halves[1]], other])) - TensorTrain(other)
+    y = krptt.round(x, max_rank=4, method=one_sweep, rng=rng)
+    assert y.ranks == (1, 4, 4, 4, 1, 4, 4, 4, 1)
+
+
+@pytest.mark.parametrize("rank", [2, 4, 6, 8, 12])
+def test_a_branch_that_takes_up_the_spare_columns(rng, rank):
+    """The guess misses it, so the guess's error says nothing about that of the result."""
+    shape, cap = (14,) * 5, 12
+    operand = decaying_cores(rng, shape, 1, terms=cap, ratio=0.02)
+    branch = ref.scaled(random_cores(rng, shape, rank), 1e-4)
+    noise = [ref.scaled(random_cores(rng, shape, 10), 1e-12) for _ in range(4)]
+    parts = [operand, branch, *noise]
+    truth = dense(ref.add(parts))
+    y = krptt.round(sum(map(TensorTrain, parts)), max_rank=cap, method=at_cap("float32"), rng=rng)
+    assert error(y, truth) <= 1.25 * error(ref.round_classical(ref.add(parts), max_rank=cap), truth)
+
+
+@pytest.mark.parametrize("index", [694, 801, 1042])
+def test_a_probe_that_overshoots_does_not_decide_the_report(index):
+    """The first probe of each of these is more than twice the true error."""
+    assert capped.run_case("steep spectrum", index, 0, 1, at_cap("float32"))[0].misjudged < 2
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e-45, 1e45, 1e200])

@@ -3,6 +3,9 @@
 A rough sweep from the right, a little wider than the cap, finds subspaces. Its carries are the
 sketch of the sweep back, which gives the result. Only that one needs the input's precision.
 
+If the singular values fall steeply, the rough sweep loses far less than the cap must. A sweep back
+could then gain nothing, so SVDs cut the rough result to the caps instead.
+
 If the input resembles its operand, the operand's cores are the first sketch, with some random
 columns to spare. If those find more than the operand's did, both sweeps run again without it.
 
@@ -26,13 +29,14 @@ from ..._contraction.terms.source import Source
 from ..._contraction.terms.term import Train
 from ..._kernels.native import sum_squares
 from ..sweep.attempts import Tiebreak
+from ..sweep.compress import EvenBudget, compress
 from ..sweep.loop import complete_sweep
 from ..sweep.request import Approximation, Declined, Request, RoundOff
 from .guess import guess_for
 from .probed import AIMS
 from .remainder import CheckedBasis, draw_probes
 from .ritz import RitzBasis
-from .rough import RESOLVED, TRUSTED, RoughSweep, rough_in_single
+from .rough import NEGLIGIBLE, RESOLVED, TRUSTED, RoughSweep, rough_in_single
 from .single import converted
 from .trimming import trimmed
 
@@ -55,7 +59,7 @@ def _measured(source: Source, result: Approximation, width: int, rng: np.random.
     return ldexp(difference.norm(right), difference.exponent - result.unit)
 
 
-def _truncated(
+def _cut_to_tolerance(
     source: Source, rough: RoughSweep, request: Request, rng: np.random.Generator
 ) -> Approximation | None:
     """The rough result, truncated, if that is far enough inside the tolerance."""
@@ -77,6 +81,20 @@ def _truncated(
     return None if oversized else result
 
 
+def _cut_to_caps(rough: RoughSweep, request: Request) -> Approximation | None:
+    """The rough result, truncated, if its own loss is negligible beside that of the truncation."""
+    if rough.noise or rough.lost > NEGLIGIBLE * rough.trust * rough.tail:
+        return None
+    bonds, round_off = rough.source.ndim - 1, rough.round_off()
+    swept = replace(rough.result.mirrored(), errors=[0.0] * bonds)
+    swept.round_off = max(swept.round_off, round_off.absolute)
+    rough.result.cores.clear()  # so that each is freed as it is truncated
+    budget = EvenBudget(rough.tolerance, bonds)
+    result = compress(swept, budget, round_off.relative, request.caps, rough.source.team).result
+    # After a bad guess, `tail` is far above the error. Only the truncation tells that.
+    return result if rough.lost <= NEGLIGIBLE * math.hypot(*result.errors) else None
+
+
 def _by_norms(source: Source, result: Approximation) -> Approximation:
     """With its error as what a projection lacks of the input's norm, which Gram matrices bound."""
     own = [(ONE, Train.of(result.cores))]
@@ -96,20 +114,25 @@ def _by_norms(source: Source, result: Approximation) -> Approximation:
     return result
 
 
-def _swept_back(
+def _sweeps(
     source: Source, request: Request, rng: np.random.Generator, try_single: bool
-) -> tuple[Approximation, RitzBasis | None]:
-    """Both sweeps, as often as it takes. There is no finder if the rough one was good enough."""
+) -> tuple[Approximation, CheckedBasis | RoughSweep | None]:
+    """Both sweeps, as often as it takes, and the one of them that can tell the result's error.
+
+    There is none if the result is known to meet the tolerance.
+    """
     mirrored, from_right = source.mirrored(), request.mirrored()
     guess = guess_for(mirrored, from_right.caps)
     while True:
         rough = rough_in_single(mirrored, from_right, guess, rng) if try_single else None
         rough = rough or RoughSweep(mirrored, mirrored, from_right, guess, rng)
-        if not request.fixed and (truncated := _truncated(source, rough, request, rng)):
-            return truncated, None
+        if not request.fixed and (result := _cut_to_tolerance(source, rough, request, rng)):
+            return result, None
         if rough.tolerance > rough.trust * rough.tail:
             probes = draw_probes(source, rough, rng)
             finder: RitzBasis = CheckedBasis(source, rough, request.caps, probes)
+        elif result := _cut_to_caps(rough, request):
+            return result, rough
         else:
             finder = RitzBasis(source, rough, request.caps)
             rough.release()  # so that each carry is freed as it is used
@@ -120,7 +143,7 @@ def _swept_back(
         if rough.is_guessed and guess_quality(finder, rough.tail) > WORST_GUESS:
             guess = None
         elif try_single or not rough.noise:
-            return result, finder
+            return result, finder if isinstance(finder, CheckedBasis) else rough
 
 
 def _estimate(
@@ -137,6 +160,11 @@ def _estimate(
     if request.measure or not (request.fixed or tolerance < least <= error <= 2 * least):
         cheapest = converted(source) if rough.noise else source
         error = max(least, _measured(cheapest, result, probe.width(source.shape), rng))
+        if request.measure and error > 2 * least:
+            # A report must be right within a factor of 2. A probe of an error of low rank now and
+            # then overshoots by that much, so a second one is asked too.
+            again = _measured(cheapest, result, probe.width(source.shape), rng)
+            error = max(least, math.sqrt(error * again))
     is_missed = request.fixed or least**2 + TRUSTED**2 * (error**2 - least**2) > tolerance**2
     result.spread(error)
     result.bound = error if is_missed else math.inf
@@ -151,20 +179,20 @@ def round_at_cap(
     try_single: bool,
     if_undecided: Tiebreak,
 ) -> Approximation | Declined:
-    result, finder = _swept_back(source, request, rng, try_single)
-    if finder is None:
+    result, judge = _sweeps(source, request, rng, try_single)
+    if judge is None:
         return result
-    if isinstance(finder, CheckedBasis) and finder.has_cut_too_much():
-        finder = CheckedBasis(source, finder.rough, request.caps, finder.probes, before=finder)
-        result = complete_sweep(finder.source, finder)
-    if not isinstance(finder, CheckedBasis):
-        is_decided = _estimate(source, result, finder.rough, request, rng)
-    elif not finder.is_oversized():
-        is_decided = finder.is_decided()
+    if isinstance(judge, CheckedBasis) and judge.has_cut_too_much():
+        judge = CheckedBasis(source, judge.rough, request.caps, judge.probes, before=judge)
+        result = complete_sweep(judge.source, judge)
+    if isinstance(judge, RoughSweep):
+        is_decided = _estimate(source, result, judge, request, rng)
+    elif not judge.is_oversized():
+        is_decided = judge.is_decided()
     elif if_undecided == "decline":
         return Declined("the check has left higher ranks than classical rounding needs")
     else:
-        result, is_decided = finder.classical_result(source), False
+        result, is_decided = judge.classical_result(source), False
     if is_decided or if_undecided == "accept":
         return result
     return _by_norms(source, result) if if_undecided == "measure" else UNDECIDED

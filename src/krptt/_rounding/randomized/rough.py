@@ -1,4 +1,4 @@
-"""The first sweep at a rank cap, which only chooses subspaces."""
+"""The first sweep at a rank cap, which chooses subspaces and estimates what they lose."""
 
 from __future__ import annotations
 
@@ -7,14 +7,15 @@ import math
 import numpy as np
 
 from ..._base.precision import epsilon, round_off
+from ..._base.ranks import possible_ranks
 from ..._base.types import Array
 from ..._contraction.scaling import ldexp
 from ..._contraction.sketches import probe
 from ..._contraction.terms.source import Source
 from ..._contraction.terms.term import Train
-from ..._kernels.native import matmul, sum_squares
-from ..sweep.loop import complete_sweep
-from ..sweep.request import Request
+from ..._kernels.native import column_squares, matmul, term_squares
+from ..sweep.loop import Projection, Step, complete_sweep
+from ..sweep.request import Request, RoundOff
 from .columns import NARROWER
 from .fixed_rank import FixedBasis, useful_widths
 from .guess import GuessedColumns
@@ -28,6 +29,11 @@ ROUGH_SLACK = 1e-3
 TRUSTED = 0.5
 # Random columns find a leading range reliably once there are this many to spare.
 LEAST_SPARE = 8
+# So many of the spare columns also serve as a probe of the basis that the others make.
+PROBING = LEAST_SPARE // 2
+# A loss of this part of the error adds 8% to it. The estimate of the loss is high, and in the study
+# of caps the true addition is under 1% in 99 of 100 runs.
+NEGLIGIBLE = 0.4
 
 
 def spare_columns(cap: int) -> int:
@@ -41,6 +47,55 @@ def _sketched(source: Source, seed: int, width: int, keep: int) -> dict[int, Arr
     )
 
 
+def _first_slack(request: Request, in_single: bool) -> float:
+    """Bases in single precision only give subspaces, unless the result may meet the tolerance."""
+    slack = SHARE * request.rtol
+    if in_single and not request.atol and slack <= epsilon(np.dtype(np.float32)):
+        return ROUGH_SLACK
+    return min(slack, ROUGH_SLACK)
+
+
+class RoughBasis(FixedBasis):
+    """The last columns of each basis are made from random ones, the `fresh` columns.
+
+    So the last rows of the carry hold what the rest of the basis misses of those columns. That
+    gives two estimates at each bond that is sketched: `tails` for a basis without spare columns,
+    and `losses` for a basis that lacks only a few of them.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        columns: GuessedColumns,
+        widths: list[int],
+        caps: list[int],
+        slack: float,
+    ) -> None:
+        super().__init__(source, columns, None, widths, watch_round_off=False, slack=slack)
+        self.fresh, self.caps = columns.fresh, caps
+        self.whole_ranks = possible_ranks(source.shape, source.ranks)
+        self.tails: dict[int, float] = {}
+        self.losses: dict[int, float] = {}
+
+    def project(self, step: Step) -> Projection:
+        found, bond = super().project(step), step.bond
+        if self.widths[bond] >= step.full_rank:
+            return found
+        fresh = self.fresh[bond]
+        squares = column_squares(matmul(found.carry, fresh).T).tolist()
+        self.tails[bond] = math.sqrt(sum(squares[self.caps[bond] :])) * step.scale
+        if self.widths[bond] >= self.whole_ranks[bond]:
+            return found
+        missed = sum(squares[-PROBING:]) * fresh.shape[1] / PROBING
+        self.losses[bond] = math.sqrt(missed) * step.scale
+        if self.losses[bond] > NEGLIGIBLE * self.tails[bond]:
+            # A sweep back is now likely, so later bases save time by being less accurate. In case
+            # none follows, their errors stay far below this loss, even if the terms cancel.
+            share = math.sqrt(missed / max(term_squares(found.carry, fresh), missed))
+            self.slack = max(self.slack, ROUGH_SLACK * share)
+        return found
+
+
 class RoughSweep:
     """A sweep of `source`, which is `exact` or that in single precision, with spare columns.
 
@@ -50,6 +105,7 @@ class RoughSweep:
     tail : an estimate of what those would have lost without their spare columns. The errors of
         `result` are its parts.
     trust : the part of `tail` that the sweep back will surely lose. Random columns overstate it.
+    lost : an estimate, on the high side, of what those bonds have lost with their spare columns.
     noise : an estimate of what single precision has changed.
     tolerance : the request's, in the same units.
     """
@@ -62,7 +118,7 @@ class RoughSweep:
         guess: Train | None,
         rng: np.random.Generator,
     ) -> None:
-        shape, seed, eps = source.shape, int(rng.integers(2**63)), epsilon(source.dtype)
+        shape, seed = source.shape, int(rng.integers(2**63))
         widths = useful_widths(source, [cap + spare_columns(cap) for cap in request.caps])
         narrow = spare_columns(max(useful_widths(source, request.caps)))
         narrow = max(narrow, probe.width(shape) // NARROWER)
@@ -74,25 +130,28 @@ class RoughSweep:
         columns = GuessedColumns(source, guess, fresh, widths, rng)
         self.source, self.is_guessed = source, columns.is_guessed
         self.carries: dict[int, Array] = {}
-        # Only a result that may meet the tolerance needs bases that are orthonormal.
-        slack = SHARE * request.rtol if request.atol or SHARE * request.rtol > eps else ROUGH_SLACK
-        finder = FixedBasis(source, columns, None, widths, False, min(slack, ROUGH_SLACK))
+        slack = _first_slack(request, in_single=source is not exact)
+        finder = RoughBasis(source, columns, widths, request.caps, slack)
         self.result = result = complete_sweep(source, finder, self.carries)
 
-        most = [min(w * n, r) for w, n, r in zip(widths, shape, source.ranks[1:], strict=False)]
-        self.graded = [k for k in self.carries if widths[k] < most[k - 1]]
-        for k in self.graded:
-            spare = matmul(self.carries[k][request.caps[k] :], fresh[k])
-            result.errors[k - 1] = math.sqrt(sum_squares(spare))
-        self.tail = math.hypot(*result.errors)
+        self.graded, self.fresh = list(finder.tails), fresh
+        result.errors = [finder.tails.get(bond, 0.0) for bond in range(1, source.ndim)]
+        self.tail, self.lost = math.hypot(*result.errors), math.hypot(*finder.losses.values())
         self.trust = TRUSTED if self.is_guessed else TRUSTED**3
         least = round_off(source.dtype, source.ndim) * result.norm
         self.noise = 0.0 if source is exact else max(changed, least)
         self.tolerance = request.tolerance(result.norm, result.unit)
 
+    def round_off(self) -> RoundOff:
+        """The level of noise in the result. The sweep itself has watched only its last step."""
+        level: RoundOff = RoundOff(self.source)
+        for bond, carry in {0: self.source.weights, **self.carries}.items():
+            level.observe(carry, self.fresh[bond], matmul(carry, self.fresh[bond]), 1.0)
+        return level
+
     def release(self) -> None:
         """Keep only the figures."""
-        self.carries, self.result.cores = {}, []
+        self.carries, self.fresh, self.result.cores = {}, {}, []
 
 
 def rough_in_single(
