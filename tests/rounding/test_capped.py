@@ -163,6 +163,24 @@ def test_a_branch_that_takes_up_the_spare_columns(rng, rank):
     assert error(y, truth) <= 1.25 * error(ref.round_classical(ref.add(parts), max_rank=cap), truth)
 
 
+@pytest.mark.parametrize("cap", [8, 9, 16])
+def test_a_guess_that_fills_a_narrow_bond_and_misses_a_direction(rng, cap):
+    """The first mode moves to a level that the operand lacks. No random column fits in next."""
+    state = random_cores(rng, (4, 4, 12, 12), 8)
+    state[0], state[1] = np.diag([1, 0.3, 0, 0])[None, :, :2], state[1][:2]
+    sizes = 4, 12, 12
+    identity = [np.eye(n).reshape(1, -1, 1) for n in sizes]
+    small = [ref.scaled(random_cores(rng, np.square(sizes), 1), size) for size in (1e-4, 1e-8)]
+    rest = zip(ref.add([identity, *small]), sizes, strict=True)
+    swap = np.eye(4)[None, [0, 2, 1, 3], :, None]
+    operator = [swap, *(core.reshape(len(core), n, n, -1) for core, n in rest)]
+    cores = ref.apply(operator, state)
+    x = TTOperator(operator) @ TensorTrain(state)
+    y = krptt.round(x, max_rank=cap, method=at_cap("float32"), rng=rng)
+    best = error(ref.round_classical(cores, max_rank=cap), dense(cores))
+    assert error(y, dense(cores)) <= 1.25 * best + 1e-14
+
+
 @pytest.mark.parametrize("index", [694, 801, 1042])
 def test_a_probe_that_overshoots_does_not_decide_the_report(index):
     """The first probe of each of these is more than twice the true error."""

@@ -73,18 +73,23 @@ class RoughBasis(FixedBasis):
     ) -> None:
         super().__init__(source, columns, None, widths, watch_round_off=False, slack=slack)
         self.fresh, self.caps = columns.fresh, caps
-        self.whole_ranks = possible_ranks(source.shape, source.ranks)
+        # A sketch that is as wide as the mode sizes allow spans everything, whatever the guess.
+        self.complete = possible_ranks(source.shape, [max(widths) + 1] * len(widths))
         self.tails: dict[int, float] = {}
         self.losses: dict[int, float] = {}
 
     def project(self, step: Step) -> Projection:
         found, bond = super().project(step), step.bond
-        if self.widths[bond] >= step.full_rank:
+        width, cap = self.widths[bond], self.caps[bond]
+        if width >= step.full_rank:
             return found
         fresh = self.fresh[bond]
         squares = column_squares(matmul(found.carry, fresh).T).tolist()
-        self.tails[bond] = math.sqrt(sum(squares[self.caps[bond] :])) * step.scale
-        if self.widths[bond] >= self.whole_ranks[bond]:
+        self.tails[bond] = math.sqrt(sum(squares[cap:])) * step.scale
+        if width >= self.complete[bond]:
+            return found
+        if width < cap + PROBING:
+            self.losses[bond] = math.inf  # a guess may have left no room for a probe
             return found
         missed = sum(squares[-PROBING:]) * fresh.shape[1] / PROBING
         self.losses[bond] = math.sqrt(missed) * step.scale
@@ -105,7 +110,7 @@ class RoughSweep:
     tail : an estimate of what those would have lost without their spare columns. The errors of
         `result` are its parts.
     trust : the part of `tail` that the sweep back will surely lose. Random columns overstate it.
-    lost : an estimate, on the high side, of what those bonds have lost with their spare columns.
+    lost : an estimate, on the high side, of what the sweep has lost, round-off included.
     noise : an estimate of what single precision has changed.
     tolerance : the request's, in the same units.
     """
@@ -136,7 +141,8 @@ class RoughSweep:
 
         self.graded, self.fresh = list(finder.tails), fresh
         result.errors = [finder.tails.get(bond, 0.0) for bond in range(1, source.ndim)]
-        self.tail, self.lost = math.hypot(*result.errors), math.hypot(*finder.losses.values())
+        self.tail = math.hypot(*result.errors)
+        self.lost = math.hypot(*finder.losses.values(), result.round_off)
         self.trust = TRUSTED if self.is_guessed else TRUSTED**3
         least = round_off(source.dtype, source.ndim) * result.norm
         self.noise = 0.0 if source is exact else max(changed, least)
