@@ -19,6 +19,9 @@ from krptt._rounding.sweep.loop import complete_sweep
 from krptt._rounding.sweep.request import Request
 from krptt._tensors.lowering.front import source_of
 
+# The sweeps at the caps, with no attempt to convert a double-precision input to single.
+IN_OWN_PRECISION = at_cap("float32")
+
 
 @pytest.fixture(scope="module")
 def step():
@@ -96,7 +99,7 @@ def test_errors_on_both_sides_of_single_precision(rng, noise):
 def one_sweep(monkeypatch):
     """The `method` of a rough sweep in the input's own precision. A sweep back fails the test."""
     monkeypatch.setattr(iteration, "RitzBasis", lambda *_: pytest.fail("there was a sweep back"))
-    return at_cap("float32")
+    return IN_OWN_PRECISION
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -136,7 +139,7 @@ def test_noise_from_cancellation_does_not_fill_the_cap(rng, size):
     x = TensorTrain(ref.add([large, ref.scaled(small, size)])) - TensorTrain(large)
     truth, terms = size * dense(small), np.linalg.norm(dense(large))
     for _ in range(100):
-        y = krptt.round(x, max_rank=10, method=at_cap("float32"), rng=rng)
+        y = krptt.round(x, max_rank=10, method=IN_OWN_PRECISION, rng=rng)
         assert max(y.ranks) == (3 if size else 1)
         assert np.linalg.norm(dense(y) - truth) < 1e-14 * terms
 
@@ -152,20 +155,23 @@ def test_one_sweep_leaves_a_bond_of_rank_1_at_rank_1(rng, one_sweep, cancelled):
 
 @pytest.mark.parametrize("rank", [2, 4, 6, 8, 12])
 def test_a_branch_that_takes_up_the_spare_columns(rng, rank):
-    """The guess misses it, so the guess's error says nothing about that of the result."""
+    """The guess misses the branch, so the guess's error says nothing about the result's."""
     shape, cap = (14,) * 5, 12
     operand = decaying_cores(rng, shape, 1, terms=cap, ratio=0.02)
     branch = ref.scaled(random_cores(rng, shape, rank), 1e-4)
     noise = [ref.scaled(random_cores(rng, shape, 10), 1e-12) for _ in range(4)]
     parts = [operand, branch, *noise]
     truth = dense(ref.add(parts))
-    y = krptt.round(sum(map(TensorTrain, parts)), max_rank=cap, method=at_cap("float32"), rng=rng)
+    y = krptt.round(sum(map(TensorTrain, parts)), max_rank=cap, method=IN_OWN_PRECISION, rng=rng)
     assert error(y, truth) <= 1.25 * error(ref.round_classical(ref.add(parts), max_rank=cap), truth)
 
 
 @pytest.mark.parametrize("cap", [8, 9, 16])
 def test_a_guess_that_fills_a_narrow_bond_and_misses_a_direction(rng, cap):
-    """The first mode moves to a level that the operand lacks. No random column fits in next."""
+    """The operator moves the first mode to a level that the operand lacks.
+
+    The operand's columns fill the second bond, so no random column there can show the loss.
+    """
     state = random_cores(rng, (4, 4, 12, 12), 8)
     state[0], state[1] = np.diag([1, 0.3, 0, 0])[None, :, :2], state[1][:2]
     sizes = 4, 12, 12
@@ -176,15 +182,21 @@ def test_a_guess_that_fills_a_narrow_bond_and_misses_a_direction(rng, cap):
     operator = [swap, *(core.reshape(len(core), n, n, -1) for core, n in rest)]
     cores = ref.apply(operator, state)
     x = TTOperator(operator) @ TensorTrain(state)
-    y = krptt.round(x, max_rank=cap, method=at_cap("float32"), rng=rng)
+    y = krptt.round(x, max_rank=cap, method=IN_OWN_PRECISION, rng=rng)
     best = error(ref.round_classical(cores, max_rank=cap), dense(cores))
     assert error(y, dense(cores)) <= 1.25 * best + 1e-14
+
+
+@pytest.mark.parametrize("index", [167, 203])
+def test_a_loss_that_only_the_truncation_shows_to_matter(index):
+    """The rough result of each looks good enough, but has about 1.5 times the classical error."""
+    assert capped.run_case("steep spectrum", index, 0, 1, IN_OWN_PRECISION)[0].excess <= 1.25
 
 
 @pytest.mark.parametrize("index", [694, 801, 1042])
 def test_a_probe_that_overshoots_does_not_decide_the_report(index):
     """The first probe of each of these is more than twice the true error."""
-    assert capped.run_case("steep spectrum", index, 0, 1, at_cap("float32"))[0].misjudged < 2
+    assert capped.run_case("steep spectrum", index, 0, 1, IN_OWN_PRECISION)[0].misjudged < 2
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e-45, 1e45, 1e200])

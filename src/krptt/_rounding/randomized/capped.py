@@ -3,8 +3,9 @@
 A rough sweep from the right, a little wider than the cap, finds subspaces. Its carries are the
 sketch of the sweep back, which gives the result. Only that one needs the input's precision.
 
-If the singular values fall steeply, the rough sweep loses far less than the cap must. A sweep back
-could then gain nothing, so SVDs cut the rough result to the caps instead.
+If the singular values fall steeply, the rough sweep loses far less than a cut to the caps does.
+A sweep back could then gain nothing. If the rough sweep ran in the input's precision, SVDs cut its
+result to the caps instead.
 
 If the input resembles its operand, the operand's cores are the first sketch, with some random
 columns to spare. If those find more than the operand's did, both sweeps run again without it.
@@ -85,12 +86,12 @@ def _cut_to_caps(rough: RoughSweep, request: Request) -> Approximation | None:
     """The rough result, truncated, if its own loss is negligible beside that of the truncation."""
     if rough.noise or rough.lost > NEGLIGIBLE * rough.trust * rough.tail:
         return None
-    bonds, round_off = rough.source.ndim - 1, rough.round_off()
+    bonds, level = rough.source.ndim - 1, rough.round_off_level()
     swept = replace(rough.result.mirrored(), errors=[0.0] * bonds)
-    swept.round_off = max(swept.round_off, round_off.absolute)
+    swept.round_off = max(swept.round_off, level.absolute)
     rough.result.cores.clear()  # so that each is freed as it is truncated
     budget = EvenBudget(rough.tolerance, bonds)
-    result = compress(swept, budget, round_off.relative, request.caps, rough.source.team).result
+    result = compress(swept, budget, level.relative, request.caps, rough.source.team).result
     # After a bad guess, `tail` is far above the error. Only the truncation tells that.
     return result if rough.lost <= NEGLIGIBLE * math.hypot(*result.errors) else None
 
@@ -117,9 +118,10 @@ def _by_norms(source: Source, result: Approximation) -> Approximation:
 def _sweeps(
     source: Source, request: Request, rng: np.random.Generator, try_single: bool
 ) -> tuple[Approximation, CheckedBasis | RoughSweep | None]:
-    """Both sweeps, as often as it takes, and the one of them that can tell the result's error.
+    """Run the sweeps until a result stands. Returns the result and the judge of its error.
 
-    There is none if the result is known to meet the tolerance.
+    The judge is the sweep back if that checked its error, and otherwise the rough sweep. A result
+    that is known to meet the tolerance needs no judge.
     """
     mirrored, from_right = source.mirrored(), request.mirrored()
     guess = guess_for(mirrored, from_right.caps)
@@ -161,8 +163,8 @@ def _estimate(
         cheapest = converted(source) if rough.noise else source
         error = max(least, _measured(cheapest, result, probe.width(source.shape), rng))
         if request.measure and error > 2 * least:
-            # A report must be right within a factor of 2. A probe of an error of low rank now and
-            # then overshoots by that much, so a second one is asked too.
+            # `info.error` must be right within a factor of 2. If the error has a low rank, a probe
+            # now and then overshoots by that much, so the estimate is averaged with a second one.
             again = _measured(cheapest, result, probe.width(source.shape), rng)
             error = max(least, math.sqrt(error * again))
     is_missed = request.fixed or least**2 + TRUSTED**2 * (error**2 - least**2) > tolerance**2

@@ -29,10 +29,10 @@ ROUGH_SLACK = 1e-3
 TRUSTED = 0.5
 # Random columns find a leading range reliably once there are this many to spare.
 LEAST_SPARE = 8
-# So many of the spare columns also serve as a probe of the basis that the others make.
-PROBING = LEAST_SPARE // 2
-# A loss of this part of the error adds 8% to it. The estimate of the loss is high, and in the study
-# of caps the true addition is under 1% in 99 of 100 runs.
+# The last of the spare columns also serve as a probe of the basis that the other columns make.
+PROBE_COLUMNS = LEAST_SPARE // 2
+# The rough sweep's loss is negligible up to this part of the truncation's error. The two add in
+# squares, so the error grows by at most 8%. It mostly grows far less, as the loss is overestimated.
 NEGLIGIBLE = 0.4
 
 
@@ -56,11 +56,15 @@ def _first_slack(request: Request, in_single: bool) -> float:
 
 
 class RoughBasis(FixedBasis):
-    """The last columns of each basis are made from random ones, the `fresh` columns.
+    """A `FixedBasis` that estimates its errors from the `fresh` columns, which are random.
 
-    So the last rows of the carry hold what the rest of the basis misses of those columns. That
-    gives two estimates at each bond that is sketched: `tails` for a basis without spare columns,
-    and `losses` for a basis that lacks only a few of them.
+    Those columns come last in the sketch. The last rows of the carry therefore hold the part of
+    them that the earlier columns of the basis miss.
+
+    Attributes
+    ----------
+    tails : for each bond that is sketched, what the basis would lose without its spare columns.
+    losses : what the bases would lose without only their last `PROBE_COLUMNS`.
     """
 
     def __init__(
@@ -74,9 +78,9 @@ class RoughBasis(FixedBasis):
         super().__init__(source, columns, None, widths, watch_round_off=False, slack=slack)
         self.fresh, self.caps = columns.fresh, caps
         # A sketch that is as wide as the mode sizes allow spans everything, whatever the guess.
-        self.complete = possible_ranks(source.shape, [max(widths) + 1] * len(widths))
+        self.full_widths = possible_ranks(source.shape, [max(widths) + 1] * len(widths))
         self.tails: dict[int, float] = {}
-        self.losses: dict[int, float] = {}
+        self.losses: list[float] = []
 
     def project(self, step: Step) -> Projection:
         found, bond = super().project(step), step.bond
@@ -86,14 +90,14 @@ class RoughBasis(FixedBasis):
         fresh = self.fresh[bond]
         squares = column_squares(matmul(found.carry, fresh).T).tolist()
         self.tails[bond] = math.sqrt(sum(squares[cap:])) * step.scale
-        if width >= self.complete[bond]:
+        if width >= self.full_widths[bond]:
             return found
-        if width < cap + PROBING:
-            self.losses[bond] = math.inf  # a guess may have left no room for a probe
+        if width < cap + PROBE_COLUMNS:
+            self.losses.append(math.inf)  # a guess may have left no room for a probe
             return found
-        missed = sum(squares[-PROBING:]) * fresh.shape[1] / PROBING
-        self.losses[bond] = math.sqrt(missed) * step.scale
-        if self.losses[bond] > NEGLIGIBLE * self.tails[bond]:
+        missed = sum(squares[-PROBE_COLUMNS:]) * fresh.shape[1] / PROBE_COLUMNS
+        self.losses.append(loss := math.sqrt(missed) * step.scale)
+        if loss > NEGLIGIBLE * self.tails[bond]:
             # A sweep back is now likely, so later bases save time by being less accurate. In case
             # none follows, their errors stay far below this loss, even if the terms cancel.
             share = math.sqrt(missed / max(term_squares(found.carry, fresh), missed))
@@ -142,13 +146,13 @@ class RoughSweep:
         self.graded, self.fresh = list(finder.tails), fresh
         result.errors = [finder.tails.get(bond, 0.0) for bond in range(1, source.ndim)]
         self.tail = math.hypot(*result.errors)
-        self.lost = math.hypot(*finder.losses.values(), result.round_off)
+        self.lost = math.hypot(*finder.losses, result.round_off)
         self.trust = TRUSTED if self.is_guessed else TRUSTED**3
         least = round_off(source.dtype, source.ndim) * result.norm
         self.noise = 0.0 if source is exact else max(changed, least)
         self.tolerance = request.tolerance(result.norm, result.unit)
 
-    def round_off(self) -> RoundOff:
+    def round_off_level(self) -> RoundOff:
         """The level of noise in the result. The sweep itself has watched only its last step."""
         level: RoundOff = RoundOff(self.source)
         for bond, carry in {0: self.source.weights, **self.carries}.items():
